@@ -1,0 +1,1 @@
+//! Identities, the ring authority, tickets and TLS settings of dhtfs.

@@ -1,0 +1,3 @@
+//! The `dhtfs` command.
+
+fn main() {}

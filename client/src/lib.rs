@@ -1,0 +1,1 @@
+//! Upload, download, catalog, prune and check for dhtfs.

@@ -1,0 +1,1 @@
+//! The Chord protocol and block placement of dhtfs, without I/O.

@@ -1,0 +1,1 @@
+//! Messages, limits and the QUIC transport of dhtfs.

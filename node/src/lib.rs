@@ -1,0 +1,1 @@
+//! A dhtfs storage node: requests, replication, repair and scrub.

@@ -1,0 +1,1 @@
+//! Block ids, claims, the journal and the index of a dhtfs node.

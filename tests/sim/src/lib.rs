@@ -1,0 +1,1 @@
+//! A seeded simulator that runs the shipped ring and repair code.
