@@ -1,0 +1,140 @@
+//! Points on the 256-bit circle, and the names of nodes.
+
+use std::fmt;
+use std::str::FromStr;
+
+use data_encoding::HEXLOWER_PERMISSIVE;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use sha2::{Digest, Sha256};
+
+/// A point on the circle: a key, or a position of a node. Big-endian.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Id([u8; 32]);
+
+/// The name of a node: the hash of its public key.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId([u8; 32]);
+
+/// Text that is not an id.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not an id: an id is 64 hexadecimal digits")]
+pub struct ParseIdError(String);
+
+impl Id {
+    /// Whether this lies in the clockwise arc `(after, through]`. Equal ends are the whole circle.
+    pub fn is_in(self, after: Id, through: Id) -> bool {
+        self == through || self.is_between(after, through)
+    }
+
+    /// Whether this lies in the clockwise arc `(after, before)`.
+    pub fn is_between(self, after: Id, before: Id) -> bool {
+        let (point, after, before) = (self.halves(), after.halves(), before.halves());
+        if after < before {
+            after < point && point < before
+        } else {
+            after < point || point < before
+        }
+    }
+
+    /// The following point, wrapping at the top.
+    pub fn next(self) -> Id {
+        self.plus_power_of_two(0)
+    }
+
+    /// The point `2^exponent` further on.
+    pub(crate) fn plus_power_of_two(self, exponent: u8) -> Id {
+        let (high, low) = self.halves();
+        let (high, low) = if exponent >= 128 {
+            (high.wrapping_add(1 << (exponent - 128)), low)
+        } else {
+            let (low, carry) = low.overflowing_add(1 << exponent);
+            (high.wrapping_add(carry.into()), low)
+        };
+        let mut bytes = [0; 32];
+        bytes[..16].copy_from_slice(&high.to_be_bytes());
+        bytes[16..].copy_from_slice(&low.to_be_bytes());
+        Id(bytes)
+    }
+
+    fn halves(self) -> (u128, u128) {
+        let (mut high, mut low) = ([0; 16], [0; 16]);
+        high.copy_from_slice(&self.0[..16]);
+        low.copy_from_slice(&self.0[16..]);
+        (u128::from_be_bytes(high), u128::from_be_bytes(low))
+    }
+}
+
+impl NodeId {
+    /// Where this node stands when it takes `slot`.
+    pub fn position(self, slot: u16) -> Id {
+        let hash = Sha256::new()
+            .chain_update(b"dhtfs-position-v1")
+            .chain_update(self.0)
+            .chain_update(slot.to_le_bytes());
+        Id(hash.finalize().into())
+    }
+}
+
+macro_rules! thirty_two_bytes {
+    ($name:ident) => {
+        impl $name {
+            /// Any 32 bytes are valid.
+            pub const fn from_bytes(bytes: [u8; 32]) -> Self {
+                Self(bytes)
+            }
+
+            /// The bytes, most significant first.
+            pub const fn as_bytes(&self) -> &[u8; 32] {
+                &self.0
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&HEXLOWER_PERMISSIVE.encode(&self.0))
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "{self:.8}")
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = ParseIdError;
+
+            fn from_str(text: &str) -> Result<Self, ParseIdError> {
+                let bytes = HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes()).ok();
+                bytes
+                    .and_then(|bytes| bytes.try_into().ok())
+                    .map(Self)
+                    .ok_or_else(|| ParseIdError(text.to_owned()))
+            }
+        }
+
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                if serializer.is_human_readable() {
+                    serializer.collect_str(self)
+                } else {
+                    self.0.serialize(serializer)
+                }
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                if deserializer.is_human_readable() {
+                    let text = String::deserialize(deserializer)?;
+                    text.parse().map_err(de::Error::custom)
+                } else {
+                    Deserialize::deserialize(deserializer).map(Self)
+                }
+            }
+        }
+    };
+}
+
+thirty_two_bytes!(Id);
+thirty_two_bytes!(NodeId);

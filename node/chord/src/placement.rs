@@ -1,0 +1,47 @@
+//! Which nodes hold the blocks of an arc.
+
+use std::sync::Arc;
+
+use crate::{Id, Member, Standing};
+
+/// The answer to a lookup: an arc whose keys all have the same holders, and the nodes after it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Route {
+    /// The position before the arc, not part of it. Equal to `through` for the whole circle.
+    pub after: Id,
+    /// The successor's position, the last point of the arc.
+    pub through: Id,
+    /// The successor and the next distinct nodes, each with its first position from there.
+    pub nodes: Vec<(Id, Arc<Member>)>,
+    /// How many nodes the lookup passed through; none when the answer was at hand.
+    pub hops: u32,
+}
+
+impl Route {
+    /// Whether this is the route of `key`.
+    pub fn contains(&self, key: Id) -> bool {
+        key.is_in(self.after, self.through)
+    }
+}
+
+/// The active ones of a route's nodes in the order they are offered a block: first the `copies`
+/// holders, then the spares in ring order.
+///
+/// The holders are the first node of each zone and, if there are too few zones, the first of the
+/// others. They are listed in ring order, so the successor leads.
+pub fn preference(nodes: &[(Id, Arc<Member>)], copies: usize) -> Vec<Arc<Member>> {
+    let members = nodes.iter().map(|(_, member)| member);
+    let active: Vec<_> = members
+        .filter(|member| member.standing == Standing::Active)
+        .collect();
+    let repeats_zone = |&index: &usize| {
+        let zone = &active[index].zone;
+        zone.is_some() && active[..index].iter().any(|other| other.zone == *zone)
+    };
+    let mut order: Vec<usize> = (0..active.len()).collect();
+    order.sort_by_cached_key(repeats_zone);
+    let (holders, spares) = order.split_at_mut(copies.min(active.len()));
+    holders.sort_unstable();
+    spares.sort_unstable();
+    order.iter().map(|&index| active[index].clone()).collect()
+}
