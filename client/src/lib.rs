@@ -1,1 +1,7 @@
 //! Upload, download, catalog, prune and check for dhtfs.
+
+mod blocks;
+mod error;
+
+pub use blocks::{BlockSink, BlockSource, Delivery, Pending, Progress};
+pub use error::{Error, ErrorKind, Result};

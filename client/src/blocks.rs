@@ -1,0 +1,96 @@
+//! The seam between files and the ring: where blocks go, where they come from, who watches.
+
+use std::path::Path;
+
+use crossbeam_channel::{Receiver, Sender};
+use dhtfs_storage::{Block, BlockId};
+
+use crate::error::{Error, Result};
+
+/// Takes the blocks of one upload and claims each of them for it.
+pub trait BlockSink: Send + Sync {
+    /// Queues a data block, waiting while the queue is full. A block that is already held is
+    /// claimed, not sent.
+    fn put(&self, block: Block) -> Result<()>;
+
+    /// Like [`put`](Self::put), but the block is sent only once the data queued before it is
+    /// durable. It is called once or more per directory, so it must not wait for that.
+    fn put_manifest(&self, block: Block) -> Result<()>;
+
+    /// Durably claims blocks whose bytes are not at hand. `false` means that the block is gone
+    /// and must be put again.
+    fn claim(&self, ids: &[BlockId]) -> Result<Vec<bool>>;
+
+    /// Waits until everything queued is durable.
+    fn flush(&self) -> Result<()>;
+}
+
+/// Hands out verified blocks.
+pub trait BlockSource: Send + Sync {
+    /// Starts fetching a block and returns at once. The caller bounds its read-ahead.
+    ///
+    /// `size_hint` is the block's length before compression. A block that cannot be had fails
+    /// with [`Error::BlockAbsent`], [`Error::BlockDamaged`] or [`Error::BlockUnreachable`].
+    fn fetch(&self, id: BlockId, size_hint: u32) -> Pending;
+
+    /// Counts the good copies of each block without fetching it.
+    fn present(&self, ids: &[BlockId]) -> Result<Vec<usize>>;
+}
+
+/// A block on its way. It may be dropped unread.
+#[derive(Debug)]
+pub struct Pending(Receiver<Result<Block>>);
+
+/// The sending end of a [`Pending`].
+#[derive(Debug)]
+pub struct Delivery(Sender<Result<Block>>);
+
+impl Pending {
+    /// A fetch that ends when the [`Delivery`] is used or dropped.
+    pub fn channel() -> (Delivery, Pending) {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        (Delivery(sender), Pending(receiver))
+    }
+
+    /// A fetch that has already ended.
+    pub fn ready(result: Result<Block>) -> Pending {
+        let (delivery, pending) = Self::channel();
+        delivery.send(result);
+        pending
+    }
+
+    /// Waits for the block. A dropped [`Delivery`] reads as [`Error::Interrupted`].
+    pub fn wait(self) -> Result<Block> {
+        self.0.recv().unwrap_or(Err(Error::Interrupted))
+    }
+}
+
+impl Delivery {
+    /// Ends the fetch. Never blocks.
+    pub fn send(self, result: Result<Block>) {
+        // A reader that lost interest has dropped its end.
+        let _ = self.0.send(result);
+    }
+}
+
+/// Watches an upload or a download, and may stop it. `()` watches nothing.
+pub trait Progress: Send + Sync {
+    /// This many more bytes of files are now known to be part of the work.
+    fn add_total(&self, _bytes: u64) {}
+
+    /// This many more bytes of files are dealt with, whether moved or found unchanged.
+    fn advance(&self, _bytes: u64) {}
+
+    /// An entry other than a directory is dealt with.
+    fn file_done(&self, _path: &Path) {}
+
+    /// Something went wrong with one entry, and the work goes on.
+    fn warning(&self, _problem: &Error) {}
+
+    /// Polled often; `true` ends the work with [`Error::Interrupted`].
+    fn cancelled(&self) -> bool {
+        false
+    }
+}
+
+impl Progress for () {}
