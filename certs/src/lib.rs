@@ -1,1 +1,20 @@
-//! Identities, the ring authority, tickets and TLS settings of dhtfs.
+//! Who may talk to a dhtfs ring: keys, the ring's authority, tickets and TLS settings.
+//!
+//! This crate knows nothing of blocks, Chord or sockets.
+
+mod authority;
+mod credentials;
+pub mod file;
+mod invitations;
+mod key;
+mod keyring;
+pub mod pasted;
+mod ticket;
+pub mod tls;
+
+pub use authority::{Admission, Applicant, Authority, CertificateError, Peer, Role};
+pub use credentials::{Credentials, MAX_COPIES, UnreadableCredentials};
+pub use invitations::{Invitations, Rejection};
+pub use key::{CryptoError, MemberId, PublicKey, SecretKey, Signature, random};
+pub use keyring::{Keyring, KeyringError};
+pub use ticket::{Ticket, TicketError, TicketSecret};

@@ -1,0 +1,111 @@
+//! Small private files that are replaced whole or not at all, and that survive power loss.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
+
+/// Far above any file that these functions are meant for.
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+/// The contents of `path`, or `None` if there is no such file.
+pub fn read(path: &Path) -> Result<Option<Vec<u8>>, FileError> {
+    let file = match File::open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        opened => opened.map_err(FileError::of("read", path))?,
+    };
+    let mut bytes = Vec::new();
+    file.take(MAX_FILE_BYTES + 1)
+        .read_to_end(&mut bytes)
+        .and_then(|length| match length as u64 {
+            0..=MAX_FILE_BYTES => Ok(()),
+            _ => Err(io::ErrorKind::FileTooLarge.into()),
+        })
+        .map_err(FileError::of("read", path))?;
+    Ok(Some(bytes))
+}
+
+/// Makes `bytes` the contents of `path`, for its owner's eyes only.
+pub fn write(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
+    let directory = parent(path);
+    create_directory(directory)?;
+    let replace = || -> io::Result<()> {
+        let mut file = NamedTempFile::new_in(directory)?;
+        file.write_all(bytes)?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        File::open(directory)?.sync_all()
+    };
+    replace().map_err(FileError::of("write", path))
+}
+
+/// Removes `path` if it is there.
+pub fn remove(path: &Path) -> Result<(), FileError> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed.map_err(FileError::of("remove", path)),
+    }
+}
+
+/// Makes `path` and its missing ancestors, durably and for their owner only.
+pub fn create_directory(path: &Path) -> Result<(), FileError> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    if parent(path) != path {
+        create_directory(parent(path))?;
+    }
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(path)
+        .and_then(|()| File::open(parent(path))?.sync_all())
+        .map_err(FileError::of("create the directory", path))
+}
+
+/// Opens the lock file `path` without taking the lock. The kernel drops such a lock with the
+/// process that holds it, so it cannot go stale.
+pub fn open_lock(path: &Path) -> Result<File, FileError> {
+    create_directory(parent(path))?;
+    File::options()
+        .append(true)
+        .create(true)
+        .open(path)
+        .map_err(FileError::of("open", path))
+}
+
+/// Waits for the lock on `path`, which is held until the returned file is dropped.
+pub fn lock(path: &Path) -> Result<File, FileError> {
+    let file = open_lock(path)?;
+    file.lock().map_err(FileError::of("lock", path))?;
+    Ok(file)
+}
+
+fn parent(path: &Path) -> &Path {
+    match path.parent() {
+        Some(parent) if !parent.as_os_str().is_empty() => parent,
+        _ => Path::new("."),
+    }
+}
+
+/// A failed operation on a file.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot {action} {path:?}: {cause}")]
+pub struct FileError {
+    action: &'static str,
+    path: PathBuf,
+    cause: io::Error,
+}
+
+impl FileError {
+    /// For `map_err`: names the `action` that failed and its `path`.
+    pub fn of(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self {
+            action,
+            path: path.to_owned(),
+            cause,
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! The files in a home's `keys/` directory that make it a member of a ring.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use crate::file::{self, FileError};
+use crate::{
+    Authority, CertificateError, Credentials, CryptoError, Invitations, Role, SecretKey,
+    UnreadableCredentials,
+};
+
+const CREDENTIALS: &str = "credentials";
+const AUTHORITY: &str = "authority";
+const APPLICANT: &str = "applicant";
+
+/// A home's `keys/` directory.
+#[derive(Clone, Debug)]
+pub struct Keyring {
+    directory: PathBuf,
+}
+
+impl Keyring {
+    /// The keyring in `directory`, which need not exist yet.
+    pub fn new(directory: PathBuf) -> Self {
+        Self { directory }
+    }
+
+    /// Keeps other processes from changing the membership until the returned file is dropped.
+    pub fn lock(&self) -> Result<File, KeyringError> {
+        Ok(file::lock(&self.directory.join("membership.lock"))?)
+    }
+
+    /// This home's credentials, if it is in a ring.
+    pub fn credentials(&self) -> Result<Option<Credentials>, KeyringError> {
+        let path = self.directory.join(CREDENTIALS);
+        file::read(&path)?
+            .map(|bytes| Credentials::from_bytes(&bytes))
+            .transpose()
+            .map_err(|cause| KeyringError::Credentials { path, cause })
+    }
+
+    /// The authority of this home's ring, if this home keeps it.
+    pub fn authority(&self) -> Result<Option<Authority>, KeyringError> {
+        let ring = self.credentials()?.map(|credentials| credentials.ring());
+        let key = read_key(&self.directory.join(AUTHORITY))?;
+        Ok(key
+            .filter(|key| Some(key.public()) == ring)
+            .map(Authority::new))
+    }
+
+    /// The tickets that this home has issued.
+    pub fn invitations(&self) -> Invitations {
+        Invitations::new(self.directory.join("tickets"))
+    }
+
+    /// Makes this home the first member of a new ring. Hold the [`lock`](Self::lock).
+    pub fn found(&self, copies: u8) -> Result<Credentials, KeyringError> {
+        self.keep(&Authority::new(SecretKey::generate()?), copies)
+    }
+
+    /// Makes this home the keeper of `authority`, under a new identity. Hold the
+    /// [`lock`](Self::lock).
+    pub fn keep(&self, authority: &Authority, copies: u8) -> Result<Credentials, KeyringError> {
+        let credentials = Credentials::issue(authority, Role::Admin, copies)?;
+        file::write(&self.directory.join(AUTHORITY), authority.key().seed())?;
+        self.save(&credentials)?;
+        Ok(credentials)
+    }
+
+    /// The key with which to apply to a ring. It stays the same until credentials are saved,
+    /// so that repeating an interrupted enrolment does not use the ticket twice.
+    pub fn applicant_key(&self) -> Result<SecretKey, KeyringError> {
+        let path = self.directory.join(APPLICANT);
+        if let Some(key) = read_key(&path)? {
+            return Ok(key);
+        }
+        let key = SecretKey::generate()?;
+        file::write(&path, key.seed())?;
+        Ok(key)
+    }
+
+    /// Replaces this home's credentials. Hold the [`lock`](Self::lock).
+    pub fn save(&self, credentials: &Credentials) -> Result<(), KeyringError> {
+        file::write(&self.directory.join(CREDENTIALS), &credentials.to_bytes())?;
+        Ok(file::remove(&self.directory.join(APPLICANT))?)
+    }
+}
+
+fn read_key(path: &Path) -> Result<Option<SecretKey>, KeyringError> {
+    let Some(bytes) = file::read(path)? else {
+        return Ok(None);
+    };
+    let seed = bytes
+        .try_into()
+        .map_err(|_| KeyringError::Damaged(path.to_owned()))?;
+    Ok(Some(SecretKey::from_seed(seed)?))
+}
+
+/// A keyring could not be read or changed.
+#[derive(Debug, thiserror::Error)]
+pub enum KeyringError {
+    /// A file could not be read or written.
+    #[error(transparent)]
+    File(#[from] FileError),
+    /// No key could be made.
+    #[error(transparent)]
+    Crypto(#[from] CryptoError),
+    /// No certificate could be made.
+    #[error(transparent)]
+    Certificate(#[from] CertificateError),
+    /// The credentials cannot be used.
+    #[error("cannot use {path:?}: {cause}")]
+    Credentials {
+        /// Their file.
+        path: PathBuf,
+        /// What is wrong with them.
+        cause: UnreadableCredentials,
+    },
+    /// A file does not hold what it should.
+    #[error("{0:?} is damaged")]
+    Damaged(PathBuf),
+}
