@@ -1,0 +1,231 @@
+//! The calling end: a pool of connections, and requests that notice a dead peer.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use dhtfs_certs::{Credentials, PublicKey};
+use dhtfs_chord::{Address, Member, NodeId};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+use quinn::{Connection, Endpoint, ReadError, WriteError};
+use tokio::time::{sleep, timeout};
+
+use crate::connect::{TICK, connect, lost};
+use crate::frame::{self, Frame, FrameError, PROCEED, REPLY, Reader};
+use crate::limits::SILENCE;
+use crate::listener::FAREWELL;
+use crate::{
+    CallError, EndpointError, Network, Refusal, Reply, Request, Response, codec, transport,
+};
+
+type Dial = Shared<BoxFuture<'static, Result<Connection, CallError>>>;
+
+/// Calls the nodes of one ring over QUIC. Clones share their connections.
+#[derive(Clone)]
+pub struct Dialer {
+    endpoint: Endpoint,
+    pool: Arc<Mutex<HashMap<NodeId, Slot>>>,
+}
+
+struct Slot {
+    /// The newest record seen, so that a caller with an older one does not dial old addresses.
+    member: Arc<Member>,
+    dial: Dial,
+}
+
+impl Dialer {
+    /// A dialer that presents `credentials`. Must be called within a tokio runtime.
+    pub fn new(credentials: &Credentials) -> Result<Self, EndpointError> {
+        transport::dialling(credentials.ring(), Some(credentials)).map(Self::on)
+    }
+
+    /// A dialer with no certificate, which can only present a ticket to `ring`.
+    pub fn anonymous(ring: PublicKey) -> Result<Self, EndpointError> {
+        transport::dialling(ring, None).map(Self::on)
+    }
+
+    fn on(endpoint: Endpoint) -> Self {
+        Self {
+            endpoint,
+            pool: Arc::default(),
+        }
+    }
+
+    /// Sends one request to whichever node of the ring answers at one of `addresses`.
+    pub async fn call_any(
+        &self,
+        addresses: Vec<Address>,
+        request: Request,
+    ) -> Result<Reply, CallError> {
+        let (frame, deadline) = encode(&request, Vec::new())?;
+        let connection = connect(self.endpoint.clone(), None, addresses).await?;
+        call(&connection, frame, deadline).await
+    }
+
+    /// A new connection to `node` at `address`, outside the pool and with no protocol on it.
+    pub async fn connect(
+        &self,
+        node: NodeId,
+        address: SocketAddr,
+    ) -> Result<Connection, CallError> {
+        connect(
+            self.endpoint.clone(),
+            Some(node),
+            vec![Address::Ip(address)],
+        )
+        .await
+    }
+
+    /// Closes every connection, so that the nodes can free what they hold for them.
+    pub async fn close(&self) {
+        self.endpoint.close(0u32.into(), b"");
+        let _ = timeout(FAREWELL, self.endpoint.wait_idle()).await;
+    }
+
+    fn dial(&self, mut member: Arc<Member>) -> Dial {
+        let mut pool = self.pool.lock();
+        if let Some(slot) = pool.get_mut(&member.id) {
+            if member.version < slot.member.version {
+                member = Arc::clone(&slot.member);
+            }
+            if member.addresses == slot.member.addresses && is_usable(&slot.dial) {
+                slot.member = member;
+                return slot.dial.clone();
+            }
+        }
+        pool.retain(|_, slot| is_usable(&slot.dial));
+        let (node, addresses) = (member.id, member.addresses.clone());
+        let dial = connect(self.endpoint.clone(), Some(node), addresses);
+        let dial = dial.boxed().shared();
+        // The handshake ends, one way or the other, even if every caller loses interest.
+        tokio::spawn(dial.clone());
+        let slot = Slot {
+            member,
+            dial: dial.clone(),
+        };
+        pool.insert(node, slot);
+        dial
+    }
+}
+
+fn is_usable(dial: &Dial) -> bool {
+    match dial.peek() {
+        Some(Ok(connection)) => connection.close_reason().is_none(),
+        Some(Err(_)) => false,
+        None => true,
+    }
+}
+
+impl Network for Dialer {
+    fn call(
+        &self,
+        to: Arc<Member>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> BoxFuture<'static, Result<Reply, CallError>> {
+        let dialer = self.clone();
+        Box::pin(async move {
+            let (frame, deadline) = encode(&request, bodies)?;
+            let dial = dialer.dial(Arc::clone(&to));
+            let was_open = dial.peek().is_some();
+            match call(&dial.await?, frame.clone(), deadline).await {
+                // The node may have restarted since the connection was last used.
+                Err(CallError::Connection(_)) if was_open => {
+                    call(&dialer.dial(to).await?, frame, deadline).await
+                }
+                result => result,
+            }
+        })
+    }
+}
+
+fn encode(request: &Request, bodies: Vec<Bytes>) -> Result<(Frame, Duration), CallError> {
+    let lane = request.lane();
+    let frame = Frame::new(lane as u8, request, bodies)
+        .map_err(|_| CallError::Refused(Refusal::TooLarge))?;
+    Ok((frame, lane.deadline()))
+}
+
+async fn call(
+    connection: &Connection,
+    frame: Frame,
+    deadline: Duration,
+) -> Result<Reply, CallError> {
+    let exchanged = tokio::select! {
+        biased;
+        exchanged = timeout(deadline, exchange(connection, frame, deadline)) => exchanged,
+        () = silence(connection) => {
+            connection.close(0u32.into(), b"");
+            return Err(CallError::Silent);
+        }
+    };
+    let reply = exchanged
+        .unwrap_or(Err(FrameError::Stalled))
+        .map_err(|error| match error {
+            FrameError::TooLarge | FrameError::Malformed => CallError::Malformed,
+            FrameError::Stalled => CallError::Deadline,
+            FrameError::Read(ReadError::ConnectionLost(cause))
+            | FrameError::Write(WriteError::ConnectionLost(cause)) => lost(cause),
+            other => CallError::Connection(other.to_string()),
+        })?;
+    match reply.response {
+        Response::Refused(refusal) => Err(CallError::Refused(refusal)),
+        _ => Ok(reply),
+    }
+}
+
+async fn exchange(
+    connection: &Connection,
+    mut frame: Frame,
+    patience: Duration,
+) -> Result<Reply, FrameError> {
+    let (mut send, stream) = connection.open_bi().await.map_err(WriteError::from)?;
+    let mut reader = Reader { stream, patience };
+    let mut early = None;
+    if frame.lengths.needs_leave() {
+        frame::write(&mut send, &mut [frame.prefix], patience).await?;
+        early = Some(reader.tag().await?).filter(|&tag| tag != PROCEED);
+    } else {
+        frame.rest.insert(0, frame.prefix);
+    }
+    let tag = match early {
+        Some(tag) => tag,
+        None => match frame::write(&mut send, &mut frame.rest, patience).await {
+            // A node that stops reading says why in its reply.
+            Ok(()) | Err(FrameError::Write(WriteError::Stopped(_))) => {
+                drop(send);
+                reader.tag().await?
+            }
+            Err(error) => return Err(error),
+        },
+    };
+    if tag != REPLY {
+        return Err(FrameError::Malformed);
+    }
+    let lengths = reader.lengths().await?;
+    let (header, bodies) = reader.rest(lengths).await?;
+    let response = codec::decode(&header).map_err(|_| FrameError::Malformed)?;
+    Ok(Reply { response, bodies })
+}
+
+/// Resolves once the peer has sent nothing for [`SILENCE`]. A slow peer still acknowledges the
+/// probes, so it is not taken for a dead one. Ticks are counted rather than time, so that a
+/// pause of this process does not count against the peer.
+async fn silence(connection: &Connection) {
+    let received = || connection.stats().udp_rx.datagrams;
+    let mut heard = received();
+    let mut quiet = Duration::ZERO;
+    while quiet < SILENCE + 2 * connection.rtt().min(SILENCE) {
+        sleep(TICK).await;
+        if received() == heard {
+            quiet += TICK;
+            let _ = connection.send_datagram(Bytes::from_static(&[0]));
+        } else {
+            (heard, quiet) = (received(), Duration::ZERO);
+        }
+    }
+}

@@ -1,0 +1,339 @@
+//! The requests that a node answers, and its answers.
+//!
+//! The order of variants and fields is the wire format. Every request may be repeated safely.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use dhtfs_certs::{Admission, Applicant, TicketSecret};
+use dhtfs_chord::{Member, NodeId};
+use dhtfs_storage::{BlockId, Claim, Fingerprint, Row, Shelf, Span, Usage};
+use serde::{Deserialize, Serialize};
+
+use crate::Refusal;
+use crate::limits::{
+    CONTROL_DEADLINE, DISK_DEADLINE, MAX_BATCH_BYTES, MAX_BATCH_CLAIMS, MAX_BATCH_ITEMS,
+    MAX_HEADER_BYTES, RELAY_DEADLINE,
+};
+
+/// The header of a request. Block bodies travel after it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// Presents a ticket: all that a peer with no certificate may do. Gets `Enrolled`.
+    Enrol {
+        /// The ticket's secret.
+        secret: TicketSecret,
+        /// The keys to certify.
+        applicant: Applicant,
+    },
+    /// The Chord protocol; clients may send only its lookups. Gets `Ring`.
+    Ring(dhtfs_chord::Request),
+    /// Asks for every member that the node knows, itself and down ones too. Gets `Members`.
+    Members,
+    /// Asks how the node is doing. Gets `Report`.
+    Report,
+    /// Asks the blocks' successor to claim them durably on their holders, and to make up the
+    /// copies of those that the ring has. Gets `Placed`.
+    Claim {
+        /// A live claim.
+        claim: Claim,
+        /// The blocks.
+        ids: Vec<BlockId>,
+    },
+    /// Asks the successor to store the bodies, one per id, on their holders. Gets `Placed`.
+    Put {
+        /// Where they go.
+        shelf: Shelf,
+        /// A live claim for blocks, none for records.
+        claim: Option<Claim>,
+        /// The id of each body.
+        ids: Vec<BlockId>,
+    },
+    /// Asks one node for bodies. Gets `Fetched`.
+    Get {
+        /// Where they are.
+        shelf: Shelf,
+        /// The blocks.
+        ids: Vec<BlockId>,
+        /// The most that the reply may carry; the node sets this much memory aside.
+        max_bytes: u32,
+    },
+    /// Asks one node which of these it has, trash included. Gets `Have`.
+    Have {
+        /// Where they are.
+        shelf: Shelf,
+        /// The blocks.
+        ids: Vec<BlockId>,
+        /// Whether to read and hash each first. This is how a bad copy is reported.
+        verify: bool,
+    },
+    /// Asks one node for the first page of its rows in a span. Gets `Rows`.
+    Rows {
+        /// Where they are.
+        shelf: Shelf,
+        /// The ids to list.
+        span: Span,
+        /// Lists only rows that have a claim or release of this owner, and only those claims.
+        owner: Option<[u8; 32]>,
+    },
+    /// Asks one node for a fingerprint of each span. Gets `Fingerprints`.
+    Fingerprints {
+        /// Where they are.
+        shelf: Shelf,
+        /// The spans.
+        spans: Vec<Span>,
+    },
+    /// Hands one node signed releases. It applies those it has rows for. Gets `Done`.
+    Release(Vec<(BlockId, Claim)>),
+    /// From a successor to a holder: `Claim` or `Put` on that node alone. Gets `Verdicts`.
+    Hold {
+        /// Where they go.
+        shelf: Shelf,
+        /// A live claim for blocks, none for records.
+        claim: Option<Claim>,
+        /// The blocks, with a body each or with none.
+        ids: Vec<BlockId>,
+    },
+    /// From a node in repair: merge these rows, and fetch from me the bodies that you lack.
+    /// Gets `Offered`.
+    Offer {
+        /// The sender's own record, so that it can be reached.
+        from: Box<Member>,
+        /// Where they go.
+        shelf: Shelf,
+        /// The sender's rows.
+        rows: Vec<Row>,
+        /// Whether the sender will drop its copies on the strength of the answer.
+        handover: bool,
+    },
+    /// From a node that has lost copies: look soon at what I lack. Gets `Done`.
+    Nudge,
+    /// From a node's home: declares another node gone for good. Gets `Done`.
+    Retire(NodeId),
+    /// From the node's own home: hand over all blocks and stop. Gets `Leaving`; ask again.
+    Leave,
+}
+
+impl Request {
+    /// Whether its lists are within the limits of a batch.
+    pub fn is_within_limits(&self) -> bool {
+        let items = match self {
+            Self::Claim { ids, .. }
+            | Self::Put { ids, .. }
+            | Self::Get { ids, .. }
+            | Self::Have { ids, .. }
+            | Self::Hold { ids, .. } => ids.len(),
+            Self::Fingerprints { spans, .. } => spans.len(),
+            Self::Release(releases) => releases.len(),
+            Self::Offer { rows, .. } => {
+                if rows.iter().map(|row| row.claims.len()).sum::<usize>() > MAX_BATCH_CLAIMS {
+                    return false;
+                }
+                rows.len()
+            }
+            _ => 0,
+        };
+        items <= MAX_BATCH_ITEMS
+    }
+
+    pub(crate) fn lane(&self) -> Lane {
+        match self {
+            Self::Claim { .. } | Self::Put { .. } => Lane::Place,
+            Self::Hold { .. } | Self::Release(_) => Lane::Write,
+            Self::Get { .. }
+            | Self::Have { .. }
+            | Self::Rows { .. }
+            | Self::Fingerprints { .. } => Lane::Read,
+            Self::Offer { .. } => Lane::Repair,
+            _ => Lane::Control,
+        }
+    }
+
+    /// The memory to set aside for a reply that may be much longer than its request.
+    pub(crate) fn reply_bytes(&self) -> Option<usize> {
+        match self {
+            Self::Get { max_bytes, .. } => Some(MAX_BATCH_BYTES.min(*max_bytes as usize)),
+            Self::Rows { .. } => Some(MAX_HEADER_BYTES),
+            _ => None,
+        }
+    }
+}
+
+/// A kind of request with memory of its own. A request waits only on requests in other lanes,
+/// or else two busy nodes could wait on each other for ever.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lane {
+    Control,
+    Read,
+    Write,
+    Place,
+    Repair,
+}
+
+impl Lane {
+    pub(crate) const ALL: [Self; 5] = [
+        Self::Control,
+        Self::Read,
+        Self::Write,
+        Self::Place,
+        Self::Repair,
+    ];
+
+    pub(crate) fn deadline(self) -> Duration {
+        match self {
+            Self::Control => CONTROL_DEADLINE,
+            Self::Read | Self::Write => DISK_DEADLINE,
+            Self::Place | Self::Repair => RELAY_DEADLINE,
+        }
+    }
+}
+
+/// A response with the bodies that travel after it.
+#[derive(Clone, Debug)]
+pub struct Reply {
+    /// The header.
+    pub response: Response,
+    /// One for each [`Fetched::Body`], in order. Nobody has verified them yet.
+    pub bodies: Vec<Bytes>,
+}
+
+impl From<Response> for Reply {
+    fn from(response: Response) -> Self {
+        Self {
+            response,
+            bodies: Vec::new(),
+        }
+    }
+}
+
+/// The header of a reply. A list has one entry for each in the request, in order.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Response {
+    /// The request was not carried out. Callers see this as [`crate::CallError::Refused`].
+    Refused(Refusal),
+    /// The request was carried out, durably.
+    Done,
+    /// The ticket was good.
+    Enrolled {
+        /// The certificates and the ring's settings.
+        admission: Admission,
+        /// The nodes to start from.
+        members: Vec<Member>,
+    },
+    /// The Chord protocol.
+    Ring(dhtfs_chord::Response),
+    /// The members that have not left or been retired.
+    Members(Vec<Member>),
+    /// How the node is doing.
+    Report(Box<Report>),
+    /// What became of each block.
+    Placed {
+        /// The outcomes.
+        blocks: Vec<Placed>,
+        /// Whether a node was passed over for want of room.
+        full: bool,
+        /// Whether the node is not the successor of them all, so the sender's arcs are stale.
+        misrouted: bool,
+    },
+    /// What the node found for each id.
+    Fetched(Vec<Fetched>),
+    /// The length of each block that the node has.
+    Have(Vec<Option<u32>>),
+    /// Rows in order of id, trash and rows with no body included. A page may be empty.
+    Rows {
+        /// The page.
+        rows: Vec<Row>,
+        /// The part of the span that is still to be asked for.
+        rest: Option<Span>,
+    },
+    /// The fingerprint of each span.
+    Fingerprints {
+        /// The fingerprints.
+        prints: Vec<Fingerprint>,
+        /// Whether the node is refusing new blocks for want of room.
+        full: bool,
+    },
+    /// What the node did with each block.
+    Verdicts(Vec<Verdict>),
+    /// What the node did with each row.
+    Offered(Vec<Offered>),
+    /// The node is handing over.
+    Leaving {
+        /// The blocks and records that it still holds; at 0 it stops.
+        remaining: u64,
+    },
+}
+
+/// What became of one block of a `Claim` or `Put`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Placed {
+    /// The body and the claim are fsynced on this many distinct nodes: all that can take them.
+    Copies(u8),
+    /// No holder has the body: put it.
+    Missing,
+    /// The owner has released this claim, so the upload must not go on under it.
+    Released,
+    /// The node ran out of time or memory for this request: ask again.
+    Later,
+}
+
+/// What a node found for one id of a `Get`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fetched {
+    /// The next body of the reply.
+    Body,
+    /// It has no such block.
+    Absent,
+    /// Its copy is bad.
+    Damaged,
+    /// It has the block, of this length, but that did not fit `max_bytes`: ask again.
+    Later(u32),
+}
+
+/// What one node did with one block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    /// It has the body and the claims, fsynced.
+    Held,
+    /// It has no body.
+    Missing,
+    /// It has no room.
+    Full,
+    /// It has a release that outranks the claim.
+    Released,
+    /// It has the body but is handing it over, so it cannot vouch for it.
+    Leaving,
+}
+
+/// What a node did with one offered row.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Offered {
+    /// Whether it holds the block now.
+    pub verdict: Verdict,
+    /// Its releases that outrank claims in the row.
+    pub releases: Vec<Claim>,
+}
+
+/// How one node is doing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    /// Its own record.
+    pub member: Member,
+    /// What it holds.
+    pub usage: Usage,
+    /// What repair has done since it started.
+    pub repair: RepairProgress,
+}
+
+/// What repair has done since a node started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RepairProgress {
+    /// Whole passes over its blocks.
+    pub passes: u64,
+    /// Bodies fetched from other nodes.
+    pub fetched_blocks: u64,
+    /// The total length of those.
+    pub fetched_bytes: u64,
+    /// Copies dropped after their holders confirmed them.
+    pub handed_over: u64,
+}

@@ -1,0 +1,77 @@
+//! The seam between the code that calls nodes and what carries the calls.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use dhtfs_chord::{Host, Member, Unreachable};
+use futures::future::BoxFuture;
+use tokio::time::{Instant, sleep};
+
+use crate::{CallError, Reply, Request, Response, verify_member};
+
+/// Carries calls: QUIC in the product, a faulty imitation in the simulator.
+pub trait Network: Send + Sync + 'static {
+    /// Sends a request and waits for the reply. It fails by itself when the node is silent, and
+    /// the future may be dropped at any time.
+    fn call(
+        &self,
+        to: Arc<Member>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> BoxFuture<'static, Result<Reply, CallError>>;
+
+    /// Whether a member's record is signed by the node that it describes.
+    fn verify(&self, member: &Member) -> bool {
+        verify_member(member)
+    }
+}
+
+/// Runs the Chord protocol over a [`Network`] and tokio's clock.
+pub struct RingHost {
+    network: Arc<dyn Network>,
+    start: Instant,
+}
+
+impl RingHost {
+    /// A host whose clock starts now.
+    pub fn new(network: Arc<dyn Network>) -> Self {
+        Self {
+            network,
+            start: Instant::now(),
+        }
+    }
+}
+
+impl Host for RingHost {
+    fn call(
+        &self,
+        to: Arc<Member>,
+        request: dhtfs_chord::Request,
+    ) -> BoxFuture<'static, Result<dhtfs_chord::Response, Unreachable>> {
+        let node = to.id;
+        let call = self.network.call(to, Request::Ring(request), Vec::new());
+        Box::pin(async move {
+            match call.await.map(|reply| reply.response) {
+                Ok(Response::Ring(response)) => Ok(response),
+                Ok(_) => Err(Unreachable),
+                Err(cause) => {
+                    tracing::debug!(%node, %cause, "a ring message failed");
+                    Err(Unreachable)
+                }
+            }
+        })
+    }
+
+    fn now(&self) -> Duration {
+        self.start.elapsed()
+    }
+
+    fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()> {
+        Box::pin(sleep(duration))
+    }
+
+    fn verify(&self, member: &Member) -> bool {
+        self.network.verify(member)
+    }
+}
