@@ -1,0 +1,249 @@
+//! A store's directory on the real file system.
+
+use std::{
+    fs::{self, TryLockError},
+    io::{self, IoSlice, Seek, Write},
+    os::unix::fs::{FileExt, MetadataExt},
+    path::{Path, PathBuf},
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::{Duration, Instant, SystemTime},
+};
+
+use rustix::fs::FallocateFlags;
+
+use super::{Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, sled::SledTable};
+use crate::{Error, Result, limits::LOCK_PATIENCE};
+
+const INDEX: &str = "index";
+const RESERVE: &str = "reserve";
+
+/// With more free space than this, no program fills the disk between two of the store's looks at
+/// it, and a reserve file would only make the store larger.
+const AMPLE_BYTES: u64 = 2 << 30;
+
+/// Below this capacity, sled's usual unit of allocation would be a large share of the store.
+const SMALL_STORE_BYTES: u64 = 64 << 20;
+
+pub(crate) struct RealDisk {
+    root: PathBuf,
+    small: bool,
+    reserved: AtomicU64,
+    /// The store's directory, locked for as long as it is open.
+    directory: fs::File,
+}
+
+impl RealDisk {
+    pub fn open(root: &Path, capacity: Option<u64>) -> Result<Self> {
+        let failed = |action| {
+            move |cause: io::Error| Error::Io {
+                action,
+                path: root.to_owned(),
+                cause: cause.into(),
+            }
+        };
+        let segments = root.join(SEGMENTS);
+        let created = segments
+            .ancestors()
+            .take_while(|path| !path.exists())
+            .count();
+        fs::create_dir_all(&segments).map_err(failed("create"))?;
+        // A new directory is durable only once its parent is synced.
+        for parent in segments.ancestors().skip(1).take(created) {
+            let parent = if parent.as_os_str().is_empty() {
+                Path::new(".")
+            } else {
+                parent
+            };
+            fs::File::open(parent)
+                .and_then(|parent| parent.sync_all())
+                .map_err(failed("sync"))?;
+        }
+
+        let directory = fs::File::open(root).map_err(failed("open"))?;
+        let deadline = Instant::now() + LOCK_PATIENCE;
+        loop {
+            match directory.try_lock() {
+                Ok(()) => break,
+                Err(TryLockError::Error(cause)) => return Err(failed("lock")(cause)),
+                Err(_) if Instant::now() > deadline => {
+                    return Err(Error::Locked {
+                        path: root.to_owned(),
+                    });
+                }
+                Err(_) => std::thread::sleep(Duration::from_millis(10)),
+            }
+        }
+        let disk = Self {
+            root: root.to_owned(),
+            small: capacity.is_some_and(|bytes| bytes < SMALL_STORE_BYTES),
+            reserved: fs::metadata(root.join(RESERVE))
+                .map_or(0, |file| file.len())
+                .into(),
+            directory,
+        };
+        disk.sync_directory(ROOT).map_err(failed("sync"))?;
+        Ok(disk)
+    }
+
+    fn resize_reserve(&self, held: u64, bytes: u64) -> io::Result<()> {
+        let path = self.root.join(RESERVE);
+        if bytes == 0 {
+            return fs::remove_file(path);
+        }
+        let file = fs::File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(path)?;
+        if bytes < held {
+            return file.set_len(bytes);
+        }
+        Ok(rustix::fs::fallocate(
+            &file,
+            FallocateFlags::empty(),
+            0,
+            bytes,
+        )?)
+    }
+}
+
+impl Disk for RealDisk {
+    fn root(&self) -> &Path {
+        &self.root
+    }
+
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn File>> {
+        let mut options = fs::File::options();
+        options
+            .read(true)
+            .write(mode != Mode::Read)
+            .create(mode == Mode::Create);
+        Ok(Box::new(options.open(self.root.join(name))?))
+    }
+
+    fn stat(&self, name: &str) -> io::Result<Stat> {
+        let file = fs::metadata(self.root.join(name))?;
+        let modified = file
+            .mtime()
+            .wrapping_mul(1_000_000_000)
+            .wrapping_add(file.mtime_nsec());
+        Ok(Stat {
+            len: file.len(),
+            modified: modified as u64,
+        })
+    }
+
+    fn list(&self, directory: &str) -> io::Result<Vec<String>> {
+        fs::read_dir(self.root.join(directory))?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect()
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.root.join(from), self.root.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.root.join(name))
+    }
+
+    fn sync_directory(&self, directory: &str) -> io::Result<()> {
+        fs::File::open(self.root.join(directory))?.sync_all()
+    }
+
+    fn open_table(&self, generation: u64) -> Result<Box<dyn Table>> {
+        let index = self.root.join(INDEX);
+        let table = SledTable::open(index.join(generation.to_string()), self.small)?;
+        // The index can be rebuilt, so a failure here costs time at worst.
+        let _ = self
+            .sync_directory(INDEX)
+            .and_then(|()| self.sync_directory(ROOT));
+        Ok(Box::new(table))
+    }
+
+    fn remove_tables(&self, keep: Option<u64>) {
+        let keep = keep.map(|generation| generation.to_string());
+        for name in self.list(INDEX).unwrap_or_default() {
+            let path = self.root.join(INDEX).join(&name);
+            if name.parse::<u64>().is_ok()
+                && Some(name) != keep
+                && let Err(error) = fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path))
+            {
+                tracing::warn!(path = %path.display(), %error, "cannot remove an old index");
+            }
+        }
+    }
+
+    fn volume(&self) -> Volume {
+        match rustix::fs::fstatvfs(&self.directory) {
+            // Some network and user-space file systems report no size at all.
+            Ok(volume) if volume.f_blocks > 0 => Volume {
+                size: volume.f_blocks.saturating_mul(volume.f_frsize),
+                available: (volume.f_bavail.saturating_mul(volume.f_frsize))
+                    .saturating_add(self.reserved.load(Relaxed)),
+            },
+            _ => Volume::UNLIMITED,
+        }
+    }
+
+    fn set_reserve(&self, bytes: u64) {
+        let bytes = if self.volume().available > AMPLE_BYTES {
+            0
+        } else {
+            bytes
+        };
+        let held = self.reserved.load(Relaxed);
+        if (held..=held + held / 8).contains(&bytes) {
+            return;
+        }
+        if let Err(error) = self.resize_reserve(held, bytes) {
+            tracing::debug!(%error, bytes, "cannot resize the reserve");
+        }
+        self.reserved
+            .store(self.stat(RESERVE).map_or(0, |file| file.len), Relaxed);
+    }
+
+    fn now(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+
+    fn salt(&self) -> io::Result<[u8; 16]> {
+        let mut salt = [0; 16];
+        getrandom::fill(&mut salt).map_err(|error| io::Error::other(error.to_string()))?;
+        Ok(salt)
+    }
+}
+
+impl File for fs::File {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let mut file = self;
+        file.seek(io::SeekFrom::Start(offset))?;
+        let mut slices: Vec<_> = parts
+            .iter()
+            .filter(|part| !part.is_empty())
+            .map(|part| IoSlice::new(part))
+            .collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            match file.write_vectored(rest) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => IoSlice::advance_slices(&mut rest, written),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.set_len(len)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

@@ -1,0 +1,319 @@
+//! The rows by id: a table on disk as of the last checkpoint, and the later changes in memory.
+//!
+//! The table can open cleanly with rows missing. So the bucket sums are kept outside it, and no
+//! answer comes from a bucket before its rows have been added up and found to match.
+
+mod stored;
+mod summary;
+
+use std::{
+    collections::BTreeMap,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+pub(crate) use stored::{Stored, table_bytes};
+pub(crate) use summary::{Bucket, Summary};
+
+use crate::{
+    Error, Fingerprint, Result, Shelf, Span,
+    disk::Table,
+    journal::{Key, Position},
+};
+
+/// The table's one key that is no row: the journal position that its rows are complete up to.
+const MARKER: &[u8] = &[0xff];
+
+/// Returns whether to go on.
+type Visit<'a> = &'a mut dyn FnMut(Key, &Stored) -> bool;
+
+pub(crate) struct Index {
+    /// Absent until there is something to flush, or while none can be opened.
+    table: Option<Box<dyn Table>>,
+    /// The table's size when it was last flushed.
+    disk_bytes: u64,
+    /// `None` is a discarded row.
+    unflushed: BTreeMap<Key, Option<Stored>>,
+    unflushed_bytes: u64,
+    buckets: BTreeMap<Bucket, Summary>,
+    totals: [Summary; 2],
+    /// A bit for each bucket whose rows are known to match its sums.
+    verified: [AtomicU64; Bucket::COUNT as usize / 64],
+}
+
+impl Index {
+    /// An index whose rows should add up to `buckets`.
+    pub fn new(table: Option<Box<dyn Table>>, buckets: BTreeMap<Bucket, Summary>) -> Self {
+        let mut totals = [Summary::default(); 2];
+        buckets
+            .iter()
+            .for_each(|(bucket, summary)| totals[bucket.shelf() as usize].add(summary));
+        let verified = if table.is_some() { 0 } else { u64::MAX };
+        Self {
+            disk_bytes: table.as_ref().map_or(0, |table| table.disk_bytes()),
+            table,
+            unflushed: BTreeMap::new(),
+            unflushed_bytes: 0,
+            buckets,
+            totals,
+            verified: std::array::from_fn(|_| verified.into()),
+        }
+    }
+
+    pub fn get(&self, key: Key) -> Result<Option<Stored>> {
+        self.verify(Bucket::of(key))?;
+        self.get_unverified(key)
+    }
+
+    pub fn get_unverified(&self, key: Key) -> Result<Option<Stored>> {
+        match (self.unflushed.get(&key), &self.table) {
+            (Some(row), _) => Ok(row.clone()),
+            (None, Some(table)) => table
+                .get(&key.encode())?
+                .map(|value| decode_row(&value))
+                .transpose(),
+            (None, None) => Ok(None),
+        }
+    }
+
+    /// Visits the rows of `span` in order, skipping the buckets that `matters` rules out.
+    pub fn scan(
+        &self,
+        shelf: Shelf,
+        span: Span,
+        matters: impl Fn(&Summary) -> bool,
+        visit: Visit<'_>,
+    ) -> Result<()> {
+        for (bucket, part, summary) in self.parts(shelf, span) {
+            if matters(summary) {
+                self.verify(bucket)?;
+                if !self.scan_unverified(shelf, part, visit)? {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads rows only in the two buckets that `span` may cut.
+    pub fn fingerprint(&self, shelf: Shelf, span: Span) -> Result<Fingerprint> {
+        let mut sum = Summary::default();
+        for (bucket, part, summary) in self.parts(shelf, span) {
+            if part == bucket.span() {
+                sum.add(summary);
+            } else {
+                self.scan(shelf, part, |summary| summary.held > 0, &mut |key, row| {
+                    sum.add(&Summary::of(key, row));
+                    true
+                })?;
+            }
+        }
+        Ok(sum.fingerprint())
+    }
+
+    pub fn total(&self, shelf: Shelf) -> &Summary {
+        &self.totals[shelf as usize]
+    }
+
+    pub fn grand_total(&self) -> Summary {
+        let [mut total, records] = self.totals;
+        total.add(&records);
+        total
+    }
+
+    /// The buckets that have rows.
+    pub fn buckets(&self) -> &BTreeMap<Bucket, Summary> {
+        &self.buckets
+    }
+
+    /// Replaces a row. `old` must be what [`Self::get`] gives now.
+    pub fn replace(&mut self, key: Key, old: Option<&Stored>, new: Option<Stored>) {
+        let mut change = new
+            .as_ref()
+            .map(|row| Summary::of(key, row))
+            .unwrap_or_default();
+        old.inspect(|row| change.subtract(&Summary::of(key, row)));
+        self.totals[key.shelf as usize].add(&change);
+        let summary = self.buckets.entry(Bucket::of(key)).or_default();
+        summary.add(&change);
+        if summary.rows == 0 {
+            self.buckets.remove(&Bucket::of(key));
+        }
+        self.restore(key, new);
+    }
+
+    /// Sets a row that the sums already count.
+    pub fn restore(&mut self, key: Key, row: Option<Stored>) {
+        let size = |row: &Option<Stored>| {
+            row.as_ref()
+                .map_or(Key::BYTES as u64, |row| table_bytes(&row.state))
+        };
+        self.unflushed_bytes += size(&row);
+        self.unflushed_bytes -= self.unflushed.insert(key, row).as_ref().map_or(0, size);
+    }
+
+    pub fn unflushed_bytes(&self) -> u64 {
+        self.unflushed_bytes
+    }
+
+    pub fn disk_bytes(&self) -> u64 {
+        self.disk_bytes
+    }
+
+    pub fn has_table(&self) -> bool {
+        self.table.is_some()
+    }
+
+    /// Takes a table that has the same rows as the one before, which is closed first.
+    pub fn open_table(&mut self, open: impl FnOnce() -> Result<Box<dyn Table>>) -> Result<()> {
+        self.close_table();
+        let table = open()?;
+        self.disk_bytes = table.disk_bytes();
+        self.table = Some(table);
+        Ok(())
+    }
+
+    /// From here on, every bucket has to prove itself again.
+    pub fn close_table(&mut self) {
+        if self.table.take().is_some() {
+            self.verified = std::array::from_fn(|_| 0.into());
+        }
+    }
+
+    /// The journal position that the table says it is complete up to.
+    pub fn marker(&self) -> Result<Option<Position>> {
+        let value = self
+            .table
+            .as_ref()
+            .map_or(Ok(None), |table| table.get(MARKER))?;
+        Ok(value.and_then(|value| Position::decode(&mut &value[..])))
+    }
+
+    /// Writes the changed rows to the table. They stay in memory until [`Self::mark_flushed`], so
+    /// reads go on meanwhile and a failure loses nothing.
+    pub fn flush(&self, marker: Option<Position>) -> Result<()> {
+        let table = self
+            .table
+            .as_deref()
+            .ok_or_else(|| Error::index("it is not open"))?;
+        for (key, row) in &self.unflushed {
+            table.set(&key.encode(), row.as_ref().map(Stored::encode).as_deref())?;
+        }
+        finish(table, marker)
+    }
+
+    pub fn mark_flushed(&mut self) {
+        self.unflushed.clear();
+        self.unflushed_bytes = 0;
+        self.disk_bytes = self.table.as_ref().map_or(0, |table| table.disk_bytes());
+    }
+
+    /// Writes every row to an empty table.
+    pub fn copy_to(&self, table: &dyn Table, marker: Position) -> Result<()> {
+        for bucket in self.buckets.keys() {
+            let mut rows = Vec::new();
+            self.scan(bucket.shelf(), bucket.span(), |_| true, &mut |key, row| {
+                rows.push((key.encode(), row.encode()));
+                true
+            })?;
+            rows.iter()
+                .try_for_each(|(key, value)| table.set(key, Some(value)))?;
+        }
+        finish(table, Some(marker))
+    }
+
+    /// The buckets with rows that `span` touches, each with the part of it in the span.
+    fn parts(&self, shelf: Shelf, span: Span) -> impl Iterator<Item = (Bucket, Span, &Summary)> {
+        let range = Bucket::of(Key {
+            shelf,
+            id: span.first,
+        })..=Bucket::of(Key {
+            shelf,
+            id: span.last,
+        });
+        let buckets = (!span.is_empty()).then(|| self.buckets.range(range));
+        buckets
+            .into_iter()
+            .flatten()
+            .map(move |(&bucket, summary)| {
+                let Span { first, last } = bucket.span();
+                (
+                    bucket,
+                    Span {
+                        first: first.max(span.first),
+                        last: last.min(span.last),
+                    },
+                    summary,
+                )
+            })
+    }
+
+    fn verify(&self, bucket: Bucket) -> Result<()> {
+        let (word, bit) = (
+            &self.verified[usize::from(bucket.0 / 64)],
+            1 << (bucket.0 % 64),
+        );
+        if word.load(Relaxed) & bit != 0 {
+            return Ok(());
+        }
+        let (mut rows, mut check) = (0, 0u64);
+        self.scan_unverified(bucket.shelf(), bucket.span(), &mut |key, row| {
+            rows += 1;
+            check = check.wrapping_add(summary::check(key, row));
+            true
+        })?;
+        let expected = self.buckets.get(&bucket).copied().unwrap_or_default();
+        if (rows, check) != (expected.rows, expected.check) {
+            return Err(Error::index(format_args!(
+                "its rows from {} on differ from the checkpoint's",
+                bucket.span().first
+            )));
+        }
+        word.fetch_or(bit, Relaxed);
+        Ok(())
+    }
+
+    /// Merges the table's rows with the changes in memory. Returns whether it reached the end.
+    fn scan_unverified(&self, shelf: Shelf, span: Span, visit: Visit<'_>) -> Result<bool> {
+        let (first, last) = (
+            Key {
+                shelf,
+                id: span.first,
+            },
+            Key {
+                shelf,
+                id: span.last,
+            },
+        );
+        let mut changes = self.unflushed.range(first..=last).peekable();
+        let mut going = true;
+        if let Some(table) = &self.table {
+            table.scan(&first.encode(), &last.encode(), &mut |mut key, value| {
+                let key =
+                    Key::decode(&mut key).ok_or_else(|| Error::index("a key is malformed"))?;
+                let mut replaced = false;
+                while going
+                    && let Some((&changed, row)) = changes.next_if(|(changed, _)| **changed <= key)
+                {
+                    replaced = changed == key;
+                    going = row.as_ref().is_none_or(|row| visit(changed, row));
+                }
+                going = going && (replaced || visit(key, &decode_row(value)?));
+                Ok(going)
+            })?;
+        }
+        Ok(going && changes.all(|(&key, row)| row.as_ref().is_none_or(|row| visit(key, row))))
+    }
+}
+
+fn decode_row(value: &[u8]) -> Result<Stored> {
+    Stored::decode(value).ok_or_else(|| Error::index("a row is malformed"))
+}
+
+fn finish(table: &dyn Table, marker: Option<Position>) -> Result<()> {
+    if let Some(marker) = marker {
+        let mut value = Vec::new();
+        marker.encode(&mut value);
+        table.set(MARKER, Some(&value))?;
+    }
+    table.flush()
+}

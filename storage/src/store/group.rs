@@ -1,0 +1,77 @@
+//! Group commit: one thread does the work of all that are waiting, so that they share an fsync.
+
+use std::sync::mpsc::{SyncSender, sync_channel};
+
+use parking_lot::Mutex;
+
+pub(super) struct Group<Job, Answer> {
+    queue: Mutex<Queue<Job, Answer>>,
+}
+
+struct Queue<Job, Answer> {
+    jobs: Vec<Job>,
+    /// One for each job.
+    waiters: Vec<SyncSender<Turn<Answer>>>,
+    has_leader: bool,
+}
+
+enum Turn<Answer> {
+    Answered(Answer),
+    Lead,
+}
+
+impl<Job, Answer> Group<Job, Answer> {
+    pub fn new() -> Self {
+        Self {
+            queue: Mutex::new(Queue {
+                jobs: Vec::new(),
+                waiters: Vec::new(),
+                has_leader: false,
+            }),
+        }
+    }
+
+    /// Has `job` done, by this thread's `work` or by another's. `work` answers a batch of jobs in
+    /// order. There is no answer if it panics on another thread.
+    pub fn run(&self, job: Job, work: impl FnOnce(Vec<Job>) -> Vec<Answer>) -> Option<Answer> {
+        let (waiter, turns) = sync_channel(1);
+        let follows = {
+            let mut queue = self.queue.lock();
+            queue.jobs.push(job);
+            queue.waiters.push(waiter);
+            std::mem::replace(&mut queue.has_leader, true)
+        };
+        if follows && let Turn::Answered(answer) = turns.recv().ok()? {
+            return Some(answer);
+        }
+
+        let _leading = Leading(self);
+        let (jobs, waiters) = {
+            let mut queue = self.queue.lock();
+            (
+                std::mem::take(&mut queue.jobs),
+                std::mem::take(&mut queue.waiters),
+            )
+        };
+        for (waiter, answer) in waiters.into_iter().zip(work(jobs)) {
+            let _ = waiter.send(Turn::Answered(answer));
+        }
+        match turns.try_recv() {
+            Ok(Turn::Answered(answer)) => Some(answer),
+            _ => None,
+        }
+    }
+}
+
+/// Passes the lead on when dropped, so that a panic leaves nobody waiting for ever.
+struct Leading<'a, Job, Answer>(&'a Group<Job, Answer>);
+
+impl<Job, Answer> Drop for Leading<'_, Job, Answer> {
+    fn drop(&mut self) {
+        let mut queue = self.0.queue.lock();
+        queue.has_leader = queue
+            .waiters
+            .first()
+            .is_some_and(|next| next.send(Turn::Lead).is_ok());
+    }
+}
