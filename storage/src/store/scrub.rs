@@ -1,5 +1,7 @@
 //! Reading the journal back, to find damage before a reader does.
 
+use std::time::Duration;
+
 use super::{Store, mend::Stretches, now_ms};
 use crate::{
     Result,
@@ -30,17 +32,21 @@ struct Findings {
 }
 
 impl Store {
-    /// Whether some segment changed behind the store's back or failed a read, and has not been
-    /// scrubbed since. Then [`Self::scrub`] is worth calling at once, whenever the last pass was.
-    pub fn has_suspects(&self) -> bool {
-        self.state.read().segments.has_suspects()
+    /// Whether [`Self::scrub`] has work: the last pass ended `every` ago, a pass is under way, or
+    /// some segment is suspect because it changed behind the store's back or failed a read.
+    pub fn scrub_is_due(&self, every: Duration) -> bool {
+        let state = self.state.read();
+        let since = Duration::from_millis(now_ms(&*self.disk).abs_diff(state.marks.scrubbed_at));
+        state.segments.has_suspects()
+            || state.marks.scrub_cursor != Position::default()
+            || since >= every
     }
 
     /// Checks about `budget_bytes` more of the journal: suspect segments if there are any, and
     /// else from where the last step ended. Bad copies are marked, and lost entries written again.
     pub fn scrub(&self, budget_bytes: u64) -> Result<Scrubbed> {
         self.with_sound_index(|| {
-            if self.has_suspects() {
+            if self.state.read().segments.has_suspects() {
                 self.scrub_suspects(budget_bytes)
             } else {
                 self.scrub_onward(budget_bytes)
