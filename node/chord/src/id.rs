@@ -41,6 +41,30 @@ impl Id {
         self.plus_power_of_two(0)
     }
 
+    /// The preceding point, wrapping at zero.
+    pub(crate) fn previous(self) -> Id {
+        let mut bytes = self.0;
+        for byte in bytes.iter_mut().rev() {
+            *byte = byte.wrapping_sub(1);
+            if *byte != u8::MAX {
+                break;
+            }
+        }
+        Id(bytes)
+    }
+
+    /// The clockwise distance to `other`, as a value to order by.
+    pub(crate) fn distance_to(self, other: Id) -> (u128, u128) {
+        let (from, to) = (self.halves(), other.halves());
+        let (low, borrow) = to.1.overflowing_sub(from.1);
+        (to.0.wrapping_sub(from.0).wrapping_sub(borrow.into()), low)
+    }
+
+    /// The share of the circle that lies before this point.
+    pub fn fraction(self) -> f64 {
+        self.halves().0 as f64 / 2f64.powi(128)
+    }
+
     /// The point `2^exponent` further on.
     pub(crate) fn plus_power_of_two(self, exponent: u8) -> Id {
         let (high, low) = self.halves();

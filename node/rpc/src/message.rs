@@ -319,6 +319,8 @@ pub struct Offered {
 pub struct Report {
     /// Its own record.
     pub member: Member,
+    /// What it takes its neighbours to be.
+    pub snapshot: dhtfs_chord::Snapshot,
     /// What it holds.
     pub usage: Usage,
     /// What repair has done since it started.

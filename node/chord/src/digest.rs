@@ -1,0 +1,23 @@
+//! Short digests with which peers find out that nothing has changed.
+//!
+//! They guard against accident only: a member that forges one can as well lie outright.
+
+use crate::{Member, NodeId};
+
+/// Folds `value` into `digest`, with the finalizer of SplitMix64.
+pub(crate) fn fold(digest: u64, value: u64) -> u64 {
+    let mut mixed = (digest.rotate_left(1) ^ value).wrapping_add(0x9e37_79b9_7f4a_7c15);
+    mixed = (mixed ^ (mixed >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    mixed ^ (mixed >> 31)
+}
+
+pub(crate) fn of_node(node: NodeId) -> u64 {
+    let (words, _) = node.as_bytes().as_chunks();
+    let words = words.iter().map(|word| u64::from_le_bytes(*word));
+    words.fold(0, fold)
+}
+
+pub(crate) fn of_record(member: &Member, retired: bool) -> u64 {
+    fold(fold(of_node(member.id), member.version), retired.into())
+}

@@ -1,0 +1,87 @@
+//! Finding routes from outside the ring, as a client does.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::cache::Cache;
+use crate::contacts::{Contacts, Known};
+use crate::lookup::Lookup;
+use crate::{Host, Id, LookupError, Member, Route, Settings};
+
+/// Looks keys up through the nodes it knows, and remembers the answers. It needs no task of its own.
+pub struct Router {
+    pub(crate) contacts: Contacts,
+    cache: Cache,
+}
+
+impl Router {
+    /// One seed that answers is enough. A seed need have no more than an id and an address.
+    pub fn new(host: Arc<dyn Host>, seeds: Vec<Arc<Member>>, settings: Settings) -> Router {
+        Router {
+            contacts: Contacts::new(host, None, seeds, settings),
+            cache: Cache::default(),
+        }
+    }
+
+    /// The route of `key`, from the cache if it is there. It may name nodes that have just died.
+    pub async fn route(&self, key: Id) -> Result<Route, LookupError> {
+        let lookup = || self.lookup(key);
+        self.cache.get_or(&self.contacts, key, lookup).await
+    }
+
+    /// Asks the ring for the route of `key`, and caches it.
+    pub async fn lookup(&self, key: Id) -> Result<Route, LookupError> {
+        self.tidy();
+        let found = Lookup::new(&self.contacts, key).run().await?;
+        self.cache.store(&self.contacts, &found);
+        Ok(found.route)
+    }
+
+    /// Drops the cached route of `key`, after a node has shown it to be wrong.
+    pub fn forget(&self, key: Id) {
+        self.cache.forget(key);
+    }
+
+    /// Takes in a record from elsewhere, if it is genuine and later than the one known.
+    pub fn learn(&self, member: Member) {
+        let is_news = self.contacts.known().members.learn(&member.into(), false);
+        if is_news {
+            self.cache.clear();
+            self.tidy();
+        }
+    }
+
+    /// The members heard of so far, without those that have departed: seeds for another day.
+    pub fn members(&self) -> Vec<Arc<Member>> {
+        let known = self.contacts.known();
+        let peers = known.members.peers();
+        peers.map(|peer| peer.member().clone()).collect()
+    }
+
+    /// Asks a node for all the members it knows, down ones too, and returns [`Router::members`].
+    pub async fn survey(&self) -> Result<Vec<Arc<Member>>, LookupError> {
+        let key = Id::from_bytes([0; 32]);
+        self.lookup(key).await?;
+        let source = {
+            let members = &self.contacts.known().members;
+            let last_answer = |member: &Arc<Member>| members.get(member.id)?.last_answer;
+            let introducers = self.contacts.introducers.iter();
+            let known = members.peers().map(|peer| peer.member());
+            // Where only an introducer has answered, the last of equals is one of them.
+            known.chain(introducers).cloned().max_by_key(last_answer)
+        };
+        if let Some(source) = source
+            && self.contacts.pull_members(&source).await.is_err()
+        {
+            return Err(LookupError::Unreachable { key, asked: 1 });
+        }
+        Ok(self.members())
+    }
+
+    fn tidy(&self) {
+        let Known { members, health } = &mut *self.contacts.known();
+        members.trim(BTreeSet::new);
+        health.reconcile(members);
+        health.forgive(self.contacts.host.now());
+    }
+}

@@ -1,0 +1,49 @@
+//! Choosing where a node stands.
+
+use crate::balance::Ring;
+use crate::limits::MAX_POSITIONS;
+use crate::{Member, NodeId, Router, Standing};
+
+/// Positions of a node with one unit of capacity.
+const POSITIONS_PER_UNIT: f64 = 8.0;
+/// With fewer, a node's load would be left to chance.
+const FEWEST_POSITIONS: usize = 4;
+
+/// The slots that node `id` should take, and the ring's unit of capacity for its record.
+///
+/// `router` leads to the ring being joined; without one, or if it cannot be reached, the node
+/// spreads its positions evenly. `previous` is its last record: those slots are kept unless its
+/// capacity has changed, and then as many of them as can be.
+pub async fn choose_slots(
+    router: Option<&Router>,
+    id: NodeId,
+    capacity: Option<u64>,
+    previous: Option<&Member>,
+) -> (Vec<u16>, Option<u64>) {
+    let previous = previous.filter(|record| record.id == id && !record.slots.is_empty());
+    if let Some(record) = previous.filter(|record| record.capacity == capacity) {
+        return (record.slots.clone(), record.unit);
+    }
+    let mut others = Vec::new();
+    if let Some(router) = router {
+        others = router.survey().await.unwrap_or_else(|_| router.members());
+        others.retain(|member| member.id != id && member.standing == Standing::Active);
+    }
+    let copies = router.map_or(1, |router| router.contacts.settings.copies);
+    let stated = others.iter().filter_map(|member| member.unit).min();
+    let unit =
+        (stated.or(previous.and_then(|record| record.unit))).or(capacity.map(|it| it.max(1)));
+    let weight = |capacity: Option<u64>| match (capacity, unit) {
+        (Some(capacity), Some(unit)) => capacity.max(1) as f64 / unit as f64,
+        _ => 1.0,
+    };
+    let count = (POSITIONS_PER_UNIT * weight(capacity)).round() as usize;
+    let count = count.clamp(FEWEST_POSITIONS, MAX_POSITIONS);
+
+    let others = others
+        .iter()
+        .map(|it| (weight(it.capacity), it.positions()));
+    let ring = Ring::new(others, weight(capacity), copies);
+    let kept = previous.map_or(&[][..], |record| &record.slots);
+    (ring.choose(id, count, kept), unit)
+}
