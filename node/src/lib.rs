@@ -1,1 +1,28 @@
-//! A dhtfs storage node: requests, replication, repair and scrub.
+//! A dhtfs storage node: it answers requests, places copies, and repairs and scrubs what it holds.
+//!
+//! [`Node`] is all of that over any network and store, so the simulator runs it unchanged.
+//! [`Server`] gives it a UDP port and a home. Neither knows what a block contains.
+
+mod advertise;
+mod disk;
+mod enrolment;
+mod fetch;
+mod hold;
+mod holders;
+mod joining;
+mod membership;
+mod node;
+mod place;
+mod read;
+mod repair;
+mod server;
+mod service;
+mod settings;
+mod upkeep;
+
+pub use enrolment::EnrolError;
+pub use joining::{JoinError, Joined, invite, join};
+pub use membership::Memory;
+pub use node::{Node, Parts};
+pub use server::{LastRun, Paths, Port, Server, StartError};
+pub use settings::{ParseAddressError, Settings, parse_address};

@@ -11,6 +11,13 @@ use crate::{Chord, Member, NodeId};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Retirement(Member);
 
+impl Retirement {
+    /// The node that was retired.
+    pub fn node(&self) -> NodeId {
+        self.0.id
+    }
+}
+
 impl Chord {
     /// Every known member in id order, this node and down ones too, but none that has departed.
     /// In a ring larger than [`crate::Settings::members`] this is only some of them.

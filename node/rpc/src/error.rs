@@ -71,7 +71,9 @@ pub enum Refusal {
     #[error("node {0} is running; use `dhtfs leave` on its home")]
     StillUp(NodeId),
     /// The node cannot leave, because too few others are up or have room.
-    #[error("too few other nodes are up and have room for its blocks; start or add some, or `dhtfs retire` those that are gone")]
+    #[error(
+        "too few other nodes are up and have room for its blocks; start or add some, or `dhtfs retire` those that are gone"
+    )]
     NoHeirs,
 }
 

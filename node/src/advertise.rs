@@ -1,0 +1,58 @@
+//! Working out the addresses at which a node can be reached.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use dhtfs_chord::Address;
+use dhtfs_chord::limits::MAX_ADDRESSES;
+
+/// Interfaces that only this machine's containers and virtual machines can reach.
+const INTERNAL_INTERFACES: [&str; 4] = ["docker", "br-", "virbr", "cni"];
+
+/// The addresses to tell others: those `given`, or else those of the socket `bound`.
+pub(crate) fn addresses(given: &[Address], bound: SocketAddr) -> Vec<Address> {
+    let mut addresses = given.to_vec();
+    for address in &mut addresses {
+        match address {
+            Address::Ip(socket) if socket.port() == 0 => socket.set_port(bound.port()),
+            Address::Name { port: port @ 0, .. } => *port = bound.port(),
+            _ => {}
+        }
+    }
+    if addresses.is_empty() && bound.ip().is_unspecified() {
+        let with_port = |ip| Address::Ip(SocketAddr::new(ip, bound.port()));
+        addresses.extend(interfaces(bound.is_ipv6()).into_iter().map(with_port));
+    }
+    if addresses.is_empty() {
+        addresses.push(Address::Ip(local(bound)));
+    }
+    addresses.truncate(MAX_ADDRESSES);
+    addresses
+}
+
+/// The address at which this machine reaches the socket `bound`.
+pub(crate) fn local(bound: SocketAddr) -> SocketAddr {
+    if bound.ip().is_unspecified() {
+        (Ipv4Addr::LOCALHOST, bound.port()).into()
+    } else {
+        bound
+    }
+}
+
+/// This machine's addresses that others may be able to reach, the likeliest first.
+fn interfaces(with_ipv6: bool) -> Vec<IpAddr> {
+    let mut found = if_addrs::get_if_addrs().unwrap_or_default();
+    found.retain(|interface| {
+        interface.is_oper_up()
+            && !interface.is_loopback()
+            && !interface.is_link_local()
+            && (with_ipv6 || interface.ip().is_ipv4())
+    });
+    found.sort_by_key(|interface| {
+        let is_internal = |prefix: &&str| interface.name.starts_with(prefix);
+        (
+            INTERNAL_INTERFACES.iter().any(is_internal),
+            interface.ip().is_ipv6(),
+        )
+    });
+    found.iter().map(if_addrs::Interface::ip).collect()
+}

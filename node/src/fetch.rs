@@ -1,0 +1,104 @@
+//! Getting verified bodies from one node, which may be this one.
+
+use std::sync::Arc;
+
+use dhtfs_chord::Member;
+use dhtfs_rpc::limits::MAX_BATCH_BYTES;
+use dhtfs_rpc::{CallError, Fetched, Reply, Request, Response};
+use dhtfs_storage::{Block, BlockId, Shelf};
+
+use crate::Node;
+use crate::hold::verified;
+
+/// What one request for bodies gave for one id.
+pub(crate) enum Got {
+    Body(Block),
+    /// The reply had no room for it.
+    Later,
+    /// The node has no good copy, or did not answer.
+    Nothing,
+}
+
+impl Node {
+    /// Asks `source` for `ids`, once. The result has an entry for each.
+    pub(crate) async fn fetch(
+        &self,
+        source: &Arc<Member>,
+        shelf: Shelf,
+        ids: Vec<BlockId>,
+    ) -> Vec<Got> {
+        let (count, max_bytes) = (ids.len(), MAX_BATCH_BYTES as u32);
+        let reply = if source.id == self.id {
+            self.get(shelf, ids.clone(), max_bytes).await.ok()
+        } else {
+            let request = Request::Get {
+                shelf,
+                ids: ids.clone(),
+                max_bytes,
+            };
+            self.call(source, request, Vec::new()).await.ok()
+        };
+        let (mut got, bad) = match reply {
+            Some(reply) => {
+                let unpacked = self.disk.compute(move || Ok(unpack(shelf, ids, reply)));
+                unpacked.await.unwrap_or_default()
+            }
+            None => Default::default(),
+        };
+        if !bad.is_empty() {
+            tracing::warn!(node = %source.id, blocks = bad.len(), "a node sent bad copies");
+            let report = Request::Have {
+                shelf,
+                ids: bad,
+                verify: true,
+            };
+            let _ = self.call(source, report, Vec::new()).await;
+        }
+        got.resize_with(count, || Got::Nothing);
+        got
+    }
+
+    /// Calls another node, and tells the ring protocol if it is silent.
+    pub(crate) async fn call(
+        &self,
+        to: &Arc<Member>,
+        request: Request,
+        bodies: Vec<bytes::Bytes>,
+    ) -> Result<Reply, CallError> {
+        let reply = self.network.call(Arc::clone(to), request, bodies).await;
+        if let Err(cause) = &reply {
+            tracing::debug!(node = %to.id, %cause, "a call failed");
+            if *cause == CallError::Silent {
+                self.chord.suspect(to.id);
+            }
+        }
+        reply
+    }
+}
+
+/// What the reply has for each id, and the ids whose bodies were wrong.
+fn unpack(shelf: Shelf, ids: Vec<BlockId>, reply: Reply) -> (Vec<Got>, Vec<BlockId>) {
+    let Response::Fetched(found) = reply.response else {
+        return Default::default();
+    };
+    // With room for any block, a reply that carries none has no reason to put one off.
+    let may_defer = !reply.bodies.is_empty()
+        && found
+            .iter()
+            .take(ids.len())
+            .any(|found| *found == Fetched::Body);
+    let mut bodies = reply.bodies.into_iter();
+    let mut bad = Vec::new();
+    let each = ids.into_iter().zip(found).map(|(id, found)| match found {
+        Fetched::Body => match bodies.next().map(|body| verified(shelf, id, body)) {
+            Some(Ok(block)) => Got::Body(block),
+            _ => {
+                bad.push(id);
+                Got::Nothing
+            }
+        },
+        Fetched::Later(_) if may_defer => Got::Later,
+        _ => Got::Nothing,
+    });
+    (each.collect(), bad)
+}

@@ -1,0 +1,114 @@
+//! Checking what peers send, and writing it to this node's store.
+
+use bytes::Bytes;
+use dhtfs_rpc::{Record, Refusal, Verdict, verify_release};
+use dhtfs_storage::{Block, BlockId, Claim, Outcome, Shelf, Write};
+
+use crate::Node;
+
+impl Node {
+    /// The writes that a `Claim`, `Put` or `Hold` asks for, once its bodies are verified.
+    pub(crate) async fn checked(
+        &self,
+        shelf: Shelf,
+        claim: Option<Claim>,
+        ids: Vec<BlockId>,
+        bodies: Vec<Bytes>,
+    ) -> Result<Vec<Write>, Refusal> {
+        let claim_fits = match shelf {
+            Shelf::Blocks => claim.is_some_and(|claim| claim.is_live()),
+            Shelf::Records => claim.is_none(),
+        };
+        if !claim_fits || !(bodies.is_empty() || bodies.len() == ids.len()) {
+            return Err(Refusal::Malformed);
+        }
+        let has_bodies = !bodies.is_empty();
+        let mut bodies = bodies.into_iter();
+        let write = move |id| {
+            let body = bodies.next().map(|body| verified(shelf, id, body));
+            Ok(Write {
+                id,
+                body: body.transpose()?,
+                claims: claim.into_iter().collect(),
+            })
+        };
+        let writes = ids.into_iter().map(write);
+        if has_bodies {
+            self.disk.compute(|| writes.collect()).await
+        } else {
+            writes.collect()
+        }
+    }
+
+    /// Carries out checked writes, each with at most one claim.
+    pub(crate) async fn hold(
+        &self,
+        shelf: Shelf,
+        writes: Vec<Write>,
+    ) -> Result<Vec<Verdict>, Refusal> {
+        if self.is_leaving() {
+            return Ok(vec![Verdict::Full; writes.len()]);
+        }
+        let claims: Vec<_> = writes.iter().map(|w| w.claims.first().copied()).collect();
+        let outcomes = self.write(shelf, writes).await?;
+        let full = self.store().usage().full;
+        let verdict = |(outcome, claim): (Outcome, Option<Claim>)| match outcome {
+            Outcome::Held(kept) | Outcome::Missing(kept)
+                if claim.is_some_and(|claim| kept.iter().any(|kept| releases(kept, &claim))) =>
+            {
+                Verdict::Released
+            }
+            Outcome::Held(_) => Verdict::Held,
+            Outcome::Missing(_) if !full => Verdict::Missing,
+            Outcome::Missing(_) | Outcome::Full => Verdict::Full,
+        };
+        Ok(outcomes.into_iter().zip(claims).map(verdict).collect())
+    }
+
+    /// Applies releases, if every one of them is signed by its owner.
+    pub(crate) async fn release(&self, releases: Vec<(BlockId, Claim)>) -> Result<(), Refusal> {
+        let write = |(id, release): (BlockId, Claim)| {
+            if !verify_release(id, &release) {
+                return Err(Refusal::Forged(id));
+            }
+            Ok(Write {
+                id,
+                body: None,
+                claims: vec![release],
+            })
+        };
+        let writes = (self.disk).compute(move || releases.into_iter().map(write).collect());
+        let outcomes = self.write(Shelf::Blocks, writes.await?).await?;
+        if outcomes.contains(&Outcome::Full) {
+            return Err(Refusal::Disk("no room for releases".to_owned()));
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn write(
+        &self,
+        shelf: Shelf,
+        writes: Vec<Write>,
+    ) -> Result<Vec<Outcome>, Refusal> {
+        self.disk
+            .with(move |store| store.write(shelf, writes))
+            .await
+    }
+}
+
+/// `bytes` as the block or record `id`, if they match it and, for a record, its owner wrote it.
+pub(crate) fn verified(shelf: Shelf, id: BlockId, bytes: Bytes) -> Result<Block, Refusal> {
+    let block = Block::verify(shelf, id, bytes).map_err(|_| Refusal::Mismatch(id))?;
+    if shelf == Shelf::Records && Record::verify(&block).is_none() {
+        return Err(Refusal::Forged(id));
+    }
+    Ok(block)
+}
+
+/// Whether `kept` is a release that outranks the live `claim`.
+pub(crate) fn releases(kept: &Claim, claim: &Claim) -> bool {
+    (kept.owner, kept.device) == (claim.owner, claim.device)
+        && claim.is_live()
+        && !kept.is_live()
+        && kept.number >= claim.number
+}

@@ -1,0 +1,161 @@
+//! A node's own record and its standing in the ring: arriving, leaving, retiring another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dhtfs_chord::{Host, Member, NodeId, Retirement, Router, Standing, choose_slots};
+use dhtfs_rpc::{Refusal, Request, Response, node_id, sign_member};
+use parking_lot::Mutex;
+use tokio::time::sleep;
+
+use crate::{Node, Parts};
+
+const RECORD_CHECK: Duration = Duration::from_millis(500);
+
+/// What a node keeps between runs, beside its store.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Memory {
+    /// Its own record.
+    pub me: Option<Member>,
+    /// The other members.
+    pub members: Vec<Member>,
+    /// The nodes that were declared gone.
+    pub retired: Vec<Retirement>,
+}
+
+/// How far a request to leave has got.
+#[derive(Default)]
+pub(crate) struct Departure {
+    /// Set when a hand-over was given up, until the home that asked has been told.
+    abandoned: Mutex<bool>,
+}
+
+/// The record with which a node starts. It is always a new version, which tells the others
+/// that the node may have lost something while it was down.
+pub(crate) async fn introduce(parts: &Parts, host: &Arc<dyn Host>) -> Member {
+    let id = node_id(parts.key.public().id());
+    let others = parts.memory.members.iter().filter(|member| member.id != id);
+    let seeds: Vec<_> = others.cloned().map(Arc::new).collect();
+    let ring_settings = dhtfs_chord::Settings::for_copies(parts.copies);
+    let router = (!seeds.is_empty()).then(|| Router::new(Arc::clone(host), seeds, ring_settings));
+    let (previous, capacity) = (parts.memory.me.as_ref(), parts.settings.capacity);
+    let (slots, unit) = choose_slots(router.as_ref(), id, capacity, previous).await;
+    let member = Member {
+        id,
+        version: previous.map_or(1, |previous| previous.version.saturating_add(1)),
+        addresses: parts.addresses.clone(),
+        zone: parts.settings.zone.clone(),
+        capacity,
+        unit,
+        slots,
+        standing: Standing::Active,
+        proof: Vec::new(),
+    };
+    sign_member(member, &parts.key)
+}
+
+impl Node {
+    /// What to keep for its next run.
+    pub fn memory(&self) -> Memory {
+        Memory {
+            me: Some((*self.chord.me()).clone()),
+            members: self.chord.remembered(),
+            retired: self.chord.retired(),
+        }
+    }
+
+    /// Every member that it knows, itself and those that are down included.
+    pub fn members(&self) -> Vec<Member> {
+        let mut members = self.chord.members();
+        members.retain(|member| member.id != self.id);
+        members.insert(0, self.chord.me());
+        members.into_iter().map(Arc::unwrap_or_clone).collect()
+    }
+
+    /// Outbids any record of this node that an earlier life left in the ring.
+    pub(crate) async fn keep_record_current(&self) {
+        loop {
+            sleep(RECORD_CHECK).await;
+            if self.chord.outdated().is_some() {
+                self.announce(self.chord.me().standing);
+            }
+        }
+    }
+
+    pub(crate) fn announce(&self, standing: Standing) {
+        let me = self.chord.me();
+        let highest = me.version.max(self.chord.outdated().unwrap_or(0));
+        let member = Member {
+            version: highest.saturating_add(1),
+            standing,
+            ..(*me).clone()
+        };
+        self.chord.announce(sign_member(member, &self.key));
+    }
+
+    pub(crate) fn is_leaving(&self) -> bool {
+        self.chord.me().standing != Standing::Active
+    }
+
+    /// Starts a hand-over of everything, which repair carries out, or says how it is going.
+    pub(crate) fn leave(&self) -> Result<Response, Refusal> {
+        let mut abandoned = self.departure.abandoned.lock();
+        if std::mem::take(&mut *abandoned) {
+            return Err(Refusal::NoHeirs);
+        }
+        if !self.is_leaving() {
+            let is_up = |heir: &&NodeId| !self.chord.is_suspect(**heir);
+            let heirs = self.heirs();
+            if heirs.iter().filter(is_up).count() < heirs.len().clamp(1, self.copies) {
+                return Err(Refusal::NoHeirs);
+            }
+            self.announce(Standing::Leaving);
+            self.repair.wake();
+        }
+        let remaining = match self.chord.me().standing {
+            Standing::Left => 0,
+            _ => self.holdings().max(1),
+        };
+        Ok(Response::Leaving { remaining })
+    }
+
+    /// Gives up leaving, because the others cannot take everything.
+    pub(crate) fn stay(&self) {
+        let mut abandoned = self.departure.abandoned.lock();
+        *abandoned = true;
+        self.announce(Standing::Active);
+    }
+
+    /// The other members on which blocks may lie, up or not.
+    pub(crate) fn heirs(&self) -> Vec<NodeId> {
+        let members = self.chord.members().into_iter();
+        let active = members.filter(|member| member.standing == Standing::Active);
+        active.map(|m| m.id).filter(|&id| id != self.id).collect()
+    }
+
+    /// How many live blocks and records it has.
+    pub(crate) fn holdings(&self) -> u64 {
+        let usage = self.store().usage();
+        usage.blocks + usage.records
+    }
+
+    pub(crate) async fn retire(&self, node: NodeId) -> Result<Response, Refusal> {
+        if self.chord.has_departed(node) {
+            return Ok(Response::Done);
+        }
+        if node == self.id {
+            return Err(Refusal::StillUp(node));
+        }
+        let member = self.chord.member(node).ok_or(Refusal::NoSuchNode(node))?;
+        let is_up = !self.chord.is_suspect(node)
+            && self
+                .call(&member, Request::Report, Vec::new())
+                .await
+                .is_ok();
+        if is_up {
+            return Err(Refusal::StillUp(node));
+        }
+        self.chord.retire(node);
+        Ok(Response::Done)
+    }
+}

@@ -1,0 +1,230 @@
+//! A successor's part in a write: getting each block and its claim onto enough nodes.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dhtfs_chord::{Member, NodeId, Route};
+use dhtfs_rpc::{Placed, Refusal, Request, Response, Verdict};
+use dhtfs_storage::{BlockId, Claim, Shelf, Write};
+use futures::future::join_all;
+
+use crate::Node;
+use crate::fetch::Got;
+use crate::node::point;
+
+/// Claims that may be copying bodies at once, a batch each.
+pub(crate) const CONCURRENT_FILLS: usize = 2;
+
+/// The blocks of one request on their way to their holders.
+struct Placement {
+    shelf: Shelf,
+    claim: Option<Claim>,
+    entries: Vec<Entry>,
+    full: bool,
+    misrouted: bool,
+}
+
+struct Entry {
+    write: Write,
+    untried: VecDeque<Arc<Member>>,
+    holding: Vec<Arc<Member>>,
+    lacking: Vec<Arc<Member>>,
+    /// Set once the outcome is something other than a count of copies.
+    outcome: Option<Placed>,
+}
+
+impl Node {
+    pub(crate) async fn put(
+        &self,
+        shelf: Shelf,
+        claim: Option<Claim>,
+        ids: Vec<BlockId>,
+        bodies: Vec<Bytes>,
+    ) -> Result<Response, Refusal> {
+        if bodies.len() != ids.len() {
+            return Err(Refusal::Malformed);
+        }
+        let writes = self.checked(shelf, claim, ids, bodies).await?;
+        let mut placement = self.plan(shelf, claim, writes).await?;
+        self.spread(&mut placement).await;
+        Ok(placement.into_response())
+    }
+
+    pub(crate) async fn claim(&self, claim: Claim, ids: Vec<BlockId>) -> Result<Response, Refusal> {
+        let (shelf, claim) = (Shelf::Blocks, Some(claim));
+        let writes = self.checked(shelf, claim, ids, Vec::new()).await?;
+        let mut placement = self.plan(shelf, claim, writes).await?;
+        self.spread(&mut placement).await;
+        for entry in &mut placement.entries {
+            if entry.holding.is_empty() {
+                entry.outcome.get_or_insert(Placed::Missing);
+            } else if !entry.lacking.is_empty() {
+                entry.outcome.get_or_insert(Placed::Later);
+            }
+        }
+        self.fill(&mut placement).await;
+        Ok(placement.into_response())
+    }
+
+    async fn plan(
+        &self,
+        shelf: Shelf,
+        claim: Option<Claim>,
+        writes: Vec<Write>,
+    ) -> Result<Placement, Refusal> {
+        let mut routes: Vec<(Route, VecDeque<Arc<Member>>)> = Vec::new();
+        let mut entries = Vec::with_capacity(writes.len());
+        for write in writes {
+            let key = point(write.id);
+            let untried = match routes.iter().find(|(route, _)| route.contains(key)) {
+                Some((_, order)) => order.clone(),
+                None => {
+                    let route = self.chord.route(key).await.map_err(|_| Refusal::Lost)?;
+                    let mut order = self.candidates(shelf, &route.nodes);
+                    order.sort_by_cached_key(|member| self.chord.is_suspect(member.id));
+                    routes.push((route, order.clone().into()));
+                    order.into()
+                }
+            };
+            entries.push(Entry {
+                write,
+                untried,
+                holding: Vec::new(),
+                lacking: Vec::new(),
+                outcome: None,
+            });
+        }
+        let is_mine = |route: &Route| route.nodes.first().is_some_and(|(_, m)| m.id == self.id);
+        Ok(Placement {
+            shelf,
+            claim,
+            entries,
+            full: false,
+            misrouted: !routes.iter().all(|(route, _)| is_mine(route)),
+        })
+    }
+
+    /// Asks the holders all at once, and then the next in line for each that is down or full.
+    async fn spread(&self, placement: &mut Placement) {
+        let (shelf, claim) = (placement.shelf, placement.claim);
+        let mut failed: Vec<NodeId> = Vec::new();
+        loop {
+            let round = placement.next_round(self.copies_of(shelf), &failed);
+            if round.is_empty() {
+                return;
+            }
+            let calls = round.values().map(|(member, indexes)| {
+                let writes = indexes.iter().map(|&i| placement.entries[i].write.clone());
+                self.hold_on(member, shelf, claim, writes.collect())
+            });
+            let answers = join_all(calls).await;
+            for ((member, indexes), answer) in round.into_values().zip(answers) {
+                match answer.filter(|verdicts| verdicts.len() == indexes.len()) {
+                    Some(verdicts) => placement.record(&member, &indexes, &verdicts),
+                    None => failed.push(member.id),
+                }
+            }
+        }
+    }
+
+    async fn hold_on(
+        &self,
+        member: &Arc<Member>,
+        shelf: Shelf,
+        claim: Option<Claim>,
+        writes: Vec<Write>,
+    ) -> Option<Vec<Verdict>> {
+        if member.id == self.id {
+            return self.hold(shelf, writes).await.ok();
+        }
+        let ids = writes.iter().map(|write| write.id).collect();
+        let bodies = writes.into_iter().filter_map(|write| write.body);
+        let bodies = bodies.map(|block| block.into_bytes()).collect();
+        let reply = self.call(member, Request::Hold { shelf, claim, ids }, bodies);
+        match reply.await.ok()?.response {
+            Response::Verdicts(verdicts) => Some(verdicts),
+            _ => None,
+        }
+    }
+
+    /// Copies one batch of the blocks that some holders have and others lack, which spares the
+    /// client sending them. The rest stay [`Placed::Later`].
+    async fn fill(&self, placement: &mut Placement) {
+        let is_waiting = |entry: &Entry| entry.outcome == Some(Placed::Later);
+        let first = placement.entries.iter().find(|entry| is_waiting(entry));
+        let Some(source) = first.and_then(|entry| entry.holding.first()).cloned() else {
+            return;
+        };
+        let _turn = self.fills.acquire().await;
+        let mut batch: Vec<&mut Entry> = (placement.entries.iter_mut())
+            .filter(|entry| is_waiting(entry) && entry.holding.iter().any(|m| m.id == source.id))
+            .collect();
+        let ids = batch.iter().map(|entry| entry.write.id).collect();
+        let bodies = self.fetch(&source, placement.shelf, ids).await;
+        for (entry, got) in batch.iter_mut().zip(bodies) {
+            match got {
+                Got::Body(block) => {
+                    entry.write.body = Some(block);
+                    entry.outcome = None;
+                    for member in entry.lacking.drain(..).rev() {
+                        entry.untried.push_front(member);
+                    }
+                }
+                Got::Later => {}
+                Got::Nothing => entry.outcome = Some(Placed::Missing),
+            }
+        }
+        self.spread(placement).await;
+    }
+}
+
+impl Placement {
+    /// The nodes to ask next, each with the indexes of its entries.
+    fn next_round(
+        &mut self,
+        copies: usize,
+        failed: &[NodeId],
+    ) -> BTreeMap<NodeId, (Arc<Member>, Vec<usize>)> {
+        let mut round = BTreeMap::new();
+        for (index, entry) in self.entries.iter_mut().enumerate() {
+            if entry.outcome.is_some() {
+                continue;
+            }
+            entry.untried.retain(|member| !failed.contains(&member.id));
+            let open = copies.saturating_sub(entry.holding.len() + entry.lacking.len());
+            for member in entry.untried.drain(..open.min(entry.untried.len())) {
+                let (_, indexes) = round.entry(member.id).or_insert((member, Vec::new()));
+                indexes.push(index);
+            }
+        }
+        round
+    }
+
+    fn record(&mut self, member: &Arc<Member>, indexes: &[usize], verdicts: &[Verdict]) {
+        for (&index, verdict) in indexes.iter().zip(verdicts) {
+            let entry = &mut self.entries[index];
+            match verdict {
+                Verdict::Held => entry.holding.push(Arc::clone(member)),
+                Verdict::Missing if entry.write.body.is_none() => {
+                    entry.lacking.push(Arc::clone(member));
+                }
+                Verdict::Released => entry.outcome = Some(Placed::Released),
+                Verdict::Full => self.full = true,
+                Verdict::Missing | Verdict::Leaving => {}
+            }
+        }
+    }
+
+    fn into_response(self) -> Response {
+        let placed = |entry: &Entry| {
+            let copies = Placed::Copies(entry.holding.len() as u8);
+            entry.outcome.unwrap_or(copies)
+        };
+        Response::Placed {
+            blocks: self.entries.iter().map(placed).collect(),
+            full: self.full,
+            misrouted: self.misrouted,
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Requests that only look at this node's store.
+
+use dhtfs_rpc::limits::{MAX_BATCH_BYTES, MAX_BATCH_CLAIMS, MAX_BATCH_ITEMS};
+use dhtfs_rpc::{Fetched, Refusal, Reply, Response};
+use dhtfs_storage::{BlockId, Error as StoreError, Fingerprint, Row, Shelf, Span, Store};
+
+use crate::Node;
+
+impl Node {
+    pub(crate) async fn get(
+        &self,
+        shelf: Shelf,
+        ids: Vec<BlockId>,
+        max_bytes: u32,
+    ) -> Result<Reply, Refusal> {
+        let mut room = MAX_BATCH_BYTES.min(max_bytes as usize);
+        let read = self.disk.with(move |store| {
+            let (mut found, mut bodies) = (Vec::new(), Vec::new());
+            for id in ids {
+                found.push(match store.row(shelf, id)? {
+                    Some(row) if row.present && row.bytes as usize > room => {
+                        Fetched::Later(row.bytes)
+                    }
+                    Some(row) => match store.read(shelf, id)? {
+                        Some(body) => {
+                            room = room.saturating_sub(body.len());
+                            bodies.push(body);
+                            Fetched::Body
+                        }
+                        None if row.is_live(shelf) => Fetched::Damaged,
+                        None => Fetched::Absent,
+                    },
+                    None => Fetched::Absent,
+                });
+            }
+            Ok((found, bodies))
+        });
+        let (found, bodies) = read.await?;
+        let response = Response::Fetched(found);
+        Ok(Reply { response, bodies })
+    }
+
+    pub(crate) async fn have(
+        &self,
+        shelf: Shelf,
+        ids: Vec<BlockId>,
+        verify: bool,
+    ) -> Result<Response, Refusal> {
+        let length = move |store: &Store, id| {
+            if verify {
+                store.verify(shelf, id)?;
+            }
+            let row = store.row(shelf, id)?;
+            Ok(row.filter(|row| row.present).map(|row| row.bytes))
+        };
+        let lengths =
+            (self.disk).with(move |store| ids.iter().map(|&id| length(store, id)).collect());
+        lengths.await.map(Response::Have)
+    }
+
+    pub(crate) async fn rows(
+        &self,
+        shelf: Shelf,
+        span: Span,
+        owner: Option<[u8; 32]>,
+    ) -> Result<Response, Refusal> {
+        let (mut rows, rest) = self
+            .disk
+            .with(move |store| page(store, shelf, span))
+            .await?;
+        if let Some(owner) = owner {
+            rows.retain_mut(|row| {
+                row.claims.retain(|claim| claim.owner == owner);
+                !row.claims.is_empty()
+            });
+        }
+        Ok(Response::Rows { rows, rest })
+    }
+
+    pub(crate) async fn fingerprints(
+        &self,
+        shelf: Shelf,
+        spans: Vec<Span>,
+    ) -> Result<Vec<Fingerprint>, Refusal> {
+        let each = move |store: &Store| {
+            let prints = spans.iter().map(|&span| store.fingerprint(shelf, span));
+            prints.collect()
+        };
+        self.disk.with(each).await
+    }
+}
+
+/// The first rows of `span` that fit one message, and the part of the span after them.
+pub(crate) fn page(
+    store: &Store,
+    shelf: Shelf,
+    span: Span,
+) -> Result<(Vec<Row>, Option<Span>), StoreError> {
+    let mut rows = store.rows(shelf, span, MAX_BATCH_ITEMS)?;
+    let found = rows.len();
+    rows.truncate(fitting(&rows, u64::MAX));
+    let is_all = found < MAX_BATCH_ITEMS && rows.len() == found;
+    let last = rows.last().filter(|_| !is_all);
+    let rest = last.and_then(|row| span.after(row.id));
+    Ok((rows, rest))
+}
+
+/// How many of the first `rows` fit one message and stand for at most `max_bytes` of bodies.
+/// The first always does.
+pub(crate) fn fitting(rows: &[Row], max_bytes: u64) -> usize {
+    let (mut claims, mut bytes) = (0, 0);
+    let fits = |(index, row): &(usize, &Row)| {
+        claims += row.claims.len();
+        bytes += u64::from(row.bytes);
+        *index == 0 || (claims <= MAX_BATCH_CLAIMS && bytes <= max_bytes)
+    };
+    let first = rows.iter().enumerate().take(MAX_BATCH_ITEMS);
+    first.take_while(fits).count()
+}

@@ -1,0 +1,156 @@
+//! Answering an offer: merge the claims, fetch the missing bodies, and say what is held.
+
+use std::sync::Arc;
+
+use dhtfs_chord::Member;
+use dhtfs_rpc::{Offered, Refusal, Verdict, verify_release};
+use dhtfs_storage::{Claim, Error as StoreError, Outcome, Row, Shelf, Store, Write};
+
+use crate::Node;
+use crate::fetch::Got;
+use crate::hold::releases;
+
+impl Node {
+    pub(crate) async fn take_offer(
+        &self,
+        from: Member,
+        shelf: Shelf,
+        mut rows: Vec<Row>,
+        handover: bool,
+    ) -> Result<Vec<Offered>, Refusal> {
+        if !from.is_well_formed() {
+            return Err(Refusal::Malformed);
+        }
+        // Read before the store is: a copy that is marked later is dropped, if at all, on
+        // confirmations that are later than this one.
+        let is_going: Vec<bool> = {
+            let (marked, leaving) = (self.repair.handing_over.lock(), self.is_leaving());
+            let is_going = |row: &Row| leaving || marked.contains(&(shelf, row.id));
+            rows.iter().map(is_going).collect()
+        };
+        let merged = self.disk.with(move |store| {
+            for row in &mut rows {
+                screen(store, shelf, row)?;
+                if handover {
+                    store.verify(shelf, row.id)?;
+                }
+            }
+            let outcomes = store.write(shelf, rows.iter().map(claims_of).collect())?;
+            Ok((rows, outcomes))
+        });
+        let (rows, mut outcomes) = merged.await?;
+        let wanted =
+            (0..rows.len()).filter(|&i| !is_going[i] && is_wanted(shelf, &rows[i], &outcomes[i]));
+        let wanted = wanted.collect();
+        self.fetch_wanted(Arc::new(from), shelf, &rows, &mut outcomes, wanted)
+            .await?;
+        let answers = rows.iter().zip(outcomes).zip(is_going);
+        Ok(answers
+            .map(|((row, outcome), going)| answer(row, outcome, going))
+            .collect())
+    }
+
+    /// Fetches and stores the bodies of the rows at the indexes `wanted`, updating `outcomes`.
+    async fn fetch_wanted(
+        &self,
+        from: Arc<Member>,
+        shelf: Shelf,
+        rows: &[Row],
+        outcomes: &mut [Outcome],
+        mut wanted: Vec<usize>,
+    ) -> Result<(), Refusal> {
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let _turn = self.repair.fetching.lock().await;
+        // Another node's offer may have brought them while this one waited.
+        let again = wanted
+            .iter()
+            .map(|&index| claims_of(&rows[index]))
+            .collect();
+        for (&index, outcome) in wanted.iter().zip(self.write(shelf, again).await?) {
+            outcomes[index] = outcome;
+        }
+        wanted.retain(|&index| is_wanted(shelf, &rows[index], &outcomes[index]));
+
+        while !wanted.is_empty() {
+            if shelf == Shelf::Blocks && self.store().usage().full {
+                wanted
+                    .iter()
+                    .for_each(|&index| outcomes[index] = Outcome::Full);
+                break;
+            }
+            let ids = wanted.iter().map(|&index| rows[index].id).collect();
+            let bodies = self.fetch(&from, shelf, ids).await;
+            let (mut fetched, mut writes) = (Vec::new(), Vec::new());
+            for (index, got) in std::mem::take(&mut wanted).into_iter().zip(bodies) {
+                match got {
+                    Got::Body(block) => {
+                        let mut progress = self.repair.progress.lock();
+                        progress.fetched_blocks += 1;
+                        progress.fetched_bytes += block.bytes().len() as u64;
+                        fetched.push(index);
+                        writes.push(Write {
+                            body: Some(block),
+                            ..claims_of(&rows[index])
+                        });
+                    }
+                    Got::Later => wanted.push(index),
+                    Got::Nothing => {}
+                }
+            }
+            for (index, outcome) in fetched.into_iter().zip(self.write(shelf, writes).await?) {
+                outcomes[index] = outcome;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Strips from an offered row what must not be merged: claims on a record, and releases that
+/// their owner did not sign.
+fn screen(store: &Store, shelf: Shelf, row: &mut Row) -> Result<(), StoreError> {
+    if shelf == Shelf::Records {
+        row.claims.clear();
+    } else if !row.claims.iter().all(Claim::is_live) {
+        let Row { id, claims, .. } = row;
+        match store.row(shelf, *id)? {
+            None if !claims.iter().any(Claim::is_live) => claims.clear(),
+            known => {
+                let known = known.map(|row| row.claims).unwrap_or_default();
+                claims.retain(|c| c.is_live() || known.contains(c) || verify_release(*id, c));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn claims_of(row: &Row) -> Write {
+    Write {
+        id: row.id,
+        body: None,
+        claims: row.claims.clone(),
+    }
+}
+
+/// Whether the offered row has a body that this node lacks and has reason to keep.
+fn is_wanted(shelf: Shelf, row: &Row, outcome: &Outcome) -> bool {
+    let Outcome::Missing(kept) = outcome else {
+        return false;
+    };
+    let stands = |claim: &Claim| claim.is_live() && !kept.iter().any(|kept| releases(kept, claim));
+    row.present && (shelf == Shelf::Records || row.claims.iter().any(stands))
+}
+
+fn answer(row: &Row, outcome: Outcome, is_going: bool) -> Offered {
+    let (verdict, mut kept) = match outcome {
+        Outcome::Held(kept) => (Verdict::Held, kept),
+        Outcome::Missing(kept) => (Verdict::Missing, kept),
+        Outcome::Full => (Verdict::Full, Vec::new()),
+    };
+    kept.retain(|kept| row.claims.iter().any(|claim| releases(kept, claim)));
+    Offered {
+        verdict: if is_going { Verdict::Leaving } else { verdict },
+        releases: kept,
+    }
+}

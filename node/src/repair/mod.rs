@@ -1,0 +1,134 @@
+//! Repair: the one mechanism behind failure, joining, leaving and rebalancing.
+//!
+//! Each node walks the arcs in which it has rows ([`survey`]), compares fingerprints with the
+//! arcs' holders ([`compare`]) and offers them the rows where they differ ([`reconcile`]). The
+//! receiver fetches what it lacks ([`intake`]). This file decides when a pass is made.
+
+mod absence;
+mod compare;
+mod forget;
+mod intake;
+mod reconcile;
+mod survey;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use dhtfs_chord::Standing;
+use dhtfs_rpc::RepairProgress;
+use dhtfs_storage::{BlockId, Shelf, Span};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+
+use self::absence::Absences;
+use self::compare::Situation;
+use crate::Node;
+
+/// How often the node looks for a reason to make a pass.
+const GLANCE: Duration = Duration::from_millis(500);
+/// The pause after a pass that had a reason. It doubles with each that had none.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// A leaving node that can hand nothing over for this long stays.
+const LEAVE_PATIENCE: Duration = Duration::from_secs(20);
+/// The most time for the news that a node has left to get out.
+const FAREWELL: Duration = Duration::from_secs(4);
+
+/// What repair shares with the requests of other nodes.
+#[derive(Default)]
+pub(crate) struct Repair {
+    woken: AtomicBool,
+    progress: Mutex<RepairProgress>,
+    /// The copies that this node may be about to drop, and so must not vouch for.
+    handing_over: Mutex<BTreeSet<(Shelf, BlockId)>>,
+    /// Held while fetching, so that two offers of one block cause one transfer.
+    fetching: tokio::sync::Mutex<()>,
+}
+
+impl Repair {
+    /// Asks for a pass soon.
+    pub(crate) fn wake(&self) {
+        self.woken.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn progress(&self) -> RepairProgress {
+        *self.progress.lock()
+    }
+}
+
+/// What one pass leaves to the next.
+#[derive(Default)]
+struct Notes {
+    absences: Absences,
+    /// Arcs that still differ although all that could be done was done, as beside a full node.
+    exhausted: BTreeMap<(Shelf, Span), (Situation, Instant)>,
+}
+
+impl Node {
+    /// Makes passes until the node has left.
+    pub(crate) async fn keep_repairing(&self) {
+        self.chord.joined().await;
+        let mut notes = Notes::default();
+        let (mut pause, mut due) = (FIRST_PAUSE, Instant::now());
+        let mut seen = self.circumstances();
+        loop {
+            sleep(GLANCE).await;
+            let now = self.circumstances();
+            let has_reason = self.repair.woken.swap(false, Ordering::Relaxed)
+                || now.0 != seen.0
+                || now.1 > seen.1
+                || notes.absences.has_run_out(self.settings.repair_after);
+            seen = now;
+            if has_reason {
+                pause = FIRST_PAUSE;
+            } else if Instant::now() < due {
+                continue;
+            }
+            if self.is_leaving() && self.hand_over_everything(&mut notes).await {
+                self.announce(Standing::Left);
+                return drop(timeout(FAREWELL, self.chord.announced()).await);
+            }
+            self.pass(&mut notes).await;
+            due = Instant::now() + pause;
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+    }
+
+    /// The count of changes in the ring, and of copies that this node knows it has lost.
+    fn circumstances(&self) -> (u64, u64) {
+        (self.chord.changes(), self.store().usage().wanted)
+    }
+
+    async fn hand_over_everything(&self, notes: &mut Notes) -> bool {
+        let (mut fewest, mut progressed) = (u64::MAX, Instant::now());
+        loop {
+            notes.exhausted.clear();
+            self.pass(notes).await;
+            // Writes that began before the node started leaving get time to show.
+            sleep(GLANCE).await;
+            match self.holdings() {
+                0 => return true,
+                held if held < fewest => (fewest, progressed) = (held, Instant::now()),
+                _ if progressed.elapsed() > LEAVE_PATIENCE => {
+                    self.stay();
+                    return false;
+                }
+                _ => {}
+            }
+        }
+    }
+
+    async fn pass(&self, notes: &mut Notes) {
+        notes.absences.begin_pass();
+        for shelf in [Shelf::Records, Shelf::Blocks] {
+            let arcs = self.survey(shelf, &mut notes.absences).await;
+            self.mend(shelf, &arcs, notes).await;
+            if shelf == Shelf::Blocks {
+                self.forget_releases(&arcs).await;
+            }
+        }
+        notes.absences.end_pass(self.settings.repair_after);
+        self.repair.progress.lock().passes += 1;
+    }
+}

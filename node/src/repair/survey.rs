@@ -1,0 +1,147 @@
+//! Finding the arcs in which this node has rows, and who should hold each.
+
+use std::sync::Arc;
+
+use dhtfs_chord::{Id, Member, NodeId, Route, Standing};
+use dhtfs_storage::{BlockId, Shelf, Span};
+
+use super::absence::Absences;
+use crate::Node;
+use crate::node::point;
+
+/// With fewer holders up than this, repair does not wait for the absent ones.
+const SAFE_COPIES: usize = 2;
+/// After this many failed lookups the pass makes do with the arcs that it has.
+const MAX_FAILED_LOOKUPS: usize = 4;
+
+/// Ids that all have the same holders.
+pub(super) struct Stretch {
+    pub(super) span: Span,
+    /// The nodes that are offered its blocks: the first `copies` are the holders.
+    pub(super) order: Vec<Arc<Member>>,
+    pub(super) copies: usize,
+    /// Those in `order` that are away but still waited for.
+    pub(super) awaited: Vec<NodeId>,
+    /// Every node of its route, unless a member that belongs on that is away.
+    pub(super) everyone: Option<Vec<Arc<Member>>>,
+}
+
+impl Stretch {
+    pub(super) fn holders(&self) -> impl Iterator<Item = &Arc<Member>> {
+        self.order.iter().take(self.copies)
+    }
+
+    pub(super) fn is_holder(&self, node: NodeId) -> bool {
+        self.holders().any(|holder| holder.id == node)
+    }
+
+    pub(super) fn holders_up(&self) -> impl Iterator<Item = &Arc<Member>> {
+        self.holders().filter(|m| !self.awaited.contains(&m.id))
+    }
+}
+
+impl Node {
+    pub(super) async fn survey(&self, shelf: Shelf, absences: &mut Absences) -> Vec<Stretch> {
+        let members = self.chord.members().into_iter();
+        let members: Vec<(Arc<Member>, Vec<Id>)> = members
+            .filter(|member| member.standing == Standing::Active && member.id != self.id)
+            .map(|member| (Arc::clone(&member), member.positions()))
+            .collect();
+        let (mut stretches, mut failures) = (Vec::new(), 0);
+        let mut rest = Some(Span::ALL);
+        while let Some(span) = rest.filter(|_| failures < MAX_FAILED_LOOKUPS) {
+            let rows = self
+                .disk
+                .with(move |store| store.rows(shelf, span, 1))
+                .await;
+            let Some(id) = rows.ok().and_then(|rows| Some(rows.first()?.id)) else {
+                break;
+            };
+            let route = self.chord.lookup(point(id)).await.ok();
+            let Some(route) = route.filter(|route| route.contains(point(id))) else {
+                failures += 1;
+                rest = span.after(skip_ahead(id));
+                continue;
+            };
+            let absent = self.absent_from(&route, point(id), &members);
+            let span = extent(span, id, &route, &absent);
+            stretches.push(self.stretch(shelf, span, &route, &absent, absences));
+            rest = Span::ALL.after(span.last);
+        }
+        stretches
+    }
+
+    /// The members that would be on `route` if they were up, with their positions.
+    fn absent_from<'a>(
+        &self,
+        route: &Route,
+        key: Id,
+        members: &'a [(Arc<Member>, Vec<Id>)],
+    ) -> Vec<&'a (Arc<Member>, Vec<Id>)> {
+        let end = route.nodes.last().map_or(key, |(position, _)| *position);
+        let is_absent = |(member, positions): &&(Arc<Member>, Vec<Id>)| {
+            route.nodes.iter().all(|(_, node)| node.id != member.id)
+                && (self.chord.is_suspect(member.id)
+                    || positions.iter().any(|p| p.is_in(route.after, end)))
+        };
+        members.iter().filter(is_absent).collect()
+    }
+
+    fn stretch(
+        &self,
+        shelf: Shelf,
+        span: Span,
+        route: &Route,
+        absent: &[&(Arc<Member>, Vec<Id>)],
+        absences: &mut Absences,
+    ) -> Stretch {
+        let copies = self.copies_of(shelf);
+        let present = route.nodes.iter().map(|(_, member)| Arc::clone(member));
+        let everyone = absent.is_empty().then(|| present.collect());
+        let clockwise = |position: &Id| (*position < point(span.last), *position);
+        let mut nodes = route.nodes.clone();
+        let mut awaited = Vec::new();
+        for (member, positions) in absent {
+            let next = positions.iter().copied().min_by_key(clockwise);
+            if absences.notice(member) < self.settings.repair_after && !self.is_leaving() {
+                nodes.extend(next.map(|position| (position, Arc::clone(member))));
+                awaited.push(member.id);
+            }
+        }
+        nodes.sort_by_key(|(position, _)| clockwise(position));
+        let mut stretch = Stretch {
+            span,
+            order: self.candidates(shelf, &nodes),
+            copies,
+            awaited,
+            everyone,
+        };
+        if stretch.holders_up().count() < SAFE_COPIES.min(copies) {
+            stretch.order = self.candidates(shelf, &route.nodes);
+            stretch.awaited.clear();
+        }
+        stretch
+    }
+}
+
+/// The part of `within` around `id` that no position cuts, not even an absent member's.
+fn extent(within: Span, id: BlockId, route: &Route, absent: &[&(Arc<Member>, Vec<Id>)]) -> Span {
+    let cuts = absent.iter().flat_map(|(_, positions)| positions);
+    let mut span = within;
+    for cut in cuts.chain([&route.after, &route.through]) {
+        let cut = BlockId::from_bytes(*cut.as_bytes());
+        if cut >= id {
+            span.last = span.last.min(cut);
+        } else {
+            span = span.after(cut).unwrap_or(span);
+        }
+    }
+    span
+}
+
+/// The last id that shares its first byte with `id`: where to go on after a failed lookup.
+fn skip_ahead(id: BlockId) -> BlockId {
+    let mut bytes = [0xff; 32];
+    bytes[0] = id.as_bytes()[0];
+    BlockId::from_bytes(bytes)
+}
