@@ -46,6 +46,8 @@ pub enum Error {
     Thread(io::Error),
     #[error("interrupted; the same command resumes")]
     Interrupted,
+    #[error(transparent)]
+    Ring(#[from] crate::ring::RingError),
 
     #[error("no node holds block {id}")]
     BlockAbsent { id: BlockId },
@@ -129,6 +131,7 @@ impl Error {
             | Self::BlockUnreachable { .. }
             | Self::Malformed { .. } => ErrorKind::Unavailable,
             Self::NotRestored { cause, .. } => cause.kind(),
+            Self::Ring(cause) => cause.kind(),
             Self::Interrupted => ErrorKind::Interrupted,
         }
     }

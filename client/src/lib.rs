@@ -2,6 +2,8 @@
 
 mod blocks;
 mod error;
+pub mod ring;
 
 pub use blocks::{BlockSink, BlockSource, Delivery, Pending, Progress};
 pub use error::{Error, ErrorKind, Result};
+pub use ring::Ring;

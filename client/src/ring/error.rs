@@ -1,0 +1,79 @@
+//! How the ring can fail a client.
+
+use dhtfs_chord::{Id, NodeId};
+use dhtfs_rpc::{CallError, Refusal};
+use dhtfs_storage::BlockId;
+
+use crate::error::ErrorKind;
+
+/// A failure of the ring or of one of its nodes.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message is its description")]
+pub enum RingError {
+    #[error("this home knows no node of its ring; run `dhtfs join` with a new ticket")]
+    NoSeeds,
+    #[error("cannot reach the ring at {tried}: {cause}; check the network and that a node runs")]
+    Unreachable { tried: String, cause: CallError },
+    #[error("cannot use node {node:.8}: {cause}; see `dhtfs status`")]
+    Node { node: NodeId, cause: CallError },
+    #[error("cannot find the successor of {key}: {cause}; see `dhtfs status`")]
+    Lookup { key: Id, cause: String },
+    #[error("only {stored} of the {needed} required copies could be stored: {shortage}")]
+    TooFewCopies {
+        stored: usize,
+        needed: usize,
+        shortage: Shortage,
+    },
+    #[error("no node could store the data (node {node:.8}: {cause}); see `dhtfs status`")]
+    NotPlaced { node: NodeId, cause: CallError },
+    #[error("this upload's claim on block {id} was released by a prune; upload again")]
+    Released { id: BlockId },
+    #[error("node {node:.8} has a damaged copy of block {id}; it was skipped and the node knows")]
+    BadCopy { id: BlockId, node: NodeId },
+    #[error("no member's id starts with {prefix:?}; `dhtfs status` lists them")]
+    NoSuchNode { prefix: String },
+    #[error("several members' ids start with {prefix:?}; give more digits")]
+    AmbiguousNode { prefix: String },
+}
+
+impl RingError {
+    /// The class of this error.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Unreachable { cause, .. }
+            | Self::Node { cause, .. }
+            | Self::NotPlaced { cause, .. }
+                if *cause == CallError::Refused(Refusal::NotAllowed) =>
+            {
+                ErrorKind::NotAllowed
+            }
+            Self::NoSeeds
+            | Self::Unreachable { .. }
+            | Self::Node { .. }
+            | Self::Lookup { .. }
+            | Self::BadCopy { .. } => ErrorKind::Unavailable,
+            Self::TooFewCopies { .. } | Self::NotPlaced { .. } => ErrorKind::TooFewCopies,
+            Self::Released { .. } => ErrorKind::Other,
+            Self::NoSuchNode { .. } => ErrorKind::NotFound,
+            Self::AmbiguousNode { .. } => ErrorKind::Usage,
+        }
+    }
+}
+
+/// Why a block got fewer copies than were wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Shortage {
+    /// Nodes that should have had a copy did not answer.
+    #[error("nodes are down; see `dhtfs status`")]
+    Down,
+    /// Nodes had no room.
+    #[error("nodes are full; add a node, raise --capacity or run `dhtfs prune`")]
+    Full,
+    /// Each of this many members has a copy.
+    #[error("the ring has {0} node{s}; add more with `dhtfs invite`", s = if *.0 == 1 { "" } else { "s" })]
+    FewNodes(usize),
+    /// The ring is set to keep this many.
+    #[error("the ring is set to keep {0}; lower --min-copies")]
+    Setting(usize),
+}

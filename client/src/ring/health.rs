@@ -1,0 +1,245 @@
+//! What this client has seen of each node, so that a dead one is waited for only once.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use dhtfs_chord::{Member, NodeId};
+use dhtfs_rpc::{CallError, Network, Reply, Request};
+use dhtfs_storage::Shelf;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+/// For this long after a node was found down, calls to it fail at once. Probes renew the finding.
+const DOWN_FOR: Duration = Duration::from_secs(10);
+/// The pause between probes of a node that is down.
+const PROBE_AFTER: Duration = Duration::from_millis(500);
+/// A node that misbehaved is the last choice for this long.
+const FAULTY_FOR: Duration = Duration::from_secs(30);
+/// Bounds on the silence after which other nodes are asked as well.
+const MIN_PATIENCE: Duration = Duration::from_millis(100);
+const MAX_PATIENCE: Duration = Duration::from_millis(1500);
+/// How long a transfer outlasts a network on which no node answers.
+const OUTAGE: Duration = Duration::from_secs(5);
+/// After an outage, the time that the other nodes get to follow the first that answers.
+const RECOVERY: Duration = Duration::from_secs(2);
+
+/// A network that remembers how calls ended. Clones share what they know.
+#[derive(Clone)]
+pub(super) struct Health {
+    network: Arc<dyn Network>,
+    seen: Arc<Mutex<Seen>>,
+}
+
+/// How promising it is to call a node, best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Condition {
+    Answering,
+    Unheard,
+    /// It answers, but lately with wrong bytes or refusals.
+    Faulty,
+    /// A probe is overdue.
+    Stalled,
+    Down,
+}
+
+#[derive(Default)]
+struct Seen {
+    nodes: HashMap<NodeId, Vitals>,
+    /// What trivial requests take lately, on any node. It follows the load on the network.
+    latency: Duration,
+    /// When a node was found down with none heard since.
+    outage: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Vitals {
+    /// The version of the record that `down` is about: a newer one may have a new address.
+    version: u64,
+    down: Option<(Instant, CallError)>,
+    heard: Option<Instant>,
+    probing: Option<Instant>,
+    faulted: Option<Instant>,
+    round_trip: Option<Duration>,
+}
+
+impl Health {
+    pub fn new(network: Arc<dyn Network>) -> Self {
+        Self {
+            network,
+            seen: Arc::default(),
+        }
+    }
+
+    /// The node's condition. One that is unheard or down is probed in the background.
+    pub fn condition(&self, node: &Arc<Member>) -> Condition {
+        let mut seen = self.seen.lock();
+        let patience = seen.patience();
+        let vitals = seen.of(node);
+        if vitals.down.is_some() || vitals.heard.is_none() {
+            self.probe(node, vitals);
+        }
+        let is_overdue = |since: Instant| since.elapsed() > patience && vitals.heard < Some(since);
+        if vitals.down.is_some() {
+            Condition::Down
+        } else if vitals.probing.is_some_and(is_overdue) {
+            Condition::Stalled
+        } else if vitals.faulted.is_some_and(|at| at.elapsed() < FAULTY_FOR) {
+            Condition::Faulty
+        } else if vitals.heard.is_none() {
+            Condition::Unheard
+        } else {
+            Condition::Answering
+        }
+    }
+
+    /// Whether a node that owes a reply seems dead, not just slow. A quiet one is probed.
+    pub fn has_stalled(&self, node: &Arc<Member>) -> bool {
+        let mut seen = self.seen.lock();
+        let patience = seen.patience();
+        let vitals = seen.of(node);
+        if vitals.heard.is_none_or(|at| at.elapsed() > patience) {
+            self.probe(node, vitals);
+        }
+        drop(seen);
+        self.condition(node) >= Condition::Stalled
+    }
+
+    /// Notes that a node answered, but not as it should.
+    pub fn fault(&self, node: &Member) {
+        self.seen.lock().of(node).faulted = Some(Instant::now());
+    }
+
+    /// How long a live node may be expected to stay silent.
+    pub fn patience(&self) -> Duration {
+        self.seen.lock().patience()
+    }
+
+    /// The node's quickest reply so far.
+    pub fn round_trip(&self, node: &Member) -> Duration {
+        self.seen.lock().of(node).round_trip.unwrap_or_default()
+    }
+
+    /// If all of `nodes` are down, the fault may be this machine's network. Waits a little for
+    /// that to pass, and says whether it did.
+    pub async fn outlast_outage(&self, nodes: &[Arc<Member>]) -> bool {
+        let down = || {
+            let is_down = |node: &&Arc<Member>| self.condition(node) == Condition::Down;
+            nodes.iter().filter(is_down).count()
+        };
+        let mut waited = false;
+        while down() == nodes.len() {
+            let outage = self.seen.lock().outage;
+            if outage.is_none_or(|since| since.elapsed() > OUTAGE) {
+                return false;
+            }
+            sleep(MIN_PATIENCE).await;
+            waited = true;
+        }
+        let back = Instant::now();
+        while waited && down() > 0 && back.elapsed() < RECOVERY {
+            sleep(MIN_PATIENCE).await;
+        }
+        waited
+    }
+
+    fn probe(&self, node: &Arc<Member>, vitals: &mut Vitals) {
+        let rested = (vitals.down.as_ref()).is_none_or(|(at, _)| at.elapsed() > PROBE_AFTER);
+        if vitals.probing.is_some() || !rested {
+            return;
+        }
+        vitals.probing = Some(Instant::now());
+        let (health, node) = (self.clone(), Arc::clone(node));
+        tokio::spawn(async move {
+            let request = Request::Have {
+                shelf: Shelf::Blocks,
+                ids: Vec::new(),
+                verify: false,
+            };
+            let _ = health.watch(&node, request, Vec::new()).await;
+            health.seen.lock().of(&node).probing = None;
+        });
+    }
+
+    async fn watch(
+        &self,
+        node: &Arc<Member>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> Result<Reply, CallError> {
+        let is_trivial = match &request {
+            Request::Have { ids, .. } => ids.is_empty(),
+            other => matches!(other, Request::Members),
+        };
+        let start = Instant::now();
+        let result = self.network.call(Arc::clone(node), request, bodies).await;
+        let (now, took) = (Instant::now(), start.elapsed());
+
+        let mut seen = self.seen.lock();
+        let vitals = seen.of(node);
+        match &result {
+            Ok(_) => {
+                (vitals.down, vitals.heard) = (None, Some(now));
+                vitals.round_trip = Some(vitals.round_trip.map_or(took, |best| best.min(took)));
+                seen.outage = None;
+                if is_trivial {
+                    seen.latency = (seen.latency * 3 + took) / 4;
+                    seen.latency = seen.latency.max(took / 2);
+                }
+            }
+            Err(CallError::Refused(_) | CallError::Malformed | CallError::Deadline) => {
+                (vitals.down, vitals.heard, vitals.faulted) = (None, Some(now), Some(now));
+            }
+            Err(cause) if vitals.version == node.version => {
+                vitals.down = Some((now, cause.clone()));
+                seen.outage.get_or_insert(now);
+            }
+            Err(_) => {}
+        }
+        result
+    }
+}
+
+impl Network for Health {
+    fn call(
+        &self,
+        to: Arc<Member>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> BoxFuture<'static, Result<Reply, CallError>> {
+        let health = self.clone();
+        Box::pin(async move {
+            {
+                let mut seen = health.seen.lock();
+                let vitals = seen.of(&to);
+                if let Some((at, cause)) = vitals.down.clone()
+                    && at.elapsed() < DOWN_FOR
+                {
+                    health.probe(&to, vitals);
+                    return Err(cause);
+                }
+            }
+            health.watch(&to, request, bodies).await
+        })
+    }
+
+    fn verify(&self, member: &Member) -> bool {
+        self.network.verify(member)
+    }
+}
+
+impl Seen {
+    fn of(&mut self, node: &Member) -> &mut Vitals {
+        let vitals = self.nodes.entry(node.id).or_default();
+        if vitals.version < node.version {
+            (vitals.version, vitals.down) = (node.version, None);
+        }
+        vitals
+    }
+
+    fn patience(&self) -> Duration {
+        MAX_PATIENCE.min(MIN_PATIENCE + 4 * self.latency)
+    }
+}

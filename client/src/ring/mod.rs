@@ -1,0 +1,117 @@
+//! The client's whole access to the ring: synchronous outside, asynchronous inside.
+//!
+//! Nothing here knows what a block contains, and nothing a node says is trusted unchecked.
+
+mod atlas;
+mod census;
+mod error;
+mod fetch;
+mod health;
+mod inventory;
+mod lane;
+mod nodes;
+mod pages;
+mod place;
+mod records;
+mod sink;
+mod source;
+mod status;
+#[cfg(test)]
+mod tests;
+mod throttle;
+
+use std::num::NonZeroU64;
+use std::sync::Arc;
+
+use dhtfs_chord::{Id, Member, NodeId, Route};
+use dhtfs_rpc::Network;
+use tokio::runtime::Handle;
+
+pub use census::Census;
+pub use error::{RingError, Shortage};
+pub use inventory::{Held, Holders};
+pub use records::Records;
+pub use sink::RingSink;
+pub use source::RingSource;
+pub use status::{NodeStatus, Status, Verdict};
+
+use crate::error::{Error, Result};
+use nodes::Nodes;
+
+/// A ring as one client sees it. Clones share connections, routes and rate limits.
+///
+/// Its methods block, so they must not be called from a worker of a tokio runtime.
+#[derive(Clone)]
+pub struct Ring {
+    nodes: Arc<Nodes>,
+    runtime: Handle,
+}
+
+impl Ring {
+    /// Learns the members from the first of `seeds` that answers. `runtime` must have worker
+    /// threads, and `copies` is the ring's setting.
+    pub fn connect(
+        network: Arc<dyn Network>,
+        runtime: Handle,
+        seeds: Vec<Member>,
+        copies: usize,
+    ) -> Result<Self> {
+        let nodes = runtime.block_on(Nodes::connect(network, seeds, copies.max(1)))?;
+        Ok(Self {
+            nodes: Arc::new(nodes),
+            runtime,
+        })
+    }
+
+    /// How many copies of each block the ring keeps.
+    pub fn copies(&self) -> usize {
+        self.nodes.copies
+    }
+
+    /// The copies below which an upload fails: a majority of [`copies`](Self::copies), or of the
+    /// members, down ones included, if there are fewer.
+    pub fn default_min_copies(&self) -> usize {
+        self.copies().min(self.nodes.atlas().active()) / 2 + 1
+    }
+
+    /// Every known member, down ones too, in order of id.
+    pub fn members(&self) -> Vec<Member> {
+        let members = self.nodes.atlas().members();
+        members.into_iter().map(Arc::unwrap_or_clone).collect()
+    }
+
+    /// The one member whose id starts with `prefix`.
+    pub fn find_node(&self, prefix: &str) -> Result<NodeId> {
+        let digits = prefix.trim().to_ascii_lowercase();
+        let ids = self.members().into_iter().map(|member| member.id);
+        let found: Vec<_> = ids
+            .filter(|id| id.to_string().starts_with(&digits))
+            .collect();
+        let prefix = prefix.to_owned();
+        match found[..] {
+            [id] => Ok(id),
+            [] => Err(RingError::NoSuchNode { prefix }.into()),
+            _ => Err(RingError::AmbiguousNode { prefix }.into()),
+        }
+    }
+
+    /// Asks the ring for the route of `key`, whatever is cached.
+    pub fn lookup(&self, key: Id) -> Result<Route> {
+        Ok(self.runtime.block_on(self.nodes.lookup(key))?)
+    }
+
+    /// Limits the average rate at which block bytes are sent.
+    pub fn limit_upload(&self, bytes_per_second: Option<NonZeroU64>) {
+        self.nodes.upload.set(bytes_per_second);
+    }
+
+    /// Limits the average rate at which block bytes are fetched.
+    pub fn limit_download(&self, bytes_per_second: Option<NonZeroU64>) {
+        self.nodes.download.set(bytes_per_second);
+    }
+
+    /// Has `warn` told of each bad copy that is skipped. It must not block.
+    pub fn on_warning(&self, warn: impl Fn(&Error) + Send + Sync + 'static) {
+        *self.nodes.warn.lock() = Arc::new(warn);
+    }
+}

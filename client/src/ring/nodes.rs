@@ -1,0 +1,214 @@
+//! Finding nodes and calling them: the state that all of a client's transfers share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use dhtfs_chord::{Id, Member, Route, Router, Settings};
+use dhtfs_rpc::{CallError, Network, Refusal, Reply, Request, Response, RingHost};
+use dhtfs_storage::BlockId;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::atlas::{Atlas, key};
+use super::error::RingError;
+use super::health::Health;
+use super::throttle::Throttle;
+use crate::error::Error;
+
+/// After each such pause, twice as many seeds are asked.
+const SEED_STAGGER: Duration = Duration::from_millis(60);
+const CONNECT_DEADLINE: Duration = Duration::from_secs(8);
+/// The addresses that an error names.
+const MAX_NAMED: usize = 5;
+/// The nodes that one operation calls at once.
+pub(super) const FAN_OUT: usize = 64;
+
+type Warn = Arc<dyn Fn(&Error) + Send + Sync>;
+
+pub(super) struct Nodes {
+    pub copies: usize,
+    pub health: Health,
+    pub upload: Throttle,
+    pub download: Throttle,
+    pub warn: Mutex<Warn>,
+    router: Arc<Router>,
+    atlas: Mutex<Arc<Atlas>>,
+}
+
+impl Nodes {
+    pub async fn connect(
+        network: Arc<dyn Network>,
+        seeds: Vec<Member>,
+        copies: usize,
+    ) -> Result<Self, RingError> {
+        let health = Health::new(network);
+        let seeds: Vec<_> = seeds.into_iter().map(Arc::new).collect();
+        let (first, atlas) = first_atlas(&health, &seeds).await?;
+        // Lookups start at the node that is known to be up.
+        let mut entries = atlas.members();
+        entries.sort_by_key(|member| member.id != first.id);
+        let host = Arc::new(RingHost::new(Arc::new(health.clone())));
+        Ok(Self {
+            copies,
+            health,
+            upload: Throttle::default(),
+            download: Throttle::default(),
+            warn: Mutex::new(Arc::new(|problem| tracing::warn!("{problem}"))),
+            router: Arc::new(Router::new(host, entries, Settings::for_copies(copies))),
+            atlas: Mutex::new(Arc::new(atlas)),
+        })
+    }
+
+    pub fn atlas(&self) -> Arc<Atlas> {
+        Arc::clone(&self.atlas.lock())
+    }
+
+    /// Asks for the members again.
+    pub async fn refresh(&self) -> Result<Arc<Atlas>, RingError> {
+        let mut seeds = self.atlas().members();
+        seeds.sort_by_cached_key(|node| self.health.condition(node));
+        let atlas = Arc::new(first_atlas(&self.health, &seeds).await?.1);
+        *self.atlas.lock() = Arc::clone(&atlas);
+        Ok(atlas)
+    }
+
+    /// Adds the members that `node` knows, and says how many there are then.
+    pub async fn learn_from(&self, node: &Arc<Member>) -> Result<usize, CallError> {
+        self.learn(members_of(&self.health, node).await?.iter());
+        Ok(self.atlas().len())
+    }
+
+    /// The nodes from the successor of `id` on. If the ring does not say soon, the members'
+    /// positions do: a wrong guess costs time only, as any node places blocks and reads search on.
+    pub async fn route(&self, id: BlockId) -> Vec<(Id, Arc<Member>)> {
+        let router = Arc::clone(&self.router);
+        let mut lookup = Box::pin(async move { router.route(key(id)).await });
+        match timeout(2 * self.health.patience(), &mut lookup).await {
+            Ok(Ok(route)) => {
+                self.learn(route.nodes.iter().map(|(_, member)| member));
+                return route.nodes;
+            }
+            Ok(Err(cause)) => tracing::debug!(%id, %cause, "a lookup failed"),
+            // Left to finish, it fills the cache for the next block.
+            Err(_) => drop(tokio::spawn(lookup)),
+        }
+        self.atlas().order(id)
+    }
+
+    pub async fn lookup(&self, key: Id) -> Result<Route, RingError> {
+        let found = self.router.lookup(key).await;
+        found.map_err(|cause| RingError::Lookup {
+            key,
+            cause: cause.to_string(),
+        })
+    }
+
+    /// Drops the cached route of `id`.
+    pub fn forget(&self, id: BlockId) {
+        self.router.forget(key(id));
+    }
+
+    /// Calls `node`. `read` takes the reply apart, and gives `None` if it does not fit the request.
+    pub async fn call<T>(
+        &self,
+        node: &Arc<Member>,
+        request: Request,
+        bodies: Vec<Bytes>,
+        read: impl FnOnce(Reply) -> Option<T>,
+    ) -> Result<T, CallError> {
+        let reply = self.health.call(Arc::clone(node), request, bodies).await?;
+        read(reply).ok_or_else(|| self.malformed(node))
+    }
+
+    /// [`call`](Self::call) with no bodies either way.
+    pub async fn ask<T>(
+        &self,
+        node: &Arc<Member>,
+        request: Request,
+        read: impl FnOnce(Response) -> Option<T>,
+    ) -> Result<T, CallError> {
+        self.call(node, request, Vec::new(), |reply| read(reply.response))
+            .await
+    }
+
+    /// Notes that `node` broke the protocol.
+    pub fn malformed(&self, node: &Member) -> CallError {
+        self.health.fault(node);
+        CallError::Malformed
+    }
+
+    fn learn<'a>(&self, members: impl Iterator<Item = &'a Arc<Member>>) {
+        let mut atlas = self.atlas.lock();
+        let news: Vec<_> = members.filter(|m| atlas.lacks(m)).cloned().collect();
+        if !news.is_empty() {
+            *atlas = Arc::new(Atlas::new(atlas.members().into_iter().chain(news)));
+        }
+    }
+}
+
+/// The first of `seeds` to answer, and the members that it knows.
+async fn first_atlas(
+    health: &Health,
+    seeds: &[Arc<Member>],
+) -> Result<(Arc<Member>, Atlas), RingError> {
+    if seeds.is_empty() {
+        return Err(RingError::NoSeeds);
+    }
+    let ask = async |rank: usize, seed| {
+        if rank > 0 {
+            sleep(SEED_STAGGER * (rank + 1).ilog2()).await;
+        }
+        (seed, members_of(health, seed).await)
+    };
+    let mut asked = FuturesUnordered::new();
+    for (rank, seed) in seeds.iter().enumerate() {
+        asked.push(ask(rank, seed));
+    }
+    let deadline = Instant::now() + CONNECT_DEADLINE;
+    let mut cause = CallError::Silent;
+    while let Ok(Some((seed, answer))) = timeout_at(deadline, asked.next()).await {
+        match answer {
+            Ok(members) => {
+                // A seed that is not listed has left or been retired.
+                let listed = Atlas::new(members);
+                let kept = seeds.iter().filter(|seed| listed.member(seed.id).is_some());
+                let atlas = Atlas::new(kept.cloned().chain(listed.members()));
+                return Ok((Arc::clone(seed), atlas));
+            }
+            Err(CallError::Silent) => {}
+            Err(_) if cause == CallError::Refused(Refusal::NotAllowed) => {}
+            Err(other) => cause = other,
+        }
+    }
+    Err(unreachable(seeds, cause))
+}
+
+async fn members_of(health: &Health, node: &Arc<Member>) -> Result<Vec<Arc<Member>>, CallError> {
+    let reply = health.call(Arc::clone(node), Request::Members, Vec::new());
+    let Response::Members(mut members) = reply.await?.response else {
+        return Err(CallError::Malformed);
+    };
+    members.retain(|member| member.is_well_formed() && health.verify(member));
+    if members.is_empty() {
+        return Err(CallError::Malformed);
+    }
+    Ok(members.into_iter().map(Arc::new).collect())
+}
+
+/// The error for when none of `nodes` answered.
+pub(super) fn unreachable(nodes: &[Arc<Member>], cause: CallError) -> RingError {
+    let addresses = nodes.iter().flat_map(|node| &node.addresses);
+    let addresses: Vec<_> = addresses.map(ToString::to_string).collect();
+    let tried = match addresses.len() {
+        0 => "any address".to_owned(),
+        1..=MAX_NAMED => addresses.join(", "),
+        all => {
+            let named = addresses[..MAX_NAMED].join(", ");
+            format!("{named} and {} more", all - MAX_NAMED)
+        }
+    };
+    RingError::Unreachable { tried, cause }
+}
