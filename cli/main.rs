@@ -1,3 +1,67 @@
-//! The `dhtfs` command.
+//! The `dhtfs` command: reads the arguments, runs one command, and turns its end into an exit code.
 
-fn main() {}
+mod commands;
+mod config;
+mod context;
+mod embedded;
+mod failure;
+mod home;
+mod output;
+mod session;
+mod units;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{ArgAction, Parser};
+
+use crate::commands::Command;
+use crate::context::Context;
+use crate::failure::Failure;
+use crate::home::Home;
+use crate::output::Output;
+
+/// A persistent, content-addressed file store for your own and your friends' machines.
+#[derive(Parser)]
+#[command(name = "dhtfs", version, after_help = failure::EXIT_CODES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// The directory with this identity's keys and store [default: $XDG_DATA_HOME/dhtfs]
+    #[arg(long, global = true, env = "DHTFS_HOME", value_name = "DIR", help_heading = GLOBAL)]
+    home: Option<PathBuf>,
+    /// Print the result as one JSON document
+    #[arg(long, global = true, help_heading = GLOBAL)]
+    json: bool,
+    /// Print only results, warnings and errors
+    #[arg(short, long, global = true, conflicts_with = "verbose", help_heading = GLOBAL)]
+    quiet: bool,
+    /// Say more about what is going on; twice for still more
+    #[arg(short, long, global = true, action = ArgAction::Count, help_heading = GLOBAL)]
+    verbose: u8,
+}
+
+const GLOBAL: &str = "Options of every command";
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let output = Output::new(cli.json, cli.quiet, cli.verbose);
+    match run(cli, output) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            output.fail(&failure);
+            ExitCode::from(failure.exit as u8)
+        }
+    }
+}
+
+fn run(cli: Cli, output: Output) -> Result<(), Failure> {
+    output.start_logging();
+    let context = Context::new(Home::locate(cli.home)?, output)?;
+    if !cli.command.runs_until_stopped() {
+        context.exit_when_interrupted()?;
+    }
+    let result = cli.command.run(&context);
+    context.close();
+    result
+}

@@ -1,0 +1,70 @@
+//! `dhtfs invite`.
+
+use std::time::Duration;
+
+use dhtfs_certs::Role;
+use dhtfs_chord::Address;
+use serde_json::json;
+
+use crate::context::Context;
+use crate::failure::{Exit, Failure};
+use crate::home::Lock;
+use crate::units::parse_duration;
+
+/// How long to wait for a `dhtfs node` that was started a moment ago.
+const START_PATIENCE: Duration = Duration::from_secs(8);
+const GLANCE: Duration = Duration::from_millis(20);
+
+/// Print a ticket with which another machine joins this ring
+///
+/// Run it on the home that founded the ring, while its node runs.
+#[derive(clap::Args)]
+pub struct Args {
+    /// How many homes may join with it
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=10_000))]
+    uses: u32,
+    /// How long it is good for
+    #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = parse_duration)]
+    expires: Duration,
+    /// Let its holder store and fetch files, but not run a node
+    #[arg(long)]
+    client: bool,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
+    let (home, output) = (&context.home, context.output);
+    for _ in 0..START_PATIENCE.div_duration_f32(GLANCE) as u32 {
+        if home.is_locked(Lock::Serving)? || !home.is_locked(Lock::Daemon)? {
+            break;
+        }
+        std::thread::sleep(GLANCE);
+    }
+    home.credentials()?;
+    let keyring = home.keyring();
+    let authority = keyring.authority()?.ok_or_else(|| {
+        let why = "this home does not keep the ring's authority key; invite on the home that founded the ring";
+        Failure::new(Exit::NotAllowed, why)
+    })?;
+    let is_up = home.is_locked(Lock::Daemon)? && home.is_locked(Lock::Serving)?;
+    let run = home.last_run()?.filter(|_| is_up).ok_or_else(|| {
+        Failure::other("a ticket needs this home's node to answer it; start `dhtfs node` first")
+    })?;
+    let role = if args.client {
+        Role::Client
+    } else {
+        Role::Node
+    };
+    let ticket = dhtfs_node::invite(
+        &keyring,
+        &authority,
+        &run.member,
+        role,
+        args.uses,
+        args.expires,
+    )?;
+    let is_loopback = |address: &Address| matches!(address, Address::Ip(a) if a.ip().is_loopback());
+    if run.member.addresses.iter().all(is_loopback) {
+        output.note("the node listens on loopback, so the ticket works on this machine only");
+    }
+    output.result(&json!({ "ticket": ticket.to_string() }), &ticket)
+}

@@ -1,0 +1,127 @@
+//! The one place where errors become exit codes.
+
+use std::fmt::Display;
+
+use dhtfs_certs::file::FileError;
+use dhtfs_certs::{KeyringError, TicketError};
+use dhtfs_client::ErrorKind;
+use dhtfs_node::{EnrolError, JoinError, StartError};
+use dhtfs_rpc::{CallError, EndpointError, Refusal, StateError};
+
+pub const EXIT_CODES: &str = "\
+Exit codes:
+    0  done, completely
+    1  any other failure
+    2  bad usage or setting; malformed link or ticket
+    3  done, but some files could not be read or written
+    4  no such name, version or link
+    5  data unreachable or damaged
+    6  too few copies could be stored
+    7  not allowed
+  130  interrupted; the same command resumes";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Other = 1,
+    Usage = 2,
+    Incomplete = 3,
+    NotFound = 4,
+    Unavailable = 5,
+    TooFewCopies = 6,
+    NotAllowed = 7,
+    Interrupted = 130,
+}
+
+/// How a command ends when it has not done everything.
+#[derive(Debug)]
+pub struct Failure {
+    pub exit: Exit,
+    /// One line: what failed, where, and what to do next. Empty if there is nothing to add.
+    pub message: String,
+}
+
+impl Failure {
+    pub fn new(exit: Exit, message: impl Display) -> Self {
+        let message = message.to_string();
+        Self { exit, message }
+    }
+
+    pub fn other(message: impl Display) -> Self {
+        Self::new(Exit::Other, message)
+    }
+
+    pub fn usage(message: impl Display) -> Self {
+        Self::new(Exit::Usage, message)
+    }
+
+    /// A request to a node failed while the command tried to do `action`.
+    pub fn of_call(action: &str, error: CallError) -> Self {
+        let exit = match &error {
+            CallError::Refused(Refusal::NotAllowed | Refusal::Ticket(_)) => Exit::NotAllowed,
+            CallError::Refused(Refusal::NoSuchNode(_)) => Exit::NotFound,
+            CallError::Refused(Refusal::NoHeirs) => Exit::TooFewCopies,
+            CallError::Refused(_) | CallError::Version => Exit::Other,
+            _ => Exit::Unavailable,
+        };
+        match error {
+            CallError::Refused(refusal) => Self::new(exit, format!("cannot {action}: {refusal}")),
+            _ => Self::new(exit, format!("cannot ask a node to {action}: {error}")),
+        }
+    }
+}
+
+impl From<dhtfs_client::Error> for Failure {
+    fn from(error: dhtfs_client::Error) -> Self {
+        let exit = match error.kind() {
+            ErrorKind::Other => Exit::Other,
+            ErrorKind::Usage => Exit::Usage,
+            ErrorKind::NotFound => Exit::NotFound,
+            ErrorKind::Unavailable => Exit::Unavailable,
+            ErrorKind::TooFewCopies => Exit::TooFewCopies,
+            ErrorKind::NotAllowed => Exit::NotAllowed,
+            ErrorKind::Interrupted => Exit::Interrupted,
+        };
+        Self::new(exit, error)
+    }
+}
+
+impl From<JoinError> for Failure {
+    fn from(error: JoinError) -> Self {
+        let exit = match &error {
+            JoinError::OtherRing | JoinError::ClientTicket => Exit::Usage,
+            JoinError::Enrol(EnrolError::Rejected(_)) => Exit::NotAllowed,
+            JoinError::Enrol(EnrolError::Unreachable { .. }) => Exit::Unavailable,
+            _ => Exit::Other,
+        };
+        Self::new(exit, error)
+    }
+}
+
+impl From<TicketError> for Failure {
+    fn from(error: TicketError) -> Self {
+        Self::usage(error)
+    }
+}
+
+impl From<StartError> for Failure {
+    fn from(error: StartError) -> Self {
+        match error {
+            StartError::Endpoint(EndpointError::Bind { .. }) => {
+                Self::other(format!("{error}; choose another address with --listen"))
+            }
+            _ => Self::other(error),
+        }
+    }
+}
+
+macro_rules! exits_with_one {
+    ($($error:ty),*) => {$(
+        impl From<$error> for Failure {
+            fn from(error: $error) -> Self {
+                Self::other(error)
+            }
+        }
+    )*};
+}
+
+exits_with_one!(EndpointError, FileError, KeyringError, StateError);

@@ -1,0 +1,145 @@
+//! Where things lie in a home, and the locks that say who runs its node.
+
+use std::env;
+use std::fs::{File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use dhtfs_certs::file::{self, FileError};
+use dhtfs_certs::{Credentials, Keyring};
+use dhtfs_node::{LastRun, Paths};
+use dhtfs_rpc::{StateError, load_state};
+
+use crate::failure::Failure;
+
+/// The copies that a ring keeps unless `dhtfs init` is told otherwise.
+pub const DEFAULT_COPIES: u8 = 3;
+
+#[derive(Clone, Debug)]
+pub struct Home {
+    root: PathBuf,
+}
+
+/// The kernel drops these with the process that holds them, so none can go stale.
+#[derive(Clone, Copy, Debug)]
+pub enum Lock {
+    /// Held by `dhtfs node` from its start. A node inside another command makes way for it.
+    Daemon,
+    /// Held by whichever process runs the node or is starting it.
+    Store,
+    /// Held by that process while the node answers where [`Home::last_run`] says.
+    Serving,
+}
+
+impl Home {
+    pub fn at(root: PathBuf) -> Self {
+        Self { root }
+    }
+
+    /// The home that was `given`, or else the default one.
+    pub fn locate(given: Option<PathBuf>) -> Result<Self, Failure> {
+        let data = env::var_os("XDG_DATA_HOME")
+            .map(PathBuf::from)
+            .filter(|path| path.is_absolute())
+            .or_else(|| Some(env::home_dir()?.join(".local/share")));
+        let root = given.or_else(|| Some(data?.join("dhtfs")));
+        let unknown = "cannot tell where your home directory is; give --home or set DHTFS_HOME";
+        root.map(Self::at).ok_or_else(|| Failure::usage(unknown))
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn keys(&self) -> PathBuf {
+        self.root.join("keys")
+    }
+
+    pub fn cache(&self) -> PathBuf {
+        self.root.join("cache")
+    }
+
+    pub fn config(&self) -> PathBuf {
+        self.root.join("config.toml")
+    }
+
+    pub fn paths(&self) -> Paths {
+        Paths {
+            store: self.root.join("store"),
+            peers: self.root.join("peers"),
+            last_run: self.root.join("last-run"),
+        }
+    }
+
+    pub fn keyring(&self) -> Keyring {
+        Keyring::new(self.keys())
+    }
+
+    /// The home's credentials, or an error that says how to get some.
+    pub fn credentials(&self) -> Result<Credentials, Failure> {
+        self.keyring().credentials()?.ok_or_else(|| {
+            Failure::other(format!(
+                "{:?} is in no ring yet; start one with `dhtfs upload`, or use `dhtfs join TICKET` \
+                 or `dhtfs key import FILE`",
+                self.root
+            ))
+        })
+    }
+
+    /// The home's credentials, after founding a ring if it had none.
+    pub fn credentials_or_found(&self, copies: u8) -> Result<Credentials, Failure> {
+        let keyring = self.keyring();
+        if let Some(credentials) = keyring.credentials()? {
+            return Ok(credentials);
+        }
+        let _lock = keyring.lock()?;
+        match keyring.credentials()? {
+            Some(credentials) => Ok(credentials),
+            None => Ok(keyring.found(copies)?),
+        }
+    }
+
+    /// How the node last ran. A damaged record counts as none, as it does for the node.
+    pub fn last_run(&self) -> Result<Option<LastRun>, Failure> {
+        match load_state(&self.paths().last_run) {
+            Err(StateError::Damaged(_)) => Ok(None),
+            loaded => Ok(loaded?),
+        }
+    }
+
+    /// Takes `lock` if it is free.
+    pub fn try_lock(&self, lock: Lock) -> Result<Option<File>, Failure> {
+        self.attempt(lock, File::try_lock)
+    }
+
+    /// Takes `lock`, which others hold only for a moment.
+    pub fn lock(&self, lock: Lock) -> Result<File, Failure> {
+        Ok(file::lock(&self.lock_path(lock))?)
+    }
+
+    /// Whether any process holds `lock`. Asking makes [`try_lock`](Self::try_lock) fail for a moment.
+    pub fn is_locked(&self, lock: Lock) -> Result<bool, Failure> {
+        Ok(self.attempt(lock, File::try_lock_shared)?.is_none())
+    }
+
+    fn attempt(
+        &self,
+        lock: Lock,
+        take: fn(&File) -> Result<(), TryLockError>,
+    ) -> Result<Option<File>, Failure> {
+        let path = self.lock_path(lock);
+        let file = file::open_lock(&path)?;
+        match take(&file) {
+            Ok(()) => Ok(Some(file)),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(cause)) => Err(FileError::of("lock", &path)(cause).into()),
+        }
+    }
+
+    fn lock_path(&self, lock: Lock) -> PathBuf {
+        self.root.join("locks").join(match lock {
+            Lock::Daemon => "daemon",
+            Lock::Store => "store",
+            Lock::Serving => "serving",
+        })
+    }
+}

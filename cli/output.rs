@@ -1,0 +1,132 @@
+//! Results on stdout; notes, warnings, errors and logs on stderr.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+
+use serde::Serialize;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+
+use crate::failure::Failure;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Output {
+    /// Whether stdout is to be one JSON document.
+    pub is_json: bool,
+    pub quiet: bool,
+    pub verbose: u8,
+}
+
+impl Output {
+    pub fn new(is_json: bool, quiet: bool, verbose: u8) -> Self {
+        Self {
+            is_json,
+            quiet,
+            verbose,
+        }
+    }
+
+    /// Prints `document` under `--json`, and otherwise `text`.
+    pub fn result(self, document: &impl Serialize, text: impl Display) -> Result<(), Failure> {
+        if self.is_json {
+            self.json(document)
+        } else {
+            self.line(text)
+        }
+    }
+
+    pub fn json(self, document: &impl Serialize) -> Result<(), Failure> {
+        self.line(serde_json::to_string(document).map_err(Failure::other)?)
+    }
+
+    /// Prints `text` as it is, so what users wrote must have been through [`plain`].
+    pub fn line(self, text: impl Display) -> Result<(), Failure> {
+        writeln!(io::stdout(), "{text}").map_err(stdout_failed)
+    }
+
+    /// Says something that `-q` leaves out.
+    pub fn note(self, text: impl Display) {
+        if !self.quiet {
+            say("", text);
+        }
+    }
+
+    pub fn warn(self, text: impl Display) {
+        say("warning: ", text);
+    }
+
+    pub fn fail(self, failure: &Failure) {
+        if !failure.message.is_empty() {
+            say("error: ", &failure.message);
+        }
+    }
+
+    /// Whether progress bars are wanted.
+    pub fn shows_progress(self) -> bool {
+        !self.quiet && io::stderr().is_terminal()
+    }
+
+    /// Sends the log to stderr. It is empty while all is well, unless `-v` is given.
+    pub fn start_logging(self) {
+        let level = match (self.quiet, self.verbose) {
+            (true, _) => Level::ERROR,
+            (_, 0) => Level::WARN,
+            (_, 1) => Level::INFO,
+            _ => Level::DEBUG,
+        };
+        let lines = tracing_subscriber::fmt::layer()
+            .with_writer(io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
+        let only_ours = Targets::new().with_target("dhtfs", level);
+        tracing_subscriber::registry()
+            .with(lines)
+            .with(only_ours)
+            .init();
+    }
+}
+
+/// A reader that has gone, as `head` does, gets no message.
+pub fn stdout_failed(cause: io::Error) -> Failure {
+    match cause.kind() {
+        io::ErrorKind::BrokenPipe => Failure::other(""),
+        _ => Failure::other(format!("cannot write the output: {cause}")),
+    }
+}
+
+fn say(label: &str, text: impl Display) {
+    let line = format!("{label}{}\n", plain(text.to_string()));
+    // With stderr gone there is nobody left to tell.
+    let _ = io::stderr().write_all(line.as_bytes());
+}
+
+/// `text` with whatever a terminal would act on, and bytes that are not UTF-8, spelt out.
+pub fn plain(text: impl AsRef<[u8]>) -> String {
+    let mut shown = String::new();
+    for chunk in text.as_ref().utf8_chunks() {
+        for c in chunk.valid().chars() {
+            let reorders = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if c.is_control() || reorders {
+                shown.extend(c.escape_default());
+            } else {
+                shown.push(c);
+            }
+        }
+        shown.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    shown
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_that_a_terminal_acts_on_gets_through() {
+        assert_eq!(plain("café 名"), "café 名");
+        assert_eq!(plain(b"a\n\x1b[2J\xff"), r"a\n\u{1b}[2J\xff");
+        assert_eq!(plain("\u{9b}\u{202e}"), r"\u{9b}\u{202e}");
+    }
+}
