@@ -1,12 +1,15 @@
 //! The list of commands. Each has a file of its own.
 
+mod blocks;
 mod init;
 mod invite;
 mod join;
 mod leave;
 mod local;
+mod lookup;
 mod node;
 mod retire;
+mod status;
 
 use crate::context::Context;
 use crate::failure::Failure;
@@ -18,6 +21,9 @@ pub enum Command {
     Invite(invite::Args),
     Join(join::Args),
     Local(local::Args),
+    Status(status::Args),
+    Lookup(lookup::Args),
+    Blocks(blocks::Args),
     Leave(leave::Args),
     Retire(retire::Args),
 }
@@ -30,6 +36,9 @@ impl Command {
             Self::Invite(args) => invite::run(args, context),
             Self::Join(args) => join::run(args, context),
             Self::Local(args) => local::run(args, context),
+            Self::Status(args) => status::run(args, context),
+            Self::Lookup(args) => lookup::run(args, context),
+            Self::Blocks(args) => blocks::run(args, context),
             Self::Leave(args) => leave::run(args, context),
             Self::Retire(args) => retire::run(args, context),
         }

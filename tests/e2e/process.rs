@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{Read, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, ChildStdin, Command, Stdio};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -108,15 +108,28 @@ pub struct Running {
 
 impl Running {
     /// Starts `command` with its output captured.
-    pub fn start(mut command: Command, stdin: Option<Vec<u8>>) -> Self {
+    pub fn start(command: Command, stdin: Option<Vec<u8>>) -> Self {
+        let Some(bytes) = stdin else {
+            return Self::reading(command, Stdio::null());
+        };
+        let (running, mut pipe) = Self::piped(command);
+        // A command that fails need not read it all.
+        thread::spawn(move || pipe.write_all(&bytes));
+        running
+    }
+
+    /// Starts `command`, and leaves it to the caller to write its input.
+    pub fn piped(command: Command) -> (Self, ChildStdin) {
+        let mut running = Self::reading(command, Stdio::piped());
+        let pipe = running.child.stdin.take().unwrap();
+        (running, pipe)
+    }
+
+    /// Starts `command` with `stdin` as its input.
+    pub fn reading(mut command: Command, stdin: impl Into<Stdio>) -> Self {
         die_with_parent(&mut command);
-        command.stdin(stdin.as_ref().map_or_else(Stdio::null, |_| Stdio::piped()));
         command.stdout(Stdio::piped()).stderr(Stdio::piped());
-        let mut child = command.spawn().unwrap();
-        if let Some((mut pipe, bytes)) = child.stdin.take().zip(stdin) {
-            // A command that fails need not read it all.
-            thread::spawn(move || pipe.write_all(&bytes));
-        }
+        let mut child = command.stdin(stdin).spawn().unwrap();
         Self {
             line: format!("{:?}", command.get_args().collect::<Vec<_>>()),
             stdout: Capture::of(child.stdout.take().unwrap()),
@@ -238,6 +251,14 @@ impl Ran {
             "{line} did not say {message:?}:\n{stderr}"
         );
         self
+    }
+
+    /// Asserts that it failed as bad input should: this code, no results, the cause on one line.
+    #[track_caller]
+    pub fn refuses(self, code: i32, cause: &str) {
+        let ran = self.fails(code, cause);
+        assert_eq!(ran.stderr.lines().count(), 1, "{}", ran.stderr);
+        assert_eq!(ran.text(), "");
     }
 
     /// Its results as text, trimmed.
