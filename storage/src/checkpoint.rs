@@ -177,3 +177,81 @@ fn read(disk: &dyn Disk) -> io::Result<Vec<u8>> {
     disk.open(NAME, Mode::Read)?.read_at(0, &mut bytes)?;
     Ok(bytes)
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::{
+        collection::{btree_map, vec},
+        prelude::*,
+        sample::Index,
+        test_runner::{Config, RngSeed},
+    };
+
+    use super::*;
+
+    fn checkpoints() -> impl Strategy<Value = Checkpoint> {
+        let summary = any::<(u64, u8, u128)>().prop_map(|(check, rows, digest)| Summary {
+            check,
+            rows: rows.into(),
+            digest,
+            ..Summary::default()
+        });
+        let buckets = btree_map((0..Bucket::COUNT).prop_map(Bucket), summary, 0..5);
+        (
+            any::<[u32; 4]>(),
+            vec(any::<(u32, [u8; 16], [u64; 4], bool)>(), 0..5),
+            buckets,
+        )
+            .prop_map(|([a, b, c, d], files, buckets)| {
+                let mut segments = Segments::default();
+                for (number, salt, [len, modified, live, discards], suspect) in files {
+                    let (name, stat) = (SegmentName { number, salt }, Stat { len, modified });
+                    segments.insert(Segment {
+                        name,
+                        stat,
+                        live,
+                        discards,
+                        suspect,
+                        damaged: len % 2 == 0,
+                    });
+                }
+                let scrub_cursor = Position {
+                    segment: c,
+                    offset: d,
+                };
+                let marks = Marks {
+                    generation: a.into(),
+                    scrub_cursor,
+                    scrubbed_at: b.into(),
+                    doubted_at: (c > d).then_some(c.into()),
+                };
+                Checkpoint {
+                    position: Position {
+                        segment: a,
+                        offset: b,
+                    },
+                    marks,
+                    segments,
+                    buckets,
+                }
+            })
+    }
+
+    proptest! {
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn a_checkpoint_is_read_back_only_unchanged(checkpoint in checkpoints(), at: Index, flip in 1..=255u8) {
+            let Checkpoint { position, marks, segments, buckets } = &checkpoint;
+            let mut bytes = Checkpoint::encode(*position, marks, segments, buckets);
+            prop_assert_eq!(Checkpoint::decode(&bytes), Ok(Some(checkpoint)));
+            *at.get_mut(&mut bytes) ^= flip;
+            prop_assert_eq!(Checkpoint::decode(&bytes), Ok(None));
+
+            // Past the checksum too, wrong bytes yield no more than they could hold.
+            if let Some(read) = Checkpoint::fields(&mut &bytes[MAGIC.len() + 4..bytes.len() - 4]) {
+                prop_assert!(read.segments.count() + read.buckets.len() < bytes.len() / 27);
+            }
+        }
+    }
+}

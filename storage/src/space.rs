@@ -35,6 +35,8 @@ pub(crate) struct Space {
     pub used: u64,
     /// What the next checkpoint may add.
     pub owed: u64,
+    /// What the table may still grow by, with no new row, as its rows are rewritten.
+    pub table_headroom: u64,
 }
 
 impl Space {
@@ -50,8 +52,8 @@ impl Space {
         } else {
             self.ceiling
         };
-        let free = limit.saturating_sub(self.used).min(self.volume.available);
-        free.saturating_sub(self.owed)
+        self.free(limit)
+            .saturating_sub(self.owed)
             .saturating_sub(self.kept_from(purpose))
     }
 
@@ -63,10 +65,10 @@ impl Space {
             .max(self.journal_bytes / 32)
             .min(256 << 20);
         match purpose {
-            Purpose::Block => segment + margin,
-            Purpose::Claim => segment + margin * 3 / 4,
-            Purpose::Release => segment + margin / 4,
-            Purpose::Drop => segment,
+            Purpose::Block => segment + margin + self.table_headroom,
+            Purpose::Claim => segment + margin * 3 / 4 + self.table_headroom / 2,
+            Purpose::Release => segment,
+            Purpose::Drop => segment * 3 / 4,
             Purpose::Compaction => 0,
         }
     }
@@ -77,8 +79,8 @@ impl Space {
         let unneeded = self
             .segment_bytes()
             .saturating_sub(self.journal_bytes + bytes);
-        let wanted = self.kept_from(Purpose::Block) - unneeded;
-        wanted.min(self.room(Purpose::Compaction).saturating_sub(bytes))
+        let wanted = self.kept_from(Purpose::Block) - unneeded + self.owed;
+        wanted.min(self.free(self.ceiling).saturating_sub(bytes))
     }
 
     /// The ceiling for a store that has just been opened.
@@ -98,6 +100,10 @@ impl Space {
         } else {
             self.ceiling.min(self.needed_to_shrink()).max(self.capacity)
         }
+    }
+
+    fn free(&self, limit: u64) -> u64 {
+        limit.saturating_sub(self.used).min(self.volume.available)
     }
 
     /// Segments written under a larger capacity may be of the largest size.

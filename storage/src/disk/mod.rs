@@ -1,7 +1,6 @@
 //! All that a store asks of its machine, so that one body of code runs on real and fake disks.
 
 mod fake;
-mod fake_files;
 mod real;
 mod sled;
 

@@ -21,6 +21,9 @@ const RESERVE: &str = "reserve";
 /// it, and a reserve file would only make the store larger.
 const AMPLE_BYTES: u64 = 2 << 30;
 
+/// The reserve is a multiple of this, so that it is not resized with every write.
+const RESERVE_STEP_BYTES: u64 = 32 << 10;
+
 /// Below this capacity, sled's usual unit of allocation would be a large share of the store.
 const SMALL_STORE_BYTES: u64 = 64 << 20;
 
@@ -192,8 +195,9 @@ impl Disk for RealDisk {
         } else {
             bytes
         };
+        let bytes = bytes - bytes % RESERVE_STEP_BYTES;
         let held = self.reserved.load(Relaxed);
-        if (held..=held + held / 8).contains(&bytes) {
+        if bytes == held {
             return;
         }
         if let Err(error) = self.resize_reserve(held, bytes) {

@@ -254,3 +254,98 @@ fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
     *bytes = rest;
     Some(*taken)
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::{
+        collection::vec,
+        option,
+        prelude::*,
+        sample::Index,
+        test_runner::{Config, RngSeed},
+    };
+
+    use super::*;
+    use crate::index::Stored;
+
+    const SEGMENT: SegmentName = SegmentName {
+        number: 3,
+        salt: [5; 16],
+    };
+
+    fn entries() -> impl Strategy<Value = Entry> {
+        let claim = any::<(u8, u64, Option<u8>)>().prop_map(|(key, number, signature)| Claim {
+            owner: [key; 32],
+            device: [!key; 32],
+            number,
+            release: signature.map(|byte| ReleaseSignature([byte; 64])),
+        });
+        let body =
+            any::<(u32, u32, u32, bool)>().prop_map(|(segment, offset, checksum, inline)| Body {
+                at: Position { segment, offset },
+                checksum,
+                inline,
+            });
+        let state = (
+            0..=MAX_BLOCK_BYTES as u32,
+            any::<u64>(),
+            option::of(body),
+            vec(claim, 0..4),
+        )
+            .prop_map(|(bytes, trashed_at, body, claims)| RowState {
+                bytes,
+                trashed_at,
+                body,
+                claims,
+            });
+        (
+            0..2usize,
+            any::<[u8; 32]>(),
+            option::of(state),
+            any::<bool>(),
+        )
+            .prop_map(|(shelf, id, state, has_body)| Entry {
+                key: Key {
+                    shelf: Shelf::ALL[shelf],
+                    id: BlockId::from_bytes(id),
+                },
+                has_body: has_body && state.is_some(),
+                state,
+            })
+    }
+
+    proptest! {
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn a_head_is_read_only_unchanged_and_in_its_own_place(entry in entries(), at: Index, flip in 1..=255u8) {
+            let mut head = entry.encode(&SEGMENT, 16);
+            prop_assert_eq!(Entry::stated_len(&head), Some(head.len()));
+            prop_assert_eq!(Entry::decode(&head, &SEGMENT, 16), Ok(Some(entry)));
+            prop_assert_eq!(Entry::decode(&head, &SEGMENT, 17), Ok(None));
+            prop_assert_eq!(Entry::decode(&head, &SegmentName { number: 4, ..SEGMENT }, 16), Ok(None));
+            prop_assert_eq!(Entry::decode(&head, &SegmentName { salt: [6; 16], ..SEGMENT }, 16), Ok(None));
+            *at.get_mut(&mut head[MARKER_BYTES..]) ^= flip;
+            prop_assert_eq!(Entry::decode(&head, &SEGMENT, 16), Ok(None));
+        }
+
+        #[test]
+        fn a_mangled_head_with_a_good_check_stays_within_bounds(entry in entries(), changes in vec(any::<(Index, u8)>(), 1..4), cut in 0..3usize) {
+            let mut head = entry.encode(&SEGMENT, 16);
+            changes.iter().for_each(|(at, byte)| *at.get_mut(&mut head) = *byte);
+            head.truncate(head.len() - cut);
+            seal(&mut head, &SEGMENT, 16);
+            if let Ok(Some(read)) = Entry::decode(&head, &SEGMENT, 16) {
+                prop_assert!(read.head_bytes() == head.len() && read.body_bytes() <= MAX_BLOCK_BYTES);
+            }
+        }
+
+        #[test]
+        fn a_row_of_the_index_is_read_back_only_whole(entry in entries(), cut: Index) {
+            let row = Stored { head: Position { segment: 1, offset: 2 }, state: entry.state.unwrap_or_default(), inline: None };
+            let value = row.encode();
+            prop_assert_eq!(Stored::decode(&value[..cut.index(value.len())]), None);
+            prop_assert_eq!(Stored::decode(&value).map(|read| (read.head, read.state)), Some((row.head, row.state)));
+        }
+    }
+}

@@ -148,6 +148,7 @@ impl Store {
                 done += 1;
             }
         }
+        self.restore_reserve();
         Ok(())
     }
 

@@ -40,8 +40,7 @@ impl Store {
         if !dead.is_empty() {
             dead.iter()
                 .for_each(|segment| writer.appender.close(segment.name.number));
-            self.state.write().dirty = true;
-            self.try_flush(&mut writer)?;
+            self.force_flush(&mut writer)?;
             return self.delete(&dead);
         }
         let victim = match self.victim() {
@@ -51,6 +50,11 @@ impl Store {
         let Some(victim) = victim else {
             return self.shrink_table(&mut writer);
         };
+
+        // Without a checkpoint, discards would only be copied round and round.
+        if victim.garbage() == 0 && !victim.damaged && !self.force_flush(&mut writer)? {
+            return Ok(0);
+        }
 
         let number = victim.name.number;
         writer.appender.close(number);
@@ -76,8 +80,7 @@ impl Store {
         }
 
         // A discard must outlive every older entry of its row, and the row in the table.
-        self.state.write().dirty = true;
-        let flushed = self.try_flush(&mut writer)?;
+        let flushed = self.force_flush(&mut writer)?;
         let is_oldest = self
             .state
             .read()
@@ -119,7 +122,12 @@ impl Store {
             sum(|segment| segment.discards),
         );
         let slack = space.segment_bytes() / if is_tight { 32 } else { 4 };
-        let tolerated = slack + live / if is_tight { 100 } else { 12 };
+        let tolerated = match is_tight {
+            // Deletion is about to stall, so any garbage is worth its copying.
+            true if space.room(Purpose::Release) < slack => 0,
+            true => slack + live / 100,
+            false => slack + live / 12,
+        };
 
         let fits = |segment: &Segment| segment.kept() <= space.room(Purpose::Compaction);
         let candidates = || state.segments.iter().filter(fits);
@@ -137,7 +145,7 @@ impl Store {
             .or(sparsest.filter(is_worth_it))
             // Discards go only from the oldest segment, so with many of them the journal is turned over.
             .or(oldest.filter(|oldest| {
-                discards > tolerated / 2 || oldest.discards > oldest.live.max(slack)
+                discards > slack.max(tolerated / 2) || oldest.discards > oldest.live.max(slack)
             }))
     }
 
@@ -162,6 +170,12 @@ impl Store {
             }
         }
         Ok((rows.into_iter().collect(), discards))
+    }
+
+    /// Flushes even if no row has changed, since the journal's end has moved to a new segment.
+    fn force_flush(&self, writer: &mut Writer) -> Result<bool> {
+        self.state.write().dirty = true;
+        self.try_flush(writer)
     }
 
     fn commit_copies(&self, writer: &mut Writer, changes: &[Change]) -> Result<()> {
@@ -191,6 +205,8 @@ impl Store {
             .iter()
             .for_each(|segment| state.segments.remove(segment.name.number));
         state.dirty = true;
+        drop(state);
+        self.restore_reserve();
         Ok(segments
             .iter()
             .map(|segment| segment.stat.len.max(HEADER.len() as u64))

@@ -20,7 +20,7 @@ impl Store {
                 Err(error) if error.is_full() => Ok(()),
                 result => result,
             };
-            self.disk.set_reserve(self.space_now().reserve_beside(0));
+            self.restore_reserve();
             flushed
         })
     }
@@ -68,7 +68,7 @@ impl Store {
         if space.owed > space.volume.available {
             return Err(self.full());
         }
-        self.disk.set_reserve(space.reserve_beside(0));
+        self.disk.set_reserve(space.reserve_beside(space.owed));
 
         let marks = self.state.read().marks;
         let open = || self.disk.open_table(marks.generation);
@@ -89,7 +89,9 @@ impl Store {
         state.index.mark_flushed();
         state.dirty = false;
         state.ceiling = self.space(&state).lowered_ceiling();
+        drop(state);
         writer.stuck_bytes = 0;
+        self.restore_reserve();
         Ok(())
     }
 

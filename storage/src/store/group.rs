@@ -75,3 +75,52 @@ impl<Job, Answer> Drop for Leading<'_, Job, Answer> {
             .is_some_and(|next| next.send(Turn::Lead).is_ok());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::*;
+
+    fn wait_for_jobs(group: &Group<u32, u32>, count: usize) {
+        while group.queue.lock().jobs.len() < count {
+            thread::yield_now();
+        }
+    }
+
+    #[test]
+    fn jobs_that_arrive_during_one_batch_form_the_next() {
+        let (group, batches) = (Group::new(), Mutex::new(Vec::new()));
+        let double = |jobs: Vec<u32>| {
+            batches.lock().push(jobs.len());
+            jobs.iter().map(|job| job * 2).collect()
+        };
+        thread::scope(|scope| {
+            let group = &group;
+            let first = group.run(100, |jobs| {
+                for job in 0..8 {
+                    scope.spawn(move || assert_eq!(group.run(job, double), Some(job * 2)));
+                }
+                wait_for_jobs(group, 8);
+                double(jobs)
+            });
+            assert_eq!(first, Some(200));
+        });
+        assert_eq!(*batches.lock(), [1, 8]);
+    }
+
+    #[test]
+    fn a_leader_that_panics_passes_the_lead_on() {
+        let group = Group::new();
+        thread::scope(|scope| {
+            let leader = scope.spawn(|| {
+                group.run(1, |_| {
+                    scope.spawn(|| assert_eq!(group.run(2, |jobs| jobs), Some(2)));
+                    wait_for_jobs(&group, 1);
+                    panic!("on purpose");
+                })
+            });
+            assert!(leader.join().is_err());
+        });
+    }
+}

@@ -214,6 +214,10 @@ impl Store {
         self.space(&self.state.read())
     }
 
+    fn restore_reserve(&self) {
+        self.disk.set_reserve(self.space_now().reserve_beside(0));
+    }
+
     fn full(&self) -> Error {
         Error::Full {
             path: self.disk.root().to_owned(),

@@ -69,7 +69,7 @@ impl Store {
             store.scrub_suspects(OPENING_SCRUB_BYTES)?;
             store.try_flush(&mut store.writer.lock())
         })?;
-        store.disk.set_reserve(store.space_now().reserve_beside(0));
+        store.restore_reserve();
         Ok(store)
     }
 

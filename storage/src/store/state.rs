@@ -76,11 +76,14 @@ impl State {
     pub fn space(&self, volume: Volume, capacity: u64) -> Space {
         let checkpoint = Checkpoint::estimate(self.segments.count(), self.index.buckets().len());
         let journal_bytes = self.segments.bytes();
+        let flushed =
+            (self.index.grand_total().table_bytes).saturating_sub(self.index.unflushed_bytes());
         Space {
             volume,
             capacity,
             ceiling: self.ceiling,
             journal_bytes,
+            table_headroom: (flushed * TABLE_GROWTH).saturating_sub(self.index.disk_bytes()),
             used: journal_bytes + self.index.disk_bytes() + checkpoint,
             owed: self.index.unflushed_bytes() * TABLE_GROWTH + checkpoint,
         }

@@ -1,211 +1,21 @@
-//! A disk in memory that tells written bytes from synced ones, and fails on request.
+//! The calls that a store makes on a fake disk.
 
-use std::{collections::BTreeMap, io, ops::Bound::Included, path::Path, sync::Arc, time::Duration};
+use std::{io, ops::Bound::Included, path::Path, time::Duration};
 
-use fastrand::Rng;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
-use super::{
-    Disk, File, Mode, SEGMENTS, Stat, Table, Visitor, Volume,
-    fake_files::{Files, Inode, Rows, directory_of},
+use super::{FakeDisk, Machine, Rows, directory_of, powerless};
+use crate::{
+    Error, Result,
+    disk::{Disk, File, Mode, Stat, Table, Visitor, Volume},
 };
-use crate::{Error, Result};
-
-/// A disk and a clock for [`crate::Store::simulated`]. Clones are the same disk.
-///
-/// All that it does follows from its seed. A *step* is one call that changes or syncs something.
-#[derive(Clone)]
-pub struct FakeDisk(Arc<Mutex<Machine>>);
-
-struct Machine {
-    rng: Rng,
-    files: Files,
-    tables: BTreeMap<u64, Rows>,
-    /// Counts power cuts. A store from before the last one can do nothing more.
-    boot: u64,
-    steps: u64,
-    cut_at: Option<u64>,
-    fail_at: Option<u64>,
-    ignores_syncs: bool,
-    size: Option<u64>,
-    reserved: u64,
-    now: Duration,
-}
-
-impl FakeDisk {
-    /// An empty disk of unlimited size, with its clock at the Unix epoch.
-    pub fn new(seed: u64) -> Self {
-        Self(Arc::new(Mutex::new(Machine {
-            rng: Rng::with_seed(seed),
-            files: Files::default(),
-            tables: BTreeMap::new(),
-            boot: 0,
-            steps: 0,
-            cut_at: None,
-            fail_at: None,
-            ignores_syncs: false,
-            size: None,
-            reserved: 0,
-            now: Duration::ZERO,
-        })))
-    }
-
-    /// Loses or tears what was not synced. The store that was open fails from now on; a new one
-    /// can be opened at once.
-    pub fn cut_power(&self) {
-        self.0.lock().cut_power();
-    }
-
-    /// Lets `steps` more steps succeed, and cuts the power in place of the next.
-    pub fn cut_power_after(&self, steps: u64) {
-        let mut machine = self.0.lock();
-        machine.cut_at = Some(machine.steps + steps);
-    }
-
-    /// Lets `steps` more steps succeed, and fails the next. A failed write leaves half its bytes.
-    /// After a failed sync the bytes stay readable but, as on Linux, no later sync writes them.
-    pub fn fail_after(&self, steps: u64) {
-        let mut machine = self.0.lock();
-        machine.fail_at = Some(machine.steps + steps);
-    }
-
-    /// How many steps there have been.
-    pub fn steps(&self) -> u64 {
-        self.0.lock().steps
-    }
-
-    /// Makes syncs of files do nothing, to show that a test can notice.
-    pub fn ignore_syncs(&self) {
-        self.0.lock().ignores_syncs = true;
-    }
-
-    /// Sets the disk's size, or lifts the limit.
-    pub fn set_size(&self, bytes: Option<u64>) {
-        self.0.lock().size = bytes;
-    }
-
-    /// Takes all the free space, as another program might. [`Self::set_size`] gives it back.
-    pub fn fill(&self) {
-        let mut machine = self.0.lock();
-        machine.size = Some(machine.used() + machine.reserved);
-    }
-
-    /// The size of the files and the index.
-    pub fn used_bytes(&self) -> u64 {
-        self.0.lock().used()
-    }
-
-    /// Sets the clock that the trash and the scrub go by, as time since the Unix epoch.
-    pub fn set_time(&self, now: Duration) {
-        self.0.lock().now = now;
-    }
-
-    /// Silently changes one byte of the journal, if it has any.
-    pub fn rot(&self) {
-        let machine = &mut *self.0.lock();
-        let inode = machine
-            .any_segment()
-            .and_then(|name| machine.files.names.get(&name));
-        if let Some(file) = inode.and_then(|inode| machine.files.inodes.get_mut(inode))
-            && !file.cached.is_empty()
-        {
-            let (at, flip) = (machine.rng.usize(..file.cached.len()), machine.rng.u8(1..));
-            for bytes in [&mut file.cached, &mut file.durable] {
-                bytes.get_mut(at).into_iter().for_each(|byte| *byte ^= flip);
-            }
-        }
-    }
-
-    /// Deletes one segment of the journal, if it has any.
-    pub fn lose_segment(&self) {
-        let mut machine = self.0.lock();
-        if let Some(name) = machine.any_segment() {
-            machine.files.destroy(&name);
-        }
-    }
-
-    /// Deletes the index.
-    pub fn lose_index(&self) {
-        self.0.lock().tables.clear();
-    }
-
-    pub(crate) fn mount(&self) -> impl Disk + use<> {
-        Mount {
-            disk: self.clone(),
-            boot: self.0.lock().boot,
-        }
-    }
-}
-
-impl Machine {
-    fn cut_power(&mut self) {
-        self.boot += 1;
-        self.cut_at = None;
-        self.files.cut_power(&mut self.rng);
-        self.tables
-            .values_mut()
-            .for_each(|table| table.cut_power(&mut self.rng));
-    }
-
-    fn step(&mut self) -> io::Result<()> {
-        let step = Some(self.steps);
-        self.steps += 1;
-        if step == self.cut_at {
-            self.cut_power();
-            return Err(powerless());
-        }
-        if step == self.fail_at {
-            Err(Errno::IO.into())
-        } else {
-            Ok(())
-        }
-    }
-
-    fn used(&self) -> u64 {
-        self.files.bytes() + self.tables.values().map(|table| table.bytes).sum::<u64>()
-    }
-
-    fn free(&self) -> u64 {
-        self.size.map_or(u64::MAX, |size| {
-            size.saturating_sub(self.used() + self.reserved)
-        })
-    }
-
-    fn any_segment(&mut self) -> Option<String> {
-        let segments = self
-            .files
-            .names
-            .keys()
-            .filter(|name| directory_of(name) == SEGMENTS);
-        self.rng.choice(segments.cloned().collect::<Vec<_>>())
-    }
-
-    fn inode(&mut self, inode: u64) -> io::Result<&mut Inode> {
-        self.files
-            .inodes
-            .get_mut(&inode)
-            .ok_or(io::ErrorKind::NotFound.into())
-    }
-
-    fn find(&self, name: &str) -> io::Result<u64> {
-        self.files
-            .names
-            .get(name)
-            .copied()
-            .ok_or(io::ErrorKind::NotFound.into())
-    }
-}
-
-fn powerless() -> io::Error {
-    io::Error::other("the power was cut")
-}
 
 /// The disk as one store sees it, until the next power cut.
 #[derive(Clone)]
-struct Mount {
-    disk: FakeDisk,
-    boot: u64,
+pub(super) struct Mount {
+    pub disk: FakeDisk,
+    pub boot: u64,
 }
 
 impl Mount {
@@ -300,7 +110,7 @@ impl Disk for Mount {
         let machine = self.disk.0.lock();
         machine.size.map_or(Volume::UNLIMITED, |size| Volume {
             size,
-            available: size.saturating_sub(machine.used()),
+            available: size.saturating_sub(machine.used() + machine.taken),
         })
     }
 

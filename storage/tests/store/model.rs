@@ -1,0 +1,167 @@
+//! A seeded workload, and the plainest statement of what it should leave in a store.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use dhtfs_storage::{Block, BlockId, Claim, Outcome, Result, Row, Shelf, Span, Store, Write};
+use fastrand::Rng;
+
+use crate::sample::{block, claim, noise, release};
+
+#[derive(Debug, Clone)]
+pub enum Step {
+    Write(Shelf, Vec<Write>),
+    Discard(Vec<Row>),
+    EmptyTrash,
+    Compact,
+    Checkpoint,
+    Scrub,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Model(pub BTreeMap<(Shelf, BlockId), Row>);
+
+/// Few enough that steps often meet on one row. The first is empty.
+pub fn blocks() -> Vec<Block> {
+    let sizes = [
+        0, 30, 90, 2048, 2049, 3000, 4000, 5000, 6000, 7000, 9000, 20_000,
+    ];
+    let records = [50, 3000].map(|len| Block::record([9; 16], noise(99, len).into()));
+    (0..)
+        .zip(sizes)
+        .map(|(seed, len)| block(seed, len))
+        .chain(records)
+        .collect()
+}
+
+impl Step {
+    /// Numbers rise with `time`, so that claims and releases keep overtaking each other.
+    pub fn random(rng: &mut Rng, time: u64, blocks: &[Block], model: &Model) -> Self {
+        match rng.u8(..20) {
+            0..11 => {
+                let shelf = if rng.u8(..10) == 0 {
+                    Shelf::Records
+                } else {
+                    Shelf::Blocks
+                };
+                let on_shelf: Vec<_> = blocks
+                    .iter()
+                    .filter(|block| block.shelf() == shelf)
+                    .collect();
+                let writes = (0..rng.u8(1..5)).map(|_| {
+                    let block = on_shelf[rng.usize(..on_shelf.len())];
+                    let (device, number) = (u8::from(rng.u8(..8) == 0), time + rng.u64(..4));
+                    let claim = if rng.u8(..5) < 2 {
+                        release(device, number)
+                    } else {
+                        claim(device, number)
+                    };
+                    Write {
+                        id: block.id(),
+                        body: (rng.u8(..4) > 0).then(|| block.clone()),
+                        claims: vec![claim],
+                    }
+                });
+                Self::Write(shelf, writes.collect())
+            }
+            11..13 => {
+                let rows = model
+                    .0
+                    .iter()
+                    .filter(|((shelf, _), _)| *shelf == Shelf::Blocks && rng.u8(..3) == 0);
+                Self::Discard(rows.map(|(_, row)| row.clone()).collect())
+            }
+            13 => Self::EmptyTrash,
+            14..18 => Self::Compact,
+            18 => Self::Checkpoint,
+            _ => Self::Scrub,
+        }
+    }
+
+    pub fn run(&self, store: &Store) -> Result<Vec<Outcome>> {
+        match self {
+            Self::Write(shelf, writes) => return store.write(*shelf, writes.clone()),
+            Self::Discard(rows) => assert_eq!(store.discard(Shelf::Blocks, rows)?, rows.len()),
+            Self::EmptyTrash => drop(store.empty_trash(Duration::ZERO)?),
+            Self::Compact => drop(store.compact()?),
+            Self::Checkpoint => store.checkpoint()?,
+            Self::Scrub => drop(store.scrub(10_000)?),
+        }
+        Ok(Vec::new())
+    }
+}
+
+impl Model {
+    /// The rows of `store`, having checked that each present body can be read.
+    pub fn of(store: &Store) -> Self {
+        let mut model = Self::default();
+        for shelf in Shelf::ALL {
+            for row in store.rows(shelf, Span::ALL, usize::MAX).unwrap() {
+                let body = store.read(shelf, row.id).unwrap();
+                let present = body.is_some_and(|bytes| Block::verify(shelf, row.id, bytes).is_ok());
+                model.0.insert((shelf, row.id), Row { present, ..row });
+            }
+        }
+        model
+    }
+
+    pub fn apply(&mut self, step: &Step) -> Vec<Outcome> {
+        match step {
+            Step::Write(shelf, writes) => {
+                return writes
+                    .iter()
+                    .map(|write| self.write(*shelf, write))
+                    .collect();
+            }
+            Step::Discard(rows) => self.0.retain(|_, row| !rows.contains(row)),
+            Step::EmptyTrash => self
+                .0
+                .iter_mut()
+                .for_each(|((shelf, _), row)| row.present &= row.is_live(*shelf)),
+            Step::Compact | Step::Checkpoint | Step::Scrub => {}
+        }
+        Vec::new()
+    }
+
+    fn write(&mut self, shelf: Shelf, write: &Write) -> Outcome {
+        let old = self.0.get(&(shelf, write.id));
+        let mut row = old.cloned().unwrap_or(Row {
+            id: write.id,
+            bytes: 0,
+            present: false,
+            claims: Vec::new(),
+        });
+        if shelf == Shelf::Blocks {
+            row.claims.extend(&write.claims);
+            row.claims
+                .sort_by_key(|claim| (claim.device, !claim.number, claim.is_live()));
+            row.claims.dedup_by_key(|claim: &mut Claim| claim.device);
+        }
+        if let Some(body) = write.body.as_ref().filter(|_| row.is_live(shelf)) {
+            (row.present, row.bytes) = (true, body.bytes().len() as u32);
+        } else if old.is_none() {
+            return Outcome::Missing(Vec::new());
+        }
+        self.0.insert((shelf, write.id), row.clone());
+        if row.present {
+            Outcome::Held(row.claims)
+        } else {
+            Outcome::Missing(row.claims)
+        }
+    }
+
+    /// A row that an interrupted step cannot explain: its claims and its body must each be as
+    /// they were before the step or after it.
+    pub fn stray(&self, before: &Self, after: &Self) -> Option<String> {
+        let keys = [self, before, after]
+            .into_iter()
+            .flat_map(|model| model.0.keys());
+        keys.map(|key| [self, before, after].map(|model| model.0.get(key)))
+            .find_map(|rows| {
+                let claims = rows.map(|row| row.map(|row| &row.claims));
+                let present = rows.map(|row| row.is_some_and(|row| row.present));
+                let explained =
+                    claims[1..].contains(&claims[0]) && present[1..].contains(&present[0]);
+                (!explained).then(|| format!("found, before, after: {rows:?}"))
+            })
+    }
+}
