@@ -3,7 +3,9 @@
 //! Nothing here knows what a block contains, and nothing a node says is trusted unchecked.
 
 mod atlas;
+mod batch;
 mod census;
+mod coordinator;
 mod error;
 mod fetch;
 mod health;

@@ -13,10 +13,11 @@ use tokio::time::timeout;
 
 use super::Ring;
 use super::atlas::holders;
+use super::batch::Item;
 use super::fetch::{Found, Want};
 use super::nodes::{FAN_OUT, Nodes, unreachable};
 use super::pages::Pages;
-use super::place::{Item, Placer};
+use super::place::Placer;
 use crate::error::Result;
 
 /// The records that one node may list for one owner.

@@ -12,8 +12,9 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, timeout_at};
 
 use super::Ring;
+use super::batch::Item;
 use super::error::{RingError, Shortage};
-use super::place::{Item, Placer};
+use super::place::Placer;
 use crate::blocks::BlockSink;
 use crate::error::Result;
 
