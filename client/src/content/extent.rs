@@ -1,0 +1,134 @@
+//! A file's manifest: its bytes as a list of extents.
+
+use super::layout::{Flaw, Input, put_bytes, put_number};
+use super::page::{PageRef, Record, Totals};
+use super::seal::BlockRef;
+
+/// A chunk up to this long lies in its manifest, where it shares a block with its neighbours.
+pub(crate) const MAX_INLINE_BYTES: usize = 4096;
+
+const HOLE: u8 = 0;
+const INLINE: u8 = 1;
+const CHUNK: u8 = 2;
+const PAGE: u8 = 3;
+
+/// The stored bytes of a file, without its name or metadata.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct File(pub(crate) Extent);
+
+impl File {
+    /// The file's length in bytes.
+    pub fn size(&self) -> u64 {
+        self.0.length()
+    }
+}
+
+/// A stretch of a file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Extent {
+    Hole(u64),
+    Inline(Vec<u8>),
+    Chunk(BlockRef),
+    /// More extents.
+    Page(PageRef),
+}
+
+impl Extent {
+    pub fn length(&self) -> u64 {
+        self.totals().bytes
+    }
+
+    /// The memory it holds outside itself.
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Inline(bytes) => bytes.len(),
+            _ => 0,
+        }
+    }
+}
+
+impl Record for Extent {
+    const KIND: u8 = 0;
+
+    fn for_page(_first: Vec<u8>, page: PageRef) -> Self {
+        Self::Page(page)
+    }
+
+    fn name(&self) -> &[u8] {
+        &[]
+    }
+
+    fn totals(&self) -> Totals {
+        let (bytes, data) = match self {
+            Self::Hole(length) => (*length, 0),
+            Self::Inline(bytes) => (bytes.len() as u64, bytes.len() as u64),
+            Self::Chunk(block) => (block.length.into(), block.length.into()),
+            Self::Page(page) => return page.totals,
+        };
+        Totals {
+            bytes,
+            data,
+            ..Totals::default()
+        }
+    }
+
+    fn write(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Hole(length) => {
+                out.push(HOLE);
+                put_number(out, *length);
+            }
+            Self::Inline(bytes) => {
+                out.push(INLINE);
+                put_bytes(out, bytes);
+            }
+            Self::Chunk(block) => {
+                out.push(CHUNK);
+                block.write(out);
+            }
+            Self::Page(page) => {
+                out.push(PAGE);
+                page.block.write(out);
+                put_number(out, page.totals.bytes);
+                put_number(out, page.totals.data);
+            }
+        }
+    }
+
+    fn read(input: &mut Input) -> Result<Self, Flaw> {
+        let extent = match input.byte()? {
+            HOLE => Self::Hole(input.number()?),
+            INLINE => Self::Inline(input.bytes()?.to_vec()),
+            CHUNK => Self::Chunk(BlockRef::read(input)?),
+            PAGE => {
+                let block = BlockRef::read(input)?;
+                let (bytes, data) = (input.number()?, input.number()?);
+                // A page without data could be repeated without end at no cost in space.
+                if data == 0 || data > bytes {
+                    return Err("a page's totals are impossible");
+                }
+                Self::Page(PageRef {
+                    block,
+                    totals: Totals {
+                        bytes,
+                        data,
+                        ..Totals::default()
+                    },
+                })
+            }
+            _ => return Err("an extent is of an unknown kind"),
+        };
+        if i64::try_from(extent.length()).is_err() {
+            return Err("a file is longer than any file can be");
+        }
+        Ok(extent)
+    }
+
+    fn check(&self, previous: Option<&Self>) -> Result<(), Flaw> {
+        match (previous, self) {
+            (Some(Self::Hole(_)), Self::Hole(_)) => Err("a hole follows a hole"),
+            _ if self.length() == 0 => Err("an extent is empty"),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,257 @@
+//! Links: the text that grants one file or tree.
+
+use std::fmt;
+use std::str::FromStr;
+
+use data_encoding::BASE32_NOPAD;
+use dhtfs_storage::BlockId;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::error::{Error, Result};
+
+const PREFIX: &str = "dhtfs:";
+const VERSION: u8 = 1;
+const BODY_BYTES: usize = 66;
+const CHECKSUM_BYTES: usize = 4;
+const CHARACTERS: usize = (BODY_BYTES + CHECKSUM_BYTES) * 8 / 5;
+/// A run of base32 this long is a link that lost its prefix. A SHA-256 in hex is shorter.
+const UNMISTAKABLE_CHARACTERS: usize = 80;
+/// Text with no prefix and more spaces than this is a long name.
+const MOST_SPACES: usize = 4;
+
+/// What a link leads to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum LinkKind {
+    /// The bytes of one file.
+    File,
+    /// A directory and all below it.
+    Directory,
+}
+
+/// The id and key of a root manifest. Whoever has it can read that file or tree and no other.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Link {
+    pub(crate) kind: LinkKind,
+    pub(crate) root: BlockId,
+    pub(crate) key: [u8; 32],
+}
+
+impl Link {
+    /// Whether this is a file or a directory.
+    pub fn kind(&self) -> LinkKind {
+        self.kind
+    }
+
+    /// The id of the root manifest.
+    pub fn root(&self) -> BlockId {
+        self.root
+    }
+
+    /// Reads `text` as a link, whatever pasting did to it. `None` means that it was not meant
+    /// as one; an error, that it was and is mistyped.
+    pub fn recognize(text: &str) -> Result<Option<Self>> {
+        let is_words = text.trim().matches(' ').count() > MOST_SPACES;
+        let text: String = text.chars().filter(|&c| !is_debris(c)).collect();
+        let text = text.trim_end_matches(['.', ',', ';']).to_ascii_lowercase();
+        if let Some(body) = text.strip_prefix(PREFIX) {
+            return Self::decode(body).map(Some);
+        }
+        // A double click selects only what follows the colon.
+        let runs = text.split(|c: char| !c.is_ascii_alphanumeric());
+        let body = runs.max_by_key(|run| run.len()).unwrap_or_default();
+        let strangers = body.bytes().filter(|c| b"0189".contains(c)).count();
+        let is_varied = (b'a'..=b'z')
+            .filter(|c| body.as_bytes().contains(c))
+            .count()
+            > 16;
+        if body.len() >= UNMISTAKABLE_CHARACTERS && strangers <= 2 && is_varied && !is_words {
+            return Self::decode(body).map(Some);
+        }
+        Ok(None)
+    }
+
+    /// Splits `LINK[/path]` into the link and the path. `None` means that it starts with no link.
+    pub fn split(source: &[u8]) -> Result<Option<(Self, &[u8])>> {
+        let mut parts = source.splitn(2, |&byte| byte == b'/');
+        let head = parts.next().unwrap_or_default();
+        let link = Self::recognize(&String::from_utf8_lossy(head))?;
+        Ok(link.map(|link| (link, parts.next().unwrap_or_default())))
+    }
+
+    fn decode(text: &str) -> Result<Self> {
+        let mistyped = |reason| Error::MistypedLink { reason };
+        let wrong_length = match text.len() {
+            ..CHARACTERS => Some(mistyped("it is too short")),
+            CHARACTERS => None,
+            _ => Some(mistyped("it is too long")),
+        };
+        // The checksum comes first, so that a typo is never taken for a newer version.
+        let bytes = BASE32_NOPAD
+            .decode(text.to_ascii_uppercase().as_bytes())
+            .unwrap_or_default();
+        let body = match bytes.split_last_chunk() {
+            Some((body, sum)) if *sum == checksum(body) => body,
+            _ => return Err(wrong_length.unwrap_or(mistyped("its checksum does not match"))),
+        };
+        let unknown = |what, found| Error::UnknownLinkFormat { what, found };
+        let (kind, rest) = match *body {
+            [VERSION, 0, ref rest @ ..] => (LinkKind::File, rest),
+            [VERSION, 1, ref rest @ ..] => (LinkKind::Directory, rest),
+            [VERSION, kind, ..] => return Err(unknown("kind", kind)),
+            [version, ..] => return Err(unknown("version", version)),
+            [] => return Err(mistyped("it is too short")),
+        };
+        match rest.as_chunks() {
+            (&[root, key], []) => Ok(Self {
+                kind,
+                root: BlockId::from_bytes(root),
+                key,
+            }),
+            _ => Err(mistyped("its length is wrong")),
+        }
+    }
+}
+
+/// What terminals, mail and chat put around a link or into it.
+fn is_debris(c: char) -> bool {
+    c.is_whitespace() || "\"'`<>()[]“”‘’„«»\u{ad}\u{200b}\u{feff}".contains(c)
+}
+
+fn checksum(body: &[u8]) -> [u8; CHECKSUM_BYTES] {
+    let digest = Sha256::new()
+        .chain_update(b"dhtfs-link")
+        .chain_update(body)
+        .finalize();
+    [digest[0], digest[1], digest[2], digest[3]]
+}
+
+impl FromStr for Link {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        Self::recognize(text)?.ok_or(Error::NotALink)
+    }
+}
+
+impl fmt::Display for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let kind = match self.kind {
+            LinkKind::File => 0,
+            LinkKind::Directory => 1,
+        };
+        let mut bytes = [&[VERSION, kind][..], self.root.as_bytes(), &self.key].concat();
+        bytes.extend(checksum(&bytes));
+        write!(
+            f,
+            "{PREFIX}{}",
+            BASE32_NOPAD.encode(&bytes).to_ascii_lowercase()
+        )
+    }
+}
+
+/// Leaves out the key, so that a link in a log grants nothing.
+impl fmt::Debug for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Link({:?}, {})", self.kind, self.root)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::content::memory::{noise, seeded};
+
+    fn link() -> Link {
+        let key = noise(1, 32).try_into().unwrap();
+        Link {
+            kind: LinkKind::Directory,
+            root: BlockId::of(b"root"),
+            key,
+        }
+    }
+
+    fn is_mistyped(text: &str) -> bool {
+        matches!(Link::recognize(text), Err(Error::MistypedLink { .. }))
+    }
+
+    #[test]
+    fn a_link_survives_pasting() {
+        let text = link().to_string();
+        for pasted in [
+            text.to_uppercase(),
+            format!("  \"{text}\"\r\n"),
+            format!("\u{feff}“{text}”."),
+            format!("<{}\n> {}>", &text[..70], &text[70..]),
+            text[PREFIX.len()..].to_owned(),
+            text[2..].to_owned(),
+        ] {
+            assert_eq!(pasted.parse::<Link>().unwrap(), link(), "{pasted}");
+        }
+        let source = [text.as_bytes(), b"/a b/\xff@1"].concat();
+        assert_eq!(
+            Link::split(&source).unwrap(),
+            Some((link(), &b"a b/\xff@1"[..]))
+        );
+    }
+
+    #[test]
+    fn every_typo_and_truncation_is_reported_as_mistyped() {
+        let text = link().to_string();
+        for at in PREFIX.len()..text.len() {
+            assert!(is_mistyped(&text[..at]));
+            for typo in ["", "a", "7", "0", "é", "aa"] {
+                let changed = format!("{}{typo}{}", &text[..at], &text[at + 1..]);
+                assert!(changed == text || is_mistyped(&changed), "{changed}");
+            }
+        }
+        assert!(is_mistyped(&text[20..]));
+    }
+
+    #[test]
+    fn names_are_not_links() {
+        let hex = BlockId::of(b"x").to_string();
+        let words = "the quick brown fox jumps over the lazy dog ".repeat(3);
+        for name in [
+            "",
+            "dhtfs",
+            "dhtfs-0.1.tar",
+            &words,
+            &hex.repeat(2),
+            &"a".repeat(200),
+        ] {
+            assert_eq!(Link::recognize(name).unwrap(), None, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_newer_link_is_refused_by_name() {
+        let mut bytes = vec![2; 90];
+        bytes.extend(checksum(&bytes));
+        let error = format!("{PREFIX}{}", BASE32_NOPAD.encode(&bytes)).parse::<Link>();
+        assert!(matches!(
+            error,
+            Err(Error::UnknownLinkFormat {
+                what: "version",
+                found: 2
+            })
+        ));
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn arbitrary_text_is_never_a_link(text in "(dhtfs:)?([a-z2-7]{0,130}|.{0,130})") {
+            prop_assert!(text.parse::<Link>().is_err());
+        }
+
+        #[test]
+        fn links_round_trip(root: [u8; 32], key: [u8; 32]) {
+            let link = Link { kind: LinkKind::File, root: BlockId::from_bytes(root), key };
+            prop_assert_eq!(link.to_string().parse::<Link>().unwrap(), link);
+        }
+    }
+}

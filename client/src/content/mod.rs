@@ -1,0 +1,24 @@
+//! A file's bytes as sealed blocks, and back. `docs/format.md` specifies the result.
+
+mod chunk;
+pub(crate) mod extent;
+pub(crate) mod frontier;
+pub(crate) mod layout;
+mod link;
+#[cfg(test)]
+pub(crate) mod memory;
+pub(crate) mod page;
+mod read;
+pub(crate) mod seal;
+pub(crate) mod sealing;
+#[cfg(test)]
+mod tests;
+pub(crate) mod write;
+
+pub(crate) use chunk::{Chunker, is_zero};
+pub use extent::File;
+pub use link::{Link, LinkKind};
+pub use page::Totals;
+pub use read::{Reader, read_range};
+pub use seal::Convergence;
+pub use write::store_reader;

@@ -1,0 +1,26 @@
+//! Directory trees: from the file system into manifests, and back.
+
+mod browse;
+mod cursor;
+mod diff;
+mod entry;
+mod metadata;
+mod problems;
+mod queue;
+mod restore;
+mod store;
+#[cfg(test)]
+mod tests;
+mod visit;
+mod walk;
+
+pub use browse::{Listing, list, lookup, resolve};
+pub use diff::{Change, diff};
+pub use entry::{Content, Directory, Entry, Node};
+pub use metadata::{Metadata, Timestamp};
+pub use problems::Problems;
+pub use restore::{RestoreOptions, Restored, restore};
+pub use store::{Discard, Excludes, StoreOptions, Stored, store_path};
+pub use visit::{Role, Visitor, verify, visit, visit_node};
+
+pub use crate::content::Totals;

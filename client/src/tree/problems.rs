@@ -1,0 +1,121 @@
+//! Collects what went wrong with single entries while the rest of a tree goes on.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+
+use crate::blocks::Progress;
+use crate::error::{Error, ErrorKind, Result};
+
+const MAX_KEPT: usize = 1000;
+/// A longer path loses its middle in a message.
+const MAX_SHOWN_BYTES: usize = 4096;
+
+/// The entries that could not be dealt with.
+#[derive(Debug, Default)]
+pub struct Problems {
+    /// How many there were. Each also went to [`Progress::warning`].
+    pub count: u64,
+    /// How many of them were for want of data, not the fault of the local file system.
+    pub unavailable: u64,
+    /// The first thousand.
+    pub first: Vec<Error>,
+}
+
+impl Problems {
+    /// Whether all went well.
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+}
+
+/// Shared by the threads that work on one tree.
+pub(super) struct Reporter<'a> {
+    pub progress: &'a dyn Progress,
+    problems: Mutex<Problems>,
+    /// The work is one entry, so its failure is the work's.
+    is_single: bool,
+}
+
+impl<'a> Reporter<'a> {
+    pub fn new(progress: &'a dyn Progress) -> Self {
+        Self {
+            progress,
+            problems: Mutex::default(),
+            is_single: false,
+        }
+    }
+
+    pub fn for_one_entry(progress: &'a dyn Progress) -> Self {
+        Self {
+            is_single: true,
+            ..Self::new(progress)
+        }
+    }
+
+    pub fn check_cancelled(&self) -> Result<()> {
+        if self.progress.cancelled() {
+            Err(Error::Interrupted)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// An entry was dealt with, but not in full.
+    pub fn flawed(&self, error: Error) {
+        self.progress.warning(&error);
+        let mut problems = self.problems.lock();
+        problems.count += 1;
+        problems.unavailable += u64::from(error.kind() == ErrorKind::Unavailable);
+        if problems.first.len() < MAX_KEPT {
+            problems.first.push(error);
+        }
+    }
+
+    /// An entry is left out. Returns the error if there is no point in going on.
+    pub fn failed(&self, error: Error) -> Result<()> {
+        use std::io::ErrorKind::{QuotaExceeded, StorageFull};
+        let is_full = matches!(&error, Error::Io { cause, .. }
+            if matches!(cause.kind(), StorageFull | QuotaExceeded));
+        if self.is_single || is_full || error.kind() == ErrorKind::Interrupted {
+            return Err(error);
+        }
+        if matches!(error, Error::Vanished { .. }) {
+            self.progress.warning(&error);
+        } else {
+            self.flawed(error);
+        }
+        Ok(())
+    }
+
+    /// A block that the entry at `path` needs cannot be read.
+    pub fn lost(&self, path: PathBuf, cause: Error) -> Result<()> {
+        match cause {
+            Error::Interrupted => Err(cause),
+            cause => self.failed(Error::NotRestored {
+                path,
+                cause: Box::new(cause),
+            }),
+        }
+    }
+
+    pub fn into_problems(self) -> Problems {
+        self.problems.into_inner()
+    }
+}
+
+pub(super) fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+/// `path` for a message.
+pub(super) fn shown(path: &[u8]) -> PathBuf {
+    const HALF: usize = MAX_SHOWN_BYTES / 2;
+    match path.len() {
+        0 => ".".into(),
+        1..=MAX_SHOWN_BYTES => as_path(path).into(),
+        length => as_path(&[&path[..HALF], b"[...]", &path[length - HALF..]].concat()).into(),
+    }
+}

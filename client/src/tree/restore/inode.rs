@@ -1,0 +1,53 @@
+//! What each kind of entry is on disk.
+
+use std::io;
+use std::os::fd::OwnedFd;
+
+use rustix::fs::{self, FileType, Mode, Stat};
+
+use crate::tree::entry::{Content, Node};
+use crate::tree::metadata::Timestamp;
+
+/// Makes a symbolic link, pipe, socket or device.
+pub(super) fn make_special(parent: &OwnedFd, name: &[u8], content: &Content) -> io::Result<()> {
+    let (kind, device) = node_type(content);
+    Ok(match content {
+        Content::Symlink(target) => fs::symlinkat(&target[..], parent, name),
+        _ => fs::mknodat(parent, name, kind, Mode::RUSR | Mode::WUSR, device),
+    }?)
+}
+
+pub(super) fn kind_of(stat: &Stat) -> FileType {
+    FileType::from_raw_mode(stat.st_mode)
+}
+
+/// The kind and device number that `content` has on disk.
+fn node_type(content: &Content) -> (FileType, u64) {
+    match *content {
+        Content::File(_) => (FileType::RegularFile, 0),
+        Content::Directory(_) => (FileType::Directory, 0),
+        Content::Symlink(_) => (FileType::Symlink, 0),
+        Content::Fifo => (FileType::Fifo, 0),
+        Content::Socket => (FileType::Socket, 0),
+        Content::CharDevice { major, minor } => {
+            (FileType::CharacterDevice, fs::makedev(major, minor))
+        }
+        Content::BlockDevice { major, minor } => (FileType::BlockDevice, fs::makedev(major, minor)),
+    }
+}
+
+/// Whether the existing entry is what an earlier restore of `node` would have left.
+pub(super) fn is_same(parent: &OwnedFd, name: &[u8], stat: &Stat, node: &Node) -> bool {
+    let (kind, device) = node_type(&node.content);
+    kind == kind_of(stat)
+        && match &node.content {
+            Content::File(file) => {
+                let mtime = node.metadata.as_ref().map(|metadata| metadata.mtime);
+                stat.st_size as u64 == file.size() && mtime == Some(Timestamp::modified(stat))
+            }
+            Content::Symlink(target) => {
+                fs::readlinkat(parent, name, []).is_ok_and(|found| found.as_bytes() == target)
+            }
+            _ => stat.st_rdev == device,
+        }
+}

@@ -1,0 +1,102 @@
+//! Finds the first name of a hard-linked file again.
+//!
+//! The table is a temporary directory in the destination, with one more link to each such file.
+//! It takes no memory, and works however deep or closed the first name's directory is.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, OnceLock};
+
+use data_encoding::HEXLOWER;
+use rustix::fs::{AtFlags, Dir, Mode, linkat, mkdirat, statat, unlinkat};
+use sha2::{Digest, Sha256};
+
+use super::partial::Naming;
+use crate::tree::cursor::open_directory;
+use crate::tree::entry::Entry;
+
+/// Names one file in the table.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Key([u8; 16]);
+
+impl Key {
+    /// Covers content and metadata too, so a file that changed between the reading of two of its
+    /// names gives each name what was stored for it.
+    pub fn of(entry: &Entry) -> Option<Self> {
+        let mut bytes = entry.hard_link?.to_le_bytes().to_vec();
+        entry.content.write(&mut bytes);
+        entry.metadata.write(&mut bytes);
+        Sha256::digest(bytes).first_chunk().copied().map(Self)
+    }
+
+    fn name(&self) -> String {
+        HEXLOWER.encode(&self.0)
+    }
+}
+
+pub(super) struct Links {
+    top: Arc<OwnedFd>,
+    /// Links cannot cross to another device; names there are restored as copies.
+    pub device: u64,
+    name: Vec<u8>,
+    table: OnceLock<Option<OwnedFd>>,
+}
+
+impl Links {
+    /// Starts with an empty table: what a killed restore left in one may be unfinished.
+    pub fn new(top: Arc<OwnedFd>, device: u64, naming: &Naming) -> Self {
+        let links = Self {
+            top,
+            device,
+            name: naming.temporary(b"/"),
+            table: OnceLock::new(),
+        };
+        links.clear();
+        links
+    }
+
+    pub fn contains(&self, key: Key) -> bool {
+        self.table()
+            .is_ok_and(|table| statat(table, key.name(), AtFlags::SYMLINK_NOFOLLOW).is_ok())
+    }
+
+    /// Notes `name` as the file for `key`, unless there is one. Where the file system has no
+    /// hard links this does nothing, and the other names become copies.
+    pub fn insert(&self, key: Key, parent: &OwnedFd, name: &[u8]) {
+        if let Ok(table) = self.table() {
+            let _ = linkat(parent, name, table, key.name(), AtFlags::empty());
+        }
+    }
+
+    pub fn link(&self, key: Key, parent: &OwnedFd, name: &[u8]) -> io::Result<()> {
+        Ok(linkat(
+            self.table()?,
+            key.name(),
+            parent,
+            name,
+            AtFlags::empty(),
+        )?)
+    }
+
+    /// Removes the table. What cannot be removed is only litter.
+    pub fn clear(&self) {
+        let Ok(table) = open_directory(&self.top, &self.name) else {
+            return;
+        };
+        for entry in Dir::read_from(&table).into_iter().flatten().flatten() {
+            let _ = unlinkat(&table, entry.file_name(), AtFlags::empty());
+        }
+        let _ = unlinkat(&self.top, &self.name[..], AtFlags::REMOVEDIR);
+    }
+
+    fn table(&self) -> io::Result<&OwnedFd> {
+        let make = || {
+            mkdirat(&self.top, &self.name[..], Mode::RWXU).ok()?;
+            open_directory(&self.top, &self.name).ok()
+        };
+        self.table
+            .get_or_init(make)
+            .as_ref()
+            .ok_or_else(|| io::ErrorKind::Unsupported.into())
+    }
+}

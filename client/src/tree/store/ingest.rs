@@ -1,0 +1,284 @@
+//! Reads the files that the scan could not reuse, and notices those that change meanwhile.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::thread;
+use std::time::{Duration, SystemTime};
+
+use rustix::fs::{FileType, OFlags, SeekFrom, Stat, fstat, seek};
+use rustix::io::Errno;
+
+use super::assemble::{Assembler, Mark};
+use super::cache::Stamp;
+use super::scan::{Item, hard_link, unreadable};
+use super::xattrs;
+use crate::content::sealing::Sealing;
+use crate::content::{Chunker, Convergence};
+use crate::error::{Error, Result};
+use crate::tree::cursor::{Cursor, open_file};
+use crate::tree::metadata::{Metadata, Timestamp};
+use crate::tree::problems::Reporter;
+use crate::tree::queue::Consumer;
+
+const ATTEMPTS: usize = 3;
+/// Files like those in /proc have content but no size. This much of one is read.
+const MAX_UNSIZED_BYTES: u64 = 16 << 20;
+
+/// Two writes this close may get one time: the kernel stamps files from a clock that ticks, and
+/// some file systems keep whole or even seconds.
+const FINE_TICK: Duration = Duration::from_millis(25);
+const COARSE_TICK: Duration = Duration::from_millis(2025);
+/// The most that one upload waits, in all, for the ticks of just-written files to pass.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+pub(super) struct Ingest<'a, 'b> {
+    cursor: Cursor,
+    device: u64,
+    chunker: Chunker,
+    sealing: Sealing<Mark>,
+    assembler: &'b mut Assembler<'a>,
+    reporter: &'b Reporter<'a>,
+    patience: Duration,
+    read_files: u64,
+    read_bytes: u64,
+}
+
+/// A failure of one file, or of the whole upload.
+enum Failure {
+    File(io::Error),
+    Upload(Error),
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::File(error)
+    }
+}
+
+impl From<Errno> for Failure {
+    fn from(error: Errno) -> Self {
+        Self::File(error.into())
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Upload(error)
+    }
+}
+
+impl<'a, 'b> Ingest<'a, 'b> {
+    pub fn new(
+        cursor: Cursor,
+        device: u64,
+        convergence: &Convergence,
+        sealing: Sealing<Mark>,
+        assembler: &'b mut Assembler<'a>,
+        reporter: &'b Reporter<'a>,
+    ) -> Self {
+        let chunker = Chunker::new(convergence.seed());
+        let (patience, read_files, read_bytes) = (PATIENCE, 0, 0);
+        Self {
+            cursor,
+            device,
+            chunker,
+            sealing,
+            assembler,
+            reporter,
+            patience,
+            read_files,
+            read_bytes,
+        }
+    }
+
+    /// Returns how many files and bytes were read.
+    pub fn run(mut self, items: Consumer<Item>) -> Result<(u64, u64)> {
+        while let Some(item) = items.pop() {
+            self.reporter.check_cancelled()?;
+            let bytes = item.heap_bytes();
+            let mark = match item {
+                Item::Read(name) => {
+                    match self.file(&name) {
+                        Ok(()) => self.done(&name),
+                        Err(Failure::Upload(error)) => return Err(error),
+                        Err(Failure::File(error)) => {
+                            self.reporter
+                                .failed(unreadable(&mut self.cursor, &name, error))?;
+                        }
+                    }
+                    continue;
+                }
+                Item::Enter(name, metadata) => {
+                    if !name.is_empty() {
+                        self.cursor.enter(&name);
+                    }
+                    Mark::Enter(name, metadata)
+                }
+                Item::Leave => {
+                    self.cursor.leave();
+                    Mark::Leave
+                }
+                Item::Offer(name, stamp) => Mark::Begin(name, stamp),
+                Item::Reached(id) => Mark::Reached(id),
+                Item::Reuse(entry) | Item::Special(entry) => {
+                    self.reporter.progress.advance(entry.content.size());
+                    self.done(&entry.name);
+                    Mark::Whole(entry)
+                }
+            };
+            self.sealing.mark(mark, bytes);
+            self.assemble(false)?;
+        }
+        self.assemble(true)?;
+        Ok((self.read_files, self.read_bytes))
+    }
+
+    fn file(&mut self, name: &[u8]) -> Result<(), Failure> {
+        for attempt in 1..=ATTEMPTS {
+            let file = open_file(&*self.cursor.directory()?, name, OFlags::RDONLY)?;
+            let stat = fstat(&file)?;
+            if FileType::from_raw_mode(stat.st_mode) != FileType::RegularFile {
+                return Err(io::Error::other("it is no longer a regular file").into());
+            }
+            let stamp = Stamp::of(&stat);
+            if attempt > 1 {
+                self.reporter.progress.add_total(stamp.size);
+            }
+            let is_settled = self.settle(&stamp);
+            self.sealing
+                .mark(Mark::Begin(name.to_vec(), stamp), name.len());
+            let length = self.contents(&file, &stat)?;
+            let xattrs = xattrs::of_open(&file);
+
+            let after = fstat(&file)?;
+            // Losing its name, as when an editor saves a new file over it, changes the change
+            // time of a file but not the bytes we read.
+            let is_unlinked = after.st_nlink < stat.st_nlink;
+            let after = Stamp::of(&after);
+            let is_steady = after == stamp
+                || (is_unlinked
+                    && stamp
+                        == Stamp {
+                            changed: stamp.changed,
+                            ..after
+                        });
+            if !is_steady && attempt < ATTEMPTS {
+                continue;
+            } else if !is_steady {
+                self.reporter.flawed(Error::Changed {
+                    path: self.cursor.path(name),
+                });
+            }
+
+            let cacheable = is_settled && after == stamp && length == stamp.size && xattrs.is_ok();
+            let xattrs = xattrs.unwrap_or_else(|error| {
+                let path = self.cursor.path(name);
+                self.reporter
+                    .flawed(Error::io("read the attributes of", path, error));
+                Vec::new()
+            });
+            let (metadata, hard_link) =
+                (Metadata::of(&stat, xattrs), hard_link(&stat, self.device));
+            let bytes = metadata.heap_bytes();
+            self.sealing.mark(
+                Mark::End {
+                    metadata,
+                    hard_link,
+                    cacheable,
+                },
+                bytes,
+            );
+            self.read_files += 1;
+            self.read_bytes += length;
+            break;
+        }
+        Ok(self.assemble(false)?)
+    }
+
+    /// Whether any write from now on must change the stamp. Waits for that if it is soon.
+    fn settle(&mut self, stamp: &Stamp) -> bool {
+        let Timestamp { seconds, nanos } = stamp.changed;
+        let tick = if nanos == 0 { COARSE_TICK } else { FINE_TICK };
+        let changed = Duration::new(seconds.max(0) as u64, nanos);
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let wait = changed.saturating_add(tick).saturating_sub(now);
+        if wait > self.patience.min(FINE_TICK) {
+            return false;
+        }
+        if !wait.is_zero() {
+            self.patience -= wait;
+            thread::sleep(wait);
+        }
+        true
+    }
+
+    /// Reads no further than the size in `stat`, so that a growing file has an end.
+    fn contents(&mut self, file: &File, stat: &Stat) -> Result<u64, Failure> {
+        let size = stat.st_size as u64;
+        let is_sparse = (stat.st_blocks as u64).saturating_mul(512) < size;
+        let end = if size == 0 { MAX_UNSIZED_BYTES } else { size };
+        self.chunker.reset();
+        let mut offset = 0;
+        'file: while offset < end {
+            let data = if is_sparse {
+                next_data(file, offset, end)?
+            } else {
+                offset..end
+            };
+            self.chunker.skip_zeros(data.start - offset);
+            self.cut(data.start - offset, false)?;
+            offset = data.start;
+            while offset < data.end {
+                let count = self.chunker.fill(&mut file.take(data.end - offset))? as u64;
+                if count == 0 {
+                    break 'file;
+                }
+                offset += count;
+                self.cut(count, false)?;
+            }
+        }
+        if size == 0 && offset == end && file.metadata()?.len() == 0 {
+            return Err(io::Error::other("it has no size, and no end in sight").into());
+        }
+        self.cut(0, true)?;
+        Ok(offset)
+    }
+
+    fn cut(&mut self, new_bytes: u64, ended: bool) -> Result<()> {
+        while let Some(piece) = self.chunker.next(ended) {
+            self.sealing.push(piece);
+        }
+        if new_bytes > 0 {
+            self.reporter.progress.advance(new_bytes);
+            self.reporter.check_cancelled()?;
+        }
+        self.assemble(false)
+    }
+
+    fn assemble(&mut self, drain: bool) -> Result<()> {
+        while let Some(sealed) = self.sealing.pop(drain)? {
+            self.assembler.take(sealed)?;
+        }
+        Ok(())
+    }
+
+    fn done(&mut self, name: &[u8]) {
+        self.cursor
+            .with_paths(name, |path, _| self.reporter.progress.file_done(path));
+    }
+}
+
+/// The next stretch before `end` that may hold data, with the file positioned at its start.
+fn next_data(file: &File, offset: u64, end: u64) -> Result<std::ops::Range<u64>, Errno> {
+    let start = match seek(file, SeekFrom::Data(offset)) {
+        Ok(start) => start.clamp(offset, end),
+        Err(Errno::NXIO) => return Ok(end..end),
+        // The file system cannot tell, and has left the position alone.
+        Err(_) => return Ok(offset..end),
+    };
+    let hole = seek(file, SeekFrom::Hole(start))
+        .ok()
+        .filter(|&hole| hole > start);
+    seek(file, SeekFrom::Start(start))?;
+    Ok(start..hole.unwrap_or(end).min(end))
+}

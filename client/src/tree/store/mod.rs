@@ -1,0 +1,210 @@
+//! Stores a local file or directory tree.
+//!
+//! One thread scans, consults the cache and claims what is reused. The calling thread reads the
+//! other files and, once their chunks are sealed, assembles the manifests and the next cache.
+
+mod assemble;
+mod cache;
+mod claims;
+mod exclude;
+mod ingest;
+mod names;
+mod scan;
+mod xattrs;
+
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::thread;
+
+use dhtfs_storage::{Block, BlockId};
+use rustix::fs::OFlags;
+
+use self::assemble::Assembler;
+pub use self::exclude::Excludes;
+use self::ingest::Ingest;
+use self::scan::Scanner;
+use super::cursor::{Cursor, open_top};
+use super::metadata::Metadata;
+use super::problems::{Problems, Reporter};
+use super::queue::{queue, spawn};
+use crate::blocks::{BlockSink, Progress};
+use crate::content::sealing::Sealing;
+use crate::content::{Convergence, Link, store_reader};
+use crate::error::{Error, Result};
+
+const SCAN_AHEAD_BYTES: usize = 8 << 20;
+/// A smaller file stored on its own is read again rather than given a cache file.
+const MIN_CACHED_FILE_BYTES: u64 = 1 << 20;
+
+/// What to leave out of a tree, and where to remember it.
+#[derive(Clone, Debug, Default)]
+pub struct StoreOptions {
+    /// Rules for entries to leave out.
+    pub excludes: Excludes,
+    /// Of a directory with a valid `CACHEDIR.TAG`, keep only the tag.
+    pub exclude_caches: bool,
+    /// Keep mount points as empty directories.
+    pub one_file_system: bool,
+    /// Read as usual, but leave the sink and the cache untouched.
+    pub dry_run: bool,
+    /// The dhtfs home, which is left out wherever it is met.
+    pub home: Option<PathBuf>,
+    /// The directory for what lets the next upload pass over unchanged files.
+    pub cache: Option<PathBuf>,
+}
+
+/// A stored file or tree.
+#[derive(Debug)]
+pub struct Stored {
+    /// Its link.
+    pub link: Link,
+    /// The top's own metadata, which the link does not cover. A pipe or a device has none.
+    pub metadata: Option<Metadata>,
+    /// The sizes of its files.
+    pub bytes: u64,
+    /// Its entries other than directories.
+    pub files: u64,
+    /// All entries below a directory, or 1 for a file.
+    pub entries: u64,
+    /// The files that were new or changed, and so were read.
+    pub read_files: u64,
+    /// Their sizes.
+    pub read_bytes: u64,
+    /// What was left out, or changed while it was read.
+    pub problems: Problems,
+}
+
+/// A sink that keeps nothing and claims that it has everything.
+#[derive(Clone, Copy, Debug)]
+pub struct Discard;
+
+impl BlockSink for Discard {
+    fn put(&self, _block: Block) -> Result<()> {
+        Ok(())
+    }
+
+    fn put_manifest(&self, _block: Block) -> Result<()> {
+        Ok(())
+    }
+
+    fn claim(&self, ids: &[BlockId]) -> Result<Vec<bool>> {
+        Ok(vec![true; ids.len()])
+    }
+
+    fn flush(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// Stores the file or directory at `path`, following it if it is a symbolic link. Everything
+/// that the link reaches is claimed and durable when this returns.
+pub fn store_path(
+    path: &Path,
+    convergence: &Convergence,
+    options: &StoreOptions,
+    sink: &dyn BlockSink,
+    progress: &dyn Progress,
+) -> Result<Stored> {
+    let sink = if options.dry_run { &Discard } else { sink };
+    let unreadable = |error| Error::io("read", path, error);
+    let found = fs::metadata(path).map_err(unreadable)?;
+    let kind = found.file_type();
+    let real = match fs::canonicalize(path) {
+        Ok(real) if kind.is_dir() || kind.is_file() => real,
+        Ok(_) if !kind.is_block_device() => return Err(Error::NotStorable { path: path.into() }),
+        Err(error) if kind.is_dir() => return Err(unreadable(error)),
+        // A disk, or what has no name of its own, such as the pipe of a shell's `<(command)`.
+        _ => return store_stream(path, convergence, sink, progress),
+    };
+
+    let (top, shown, file, reporter) = match (real.parent(), real.file_name()) {
+        (Some(parent), Some(name)) if kind.is_file() => {
+            let top = open_top(parent, OFlags::PATH).map_err(unreadable)?;
+            (
+                top,
+                parent,
+                Some(name.as_bytes()),
+                Reporter::for_one_entry(progress),
+            )
+        }
+        _ => {
+            let top = open_top(path, OFlags::RDONLY).map_err(unreadable)?;
+            (top, path, None, Reporter::new(progress))
+        }
+    };
+    let is_worth_caching = kind.is_dir() || found.len() >= MIN_CACHED_FILE_BYTES;
+    let cache = options.cache.as_deref().filter(|_| is_worth_caching);
+    let cache = cache.map(|directory| cache::Location::new(directory, &real, convergence));
+    let previous = cache::Reader::open(cache.as_ref());
+    let next = cache::Writer::create(cache.as_ref().filter(|_| !options.dry_run), progress);
+
+    let (items, scanned) = queue(SCAN_AHEAD_BYTES);
+    let claims = claims::Claims::new(sink, items);
+    let cursor = || Cursor::new(top.clone(), shown);
+    let scanner = Scanner::new(cursor(), &real, options, previous, claims, &reporter)?;
+    let device = scanner.device();
+    let mut assembler = Assembler::new(convergence, sink, next);
+    let (read_files, read_bytes) = thread::scope(|scope| {
+        let scanned = scanned;
+        let scanning = spawn(scope, "scan", move || scanner.run(file))?;
+        let sealing = Sealing::start(scope, convergence, sink)?;
+        let ingest = Ingest::new(
+            cursor(),
+            device,
+            convergence,
+            sealing,
+            &mut assembler,
+            &reporter,
+        );
+        let read = ingest.run(scanned)?;
+        scanning().map(|()| read)
+    })?;
+
+    let (link, node) = assembler
+        .top()?
+        .ok_or_else(|| Error::Vanished { path: path.into() })?;
+    sink.flush()?;
+    assembler.commit_cache();
+    let totals = match &node.content {
+        super::Content::Directory(directory) => directory.totals(),
+        content => content.totals(),
+    };
+    Ok(Stored {
+        link,
+        metadata: node.metadata,
+        bytes: totals.bytes,
+        files: totals.files,
+        entries: totals.entries,
+        read_files,
+        read_bytes,
+        problems: reporter.into_problems(),
+    })
+}
+
+fn store_stream(
+    path: &Path,
+    convergence: &Convergence,
+    sink: &dyn BlockSink,
+    progress: &dyn Progress,
+) -> Result<Stored> {
+    let (link, bytes) = fs::File::open(path)
+        .map_err(Error::Input)
+        .and_then(|mut file| store_reader(&mut file, convergence, sink, progress))
+        .map_err(|error| match error {
+            Error::Input(cause) => Error::io("read", path, cause),
+            error => error,
+        })?;
+    progress.file_done(path);
+    Ok(Stored {
+        link,
+        metadata: None,
+        bytes,
+        files: 1,
+        entries: 1,
+        read_files: 1,
+        read_bytes: bytes,
+        problems: Problems::default(),
+    })
+}

@@ -1,0 +1,156 @@
+//! A local directory's names in byte order, sorted on disk when they are many.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustix::fs::RawDir;
+
+/// Names beyond this go to a temporary file, in sorted runs of this size.
+const RUN_BYTES: usize = if cfg!(test) { 16 << 10 } else { 4 << 20 };
+const READ_DIRECTORY_BYTES: usize = 32 << 10;
+
+#[derive(Default)]
+pub(super) struct Names {
+    held: Held,
+    runs: Vec<BufReader<Run>>,
+    /// The first name of each run that has any left.
+    heads: BinaryHeap<Reverse<(Vec<u8>, usize)>>,
+    last: Vec<u8>,
+}
+
+#[derive(Default)]
+struct Held {
+    bytes: Vec<u8>,
+    names: Vec<Range<u32>>,
+}
+
+/// A stretch of the temporary file. Each name in it ends with a NUL.
+struct Run {
+    file: Arc<File>,
+    left: Range<u64>,
+}
+
+impl Names {
+    /// Reads `directory`. A temporary file goes into `scratch` if that can be written.
+    pub fn read(directory: &OwnedFd, scratch: Option<&Path>) -> io::Result<Self> {
+        let mut names = Self::default();
+        let mut spill = None;
+        let mut buffer = Vec::with_capacity(READ_DIRECTORY_BYTES);
+        let mut entries = RawDir::new(directory, buffer.spare_capacity_mut());
+        while let Some(entry) = entries.next() {
+            let entry = entry?;
+            let name = entry.file_name().to_bytes();
+            if matches!(name, b"." | b"..") {
+                continue;
+            }
+            names.held.push(name);
+            if names.held.bytes.len() + size_of_val(&names.held.names[..]) >= RUN_BYTES {
+                let file = match &spill {
+                    Some(file) => file,
+                    None => spill.insert(Arc::new(temporary_file(scratch)?)),
+                };
+                names.spill(file)?;
+            }
+        }
+        match spill {
+            Some(file) => names.spill(&file)?,
+            None => names.held.sort(),
+        }
+        Ok(names)
+    }
+
+    /// A directory of which only `name` counts.
+    pub fn only(name: &[u8]) -> Self {
+        let mut names = Self::default();
+        names.held.push(name);
+        names
+    }
+
+    pub fn next(&mut self) -> io::Result<Option<Vec<u8>>> {
+        loop {
+            let name = match self.heads.pop() {
+                Some(Reverse((name, run))) => self.advance(run).map(|()| Some(name))?,
+                None => self.held.pop().map(<[u8]>::to_vec),
+            };
+            match name {
+                // A directory that changes while it is read may give a name twice.
+                Some(name) if name == self.last => {}
+                Some(name) => {
+                    self.last.clone_from(&name);
+                    return Ok(Some(name));
+                }
+                None => return Ok(None),
+            }
+        }
+    }
+
+    fn spill(&mut self, file: &Arc<File>) -> io::Result<()> {
+        let mut held = std::mem::take(&mut self.held);
+        held.sort();
+        let mut out = BufWriter::new(&**file);
+        let start = out.stream_position()?;
+        while let Some(name) = held.pop() {
+            out.write_all(name)?;
+            out.write_all(&[0])?;
+        }
+        let left = start..out.stream_position()?;
+        self.runs.push(BufReader::new(Run {
+            file: file.clone(),
+            left,
+        }));
+        self.advance(self.runs.len() - 1)
+    }
+
+    fn advance(&mut self, run: usize) -> io::Result<()> {
+        let mut name = Vec::new();
+        self.runs[run].read_until(0, &mut name)?;
+        if name.pop().is_some() {
+            self.heads.push(Reverse((name, run)));
+        }
+        Ok(())
+    }
+}
+
+impl Held {
+    fn push(&mut self, name: &[u8]) {
+        let start = self.bytes.len() as u32;
+        self.bytes.extend_from_slice(name);
+        self.names.push(start..self.bytes.len() as u32);
+    }
+
+    /// Sorts backwards, so that `pop` gives the first name.
+    fn sort(&mut self) {
+        let name = |range: &Range<u32>| &self.bytes[range.start as usize..range.end as usize];
+        self.names.sort_unstable_by(|a, b| name(b).cmp(name(a)));
+    }
+
+    fn pop(&mut self) -> Option<&[u8]> {
+        self.names
+            .pop()
+            .map(|range| &self.bytes[range.start as usize..range.end as usize])
+    }
+}
+
+impl Read for Run {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = (self.left.end - self.left.start).min(buffer.len() as u64) as usize;
+        self.file
+            .read_exact_at(&mut buffer[..length], self.left.start)?;
+        self.left.start += length as u64;
+        Ok(length)
+    }
+}
+
+fn temporary_file(scratch: Option<&Path>) -> io::Result<File> {
+    match scratch.map(tempfile::tempfile_in) {
+        Some(Ok(file)) => Ok(file),
+        _ => tempfile::tempfile(),
+    }
+}
