@@ -89,9 +89,14 @@ impl Table for SledTable {
 
     // One row at a time: sled's batches take gigabytes of memory on scattered keys.
     fn set(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        self.with(|db| match value {
-            Some(value) => db.insert(key, value).map(drop),
-            None => db.remove(key).map(drop),
+        self.with(|db| {
+            match value {
+                Some(value) => db.insert(key, value)?,
+                None => db.remove(key)?,
+            };
+            // sled splits and merges a page on its next visit. Left to a reader, that would be a
+            // write for which nobody has made room.
+            db.get(key).map(drop)
         })
     }
 

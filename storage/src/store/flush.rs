@@ -5,8 +5,11 @@ use crate::{
     Error, Result,
     checkpoint::{Checkpoint, Marks},
     limits::{MAX_TAIL_BYTES, MAX_UNFLUSHED_BYTES},
-    space::{Purpose, TABLE_GROWTH},
+    space::Purpose,
 };
+
+/// A table that has just been copied is smaller than this many times its rows.
+const FRESH_TABLE_FACTOR: u64 = 4;
 
 impl Store {
     /// Saves the index, so that a start after a crash replays little, and looks for segments that
@@ -104,7 +107,7 @@ impl Store {
             state.index.disk_bytes(),
             state.index.grand_total().table_bytes,
         );
-        let fresh = rows * TABLE_GROWTH;
+        let fresh = rows * FRESH_TABLE_FACTOR;
         let copied_in_vain = writer
             .copied
             .is_some_and(|(size, of_rows)| before < 2 * size && rows > of_rows / 2);

@@ -67,7 +67,8 @@ impl Store {
         store.state.write().ceiling = ceiling;
         store.with_sound_index(|| {
             store.scrub_suspects(OPENING_SCRUB_BYTES)?;
-            store.try_flush(&mut store.writer.lock())
+            let is_rebuilt = store.state.read().marks.generation != marks.generation;
+            Ok(is_rebuilt && store.try_flush(&mut store.writer.lock())?)
         })?;
         store.restore_reserve();
         Ok(store)

@@ -15,7 +15,13 @@ fn blocks_of_every_size_come_back_after_a_restart_and_a_rebuild() {
     let open = || Store::open(home.path().join("new/store"), Options::default()).unwrap();
     let blocks = [0, 1, 2047, 2048, 2049, 300_000, MAX_BLOCK_BYTES].map(|len| block(1, len));
     put_all(&open(), &blocks);
+    let made = open().last_scrub();
     assert!(blocks.iter().all(|block| holds(&open(), block)));
+    assert_eq!(
+        open().last_scrub(),
+        made,
+        "a clean restart needs no rebuild"
+    );
 
     std::fs::remove_dir_all(home.path().join("new/store/index")).unwrap();
     let store = open();
