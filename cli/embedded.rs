@@ -138,10 +138,13 @@ impl Embedded {
         Err(Failure::new(Exit::Unavailable, stuck))
     }
 
-    /// Runs the node as it last ran. One that never has stays on loopback.
+    /// Runs the node as it last ran. One that never has stays on loopback while its peers do.
     async fn host(&self, store: File) -> Result<Hosted, Failure> {
         let mut fresh = Settings::default();
-        fresh.listen = (Ipv4Addr::LOCALHOST, 0).into();
+        fresh.listen.set_port(0);
+        if self.home.peers()?.iter().all(is_on_loopback) {
+            fresh.listen.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
         let last = self.home.last_run()?.map_or(fresh, |last| last.settings);
         let settings = config::resolve(last, &Flags::default(), &self.home)?;
         let keyring = self.home.keyring();
@@ -206,4 +209,10 @@ pub fn locally(run: &LastRun) -> Arc<Member> {
         addresses: vec![Address::Ip(run.local)],
         ..run.member.clone()
     })
+}
+
+/// Whether only its own machine can reach `member`.
+pub fn is_on_loopback(member: &Member) -> bool {
+    let is_loopback = |address: &Address| matches!(address, Address::Ip(a) if a.ip().is_loopback());
+    member.addresses.iter().all(is_loopback)
 }

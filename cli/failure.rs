@@ -89,7 +89,7 @@ impl From<JoinError> for Failure {
     fn from(error: JoinError) -> Self {
         let exit = match &error {
             JoinError::OtherRing | JoinError::ClientTicket => Exit::Usage,
-            JoinError::Enrol(EnrolError::Rejected(_)) => Exit::NotAllowed,
+            JoinError::Enrol(EnrolError::Rejected(_) | EnrolError::Revoked) => Exit::NotAllowed,
             JoinError::Enrol(EnrolError::Unreachable { .. }) => Exit::Unavailable,
             _ => Exit::Other,
         };
@@ -109,6 +109,8 @@ impl From<StartError> for Failure {
             StartError::Endpoint(EndpointError::Bind { .. }) => {
                 Self::other(format!("{error}; choose another address with --listen"))
             }
+            StartError::Unreachable(_) => Self::new(Exit::Unavailable, error),
+            StartError::Revoked => Self::new(Exit::NotAllowed, error),
             _ => Self::other(error),
         }
     }

@@ -5,11 +5,12 @@ use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use dhtfs_certs::file::{self, FileError};
-use dhtfs_certs::{Credentials, Keyring};
+use dhtfs_certs::{Authority, Credentials, Keyring};
+use dhtfs_chord::Member;
 use dhtfs_node::{LastRun, Paths};
 use dhtfs_rpc::{StateError, load_state};
 
-use crate::failure::Failure;
+use crate::failure::{Exit, Failure};
 
 /// The copies that a ring keeps unless `dhtfs init` is told otherwise.
 pub const DEFAULT_COPIES: u8 = 3;
@@ -66,6 +67,7 @@ impl Home {
         Paths {
             store: self.root.join("store"),
             peers: self.root.join("peers"),
+            revoked: self.root.join("revoked"),
             last_run: self.root.join("last-run"),
         }
     }
@@ -96,6 +98,23 @@ impl Home {
             Some(credentials) => Ok(credentials),
             None => Ok(keyring.found(copies)?),
         }
+    }
+
+    /// The ring's authority, which the command needs in order to `action`.
+    pub fn authority(&self, action: &str) -> Result<Authority, Failure> {
+        self.credentials()?;
+        self.keyring().authority()?.ok_or_else(|| {
+            let why = format!(
+                "this home does not keep the ring's authority key; {action} on the home that \
+                 founded the ring, or on one that has imported its recovery kit"
+            );
+            Failure::new(Exit::NotAllowed, why)
+        })
+    }
+
+    /// The ring's nodes, as this home last knew them.
+    pub fn peers(&self) -> Result<Vec<Member>, Failure> {
+        Ok(load_state(&self.paths().peers)?.unwrap_or_default())
     }
 
     /// How the node last ran. A damaged record counts as none, as it does for the node.

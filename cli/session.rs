@@ -1,17 +1,22 @@
 //! A command's connection to its home's ring.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use dhtfs_certs::Credentials;
+use dhtfs_certs::{Credentials, MemberId, Revocation};
 use dhtfs_chord::{Member, Standing};
 use dhtfs_client::Ring;
 use dhtfs_rpc::{CallError, Dialer, Network, Request, Response, load_state, node_id, save_state};
+use futures::future::join_all;
 use tokio::runtime::Handle;
 
 use crate::context::Context;
 use crate::embedded::Embedded;
 use crate::failure::Failure;
 use crate::home::{DEFAULT_COPIES, Home};
+
+/// How many nodes a client asks for revocations. More than one, since one may be the revoked.
+const INFORMANTS: usize = 2;
 
 pub struct Session {
     ring: Ring,
@@ -39,12 +44,18 @@ impl Session {
 
     fn connect(context: &Context, credentials: Credentials) -> Result<Self, Failure> {
         let (home, runtime) = (&context.home, context.runtime.handle());
-        let peers: Vec<Member> = load_state(&home.paths().peers)?.unwrap_or_default();
+        let peers = home.peers()?;
         let mut line = Line {
             runtime: runtime.clone(),
             dialer: runtime.block_on(async { Dialer::new(&credentials) })?,
             embedded: None,
         };
+        // The nodes have the list too, so a damaged one here is no obstacle.
+        let revocations: Option<Vec<Revocation>> =
+            load_state(&home.paths().revoked).unwrap_or_default();
+        line.dialer
+            .revoked()
+            .learn(&revocations.unwrap_or_default());
         let mut seeds = peers.clone();
         seeds.retain(|peer| peer.standing != Standing::Left);
         if has_node(home, &credentials, &peers)? {
@@ -61,6 +72,9 @@ impl Session {
         if line.embedded.is_none() && ring.members() != peers {
             // The old list has just worked, so a home that cannot be written is no obstacle.
             let _ = save_state(&home.paths().peers, &ring.members());
+        }
+        if line.embedded.is_none() {
+            line.hear_of_revocations(ring.members(), home.paths().revoked);
         }
         Ok(Self {
             ring,
@@ -81,19 +95,32 @@ impl Session {
     pub fn ask(&self, members: Vec<Member>, request: &Request) -> Result<Response, CallError> {
         let mut failure = CallError::Silent;
         for member in members {
-            let call = async {
-                self.line
-                    .network()
-                    .call(Arc::new(member), request.clone(), Vec::new())
-                    .await
-            };
-            match self.line.runtime.block_on(call) {
-                Ok(reply) => return Ok(reply.response),
-                Err(refused @ CallError::Refused(_)) => return Err(refused),
-                Err(error) => failure = error,
+            match self.line.runtime.block_on(self.line.call(member, request)) {
+                Err(error) if !matches!(error, CallError::Refused(_)) => failure = error,
+                answer => return answer,
             }
         }
         Err(failure)
+    }
+
+    /// Sends `request` to all of `members` at once.
+    pub fn ask_all(
+        &self,
+        members: Vec<Member>,
+        request: &Request,
+    ) -> Vec<Result<Response, CallError>> {
+        let calls = members.into_iter().map(|m| self.line.call(m, request));
+        self.line.runtime.block_on(join_all(calls))
+    }
+
+    /// The members that are shut out, as far as the first node that answers knows.
+    pub fn revoked(&self) -> Vec<MemberId> {
+        let known = self.line.dialer.revoked();
+        let answer = self.ask(self.ring.members(), &Request::Revocations(Vec::new()));
+        if let Ok(Response::Revocations(revocations)) = answer {
+            known.learn(&revocations);
+        }
+        known.all().iter().map(|revoked| revoked.member).collect()
     }
 }
 
@@ -110,6 +137,32 @@ fn has_node(home: &Home, credentials: &Credentials, peers: &[Member]) -> Result<
 }
 
 impl Line {
+    async fn call(&self, to: Member, request: &Request) -> Result<Response, CallError> {
+        let call = self
+            .network()
+            .call(Arc::new(to), request.clone(), Vec::new());
+        Ok(call.await?.response)
+    }
+
+    /// Keeps the list in `path` current, beside the command and without holding it up, so that a
+    /// client stops calling a revoked node that goes on running.
+    fn hear_of_revocations(&self, members: Vec<Member>, path: PathBuf) {
+        for member in members.into_iter().take(INFORMANTS) {
+            let (dialer, path) = (self.dialer.clone(), path.clone());
+            self.runtime.spawn(async move {
+                let request = Request::Revocations(Vec::new());
+                let reply = dialer.call(Arc::new(member), request, Vec::new()).await;
+                let (known, before) = (dialer.revoked(), dialer.revoked().count());
+                if let Ok(Response::Revocations(theirs)) = reply.map(|reply| reply.response) {
+                    known.learn(&theirs);
+                }
+                if known.count() > before {
+                    let _ = tokio::task::block_in_place(|| save_state(&path, &known.all()));
+                }
+            });
+        }
+    }
+
     fn network(&self) -> Arc<dyn Network> {
         match &self.embedded {
             Some(embedded) => Arc::new(embedded.clone()),

@@ -9,6 +9,7 @@ mod invitations;
 mod key;
 mod keyring;
 pub mod pasted;
+mod revocation;
 mod ticket;
 pub mod tls;
 
@@ -17,4 +18,5 @@ pub use credentials::{Credentials, MAX_COPIES, UnreadableCredentials};
 pub use invitations::{Invitations, Rejection};
 pub use key::{CryptoError, MemberId, PublicKey, SecretKey, Signature, random};
 pub use keyring::{Keyring, KeyringError};
+pub use revocation::Revocation;
 pub use ticket::{Ticket, TicketError, TicketSecret};

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use dhtfs_certs::Role;
-use dhtfs_chord::Address;
 use serde_json::json;
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure};
+use crate::embedded::is_on_loopback;
+use crate::failure::Failure;
 use crate::home::Lock;
 use crate::units::parse_duration;
 
@@ -39,12 +39,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         }
         std::thread::sleep(GLANCE);
     }
-    home.credentials()?;
-    let keyring = home.keyring();
-    let authority = keyring.authority()?.ok_or_else(|| {
-        let why = "this home does not keep the ring's authority key; invite on the home that founded the ring";
-        Failure::new(Exit::NotAllowed, why)
-    })?;
+    let (keyring, authority) = (home.keyring(), home.authority("invite")?);
     let is_up = home.is_locked(Lock::Daemon)? && home.is_locked(Lock::Serving)?;
     let run = home.last_run()?.filter(|_| is_up).ok_or_else(|| {
         Failure::other("a ticket needs this home's node to answer it; start `dhtfs node` first")
@@ -62,8 +57,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         args.uses,
         args.expires,
     )?;
-    let is_loopback = |address: &Address| matches!(address, Address::Ip(a) if a.ip().is_loopback());
-    if run.member.addresses.iter().all(is_loopback) {
+    if is_on_loopback(&run.member) {
         output.note("the node listens on loopback, so the ticket works on this machine only");
     }
     output.result(&json!({ "ticket": ticket.to_string() }), &ticket)

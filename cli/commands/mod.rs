@@ -7,8 +7,10 @@ mod join;
 mod leave;
 mod local;
 mod lookup;
+mod members;
 mod node;
 mod retire;
+mod revoke;
 mod status;
 
 use crate::context::Context;
@@ -26,6 +28,8 @@ pub enum Command {
     Blocks(blocks::Args),
     Leave(leave::Args),
     Retire(retire::Args),
+    Members(members::Args),
+    Revoke(revoke::Args),
 }
 
 impl Command {
@@ -41,6 +45,8 @@ impl Command {
             Self::Blocks(args) => blocks::run(args, context),
             Self::Leave(args) => leave::run(args, context),
             Self::Retire(args) => retire::run(args, context),
+            Self::Members(args) => members::run(args, context),
+            Self::Revoke(args) => revoke::run(args, context),
         }
     }
 

@@ -1,9 +1,17 @@
-//! Working out the addresses at which a node can be reached.
+//! Working out the addresses at which a node can be reached, and checking that it can.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use dhtfs_chord::Address;
 use dhtfs_chord::limits::MAX_ADDRESSES;
+use dhtfs_rpc::{Request, Response};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+
+use crate::Node;
+
+/// How many peers are asked to dial back. One that succeeds is enough.
+const WITNESSES: usize = 3;
 
 /// Interfaces that only this machine's containers and virtual machines can reach.
 const INTERNAL_INTERFACES: [&str; 4] = ["docker", "br-", "virbr", "cni"];
@@ -55,4 +63,42 @@ fn interfaces(with_ipv6: bool) -> Vec<IpAddr> {
         )
     });
     found.iter().map(if_addrs::Interface::ip).collect()
+}
+
+impl Node {
+    /// Fails if peers answer this node, but none of them can make a connection to it.
+    pub(crate) async fn check_reachable(&self, bound: SocketAddr) -> Result<(), Unreachable> {
+        let me = self.chord.me();
+        let peers = self.chord.members().into_iter().filter(|m| m.id != self.id);
+        let ask = |peer| {
+            let request = Request::DialBack(Box::new((*me).clone()));
+            self.network.call(peer, request, Vec::new())
+        };
+        let mut answers: FuturesUnordered<_> = peers.take(WITNESSES).map(ask).collect();
+        let mut result = Ok(());
+        while let Some(answer) = answers.next().await {
+            match answer.map(|reply| reply.response) {
+                Ok(Response::Reached(true)) => return Ok(()),
+                Ok(Response::Reached(false)) => {
+                    let addresses = me.addresses.iter().map(ToString::to_string);
+                    result = Err(Unreachable {
+                        addresses: Vec::from_iter(addresses).join(", "),
+                        port: bound.port(),
+                    });
+                }
+                _ => {}
+            }
+        }
+        result
+    }
+}
+
+/// The ring cannot make a connection to a node.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the ring cannot reach this node at {addresses}; open UDP port {port} in the firewall, or forward it on the router and give the outside address to --advertise"
+)]
+pub struct Unreachable {
+    addresses: String,
+    port: u16,
 }

@@ -1,20 +1,10 @@
-//! Trading a ticket for a certificate: the joiner's side, and the side of the node that issued it.
+//! The joiner's side of trading a ticket for a certificate.
 
-use std::sync::Arc;
-use std::time::SystemTime;
-
-use bytes::Bytes;
-use dhtfs_certs::{
-    Applicant, Authority, CertificateError, Credentials, Invitations, Peer, Rejection, SecretKey,
-    Ticket, TicketSecret,
-};
+use dhtfs_certs::{CertificateError, Credentials, Rejection, SecretKey, Ticket};
 use dhtfs_chord::{Address, Member};
-use dhtfs_rpc::{
-    CallError, Dialer, EndpointError, Refusal, Reply, Request, Response, Service, verify_member,
-};
-use futures::future::BoxFuture;
+use dhtfs_rpc::{CallError, Dialer, EndpointError, Refusal, Request, Response, verify_member};
 
-use crate::{Node, Settings, parse_address};
+use crate::{Settings, parse_address};
 
 /// Presents `ticket` to have `key` certified. Gives the credentials and the ring's nodes.
 pub(crate) async fn enrol(
@@ -46,6 +36,7 @@ pub(crate) async fn enrol(
         }
         Ok(_) => Err(unreachable(CallError::Malformed)),
         Err(CallError::Refused(Refusal::Ticket(cause))) => Err(EnrolError::Rejected(cause)),
+        Err(CallError::Refused(Refusal::NotAllowed)) => Err(EnrolError::Revoked),
         Err(cause) => Err(unreachable(cause)),
     }
 }
@@ -61,6 +52,9 @@ pub enum EnrolError {
     /// The node that issued the ticket does not honour it.
     #[error("{0}; ask for a new one from `dhtfs invite`")]
     Rejected(Rejection),
+    /// The ring has shut this key out.
+    #[error("this home has been revoked by the ring")]
+    Revoked,
     /// The node that issued the ticket gave no proper answer.
     #[error(
         "cannot reach the ring's node at {addresses}: {cause}; check that it runs and that its UDP port is open"
@@ -77,50 +71,4 @@ pub enum EnrolError {
     /// The certificate is of no use.
     #[error(transparent)]
     Certificate(#[from] CertificateError),
-}
-
-/// Answers tickets, and passes every other request to the node.
-pub(crate) struct Reception {
-    pub(crate) node: Arc<Node>,
-    pub(crate) authority: Option<Authority>,
-    pub(crate) invitations: Invitations,
-}
-
-impl Service for Reception {
-    fn handle(
-        self: Arc<Self>,
-        caller: Option<Peer>,
-        request: Request,
-        bodies: Vec<Bytes>,
-    ) -> BoxFuture<'static, Result<Reply, Refusal>> {
-        let node = Arc::clone(&self.node);
-        match request {
-            Request::Enrol { secret, applicant } => Box::pin(async move {
-                node.disk
-                    .compute(move || self.admit(secret, applicant))
-                    .await
-            }),
-            request => node.handle(caller, request, bodies),
-        }
-    }
-}
-
-impl Reception {
-    fn admit(&self, secret: TicketSecret, applicant: Applicant) -> Result<Reply, Refusal> {
-        // The details go to the log only: whoever asks has shown no certificate.
-        let failed = |cause: &dyn std::error::Error| {
-            tracing::error!(%cause, "cannot admit a new member");
-            Refusal::Disk("see its log".to_owned())
-        };
-        let authority = (self.authority.as_ref()).ok_or(Refusal::Ticket(Rejection::Unknown))?;
-        let redeemed = (self.invitations).redeem(&secret, applicant.key, SystemTime::now());
-        let role = redeemed.map_err(|e| failed(&e))?.map_err(Refusal::Ticket)?;
-        let admission = authority.admit(&applicant, role, self.node.copies as u8);
-        tracing::info!(member = %applicant.key.id(), ?role, "admitted a member");
-        let response = Response::Enrolled {
-            admission: admission.map_err(|e| failed(&e))?,
-            members: self.node.members(),
-        };
-        Ok(response.into())
-    }
 }

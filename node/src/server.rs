@@ -1,63 +1,30 @@
-//! A node in a home and on a UDP port: starting it, keeping its memory on disk, stopping it.
+//! A node in a home and on a UDP port: starting it and stopping it.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dhtfs_certs::{Credentials, Keyring, KeyringError};
-use dhtfs_chord::{Member, NodeId, Retirement};
-use dhtfs_rpc::{Dialer, EndpointError, Listener, StateError, load_state, save_state};
+use dhtfs_certs::{Credentials, Keyring, KeyringError, Revocation};
+use dhtfs_rpc::{Dialer, EndpointError, Listener, StateError, load_state, member_id};
 use dhtfs_storage::{Error as StoreError, Options, Store};
 use serde::{Deserialize, Serialize};
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 
-use crate::enrolment::Reception;
-use crate::{Memory, Node, Parts, Settings, advertise};
+use crate::advertise::{self, Unreachable};
+use crate::notebook::Notebook;
+use crate::reception::Reception;
+use crate::{LastRun, Memory, Node, Parts, Paths, Settings};
 
-/// How often the node looks whether its memory has changed.
-const SAVE_CHECK: Duration = Duration::from_millis(200);
 /// A node serves after this long even if no peer has answered.
 const JOIN_PATIENCE: Duration = Duration::from_secs(4);
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
 
-/// Where a node's files lie.
-#[derive(Clone, Debug)]
-pub struct Paths {
-    /// The store's directory.
-    pub store: PathBuf,
-    /// The file of the ring's nodes, which the home's client reads too.
-    pub peers: PathBuf,
-    /// The file of its [`LastRun`].
-    pub last_run: PathBuf,
-}
-
-/// How a home's node last ran, or is running.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LastRun {
-    /// Its own record.
-    pub member: Member,
-    /// Where its own machine reaches it.
-    pub local: SocketAddr,
-    /// The settings that it was given.
-    pub settings: Settings,
-    /// Whether it has ever insisted on an address, and so had one chosen for it.
-    pub port: Port,
-    retired: Vec<Retirement>,
-}
-
-impl LastRun {
-    pub(crate) fn has_retired(&self, node: NodeId) -> bool {
-        self.retired.iter().any(|retired| retired.node() == node)
-    }
-}
-
 /// What to do when the address to listen on cannot be had.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Port {
-    /// Fail.
+    /// Fail. A node that is new to its ring also fails if the others cannot reach it.
     Required,
     /// Take another port, or else loopback.
     Any,
@@ -83,22 +50,20 @@ impl Server {
         port: Port,
     ) -> Result<Self, StartError> {
         let last: Option<LastRun> = tolerating_damage(load_state(&paths.last_run))?;
-        let was_required = last
-            .as_ref()
-            .is_some_and(|last| last.port == Port::Required);
-        let members = load_state(&paths.peers)?.unwrap_or_default();
-        let listener = match bind(settings.listen, last.as_ref(), credentials) {
-            Err(EndpointError::Bind { .. }) if port == Port::Any => {
-                bind((settings.listen.ip(), 0).into(), None, credentials)
-                    .or_else(|_| bind((Ipv4Addr::LOCALHOST, 0).into(), None, credentials))?
-            }
-            bound => bound?,
-        };
-        let address = listener.address().map_err(StartError::Socket)?;
+        let (is_new, was_required) = (last.is_none(), last.as_ref().map(|last| last.port));
         let dialer = Dialer::new(credentials)?;
+        let revoked = dialer.revoked().clone();
+        let revocations: Option<Vec<Revocation>> = tolerating_damage(load_state(&paths.revoked))?;
+        revoked.learn(&revocations.unwrap_or_default());
+        if revoked.contains(credentials.id()) {
+            return Err(StartError::Revoked);
+        }
+        let listener = bind(settings.listen, port, last.as_ref(), credentials)?;
+        let listener = listener.shutting_out(revoked.clone());
+        let address = listener.address().map_err(StartError::Socket)?;
         let (directory, capacity) = (paths.store.clone(), settings.capacity);
-        let options = Options { capacity };
-        let store = spawn_blocking(move || Store::open(&directory, options)).await??;
+        let members = load_state(&paths.peers)?.unwrap_or_default();
+        let store = spawn_blocking(move || Store::open(&directory, Options { capacity })).await??;
         let (me, retired) = last.map(|last| (last.member, last.retired)).unzip();
         let node = Node::new(Parts {
             key: credentials.key().clone(),
@@ -115,33 +80,60 @@ impl Server {
             inline: false,
         })
         .await;
-
-        let reception = Reception {
-            node: Arc::clone(&node),
-            authority: keyring.authority()?,
-            invitations: keyring.invitations(),
-        };
         let notebook = Arc::new(Notebook {
             paths,
             local: advertise::local(address),
-            port: if was_required { Port::Required } else { port },
+            port: was_required
+                .filter(|was| *was == Port::Required)
+                .unwrap_or(port),
             node: Arc::clone(&node),
-            saved: parking_lot::Mutex::default(),
+            revoked,
+            saved: Default::default(),
         });
+        let reception = Reception {
+            notebook: Arc::clone(&notebook),
+            dialer: dialer.clone(),
+            authority: keyring.authority()?,
+            invitations: keyring.invitations(),
+        };
         let mut running = JoinSet::new();
         running.spawn(listener.clone().serve(Arc::new(reception)));
-        running.spawn(Arc::clone(&node).run());
-        let _ = timeout(JOIN_PATIENCE, node.joined()).await;
-        notebook.save().await;
-        running.spawn(Arc::clone(&notebook).keep());
-        Ok(Self {
+        let mut server = Self {
             node,
             listener,
             dialer,
             address,
             notebook,
             running,
-        })
+        };
+        server.link_in(port, is_new).await?;
+        Ok(server)
+    }
+
+    async fn link_in(&mut self, port: Port, is_new: bool) -> Result<(), StartError> {
+        let (node, bound) = (Arc::clone(&self.node), self.address);
+        if port == Port::Required && is_new {
+            node.check_reachable(bound).await?;
+        } else if port == Port::Required {
+            // A member holds data that its own home wants, so it serves all the same.
+            self.running.spawn(async move {
+                if let Err(cause) = node.check_reachable(bound).await {
+                    tracing::warn!("{cause}");
+                }
+                std::future::pending().await
+            });
+        }
+        let revoked = self.notebook.revoked.clone();
+        self.running.spawn(Arc::clone(&self.node).run());
+        self.running
+            .spawn(Arc::clone(&self.node).keep_spreading(revoked));
+        let _ = timeout(JOIN_PATIENCE, self.node.joined()).await;
+        self.notebook.save().await;
+        self.running.spawn(Arc::clone(&self.notebook).keep());
+        match self.notebook.revoked.contains(member_id(self.node.id)) {
+            true => Err(StartError::Revoked),
+            false => Ok(()),
+        }
     }
 
     /// The address bound, with the real port.
@@ -159,9 +151,12 @@ impl Server {
         &self.node
     }
 
-    /// Resolves when the node has left the ring. It fails if a part of the node has crashed.
+    /// Resolves when the node has left the ring. It fails if the node is revoked or has crashed.
     pub async fn left(&mut self) -> Result<(), StartError> {
-        Ok(self.running.join_next().await.unwrap_or(Ok(()))?)
+        tokio::select! {
+            ended = self.running.join_next() => Ok(ended.unwrap_or(Ok(()))?),
+            _ = self.notebook.revoked.until(member_id(self.node.id)) => Err(StartError::Revoked),
+        }
     }
 
     /// Stops the node, and closes its store unless a request is stuck on the disk.
@@ -169,20 +164,20 @@ impl Server {
         self.running.shutdown().await;
         tokio::join!(self.listener.close(), self.dialer.close());
         self.notebook.save().await;
-        // A missing checkpoint costs only a longer replay.
-        let _ = self.node.disk.with(|store| store.checkpoint()).await;
         let node = Arc::downgrade(&self.node);
-        drop(self);
-        let requests_end = async {
+        let close_store = async {
+            // A missing checkpoint costs only a longer replay.
+            let _ = self.node.disk.with(|store| store.checkpoint()).await;
+            drop(self);
             while node.strong_count() > 0 {
                 sleep(Duration::from_millis(2)).await;
             }
         };
-        let _ = timeout(STOP_PATIENCE, requests_end).await;
+        let _ = timeout(STOP_PATIENCE, close_store).await;
     }
 }
 
-/// The last run only spares the node choosing its positions and port anew.
+/// For files whose contents the node can choose anew, or is told again by the others.
 fn tolerating_damage<T>(loaded: Result<Option<T>, StateError>) -> Result<Option<T>, StateError> {
     match loaded {
         Err(cause @ StateError::Damaged(_)) => {
@@ -194,83 +189,32 @@ fn tolerating_damage<T>(loaded: Result<Option<T>, StateError>) -> Result<Option<
 }
 
 fn bind(
-    address: SocketAddr,
+    wanted: SocketAddr,
+    port: Port,
     last: Option<&LastRun>,
     credentials: &Credentials,
 ) -> Result<Listener, EndpointError> {
-    // Peers that were down too know only the old port.
-    if let Some(last) = last.filter(|_| address.port() == 0)
-        && let Ok(listener) = Listener::bind((address.ip(), last.local.port()).into(), credentials)
-    {
-        return Ok(listener);
-    }
-    match Listener::bind(address, credentials) {
+    let on_port = |number: u16| match Listener::bind((wanted.ip(), number).into(), credentials) {
         Err(EndpointError::Bind { cause, .. })
-            if address.is_ipv6()
-                && address.ip().is_unspecified()
+            if wanted.is_ipv6()
+                && wanted.ip().is_unspecified()
                 && cause.kind() != io::ErrorKind::AddrInUse =>
         {
             // The machine may have no IPv6.
-            Listener::bind(([0u8; 4], address.port()).into(), credentials)
+            Listener::bind((Ipv4Addr::UNSPECIFIED, number).into(), credentials)
         }
         bound => bound,
-    }
-}
-
-/// Writes a node's memory to its home.
-struct Notebook {
-    paths: Paths,
-    local: SocketAddr,
-    port: Port,
-    node: Arc<Node>,
-    saved: parking_lot::Mutex<Option<Memory>>,
-}
-
-impl Notebook {
-    async fn keep(self: Arc<Self>) {
-        let mut changes = None;
-        loop {
-            let now = Some((self.node.chord.changes(), self.node.chord.me().version));
-            if now != changes {
-                changes = now;
-                self.save().await;
-            }
-            sleep(SAVE_CHECK).await;
-        }
-    }
-
-    /// A node on a full disk must still serve, so a failure is only logged.
-    async fn save(self: &Arc<Self>) {
-        let notebook = Arc::clone(self);
-        if let Ok(Err(cause)) = spawn_blocking(move || notebook.write()).await {
-            tracing::warn!(%cause, "cannot save what the node knows of the ring");
-        }
-    }
-
-    fn last_run(&self) -> LastRun {
-        LastRun {
-            member: (*self.node.chord.me()).clone(),
-            local: self.local,
-            port: self.port,
-            settings: self.node.settings.clone(),
-            retired: self.node.chord.retired(),
-        }
-    }
-
-    fn write(&self) -> Result<(), StateError> {
-        let mut saved = self.saved.lock();
-        let memory = self.node.memory();
-        if saved.as_ref() == Some(&memory) {
-            return Ok(());
-        }
-        let last = self.last_run();
-        let mut peers = memory.members.clone();
-        peers.retain(|peer| peer.id != last.member.id);
-        peers.push(last.member.clone());
-        save_state(&self.paths.last_run, &last)?;
-        save_state(&self.paths.peers, &peers)?;
-        *saved = Some(memory);
-        Ok(())
+    };
+    let first = match (wanted.port(), last) {
+        // Peers that were down too know only the old port.
+        (0, Some(last)) => on_port(last.local.port()).or_else(|_| on_port(0)),
+        (number, _) => on_port(number),
+    };
+    match port {
+        Port::Required => first,
+        Port::Any => first
+            .or_else(|_| on_port(0))
+            .or_else(|_| Listener::bind((Ipv4Addr::LOCALHOST, 0).into(), credentials)),
     }
 }
 
@@ -283,6 +227,12 @@ pub enum StartError {
     /// Its port could not be told.
     #[error("cannot tell the node's port: {0}")]
     Socket(io::Error),
+    /// The ring cannot reach it.
+    #[error(transparent)]
+    Unreachable(#[from] Unreachable),
+    /// The ring has shut it out.
+    #[error("this home has been revoked by its ring")]
+    Revoked,
     /// Its keys could not be read.
     #[error(transparent)]
     Keys(#[from] KeyringError),

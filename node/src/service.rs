@@ -33,7 +33,7 @@ impl Node {
     /// Whether a member may send `request`. `node` is `None` for a client.
     fn allows(&self, node: Option<NodeId>, request: &Request) -> bool {
         match request {
-            Request::Enrol { .. } => false,
+            Request::Enrol { .. } | Request::Revocations(_) | Request::DialBack(_) => false,
             Request::Members
             | Request::Report
             | Request::Claim { .. }
@@ -60,7 +60,9 @@ impl Node {
             self.user_requests.fetch_add(1, Ordering::Relaxed);
         }
         let response = match request {
-            Request::Enrol { .. } => return Err(Refusal::NotAllowed),
+            Request::Enrol { .. } | Request::Revocations(_) | Request::DialBack(_) => {
+                return Err(Refusal::NotAllowed);
+            }
             Request::Ring(request) => Response::Ring(self.chord.handle(node, request).await),
             Request::Members => Response::Members(self.members()),
             Request::Report => Response::Report(Box::new(self.report())),

@@ -12,6 +12,7 @@ use tokio::net::lookup_host;
 use tokio::time::sleep;
 
 use crate::limits::SILENCE;
+use crate::revoked::REVOKED;
 use crate::{CallError, Refusal, member_id};
 
 /// How often a silent peer is looked at.
@@ -107,6 +108,9 @@ pub(crate) fn lost(cause: ConnectionError) -> CallError {
             if close.error_code == TransportErrorCode::crypto(NO_APPLICATION_PROTOCOL) =>
         {
             CallError::Version
+        }
+        ConnectionError::ApplicationClosed(close) if close.error_code == REVOKED => {
+            CallError::Refused(Refusal::NotAllowed)
         }
         // The peer wrote the reason.
         other => CallError::Connection(other.to_string().escape_debug().to_string()),

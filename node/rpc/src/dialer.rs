@@ -19,7 +19,8 @@ use crate::frame::{self, Frame, FrameError, PROCEED, REPLY, Reader};
 use crate::limits::SILENCE;
 use crate::listener::FAREWELL;
 use crate::{
-    CallError, EndpointError, Network, Refusal, Reply, Request, Response, codec, transport,
+    CallError, EndpointError, Network, Refusal, Reply, Request, Response, Revoked, codec,
+    member_id, transport,
 };
 
 type Dial = Shared<BoxFuture<'static, Result<Connection, CallError>>>;
@@ -29,6 +30,7 @@ type Dial = Shared<BoxFuture<'static, Result<Connection, CallError>>>;
 pub struct Dialer {
     endpoint: Endpoint,
     pool: Arc<Mutex<HashMap<NodeId, Slot>>>,
+    revoked: Revoked,
 }
 
 struct Slot {
@@ -40,19 +42,20 @@ struct Slot {
 impl Dialer {
     /// A dialer that presents `credentials`. Must be called within a tokio runtime.
     pub fn new(credentials: &Credentials) -> Result<Self, EndpointError> {
-        transport::dialling(credentials.ring(), Some(credentials)).map(Self::on)
+        Self::on(credentials.ring(), Some(credentials))
     }
 
     /// A dialer with no certificate, which can only present a ticket to `ring`.
     pub fn anonymous(ring: PublicKey) -> Result<Self, EndpointError> {
-        transport::dialling(ring, None).map(Self::on)
+        Self::on(ring, None)
     }
 
-    fn on(endpoint: Endpoint) -> Self {
-        Self {
-            endpoint,
+    fn on(ring: PublicKey, credentials: Option<&Credentials>) -> Result<Self, EndpointError> {
+        Ok(Self {
+            endpoint: transport::dialling(ring, credentials)?,
             pool: Arc::default(),
-        }
+            revoked: Revoked::new(ring),
+        })
     }
 
     /// Sends one request to whichever node of the ring answers at one of `addresses`.
@@ -80,10 +83,34 @@ impl Dialer {
         .await
     }
 
+    /// Whether a new connection to `member` succeeds.
+    pub async fn can_reach(&self, member: &Member) -> bool {
+        let addresses = member.addresses.clone();
+        connect(self.endpoint.clone(), Some(member.id), addresses)
+            .await
+            .is_ok()
+    }
+
+    /// The members that this dialer will not call. It learns of its own revocation by itself.
+    pub fn revoked(&self) -> &Revoked {
+        &self.revoked
+    }
+
     /// Closes every connection, so that the nodes can free what they hold for them.
     pub async fn close(&self) {
         self.endpoint.close(0u32.into(), b"");
         let _ = timeout(FAREWELL, self.endpoint.wait_idle()).await;
+    }
+
+    async fn call_on(
+        &self,
+        dial: Dial,
+        frame: Frame,
+        deadline: Duration,
+    ) -> Result<Reply, CallError> {
+        let connection = dial.await?;
+        let reply = call(&connection, frame, deadline).await;
+        reply.inspect_err(|_| self.revoked.learn_from(&connection))
     }
 
     fn dial(&self, mut member: Arc<Member>) -> Dial {
@@ -129,13 +156,16 @@ impl Network for Dialer {
     ) -> BoxFuture<'static, Result<Reply, CallError>> {
         let dialer = self.clone();
         Box::pin(async move {
+            if dialer.revoked.contains(member_id(to.id)) {
+                return Err(CallError::Impostor);
+            }
             let (frame, deadline) = encode(&request, bodies)?;
             let dial = dialer.dial(Arc::clone(&to));
             let was_open = dial.peek().is_some();
-            match call(&dial.await?, frame.clone(), deadline).await {
+            match dialer.call_on(dial, frame.clone(), deadline).await {
                 // The node may have restarted since the connection was last used.
                 Err(CallError::Connection(_)) if was_open => {
-                    call(&dialer.dial(to).await?, frame, deadline).await
+                    dialer.call_on(dialer.dial(to), frame, deadline).await
                 }
                 result => result,
             }

@@ -46,8 +46,8 @@ pub enum Refusal {
     /// The request passes a limit.
     #[error("the request is too large")]
     TooLarge,
-    /// The sender's certificate, or its having none, does not allow this.
-    #[error("this home's certificate does not allow that")]
+    /// The sender is revoked, or its certificate, or its having none, does not allow this.
+    #[error("this home's certificate is revoked or does not allow that")]
     NotAllowed,
     /// The ticket does not admit its holder.
     #[error("{0}")]

@@ -17,6 +17,7 @@ mod network;
 
 mod record;
 mod release;
+mod revoked;
 mod state;
 mod transport;
 
@@ -30,5 +31,6 @@ pub use message::{
 pub use network::{Network, RingHost};
 pub use record::{Grant, Record, record_address};
 pub use release::{sign_release, verify_release};
+pub use revoked::Revoked;
 pub use state::{StateError, load_state, save_state};
 pub use transport::PROTOCOL;

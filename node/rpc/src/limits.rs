@@ -15,6 +15,8 @@ pub const MAX_BATCH_ITEMS: usize = 1024;
 pub const MAX_BATCH_CLAIMS: usize = 8 * KIB;
 /// A whole catalog record.
 pub const MAX_RECORD_BYTES: usize = 256 * KIB;
+/// The members that a ring can shut out.
+pub const MAX_REVOCATIONS: usize = 16 * KIB;
 /// How many nodes hold an owner's records, where the ring has so many.
 pub const RECORD_COPIES: usize = 7;
 

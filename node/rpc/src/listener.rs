@@ -20,7 +20,7 @@ use crate::limits::{
     STALL, STRANGER_LIFETIME,
 };
 use crate::message::Lane;
-use crate::{EndpointError, Refusal, Reply, Request, Response, codec, transport};
+use crate::{EndpointError, Refusal, Reply, Request, Response, Revoked, codec, transport};
 
 /// How long a closing endpoint waits for its farewells to go out.
 pub(crate) const FAREWELL: Duration = Duration::from_millis(20);
@@ -40,13 +40,20 @@ pub trait Service: Send + Sync + 'static {
 #[derive(Clone, Debug)]
 pub struct Listener {
     endpoint: Endpoint,
+    revoked: Revoked,
 }
 
 impl Listener {
     /// Binds `address`. Must be called within a tokio runtime.
     pub fn bind(address: SocketAddr, credentials: &Credentials) -> Result<Self, EndpointError> {
         let endpoint = transport::listening(address, credentials)?;
-        Ok(Self { endpoint })
+        let revoked = Revoked::new(credentials.ring());
+        Ok(Self { endpoint, revoked })
+    }
+
+    /// Has it close the connections of the members in `revoked`, now and whenever that grows.
+    pub fn shutting_out(self, revoked: Revoked) -> Self {
+        Self { revoked, ..self }
     }
 
     /// The address bound, with the real port.
@@ -59,6 +66,7 @@ impl Listener {
         let strangers = Arc::new(Semaphore::new(MAX_STRANGERS));
         let host = Arc::new(Host {
             service,
+            revoked: self.revoked,
             budget: Budget::new(),
             members: Semaphore::new(MAX_CONNECTIONS),
         });
@@ -84,6 +92,7 @@ impl Listener {
 
 struct Host {
     service: Arc<dyn Service>,
+    revoked: Revoked,
     budget: Budget,
     members: Semaphore,
 }
@@ -102,7 +111,11 @@ impl Host {
             return connection.close(0u32.into(), b"the node has too many connections");
         };
         connection.set_receive_window(CONNECTION_WINDOW_BYTES.into());
-        self.converse(&connection, Some(peer)).await;
+        tokio::select! {
+            biased;
+            () = self.revoked.enforce(peer.member, &connection) => {}
+            () = self.converse(&connection, Some(peer)) => {}
+        }
     }
 
     async fn converse(&self, connection: &Connection, caller: Option<Peer>) {

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use dhtfs_certs::{Admission, Applicant, TicketSecret};
+use dhtfs_certs::{Admission, Applicant, Revocation, TicketSecret};
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_storage::{BlockId, Claim, Fingerprint, Row, Shelf, Span, Usage};
 use serde::{Deserialize, Serialize};
@@ -112,6 +112,10 @@ pub enum Request {
     Retire(NodeId),
     /// From the node's own home: hand over all blocks and stop. Gets `Leaving`; ask again.
     Leave,
+    /// Hands one node revocations, which it saves and passes on. Gets `Revocations`: all it has.
+    Revocations(Vec<Revocation>),
+    /// From a node: see whether I can be reached where this record says. Gets `Reached`.
+    DialBack(Box<Member>),
 }
 
 impl Request {
@@ -262,6 +266,10 @@ pub enum Response {
         /// The blocks and records that it still holds; at 0 it stops.
         remaining: u64,
     },
+    /// Every revocation that the node knows.
+    Revocations(Vec<Revocation>),
+    /// Whether a new connection to the sender succeeded.
+    Reached(bool),
 }
 
 /// What became of one block of a `Claim` or `Put`.
