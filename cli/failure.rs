@@ -72,6 +72,9 @@ impl Failure {
 
 impl From<dhtfs_client::Error> for Failure {
     fn from(error: dhtfs_client::Error) -> Self {
+        if let dhtfs_client::Error::Output(cause) = error {
+            return crate::output::stdout_failed(cause);
+        }
         let exit = match error.kind() {
             ErrorKind::Other => Exit::Other,
             ErrorKind::Usage => Exit::Usage,

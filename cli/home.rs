@@ -55,10 +55,6 @@ impl Home {
         self.root.join("keys")
     }
 
-    pub fn cache(&self) -> PathBuf {
-        self.root.join("cache")
-    }
-
     pub fn config(&self) -> PathBuf {
         self.root.join("config.toml")
     }

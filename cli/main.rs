@@ -3,10 +3,16 @@
 mod commands;
 mod config;
 mod context;
+mod describe;
 mod embedded;
 mod failure;
+mod files;
 mod home;
+mod listing;
 mod output;
+mod passphrase;
+mod producer;
+mod progress;
 mod session;
 mod units;
 

@@ -38,7 +38,9 @@ impl Output {
     }
 
     pub fn json(self, document: &impl Serialize) -> Result<(), Failure> {
-        self.line(serde_json::to_string(document).map_err(Failure::other)?)
+        self.line(json_text(
+            &serde_json::to_value(document).map_err(Failure::other)?,
+        ))
     }
 
     /// Prints `text` as it is, so what users wrote must have been through [`plain`].
@@ -107,8 +109,7 @@ pub fn plain(text: impl AsRef<[u8]>) -> String {
     let mut shown = String::new();
     for chunk in text.as_ref().utf8_chunks() {
         for c in chunk.valid().chars() {
-            let reorders = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-            if c.is_control() || reorders {
+            if acts_on_terminal(c) {
                 shown.extend(c.escape_default());
             } else {
                 shown.push(c);
@@ -117,6 +118,22 @@ pub fn plain(text: impl AsRef<[u8]>) -> String {
         shown.extend(chunk.invalid().escape_ascii().map(char::from));
     }
     shown
+}
+
+/// `document` on one line. JSON itself would leave some of what a terminal acts on unescaped.
+pub fn json_text(document: &serde_json::Value) -> String {
+    let mut text = String::new();
+    for c in document.to_string().chars() {
+        match acts_on_terminal(c) {
+            true => text += &format!("\\u{:04x}", u32::from(c)),
+            false => text.push(c),
+        }
+    }
+    text
+}
+
+fn acts_on_terminal(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 #[cfg(test)]
@@ -128,5 +145,6 @@ mod tests {
         assert_eq!(plain("café 名"), "café 名");
         assert_eq!(plain(b"a\n\x1b[2J\xff"), r"a\n\u{1b}[2J\xff");
         assert_eq!(plain("\u{9b}\u{202e}"), r"\u{9b}\u{202e}");
+        assert_eq!(json_text(&"é\n\u{9b}".into()), r#""é\n\u009b""#);
     }
 }

@@ -1,23 +1,49 @@
 //! The list of commands. Each has a file of its own.
 
 mod blocks;
+mod cat;
+mod check;
+mod devices;
+mod diff;
+mod download;
+mod forget;
 mod init;
 mod invite;
 mod join;
+mod key;
 mod leave;
 mod local;
+mod locate;
 mod lookup;
+mod ls;
 mod members;
 mod node;
+mod prune;
 mod retire;
 mod revoke;
+mod rm;
 mod status;
+mod upload;
+mod versions;
 
 use crate::context::Context;
 use crate::failure::Failure;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    Upload(upload::Args),
+    Download(download::Args),
+    Cat(cat::Args),
+    Ls(ls::Args),
+    Locate(locate::Args),
+    Versions(versions::Args),
+    Diff(diff::Args),
+    Rm(rm::Args),
+    Forget(forget::Args),
+    Prune(prune::Args),
+    Check(check::Args),
+    Key(key::Args),
+    Devices(devices::Args),
     Init(init::Args),
     Node(node::Args),
     Invite(invite::Args),
@@ -35,6 +61,19 @@ pub enum Command {
 impl Command {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
         match self {
+            Self::Upload(args) => upload::run(args, context),
+            Self::Download(args) => download::run(args, context),
+            Self::Cat(args) => cat::run(args, context),
+            Self::Ls(args) => ls::run(args, context),
+            Self::Locate(args) => locate::run(args, context),
+            Self::Versions(args) => versions::run(args, context),
+            Self::Diff(args) => diff::run(args, context),
+            Self::Rm(args) => rm::run(args, context),
+            Self::Forget(args) => forget::run(args, context),
+            Self::Prune(args) => prune::run(args, context),
+            Self::Check(args) => check::run(args, context),
+            Self::Key(args) => key::run(args, context),
+            Self::Devices(args) => devices::run(args, context),
             Self::Init(args) => init::run(args, context),
             Self::Node(args) => node::run(args, context),
             Self::Invite(args) => invite::run(args, context),

@@ -1,5 +1,6 @@
 //! What can go wrong in the client, and which kind of failure each thing is.
 
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -101,6 +102,73 @@ pub enum Error {
     NotRestored { path: PathBuf, cause: Box<Error> },
     #[error("bad exclude rule in {origin}: {reason}")]
     BadExclude { origin: String, reason: String },
+
+    #[error(transparent)]
+    File(#[from] dhtfs_certs::file::FileError),
+    #[error(transparent)]
+    State(#[from] dhtfs_rpc::StateError),
+    #[error(transparent)]
+    Keyring(#[from] dhtfs_certs::KeyringError),
+    #[error(transparent)]
+    Crypto(#[from] dhtfs_certs::CryptoError),
+
+    #[error("{name:?} cannot be a name: {reason}; choose one with --name")]
+    BadName {
+        name: OsString,
+        reason: &'static str,
+    },
+    #[error("nothing is stored under the name {name:?}; `dhtfs ls` lists the names")]
+    NoSuchName { name: OsString },
+    #[error("{name:?} has no version {label:?}; `dhtfs versions` lists them")]
+    NoSuchVersion { name: OsString, label: String },
+    #[error("{name:?} has several such versions; choose among {}", labels.join(", "))]
+    TiedVersions { name: OsString, labels: Vec<String> },
+    #[error(
+        "{target:?} is a name, and also a version of another; add @all for the name, or write the version with a leading 0"
+    )]
+    NameOrVersion { target: OsString },
+    #[error("only a NAME or NAME@VERSION can be removed, not a link or a path inside")]
+    NotRemovable,
+    #[error("{title:?} is not a regular file; see `dhtfs ls` and `dhtfs download`")]
+    NotAFile { title: OsString },
+    #[error("too few holders of the catalog answer to be sure, but it seems that {0}")]
+    StaleCatalog(Box<Error>),
+    #[error("too few holders of the catalog answer to know all the versions; see `dhtfs status`")]
+    PartialCatalog,
+    #[error(
+        "this device was retired or copied during the upload, so there is no version; upload again"
+    )]
+    Superseded,
+
+    #[error("this policy keeps nothing; give a --keep-… option above zero, or use `dhtfs rm`")]
+    EmptyPolicy,
+    #[error("nothing was released, since catalog record {id} needs a newer dhtfs; upgrade it")]
+    UnknownRecord { id: BlockId },
+    #[error(
+        "nothing was released, since a manifest of {title:?} cannot be read: {cause}; if it is lost, `dhtfs rm` that version"
+    )]
+    Unmarkable { title: OsString, cause: Box<Error> },
+    #[error("no node took the releases; see `dhtfs status`")]
+    NoNodePruned,
+    #[error("no device's id starts with {prefix:?}; `dhtfs devices` lists them")]
+    NoSuchDevice { prefix: String },
+    #[error("{prefix:?} is too short to name one device; give more digits")]
+    VagueDevice { prefix: String },
+
+    #[error("{home:?} is in no ring yet; upload something first")]
+    NoRing { home: PathBuf },
+    #[error("{home:?} has another owner, whose files would be lost; import into a new --home")]
+    OtherOwner { home: PathBuf },
+    #[error("the file is not a usable recovery kit: {reason}")]
+    BadKit { reason: &'static str },
+    #[error(
+        "the recovery kit has format version {found}, which this dhtfs cannot read; upgrade it"
+    )]
+    UnknownKitFormat { found: u8 },
+    #[error("the passphrase is wrong")]
+    WrongPassphrase,
+    #[error("the passphrase is empty; a kit opens all your files, so give it one")]
+    EmptyPassphrase,
 }
 
 impl Error {
@@ -113,6 +181,13 @@ impl Error {
             | Self::Thread(_)
             | Self::UnknownFormat { .. }
             | Self::Seal
+            | Self::File(_)
+            | Self::State(_)
+            | Self::Keyring(_)
+            | Self::Crypto(_)
+            | Self::Superseded
+            | Self::UnknownRecord { .. }
+            | Self::NoRing { .. }
             | Self::Exists { .. }
             | Self::NotReplaceable { .. }
             | Self::DestinationBusy { .. }
@@ -124,13 +199,32 @@ impl Error {
             | Self::UnknownLinkFormat { .. }
             | Self::NotStorable { .. }
             | Self::SourceIsHome { .. }
+            | Self::BadName { .. }
+            | Self::TiedVersions { .. }
+            | Self::NameOrVersion { .. }
+            | Self::NotRemovable
+            | Self::NotAFile { .. }
+            | Self::EmptyPolicy
+            | Self::VagueDevice { .. }
+            | Self::OtherOwner { .. }
+            | Self::BadKit { .. }
+            | Self::UnknownKitFormat { .. }
+            | Self::EmptyPassphrase
             | Self::BadExclude { .. } => ErrorKind::Usage,
-            Self::NoSuchLink { .. } | Self::NoSuchPath { .. } => ErrorKind::NotFound,
+            Self::NoSuchName { .. }
+            | Self::NoSuchVersion { .. }
+            | Self::NoSuchDevice { .. }
+            | Self::NoSuchLink { .. }
+            | Self::NoSuchPath { .. } => ErrorKind::NotFound,
             Self::BlockAbsent { .. }
             | Self::BlockDamaged { .. }
             | Self::BlockUnreachable { .. }
+            | Self::StaleCatalog(_)
+            | Self::PartialCatalog
+            | Self::NoNodePruned
             | Self::Malformed { .. } => ErrorKind::Unavailable,
-            Self::NotRestored { cause, .. } => cause.kind(),
+            Self::WrongPassphrase => ErrorKind::NotAllowed,
+            Self::NotRestored { cause, .. } | Self::Unmarkable { cause, .. } => cause.kind(),
             Self::Ring(cause) => cause.kind(),
             Self::Interrupted => ErrorKind::Interrupted,
         }

@@ -1,11 +1,27 @@
 //! Upload, download, catalog, prune and check for dhtfs.
 
 mod blocks;
+mod catalog;
+mod client;
 pub mod content;
+mod device;
 mod error;
+mod kit;
+mod owner;
+mod retention;
 pub mod ring;
+mod text;
 pub mod tree;
 
 pub use blocks::{BlockSink, BlockSource, Delivery, Pending, Progress};
+pub use catalog::{Version, check_name};
+pub use client::{
+    Checked, Client, Damage, Device, Input, Pruned, Selection, UploadOptions, Uploaded,
+    default_names,
+};
+pub use device::DeviceId;
 pub use error::{Error, ErrorKind, Result};
+pub use kit::{Membership, RecoveryKit};
+pub use retention::{Policy, Verdict};
 pub use ring::Ring;
+pub use text::decode_text;

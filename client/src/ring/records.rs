@@ -98,6 +98,20 @@ impl Ring {
         }
         Ok(records)
     }
+
+    /// Whether every holder of `address` answers and lists all of `ids`.
+    pub(crate) fn all_hold_records(&self, address: [u8; 16], ids: &[BlockId]) -> Result<bool> {
+        let (span, mut records) = (Span::of_address(address), Records::default());
+        let listings = (self.runtime).block_on(list_all(&self.nodes, span, &mut records))?;
+        let holders = self.nodes.atlas().holders(span.first, RECORD_COPIES);
+        Ok(records.silent.is_empty()
+            && holders.iter().all(|holder| {
+                let listing = listings.iter().find(|(node, _)| node.id == holder.id);
+                listing.is_some_and(|(_, wants)| {
+                    ids.iter().all(|id| wants.iter().any(|want| want.0 == *id))
+                })
+            }))
+    }
 }
 
 /// The listings of the holders and the spares after them, quickest first.

@@ -43,6 +43,17 @@ impl Record {
     /// and is signed by a device that the owner has granted.
     pub fn verify(block: &Block) -> Option<Self> {
         let (signed, signature) = block.bytes().split_last_chunk()?;
+        Self::parse(block.bytes()).filter(|Self { grant, .. }| {
+            block.bytes().len() <= MAX_RECORD_BYTES
+                && Span::of_address(record_address(grant.owner)).contains(block.id())
+                && grant.holds()
+                && (grant.device).verify(RECORD_CONTEXT, signed, &Signature(*signature))
+        })
+    }
+
+    /// Reads a record that has passed [`verify`](Self::verify) before, checking no signature.
+    pub fn parse(bytes: &Bytes) -> Option<Self> {
+        let (signed, _) = bytes.split_last_chunk::<64>()?;
         let (owner, rest) = signed.strip_prefix(&[VERSION])?.split_first_chunk()?;
         let (device, mut rest) = rest.split_first_chunk()?;
         let rights = rest.try_get_u32_le().ok()?;
@@ -54,14 +65,10 @@ impl Record {
             rights,
             signature: Signature(*granted),
         };
-        let sound = block.bytes().len() <= MAX_RECORD_BYTES
-            && Span::of_address(record_address(grant.owner)).contains(block.id())
-            && grant.holds()
-            && (grant.device).verify(RECORD_CONTEXT, signed, &Signature(*signature));
-        sound.then(|| Self {
+        Some(Self {
             grant,
             epoch,
-            payload: block.bytes().slice_ref(rest),
+            payload: bytes.slice_ref(rest),
         })
     }
 }

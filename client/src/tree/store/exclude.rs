@@ -7,6 +7,7 @@ use std::path::Path;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::error::{Error, Result};
+use crate::text::decode_text;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -43,7 +44,7 @@ impl Excludes {
         if bytes.len() as u64 > MAX_FILE_BYTES {
             return Err(bad("the file is larger than 16 MiB".into()));
         }
-        let text = decode(&bytes).replace("\r\n", "\n");
+        let text = decode_text(&bytes).replace("\r\n", "\n");
         // DOS ends a text file with Ctrl-Z.
         for (index, line) in text
             .trim_end_matches('\u{1a}')
@@ -100,59 +101,6 @@ impl Excludes {
         }
         builder.build().map_err(bad)
     }
-}
-
-/// What cannot be decoded becomes U+FFFD.
-fn decode(bytes: &[u8]) -> String {
-    // Without a byte-order mark, the first NUL tells: no pattern has one, and in the wide
-    // encodings every ASCII character, such as a line end, does.
-    let first_nul = bytes.iter().position(|&byte| byte == 0);
-    match (bytes, first_nul) {
-        ([0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..], _) => utf32(bytes, u32::from_le_bytes),
-        ([0, 0, ..], _) => utf32(bytes, u32::from_be_bytes),
-        ([0xff, 0xfe, ..], _) => utf16(bytes, u16::from_le_bytes),
-        ([0xfe, 0xff, ..], _) => utf16(bytes, u16::from_be_bytes),
-        (_, Some(at)) if is_utf16(bytes, at % 2) => utf16(
-            bytes,
-            if at % 2 == 1 {
-                u16::from_le_bytes
-            } else {
-                u16::from_be_bytes
-            },
-        ),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    }
-}
-
-/// Tells UTF-16 from narrow text with a stray NUL, or with a UTF-16 line appended to it.
-fn is_utf16(bytes: &[u8], high: usize) -> bool {
-    let units = bytes.as_chunks::<2>().0;
-    let is_narrow_line_end = |unit: &[u8; 2]| unit[high] != 0 && unit.contains(&b'\n');
-    let is_ascii_pair = |unit: &[u8; 2]| unit.is_ascii() && !unit.contains(&0);
-    let narrow_start = units.first().is_some_and(is_ascii_pair);
-    bytes.len().is_multiple_of(2) && !(narrow_start && units.iter().any(is_narrow_line_end))
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
-    let (units, rest) = bytes.as_chunks();
-    let units = units
-        .iter()
-        .copied()
-        .map(unit)
-        .chain(rest.first().map(|_| 0xfffd));
-    String::from_utf16_lossy(&units.collect::<Vec<_>>())
-}
-
-fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> String {
-    let (units, rest) = bytes.as_chunks();
-    let units = units
-        .iter()
-        .copied()
-        .map(unit)
-        .chain(rest.first().map(|_| 0xfffd));
-    units
-        .map(|unit| char::from_u32(unit).unwrap_or(char::REPLACEMENT_CHARACTER))
-        .collect()
 }
 
 #[cfg(test)]

@@ -1,0 +1,110 @@
+//! `dhtfs check`.
+
+use std::ffi::OsString;
+use std::num::NonZeroU64;
+
+use dhtfs_client::Damage;
+use serde_json::{Value, json};
+
+use crate::context::Context;
+use crate::describe::{counted, label, shown, with_text};
+use crate::failure::{Exit, Failure};
+use crate::files::{Files, parse_rate};
+use crate::progress::Bar;
+
+/// Prove that versions can be restored, and name the files that cannot
+///
+/// It reads every manifest and asks the nodes for every block.
+#[derive(clap::Args)]
+pub struct Args {
+    /// A link, NAME or NAME@VERSION, each with an optional /path/inside [default: every version]
+    source: Option<OsString>,
+    /// Also fetch and verify every block
+    #[arg(long)]
+    read_data: bool,
+    /// Fetch at most this much a second, such as 2M
+    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    limit_download: Option<NonZeroU64>,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
+    let output = context.output;
+    let (files, selection) = match &args.source {
+        Some(source) => {
+            Files::open_at(context, source).map(|(files, found)| (files, Some(found)))?
+        }
+        None => (Files::open(context)?, None),
+    };
+    files.session.ring().limit_download(args.limit_download);
+    let checked = files.check(selection, args.read_data, &Bar::new(output, "checking"))?;
+
+    let (versions, blocks) = (
+        counted(checked.sources, "version"),
+        counted(checked.blocks, "block"),
+    );
+    let document = json!({
+        "ok": checked.damaged == 0,
+        "versions": checked.sources,
+        "damaged_versions": checked.damaged,
+        "blocks": checked.blocks,
+        "under_replicated": checked.under_replicated,
+        "damage": checked.damage.iter().map(damage_json).collect::<Value>(),
+    });
+    if checked.under_replicated > 0 {
+        let few = counted(checked.under_replicated, "block");
+        output.warn(format!(
+            "there are too few copies of {few}; see `dhtfs status`"
+        ));
+    }
+    if checked.damaged == 0 {
+        return output.result(
+            &document,
+            format!("all can be restored: {versions}, {blocks}"),
+        );
+    }
+    output.result(
+        &document,
+        checked
+            .damage
+            .iter()
+            .map(damage_line)
+            .collect::<Vec<_>>()
+            .join("\n"),
+    )?;
+    let advice = "bring back the nodes that are down, or upload the files again";
+    Err(Failure::new(
+        Exit::Unavailable,
+        format!(
+            "{} of {versions} cannot be restored whole; {advice}",
+            checked.damaged
+        ),
+    ))
+}
+
+fn damage_json(
+    Damage {
+        version,
+        path,
+        cause,
+    }: &Damage,
+) -> Value {
+    let object = json!({ "version": version.as_ref().map(label), "cause": cause.to_string() });
+    let object = version.iter().fold(object, |object, version| {
+        with_text(object, "name", version.name())
+    });
+    with_text(object, "path", path)
+}
+
+fn damage_line(
+    Damage {
+        version,
+        path,
+        cause,
+    }: &Damage,
+) -> String {
+    let top = version
+        .as_ref()
+        .map_or("LINK".into(), |version| shown(version.title()));
+    let slash = if path.as_os_str().is_empty() { "" } else { "/" };
+    format!("{top}{slash}{}: {}", shown(path), shown(cause.to_string()))
+}

@@ -1,0 +1,51 @@
+//! `dhtfs diff`.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use dhtfs_client::tree::{Change, Content};
+use serde_json::json;
+
+use crate::context::Context;
+use crate::describe::{kind, shown, with_text};
+use crate::failure::Failure;
+use crate::files::Files;
+use crate::listing::Listing;
+
+/// Show what changed between two versions
+///
+/// + added, - removed, M contents modified, T another type of file, U only metadata updated.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The earlier one: a link, NAME or NAME@VERSION, each with an optional /path/inside
+    old: OsString,
+    /// The later one
+    new: OsString,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
+    let (files, old) = Files::open_at(context, &args.old)?;
+    let new = files.find(&args.new)?;
+    let mut listing = Listing::new(context.output, "changes");
+    let listed = files.diff(&old, &new, |path, change, content| {
+        let (sign, change) = match change {
+            Change::Added => ('+', "added"),
+            Change::Removed => ('-', "removed"),
+            Change::Modified => ('M', "modified"),
+            Change::TypeChanged => ('T', "type"),
+            Change::Metadata => ('U', "metadata"),
+        };
+        let path = OsStr::from_bytes(if path.is_empty() { b"." } else { path });
+        let slash = if matches!(content, Content::Directory(_)) {
+            "/"
+        } else {
+            ""
+        };
+        let object = json!({ "change": change, "type": kind(content), "bytes": content.size() });
+        listing.add(
+            with_text(object, "path", path),
+            format!("{sign} {}{slash}", shown(path)),
+        )
+    });
+    Ok(listing.end(listed)?)
+}

@@ -1,0 +1,70 @@
+//! `dhtfs download`.
+
+use std::ffi::OsString;
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use crate::context::Context;
+use crate::describe::{counted, problems_json, shown, size, unless_problems, with_text};
+use crate::failure::Failure;
+use crate::files::{Files, parse_rate};
+use crate::progress::Bar;
+
+/// Fetch a file or a directory
+///
+/// A file appears only when it is whole and verified. The same command resumes an interrupted
+/// download.
+#[derive(clap::Args)]
+#[command(visible_alias = "restore")]
+pub struct Args {
+    /// A link, NAME or NAME@VERSION, each with an optional /path/inside
+    source: OsString,
+    /// What the file or directory is to become [default: its name]
+    dest: Option<PathBuf>,
+    /// Replace existing files that differ
+    #[arg(long)]
+    overwrite: bool,
+    /// Fetch at most this much a second, such as 2M
+    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    limit_download: Option<NonZeroU64>,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
+    let output = context.output;
+    let (files, selection) = Files::open_at(context, &args.source)?;
+    files.session.ring().limit_download(args.limit_download);
+    let destination = args.dest.unwrap_or_else(|| selection.name().into());
+    let restored = files.download(
+        &selection,
+        &destination,
+        args.overwrite,
+        &Bar::new(output, "downloading"),
+    )?;
+
+    let (count, bytes) = (counted(restored.files, "file"), size(restored.bytes));
+    let unchanged = match restored.unchanged {
+        0 => String::new(),
+        unchanged => format!(", {unchanged} there already"),
+    };
+    output.note(format!(
+        "restored {}: {count}, {bytes}{unchanged}",
+        shown(&destination)
+    ));
+    if output.is_json {
+        let object = json!({
+            "files": restored.files,
+            "bytes": restored.bytes,
+            "unchanged": restored.unchanged,
+            "skipped": restored.problems.count,
+            "problems": problems_json(&restored.problems),
+        });
+        output.json(&with_text(object, "path", &destination))?;
+    }
+    unless_problems(
+        restored.problems.count,
+        restored.problems.unavailable,
+        "restored",
+    )
+}

@@ -1,0 +1,59 @@
+//! `dhtfs prune`.
+
+use serde_json::{Value, json};
+
+use crate::context::Context;
+use crate::describe::{counted, size};
+use crate::failure::Failure;
+use crate::files::Files;
+use crate::progress::Bar;
+
+/// Free the blocks that no version needs
+///
+/// It takes no lock, may run beside uploads and may be killed at any point. Nodes keep freed
+/// blocks in their trash for as long as their --trash-for says.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Show what would be freed, and free nothing
+    #[arg(long, short = 'n')]
+    dry_run: bool,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
+    let output = context.output;
+    let pruned = Files::open(context)?.prune(args.dry_run, &Bar::new(output, "marking"))?;
+    for node in &pruned.silent {
+        output.warn(format!(
+            "node {node:.8} was not reached; its neighbours will tell it what was freed"
+        ));
+    }
+    for (device, bytes) in &pruned.unfinished {
+        output.note(format!(
+            "{} stay until device {device:.8} has finished an upload; if it is lost, run `dhtfs devices retire {device:.8}`",
+            size(*bytes)
+        ));
+    }
+    let unfinished = pruned.unfinished.iter();
+    let unfinished =
+        unfinished.map(|(device, bytes)| json!({ "device": device.to_string(), "bytes": bytes }));
+    let document = json!({
+        "dry_run": args.dry_run,
+        "blocks": pruned.blocks,
+        "bytes": pruned.bytes,
+        "unfinished": unfinished.collect::<Value>(),
+        "silent": pruned.silent.iter().map(ToString::to_string).collect::<Value>(),
+    });
+    let verb = if args.dry_run {
+        "would release"
+    } else {
+        "released"
+    };
+    output.result(
+        &document,
+        format!(
+            "{verb} {}, {}",
+            counted(pruned.blocks, "block"),
+            size(pruned.bytes)
+        ),
+    )
+}

@@ -1,0 +1,305 @@
+//! `dhtfs upload`.
+
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::path::{Path, PathBuf};
+
+use dhtfs_client::{
+    Client, Error, Input, Progress, UploadOptions, Uploaded, check_name, default_names,
+};
+use serde_json::{Value, json};
+
+use crate::context::Context;
+use crate::describe::{
+    counted, problems_json, shown, size, unless_problems, version_json, with_text,
+};
+use crate::failure::{Exit, Failure};
+use crate::files::{Files, parse_rate};
+use crate::output::Output;
+use crate::producer::Producer;
+use crate::progress::Bar;
+use crate::session::Session;
+
+/// Store files, directories or stdin, each as a new version of a name, and print their links
+///
+/// Only what the ring lacks is sent, so the same command also resumes an interrupted upload.
+#[derive(clap::Args)]
+#[command(visible_alias = "backup")]
+pub struct Args {
+    /// Files or directories, or - for stdin
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<OsString>,
+    /// The name to store it under [default: the base name, or "stdin"]
+    #[arg(long)]
+    name: Option<OsString>,
+    /// Give the link that anyone would get for these bytes; whoever has them can tell they are here
+    #[arg(long)]
+    public: bool,
+    /// Fail with fewer copies than this [default: a majority]
+    #[arg(long, value_name = "N")]
+    min_copies: Option<NonZeroUsize>,
+    /// Leave out what matches this gitignore pattern
+    #[arg(long, short, value_name = "PATTERN")]
+    exclude: Vec<String>,
+    /// Leave out what matches the gitignore patterns in this file
+    #[arg(long, value_name = "FILE")]
+    exclude_file: Vec<PathBuf>,
+    /// Leave out the contents of directories that have a CACHEDIR.TAG
+    #[arg(long)]
+    exclude_caches: bool,
+    /// Do not enter other file systems
+    #[arg(long, short = 'x')]
+    one_file_system: bool,
+    /// List what would be stored, and store nothing
+    #[arg(long, short = 'n', conflicts_with = "stdin_from_command")]
+    dry_run: bool,
+    /// Run the arguments after -- as a command and store its output; if it fails, there is no version
+    #[arg(long)]
+    stdin_from_command: bool,
+    /// Send at most this much a second, such as 2M
+    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    limit_upload: Option<NonZeroU64>,
+    /// The host name to record, by which `forget` groups versions [default: this machine's]
+    #[arg(long)]
+    host: Option<OsString>,
+}
+
+enum Source<'a> {
+    Path(&'a Path),
+    Stdin,
+    Command(&'a OsString, &'a [OsString]),
+}
+
+pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
+    let (sources, options, output) = (args.sources()?, args.options()?, context.output);
+    if args.dry_run {
+        return preview(&sources, &options, context);
+    }
+    let files = Files::new(context, Session::open_or_found(context)?);
+    files.session.ring().limit_upload(args.limit_upload);
+
+    let (mut uploads, mut problems, mut outcome) = (Vec::new(), 0, Ok(()));
+    for (name, source) in &sources {
+        match store(&files, name, source, &options, output) {
+            Ok(uploaded) => {
+                if !output.is_json {
+                    output.line(uploaded.version.link())?;
+                }
+                report(&uploaded, files.session.ring().copies(), output);
+                problems += uploaded.problems.count;
+                uploads.push(upload_json(&uploaded));
+            }
+            Err(failure)
+                if sources.len() > 1 && matches!(failure.exit, Exit::Other | Exit::Usage) =>
+            {
+                output.warn(failure.message);
+                problems += 1;
+            }
+            Err(failure) => {
+                outcome = Err(failure);
+                break;
+            }
+        }
+    }
+    if uploads.is_empty() {
+        return outcome.and(Err(Failure::other("none of the paths could be stored")));
+    }
+    if output.is_json {
+        output.json(&json!({ "uploads": uploads }))?;
+    }
+    outcome.and(unless_problems(problems, 0, "read whole"))
+}
+
+impl Args {
+    /// Each source with its name. What is wrong with them all is found before a ring is founded.
+    fn sources(&self) -> Result<Vec<(OsString, Source<'_>)>, Failure> {
+        let is_stdin = |path: &&OsString| *path == "-";
+        let sources: Vec<Source> = match self.paths.split_first() {
+            Some((program, arguments)) if self.stdin_from_command => {
+                vec![Source::Command(program, arguments)]
+            }
+            _ if self.paths.iter().filter(is_stdin).count() > 1 => {
+                return Err(Failure::usage("stdin can be read only once"));
+            }
+            _ => (self.paths.iter())
+                .map(|path| {
+                    if is_stdin(&path) {
+                        Source::Stdin
+                    } else {
+                        Source::Path(path.as_ref())
+                    }
+                })
+                .collect(),
+        };
+        if let [Source::Path(path)] = sources[..] {
+            path.metadata()
+                .map_err(|cause| Error::io("read", path, cause))?;
+        }
+        let names = match &self.name {
+            Some(name) if sources.len() == 1 => vec![name.clone()],
+            Some(_) => {
+                return Err(Failure::usage(
+                    "--name takes one path; each path is a name of its own",
+                ));
+            }
+            None => default_names(&sources.iter().map(Source::path).collect::<Vec<_>>())?,
+        };
+        names.iter().try_for_each(|name| check_name(name))?;
+        Ok(names.into_iter().zip(sources).collect())
+    }
+
+    fn options(&self) -> Result<UploadOptions, Failure> {
+        let mut options = UploadOptions {
+            public: self.public,
+            min_copies: self.min_copies.map(NonZeroUsize::get),
+            host: self.host.clone(),
+            exclude_caches: self.exclude_caches,
+            one_file_system: self.one_file_system,
+            ..UploadOptions::default()
+        };
+        self.exclude_file
+            .iter()
+            .try_for_each(|path| options.excludes.add_file(path))?;
+        self.exclude
+            .iter()
+            .try_for_each(|pattern| options.excludes.add_pattern(pattern))?;
+        Ok(options)
+    }
+}
+
+impl Source<'_> {
+    fn path(&self) -> &Path {
+        match self {
+            Self::Path(path) => path,
+            Self::Stdin | Self::Command(..) => Path::new("/dev/stdin"),
+        }
+    }
+}
+
+fn store(
+    client: &Client,
+    name: &OsStr,
+    source: &Source,
+    options: &UploadOptions,
+    output: Output,
+) -> Result<Uploaded, Failure> {
+    let bar = Bar::new(output, "uploading");
+    let upload = |input: Input| Ok(client.upload(name, input, options, &bar)?);
+    match source {
+        Source::Path(path) => upload(Input::Path(path)),
+        Source::Stdin => upload(Input::Stream(&mut io::stdin().lock())),
+        Source::Command(program, arguments) => {
+            upload(Input::Stream(&mut Producer::start(program, arguments)?))
+        }
+    }
+}
+
+fn upload_json(uploaded: &Uploaded) -> Value {
+    let mut object = version_json(&uploaded.version);
+    object["sent_bytes"] = uploaded.sent_bytes.into();
+    object["copies"] = uploaded.copies.into();
+    object["problems"] = problems_json(&uploaded.problems);
+    object
+}
+
+fn report(uploaded: &Uploaded, wanted_copies: usize, output: Output) {
+    let Uploaded {
+        version, copies, ..
+    } = uploaded;
+    let title = shown(version.title());
+    let (files, bytes, sent) = (
+        counted(version.files(), "file"),
+        size(version.bytes()),
+        size(uploaded.sent_bytes),
+    );
+    let stored = if *copies == 1 {
+        "one copy".into()
+    } else {
+        format!("{copies} copies")
+    };
+    output.note(format!(
+        "stored {title}: {files}, {bytes}, {sent} sent, {stored}"
+    ));
+    if *copies < wanted_copies {
+        let why = uploaded
+            .shortage
+            .map_or(String::new(), |why| format!(": {why}"));
+        output.warn(format!("{title} has only {stored} of {wanted_copies}{why}"));
+    }
+    if let Some(previous) = &uploaded.previous {
+        let before = shown(previous.title());
+        if version.is_empty() && !previous.is_empty() {
+            let had = size(previous.bytes());
+            output.warn(format!(
+                "{title} is empty, but {before} had {had}; is a disk unplugged?"
+            ));
+        }
+        if let Some(path) = previous
+            .path()
+            .filter(|path| version.path().is_some_and(|now| now != *path))
+        {
+            output.warn(format!(
+                "{before} came from {path:?}; give --name to keep two things apart"
+            ));
+        }
+    }
+    if uploaded.is_first {
+        output.note("only this home can find these files again: make a recovery kit with `dhtfs key export FILE`");
+    }
+}
+
+fn preview(
+    sources: &[(OsString, Source)],
+    options: &UploadOptions,
+    context: &Context,
+) -> Result<(), Failure> {
+    let output = context.output;
+    let (mut uploads, mut problems) = (Vec::new(), 0);
+    for (name, source) in sources {
+        let Source::Path(path) = source else {
+            return Err(Failure::usage(
+                "--dry-run would use up stdin; give it paths",
+            ));
+        };
+        let found = Client::preview(context.home.root(), path, options, &Lister(output))?;
+        let (files, bytes, to_read) = (
+            counted(found.files, "file"),
+            size(found.bytes),
+            size(found.read_bytes),
+        );
+        output.note(format!(
+            "would store {}: {files}, {bytes}, {to_read} new or changed",
+            shown(name)
+        ));
+        problems += found.problems.count;
+        let object = json!({
+            "bytes": found.bytes,
+            "files": found.files,
+            "changed_bytes": found.read_bytes,
+            "changed_files": found.read_files,
+            "problems": problems_json(&found.problems),
+        });
+        uploads.push(with_text(object, "name", name));
+    }
+    if output.is_json {
+        output.json(&json!({ "dry_run": true, "uploads": uploads }))?;
+    }
+    unless_problems(problems, 0, "read")
+}
+
+/// Prints the files of a dry run.
+struct Lister(Output);
+
+impl Progress for Lister {
+    fn file_done(&self, path: &Path) {
+        if !self.0.is_json {
+            // A reader that has gone, as `head` does, has seen all that it wants.
+            let _ = self.0.line(shown(path));
+        }
+    }
+
+    fn warning(&self, problem: &Error) {
+        self.0.warn(problem);
+    }
+}

@@ -1,0 +1,259 @@
+//! What a record says, and how that is padded, sealed and signed.
+
+use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
+use dhtfs_certs::SecretKey;
+use dhtfs_rpc::{Grant, Record, codec};
+use dhtfs_storage::{Block, BlockId};
+use serde::{Deserialize, Serialize};
+
+use crate::content::Link;
+use crate::device::DeviceId;
+use crate::error::{Error, Result};
+use crate::owner::Owner;
+use crate::tree::Metadata;
+
+/// The most numbers or ids in one record, which keeps it within what nodes accept.
+pub(crate) const MAX_LISTED: usize = 2048;
+/// Nearly every record fits in this, so nodes cannot tell their kinds or the lengths of names.
+const MIN_PADDED_BYTES: usize = 512;
+const EPOCH: u32 = 0;
+
+const MAY_UPLOAD: u32 = 1;
+const MAY_REMOVE: u32 = 2;
+
+/// The contents of one record.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Entry {
+    /// Finishes one of the signer's numbers with a version.
+    Version(Box<Upload>),
+    /// Finishes some of the signer's numbers without one.
+    Cancelled(Vec<u64>),
+    /// Removes the versions whose records have these ids.
+    Removed(Vec<BlockId>),
+    /// Tells a device to stop.
+    Retired(DeviceId),
+    /// Voids what a retired device had not finished.
+    Closed(Closure),
+}
+
+/// A finished upload.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Upload {
+    pub number: u64,
+    pub name: Vec<u8>,
+    pub counter: u64,
+    pub link: Link,
+    pub top: Top,
+    pub bytes: u64,
+    pub files: u64,
+    pub skipped: u64,
+    pub seconds: i64,
+    pub nanos: u32,
+    pub host: Vec<u8>,
+    pub path: Vec<u8>,
+}
+
+/// The mode, time and attributes of a version's top, which are no part of its link.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Top {
+    /// A stream has none.
+    None,
+    Inline(Metadata),
+    /// They are too long for a record, and are the bytes of this file.
+    Stored(Link),
+}
+
+/// Every number of `device` above `last` or among `gaps` is void.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Closure {
+    pub device: DeviceId,
+    pub last: u64,
+    pub gaps: Vec<u64>,
+}
+
+impl Closure {
+    pub fn voids(&self, number: u64) -> bool {
+        number > self.last || self.gaps.contains(&number)
+    }
+}
+
+/// Why a record that its owner signed says nothing here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Unread {
+    /// A later release wrote it. It may keep blocks alive, so prune must stop.
+    Unknown,
+    /// Its signer lacks the right.
+    Forbidden,
+}
+
+impl Entry {
+    /// The record, signed by `signer`. The same arguments give the same record.
+    pub fn seal(&self, owner: &Owner, signer: &SecretKey) -> Result<Block> {
+        let (kind, body) = match self {
+            Self::Version(upload) => (1, codec::encode(upload)),
+            Self::Cancelled(numbers) => (2, codec::encode(numbers)),
+            Self::Removed(ids) => (3, codec::encode(ids)),
+            Self::Retired(device) => (4, codec::encode(device)),
+            Self::Closed(closure) => (5, codec::encode(closure)),
+        };
+        seal(owner, signer, self.right(), kind, &body)
+    }
+
+    /// Reads a record whose signatures hold.
+    pub fn open(owner: &Owner, record: &Record) -> Result<Self, Unread> {
+        let entry = Self::decode(owner, record).ok_or(Unread::Unknown)?;
+        match record.grant.rights & entry.right() {
+            0 => Err(Unread::Forbidden),
+            _ => Ok(entry),
+        }
+    }
+
+    fn decode(owner: &Owner, record: &Record) -> Option<Self> {
+        if record.epoch != EPOCH {
+            return None;
+        }
+        let mut sealed = record.payload.to_vec();
+        let cipher = cipher(owner)?;
+        let plain = cipher
+            .open_in_place(nonce(), aad(&record.grant), &mut sealed)
+            .ok()?;
+        let (&[kind, length @ ..], rest) = plain.split_first_chunk::<5>()?;
+        let body = rest.get(..u32::from_le_bytes(length) as usize)?;
+        match kind {
+            1 => codec::decode(body).map(Self::Version).ok(),
+            2 => codec::decode(body).map(Self::Cancelled).ok(),
+            3 => codec::decode(body).map(Self::Removed).ok(),
+            4 => codec::decode(body).map(Self::Retired).ok(),
+            5 => codec::decode(body).map(Self::Closed).ok(),
+            _ => None,
+        }
+    }
+
+    fn right(&self) -> u32 {
+        match self {
+            Self::Version(_) | Self::Cancelled(_) => MAY_UPLOAD,
+            Self::Removed(_) | Self::Retired(_) | Self::Closed(_) => MAY_REMOVE,
+        }
+    }
+}
+
+fn seal(owner: &Owner, signer: &SecretKey, rights: u32, kind: u8, body: &[u8]) -> Result<Block> {
+    let grant = Grant::new(owner.key(), signer.public(), rights);
+    let mut plain = [&[kind][..], &(body.len() as u32).to_le_bytes(), body].concat();
+    plain.resize(plain.len().next_power_of_two().max(MIN_PADDED_BYTES), 0);
+    let cipher = cipher(owner).ok_or(Error::Seal)?;
+    (cipher.seal_in_place_append_tag(nonce(), aad(&grant), &mut plain)).map_err(|_| Error::Seal)?;
+    let (epoch, payload) = (EPOCH, plain.into());
+    Ok(Record {
+        grant,
+        epoch,
+        payload,
+    }
+    .sign(signer))
+}
+
+fn cipher(owner: &Owner) -> Option<LessSafeKey> {
+    let key = UnboundKey::new(&AES_256_GCM_SIV, &owner.catalog_key());
+    key.ok().map(LessSafeKey::new)
+}
+
+/// Under SIV a repeated nonce shows only that two records are equal, and equal records are one.
+fn nonce() -> Nonce {
+    Nonce::assume_unique_for_key([0; 12])
+}
+
+fn aad(grant: &Grant) -> Aad<Vec<u8>> {
+    Aad::from([&grant.device.0[..], &grant.rights.to_le_bytes()].concat())
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use dhtfs_rpc::limits::MAX_RECORD_BYTES;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::content::LinkKind;
+    use crate::content::memory::seeded;
+
+    pub fn owner() -> Owner {
+        Owner::new([1; 32]).unwrap()
+    }
+
+    pub fn upload(name: impl AsRef<[u8]>, counter: u64, number: u64) -> Upload {
+        let (kind, root, key) = (LinkKind::File, BlockId::MIN, [0; 32]);
+        Upload {
+            number,
+            name: name.as_ref().to_vec(),
+            counter,
+            link: Link { kind, root, key },
+            top: Top::None,
+            bytes: 1,
+            files: 1,
+            skipped: 0,
+            seconds: 0,
+            nanos: 0,
+            host: b"host".to_vec(),
+            path: Vec::new(),
+        }
+    }
+
+    fn open(block: &Block) -> Result<Entry, Unread> {
+        Entry::open(&owner(), &Record::verify(block).unwrap())
+    }
+
+    #[test]
+    fn records_of_every_kind_come_back_and_look_alike() {
+        let (owner, device) = (owner(), DeviceId([2; 32]));
+        for entry in [
+            Entry::Version(upload("a", 1, 1).into()),
+            Entry::Version(upload("secret".repeat(40), 1, 1).into()),
+            Entry::Cancelled(vec![1, 2]),
+            Entry::Removed(vec![BlockId::MAX]),
+            Entry::Retired(device),
+            Entry::Closed(Closure {
+                device,
+                last: 9,
+                gaps: vec![3],
+            }),
+        ] {
+            let block = entry.seal(&owner, owner.key()).unwrap();
+            assert_eq!(block.bytes().len(), 729);
+            assert!(!block.bytes().windows(6).any(|bytes| bytes == b"secret"));
+            assert_eq!(open(&block), Ok(entry));
+        }
+        let longest = Entry::Removed(vec![BlockId::MAX; MAX_LISTED]);
+        assert!(longest.seal(&owner, owner.key()).unwrap().bytes().len() <= MAX_RECORD_BYTES);
+    }
+
+    #[test]
+    fn a_later_kind_is_unknown_and_an_uploader_cannot_remove() {
+        let owner = owner();
+        let body = codec::encode(&[BlockId::MAX][..]);
+        let sealed = |rights, kind| open(&seal(&owner, owner.key(), rights, kind, &body).unwrap());
+        assert_eq!(
+            sealed(MAY_REMOVE, 3),
+            Ok(Entry::Removed(vec![BlockId::MAX]))
+        );
+        assert_eq!(sealed(MAY_UPLOAD, 3), Err(Unread::Forbidden));
+        assert_eq!(sealed(MAY_REMOVE, 6), Err(Unread::Unknown));
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn an_altered_body_is_refused_or_read_as_written(
+            kind in 0u8..7,
+            edits in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 0..4),
+        ) {
+            let owner = owner();
+            let mut body = codec::encode(&upload("a", 1, 1));
+            for (index, byte) in edits {
+                *index.get_mut(&mut body) = byte;
+            }
+            if let Ok(entry) = open(&seal(&owner, owner.key(), !0, kind, &body).unwrap()) {
+                prop_assert_eq!(open(&entry.seal(&owner, owner.key()).unwrap()), Ok(entry));
+            }
+        }
+    }
+}

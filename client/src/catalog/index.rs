@@ -1,0 +1,287 @@
+//! What a set of records amounts to. The order in which they arrive makes no difference.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::sync::Arc;
+
+use dhtfs_rpc::Record;
+use dhtfs_storage::BlockId;
+
+use super::entry::{Closure, Entry, MAX_LISTED, Unread};
+use super::version::Version;
+use crate::device::DeviceId;
+use crate::owner::Owner;
+
+/// The records seen so far, which may be any part of those that exist.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Index {
+    ids: HashSet<BlockId>,
+    /// Removed and void ones too, by name, counter and id.
+    versions: BTreeMap<Vec<u8>, Vec<Version>>,
+    removed: HashSet<BlockId>,
+    devices: BTreeMap<DeviceId, History>,
+    unknown: BTreeSet<BlockId>,
+}
+
+/// What the records say of one device.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct History {
+    /// Each finished number, with each record that finishes it.
+    finished: BTreeSet<(u64, BlockId)>,
+    pub retired: bool,
+    pub closures: Vec<Closure>,
+}
+
+impl Index {
+    pub fn has(&self, id: &BlockId) -> bool {
+        self.ids.contains(id)
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = &BlockId> {
+        self.ids.iter()
+    }
+
+    /// Takes in a record whose signatures hold.
+    pub fn absorb(&mut self, owner: &Owner, id: BlockId, record: &Record) {
+        match Entry::open(owner, record) {
+            Ok(entry) => self.add(id, DeviceId(record.grant.device.0), entry),
+            Err(unread) => {
+                self.ids.insert(id);
+                self.unknown
+                    .extend((unread == Unread::Unknown).then_some(id));
+            }
+        }
+    }
+
+    pub fn add(&mut self, id: BlockId, device: DeviceId, entry: Entry) {
+        if !self.ids.insert(id) {
+            return;
+        }
+        match entry {
+            Entry::Version(upload) => {
+                self.history_mut(device)
+                    .finished
+                    .insert((upload.number, id));
+                let versions = self.versions.entry(upload.name.clone()).or_default();
+                let at = versions.partition_point(|v| (v.counter(), v.id) < (upload.counter, id));
+                let (upload, tied) = (Arc::from(upload), false);
+                versions.insert(
+                    at,
+                    Version {
+                        id,
+                        device,
+                        upload,
+                        tied,
+                    },
+                );
+            }
+            Entry::Cancelled(numbers) => {
+                let finished = numbers.into_iter().map(|number| (number, id));
+                self.history_mut(device).finished.extend(finished);
+            }
+            Entry::Removed(ids) => self.removed.extend(ids),
+            Entry::Retired(device) => self.history_mut(device).retired = true,
+            Entry::Closed(closure) => {
+                let history = self.history_mut(closure.device);
+                history.retired = true;
+                history.closures.push(closure);
+            }
+        }
+    }
+
+    /// A record that a later release wrote.
+    pub fn unknown(&self) -> Option<BlockId> {
+        self.unknown.first().copied()
+    }
+
+    /// The listed versions of `name`, oldest first.
+    pub fn versions_of(&self, name: &[u8]) -> Vec<Version> {
+        let all = self.versions.get(name).into_iter().flatten();
+        let mut listed: Vec<Version> = all.filter(|v| self.is_listed(v)).cloned().collect();
+        for peers in listed.chunk_by_mut(|a, b| a.counter() == b.counter()) {
+            let tied = peers.len() > 1;
+            peers.iter_mut().for_each(|version| version.tied = tied);
+        }
+        listed
+    }
+
+    /// All listed versions, by name and then oldest first.
+    pub fn versions(&self) -> impl Iterator<Item = Version> {
+        self.versions.keys().flat_map(|name| self.versions_of(name))
+    }
+
+    /// A version, even if it has been removed.
+    pub fn recorded(&self, name: &[u8], id: BlockId) -> Option<Version> {
+        self.versions
+            .get(name)?
+            .iter()
+            .rfind(|version| version.id == id)
+            .cloned()
+    }
+
+    /// How many versions there have ever been.
+    pub fn version_records(&self) -> usize {
+        self.versions.values().map(Vec::len).sum()
+    }
+
+    /// The highest counter that `name` has had, so that a removed version's is not used again.
+    pub fn last_counter(&self, name: &[u8]) -> u64 {
+        let last = self.versions.get(name).and_then(|versions| versions.last());
+        last.map_or(0, Version::counter)
+    }
+
+    pub fn devices(&self) -> impl Iterator<Item = (DeviceId, &History)> {
+        self.devices.iter().map(|(id, history)| (*id, history))
+    }
+
+    pub fn history(&self, device: DeviceId) -> &History {
+        static BLANK: History = History {
+            finished: BTreeSet::new(),
+            retired: false,
+            closures: Vec::new(),
+        };
+        self.devices.get(&device).unwrap_or(&BLANK)
+    }
+
+    fn history_mut(&mut self, device: DeviceId) -> &mut History {
+        self.devices.entry(device).or_default()
+    }
+
+    fn is_listed(&self, version: &Version) -> bool {
+        !self.removed.contains(&version.id)
+            && !self.history(version.device).voids(version.upload.number)
+    }
+}
+
+impl History {
+    pub fn is_finished(&self, number: u64) -> bool {
+        self.finishers(number).next().is_some()
+    }
+
+    /// The highest finished number, or 0.
+    pub fn last(&self) -> u64 {
+        self.finished.last().map_or(0, |(number, _)| *number)
+    }
+
+    /// Whether the claims under `number` may be released by a prune that has not seen `record`.
+    pub fn is_spoiled(&self, number: u64, record: Option<BlockId>) -> bool {
+        self.retired || self.finishers(number).any(|id| Some(id) != record)
+    }
+
+    /// The number up to which all are finished. Void ones count only if `closed`, which says
+    /// that every holder of the catalog knows them to be void.
+    pub fn finished_through(&self, closed: bool) -> u64 {
+        let last = self.closures.iter().map(|closure| closure.last).min();
+        let mut through = 0;
+        loop {
+            if closed && last.is_some_and(|last| through >= last) {
+                return u64::MAX;
+            }
+            match self.voids(through + 1) {
+                true if closed => through += 1,
+                false if self.is_finished(through + 1) => through += 1,
+                _ => return through,
+            }
+        }
+    }
+
+    /// Voids all that is unfinished. `None` if that does not fit in a record.
+    pub fn closure(&self, device: DeviceId) -> Option<Closure> {
+        let last = self.last();
+        let gaps = (1..last).filter(|number| !self.is_finished(*number));
+        let gaps: Vec<u64> = gaps.take(MAX_LISTED + 1).collect();
+        (gaps.len() <= MAX_LISTED).then_some(Closure { device, last, gaps })
+    }
+
+    pub fn voids(&self, number: u64) -> bool {
+        self.closures.iter().any(|closure| closure.voids(number))
+    }
+
+    fn finishers(&self, number: u64) -> impl Iterator<Item = BlockId> {
+        let range = (number, BlockId::MIN)..=(number, BlockId::MAX);
+        self.finished.range(range).map(|(_, id)| *id)
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+    use crate::catalog::entry::tests::upload;
+
+    pub const DEVICE: DeviceId = DeviceId([7; 32]);
+
+    pub fn id(of: u8) -> BlockId {
+        BlockId::from_bytes([of; 32])
+    }
+
+    pub fn version(name: impl AsRef<[u8]>, counter: u64, number: u64) -> Entry {
+        Entry::Version(upload(name, counter, number).into())
+    }
+
+    /// The records get the ids 0, 1, 2 and so on.
+    pub fn index_of(entries: impl IntoIterator<Item = Entry>) -> Index {
+        let mut index = Index::default();
+        for (at, entry) in (0..=u8::MAX).zip(entries) {
+            index.add(id(at), DEVICE, entry);
+        }
+        index
+    }
+
+    fn labels(index: &Index) -> Vec<String> {
+        index.versions().map(|version| version.label()).collect()
+    }
+
+    #[test]
+    fn versions_are_ordered_by_counter_in_any_order_of_arrival() {
+        let removal = Entry::Removed(vec![id(3)]);
+        let entries = [
+            version("a", 2, 1),
+            version("a", 1, 2),
+            version("a", 2, 3),
+            version("a", 3, 4),
+            removal,
+        ];
+        let mut order = [0, 1, 2, 3, 4];
+        for seed in 0..50 {
+            fastrand::Rng::with_seed(seed).shuffle(&mut order);
+            let mut index = Index::default();
+            for at in order.into_iter().chain(order) {
+                index.add(id(at), DEVICE, entries[usize::from(at)].clone());
+            }
+            assert_eq!(labels(&index), ["1", "2-00000000", "2-02020202"]);
+            assert_eq!(index.last_counter(b"a"), 3);
+        }
+    }
+
+    #[test]
+    fn a_gap_holds_back_every_later_number() {
+        let mut index = index_of([
+            version("a", 1, 1),
+            Entry::Cancelled(vec![2]),
+            version("a", 2, 4),
+        ]);
+        assert_eq!(index.history(DEVICE).finished_through(true), 2);
+        index.add(id(9), DEVICE, Entry::Retired(DEVICE));
+        assert_eq!(index.history(DEVICE).finished_through(true), 2);
+        index.add(id(10), DEVICE, version("a", 3, 3));
+        assert_eq!(index.history(DEVICE).finished_through(true), 4);
+    }
+
+    #[test]
+    fn a_closure_voids_late_versions_and_no_others() {
+        let early = [version("a", 1, 1), version("a", 3, 3)];
+        let closed = Entry::Closed(
+            index_of(early.clone())
+                .history(DEVICE)
+                .closure(DEVICE)
+                .unwrap(),
+        );
+        let late = [closed.clone(), version("a", 2, 2), version("a", 4, 4)];
+        let index = index_of(early.into_iter().chain(late));
+        assert_eq!(labels(&index), ["1", "3"]);
+        assert_eq!(index.history(DEVICE).finished_through(true), u64::MAX);
+        assert_eq!(index.history(DEVICE).finished_through(false), 1);
+
+        let without_the_third = index_of([version("a", 1, 1), closed]);
+        assert_eq!(without_the_third.history(DEVICE).finished_through(true), 2);
+    }
+}

@@ -1,0 +1,121 @@
+//! One version of a name, as the catalog lists it.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use dhtfs_storage::BlockId;
+use jiff::Timestamp;
+
+use super::entry::{Top, Upload};
+use crate::content::{Link, LinkKind};
+use crate::device::DeviceId;
+
+/// The digits of [`Version::id`] that tell tied versions apart. Those before them are the
+/// catalog's address, the same in every record.
+const TAG: std::ops::Range<usize> = 32..40;
+
+/// A file or tree as one upload stored it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Version {
+    pub(crate) id: BlockId,
+    pub(crate) device: DeviceId,
+    pub(crate) upload: std::sync::Arc<Upload>,
+    pub(crate) tied: bool,
+}
+
+impl Version {
+    /// The id of its record.
+    pub fn id(&self) -> BlockId {
+        self.id
+    }
+
+    /// The name that it is a version of.
+    pub fn name(&self) -> &OsStr {
+        OsStr::from_bytes(&self.upload.name)
+    }
+
+    /// Its place among the versions of its name, from 1. Devices that upload at the same moment
+    /// can take the same one.
+    pub fn counter(&self) -> u64 {
+        self.upload.counter
+    }
+
+    /// What follows `NAME@`: the counter, and a tag if another version shares that.
+    pub fn label(&self) -> String {
+        match self.tied {
+            true => format!("{}-{}", self.counter(), self.tag()),
+            false => self.counter().to_string(),
+        }
+    }
+
+    /// `NAME@VERSION`.
+    pub fn title(&self) -> OsString {
+        let mut title = self.name().to_owned();
+        title.push(format!("@{}", self.label()));
+        title
+    }
+
+    /// The link to its contents.
+    pub fn link(&self) -> Link {
+        self.upload.link
+    }
+
+    /// The total size of its files.
+    pub fn bytes(&self) -> u64 {
+        self.upload.bytes
+    }
+
+    /// How many entries it has that are not directories.
+    pub fn files(&self) -> u64 {
+        self.upload.files
+    }
+
+    /// How many entries could not be read, or changed while they were.
+    pub fn skipped(&self) -> u64 {
+        self.upload.skipped
+    }
+
+    /// Whether it is an empty file, or a tree with nothing but directories.
+    pub fn is_empty(&self) -> bool {
+        match self.link().kind() {
+            LinkKind::File => self.bytes() == 0,
+            LinkKind::Directory => self.files() == 0,
+        }
+    }
+
+    /// When the upload began, by the clock of its device.
+    pub fn time(&self) -> Timestamp {
+        let nanos = self.upload.nanos.min(999_999_999) as i32;
+        Timestamp::new(self.upload.seconds, nanos).unwrap_or_default()
+    }
+
+    /// The device that uploaded it.
+    pub fn device(&self) -> DeviceId {
+        self.device
+    }
+
+    /// That device's host name.
+    pub fn host(&self) -> &OsStr {
+        OsStr::from_bytes(&self.upload.host)
+    }
+
+    /// Where it was read from, unless that was a stream.
+    pub fn path(&self) -> Option<&Path> {
+        let path = Path::new(OsStr::from_bytes(&self.upload.path));
+        (!self.upload.path.is_empty()).then_some(path)
+    }
+
+    pub(crate) fn tag(&self) -> String {
+        self.id.to_string()[TAG].to_owned()
+    }
+
+    /// The roots of all the blocks that it needs.
+    pub(crate) fn roots(&self) -> impl Iterator<Item = Link> {
+        let top = match self.upload.top {
+            Top::Stored(link) => Some(link),
+            Top::None | Top::Inline(_) => None,
+        };
+        [self.link()].into_iter().chain(top)
+    }
+}

@@ -1,0 +1,237 @@
+//! Proving that versions can be restored.
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use dhtfs_storage::BlockId;
+
+use super::marks::Marks;
+use super::{Client, Selection};
+use crate::blocks::{BlockSource, Pending, Progress};
+use crate::catalog::Version;
+use crate::error::{Error, ErrorKind, Result};
+use crate::ring::RingSource;
+use crate::tree::{self, Role, Visitor};
+
+/// How many blocks the nodes are asked about at a time.
+const BATCH: usize = 4096;
+const READ_AHEAD_BYTES: u64 = 32 << 20;
+/// For each version.
+const MAX_DAMAGE_LISTED: usize = 1000;
+
+/// What a check found.
+#[derive(Debug, Default)]
+pub struct Checked {
+    /// The versions or links looked at.
+    pub sources: u64,
+    /// How many of them cannot be restored whole.
+    pub damaged: u64,
+    /// The distinct blocks in those that can.
+    pub blocks: u64,
+    /// How many of those have fewer copies than the ring could keep.
+    pub under_replicated: u64,
+    /// What cannot be restored: up to a thousand paths of each version.
+    pub damage: Vec<Damage>,
+}
+
+/// A file or directory that cannot be restored whole.
+#[derive(Debug)]
+pub struct Damage {
+    /// Its version, unless a link was checked.
+    pub version: Option<Version>,
+    /// Its path in the version. Empty for the top.
+    pub path: PathBuf,
+    /// The first thing found wrong with it.
+    pub cause: Error,
+}
+
+impl Client {
+    /// Reads every manifest of `selection`, or of all versions, and asks the nodes for every
+    /// block. `read_data` also fetches each block, once, and checks it against its id.
+    pub fn check(
+        &self,
+        selection: Option<Selection>,
+        read_data: bool,
+        progress: &dyn Progress,
+    ) -> Result<Checked> {
+        let selections = match selection {
+            Some(selection) => vec![selection],
+            None => match self.view()? {
+                view if view.stale => return Err(Error::PartialCatalog),
+                view => view.index.versions().map(Selection::from).collect(),
+            },
+        };
+        let (source, mut checked, mut sound) =
+            (self.ring.source(), Checked::default(), Sound::default());
+        let copies = self.ring.copies().min(self.ring.members().len());
+        for selection in selections {
+            let inspect = |repeats| {
+                let mut inspection = Inspection {
+                    source: &source,
+                    progress,
+                    selection: &selection,
+                    read_data,
+                    repeats,
+                    copies,
+                    sound: &sound,
+                    met: Sound::default(),
+                    batch: Vec::new(),
+                    found: Checked::default(),
+                };
+                inspection
+                    .run(self)
+                    .map(|()| (inspection.met, inspection.found))
+            };
+            let (met, mut found) = inspect(false)?;
+            checked.sources += 1;
+            if found.damage.is_empty() {
+                checked.blocks += found.blocks;
+                checked.under_replicated += found.under_replicated;
+                sound.manifests.merge(met.manifests);
+                sound.blocks.merge(met.blocks);
+                continue;
+            }
+            // Equal files share their blocks, so naming them all takes a walk that skips no
+            // repeats. A stranger's link could make that walk endless.
+            if selection.version.is_some() {
+                found = Some(inspect(true)?.1)
+                    .filter(|again| !again.damage.is_empty())
+                    .unwrap_or(found);
+            }
+            checked.damaged += 1;
+            checked.damage.append(&mut found.damage);
+        }
+        Ok(checked)
+    }
+}
+
+#[derive(Default)]
+struct Sound {
+    /// With all that is below them.
+    manifests: Marks,
+    blocks: Marks,
+}
+
+/// One walk over one selection.
+struct Inspection<'a> {
+    source: &'a RingSource,
+    progress: &'a dyn Progress,
+    selection: &'a Selection,
+    read_data: bool,
+    /// Whether to look again at what this walk has met already.
+    repeats: bool,
+    copies: usize,
+    /// What earlier walks found good.
+    sound: &'a Sound,
+    met: Sound,
+    batch: Vec<Wanted>,
+    found: Checked,
+}
+
+struct Wanted {
+    path: Vec<u8>,
+    id: BlockId,
+    role: Role,
+    length: u32,
+}
+
+impl Inspection<'_> {
+    fn run(&mut self, client: &Client) -> Result<()> {
+        let (source, selection) = (self.source, self.selection);
+        match (client.stat(selection), &selection.version) {
+            (Err(error), _) if error.kind() == ErrorKind::Unavailable => self.note(b"", error),
+            (Err(error), _) => return Err(error),
+            (Ok(node), _) if !selection.path.is_empty() => tree::visit_node(source, &node, self)?,
+            (Ok(_), None) => tree::visit(source, &selection.link, self)?,
+            (Ok(_), Some(version)) => version
+                .roots()
+                .try_for_each(|root| tree::visit(source, &root, self))?,
+        }
+        self.flush()
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let batch = std::mem::take(&mut self.batch);
+        let ids: Vec<BlockId> = batch.iter().map(|wanted| wanted.id).collect();
+        let (mut fetches, mut ahead) = (VecDeque::<(Wanted, Pending)>::new(), 0);
+        for (wanted, copies) in batch.into_iter().zip(self.source.present(&ids)?) {
+            self.found.blocks += 1;
+            self.found.under_replicated += u64::from(copies < self.copies);
+            // A fetch looks further than the holders, and tells absent from unreachable.
+            if matches!(wanted.role, Role::Data) && (self.read_data || copies == 0) {
+                ahead += u64::from(wanted.length);
+                let pending = self.source.fetch(wanted.id, wanted.length);
+                fetches.push_back((wanted, pending));
+            } else {
+                self.progress.advance(wanted.length.into());
+            }
+            while ahead > READ_AHEAD_BYTES
+                && let Some(fetch) = fetches.pop_front()
+            {
+                ahead -= u64::from(fetch.0.length);
+                self.receive(fetch)?;
+            }
+        }
+        fetches
+            .into_iter()
+            .try_for_each(|fetch| self.receive(fetch))
+    }
+
+    fn receive(&mut self, (wanted, pending): (Wanted, Pending)) -> Result<()> {
+        if let Err(error) = pending.wait() {
+            self.note(&wanted.path, error);
+        }
+        self.progress.advance(wanted.length.into());
+        match self.progress.cancelled() {
+            true => Err(Error::Interrupted),
+            false => Ok(()),
+        }
+    }
+
+    fn note(&mut self, path: &[u8], cause: Error) {
+        let parts = [&self.selection.path[..], path]
+            .into_iter()
+            .filter(|part| !part.is_empty());
+        let path: PathBuf = parts.map(OsStr::from_bytes).collect();
+        let damage = &mut self.found.damage;
+        if damage.len() < MAX_DAMAGE_LISTED && damage.iter().rev().all(|known| known.path != path) {
+            let version = self.selection.version.clone();
+            damage.push(Damage {
+                version,
+                path,
+                cause,
+            });
+        }
+    }
+}
+
+impl Visitor for Inspection<'_> {
+    fn descend(&mut self, manifest: BlockId) -> bool {
+        !self.sound.manifests.contains(manifest)
+            && (self.met.manifests.insert(manifest) || self.repeats)
+    }
+
+    fn block(&mut self, path: &[u8], id: BlockId, role: Role, length: u32) -> Result<()> {
+        if !self.sound.blocks.contains(id) && (self.met.blocks.insert(id) || self.repeats) {
+            self.progress.add_total(length.into());
+            let path = path.to_vec();
+            self.batch.push(Wanted {
+                path,
+                id,
+                role,
+                length,
+            });
+        }
+        match self.batch.len() < BATCH {
+            true => Ok(()),
+            false => self.flush(),
+        }
+    }
+
+    fn unreadable(&mut self, path: &[u8], _: BlockId, error: Error) -> Result<()> {
+        self.note(path, error);
+        Ok(())
+    }
+}

@@ -1,0 +1,108 @@
+//! The library's face: one home's versions on one ring. Each operation has a file of its own.
+
+mod check;
+mod devices;
+mod marks;
+mod names;
+mod prune;
+mod read;
+mod upload;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::OnceLock;
+
+pub use self::check::{Checked, Damage};
+pub use self::devices::Device;
+pub use self::names::default_names;
+pub use self::prune::Pruned;
+pub use self::read::Selection;
+pub use self::upload::{Input, UploadOptions, Uploaded};
+use crate::catalog::{Catalog, Entry, MAX_LISTED, Version, View};
+use crate::error::{Error, Result};
+use crate::owner::Owner;
+use crate::ring::Ring;
+
+/// Stores, lists, restores and deletes the versions of a home's owner.
+///
+/// Every method blocks, so call none from an async task. Any number of threads and processes
+/// may use one home at once.
+pub struct Client {
+    home: PathBuf,
+    ring: Ring,
+    catalog: OnceLock<Catalog>,
+}
+
+impl Client {
+    /// A client that keeps its keys and caches in `home`. The first upload makes the owner.
+    pub fn new(home: impl Into<PathBuf>, ring: Ring) -> Self {
+        Self {
+            home: home.into(),
+            ring,
+            catalog: OnceLock::new(),
+        }
+    }
+
+    /// The versions of `name`, or of every name: by name, and then oldest first.
+    pub fn versions(&self, name: Option<&OsStr>) -> Result<Vec<Version>> {
+        let view = self.view()?;
+        let Some(name) = name else {
+            return Ok(view.index.versions().collect());
+        };
+        let bytes = name.as_bytes();
+        match view
+            .index
+            .versions_of(bytes.strip_suffix(b"/").unwrap_or(bytes))
+        {
+            none if none.is_empty() => Err(view.doubt(Error::NoSuchName { name: name.into() })),
+            versions => Ok(versions),
+        }
+    }
+
+    /// The versions that each `NAME` or `NAME@VERSION` stands for, once each.
+    pub fn select(&self, targets: &[impl AsRef<OsStr>]) -> Result<Vec<Version>> {
+        let view = self.view()?;
+        let mut versions = Vec::new();
+        for target in targets {
+            let selected = view.index.select(target.as_ref().as_bytes());
+            versions.extend(selected.map_err(|error| view.doubt(error))?);
+        }
+        let mut seen = std::collections::HashSet::new();
+        versions.retain(|version| seen.insert(version.id()));
+        Ok(versions)
+    }
+
+    /// Takes versions out of the catalog, reading none of their blocks. Their space returns
+    /// with the next [`prune`](Self::prune).
+    pub fn remove(&self, versions: &[Version]) -> Result<()> {
+        let entry = |batch: &[Version]| Entry::Removed(batch.iter().map(Version::id).collect());
+        if let Some(catalog) = self.catalog()? {
+            catalog.decree(versions.chunks(MAX_LISTED).map(entry))?;
+        }
+        Ok(())
+    }
+
+    /// `None` in a home with no owner. Reading makes none, which would block a later import.
+    fn catalog(&self) -> Result<Option<&Catalog>> {
+        match self.catalog.get() {
+            Some(catalog) => Ok(Some(catalog)),
+            None => Ok(Owner::load(&self.home)?.map(|owner| self.catalog_of(owner))),
+        }
+    }
+
+    fn catalog_of(&self, owner: Owner) -> &Catalog {
+        self.catalog
+            .get_or_init(|| Catalog::new(&self.home, owner, self.ring.clone()))
+    }
+
+    fn view(&self) -> Result<View> {
+        let view = self.catalog()?.map_or(Ok(View::default()), Catalog::sync)?;
+        if view.stale {
+            tracing::warn!(
+                "several holders of the catalog do not answer, so recent changes may be missing"
+            );
+        }
+        Ok(view)
+    }
+}

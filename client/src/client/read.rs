@@ -1,0 +1,236 @@
+//! Reading what a link or a name leads to.
+
+use std::ffi::{OsStr, OsString};
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use dhtfs_chord::NodeId;
+use dhtfs_rpc::codec;
+use dhtfs_storage::BlockId;
+
+use super::Client;
+use super::marks::Marks;
+use crate::blocks::Progress;
+use crate::catalog::{Top, Version};
+use crate::content::{Link, read_range};
+use crate::error::{Error, Result};
+use crate::ring::Held;
+use crate::tree::{
+    self, Change, Content, Entry, Metadata, Node, RestoreOptions, Restored, Role, Visitor,
+};
+
+/// More than the longest metadata that an upload stores.
+const MAX_TOP_BYTES: u64 = 4 << 20;
+/// How many blocks the nodes are asked about at a time.
+const LOCATE_BATCH: usize = 8192;
+
+/// What a `SOURCE` stands for. Nothing of it has been fetched yet.
+#[derive(Clone, Debug)]
+pub struct Selection {
+    pub(super) version: Option<Version>,
+    pub(super) link: Link,
+    pub(super) path: Vec<u8>,
+}
+
+impl Selection {
+    /// The version, unless it was reached through a link.
+    pub fn version(&self) -> Option<&Version> {
+        self.version.as_ref()
+    }
+
+    /// Its own name: the last part of the path, or else the version's. A bare link carries
+    /// none, so one is made from its root's id.
+    pub fn name(&self) -> OsString {
+        let inside = Path::new(OsStr::from_bytes(&self.path)).file_name();
+        let made = || format!("dhtfs-{}", &self.link.root().to_string()[..8]).into();
+        inside
+            .or(self.version().map(Version::name))
+            .map_or_else(made, OsStr::to_owned)
+    }
+
+    /// How messages refer to it. This leaves out a link, which is a secret.
+    pub(super) fn title(&self) -> OsString {
+        let mut title = self.version().map_or("LINK".into(), Version::title);
+        if !self.path.is_empty() {
+            title.extend([OsStr::new("/"), OsStr::from_bytes(&self.path)]);
+        }
+        title
+    }
+}
+
+impl From<Version> for Selection {
+    fn from(version: Version) -> Self {
+        Self {
+            link: version.link(),
+            version: Some(version),
+            path: Vec::new(),
+        }
+    }
+}
+
+impl Client {
+    /// Reads a link, `NAME` or `NAME@VERSION`, each with an optional `/path/inside`.
+    pub fn find(&self, source: &OsStr) -> Result<Selection> {
+        if let Some((link, path)) = Link::split(source.as_bytes())? {
+            return Ok(Selection {
+                version: None,
+                link,
+                path: path.to_vec(),
+            });
+        }
+        let view = self.view()?;
+        let (version, path) = view
+            .index
+            .find(source.as_bytes())
+            .map_err(|error| view.doubt(error))?;
+        Ok(Selection {
+            path: path.to_vec(),
+            ..version.into()
+        })
+    }
+
+    /// Fetches the entry itself: its kind, size and metadata.
+    pub fn stat(&self, selection: &Selection) -> Result<Node> {
+        let Selection {
+            version,
+            link,
+            path,
+        } = selection;
+        let resolve = || {
+            let top = match version.as_ref().map(|version| &version.upload.top) {
+                Some(Top::Inline(metadata)) => Some(metadata.clone()),
+                Some(Top::Stored(link)) => self.stored_top(link)?,
+                Some(Top::None) | None => None,
+            };
+            tree::resolve(&self.ring.source(), link, top, path)
+        };
+        resolve().map_err(|error| match error {
+            Error::NoSuchLink { id } if version.is_some() => Error::BlockAbsent { id },
+            error => error,
+        })
+    }
+
+    /// Makes `destination` the file or directory. Existing files are kept unless `overwrite`.
+    pub fn download(
+        &self,
+        selection: &Selection,
+        destination: &Path,
+        overwrite: bool,
+        progress: &dyn Progress,
+    ) -> Result<Restored> {
+        let (node, options) = (self.stat(selection)?, RestoreOptions { overwrite });
+        tree::restore(&self.ring.source(), &node, destination, &options, progress)
+    }
+
+    /// Writes a file's bytes from `offset` on, fetching only the blocks that hold them.
+    pub fn read(
+        &self,
+        selection: &Selection,
+        offset: u64,
+        length: Option<u64>,
+        out: &mut dyn Write,
+        progress: &dyn Progress,
+    ) -> Result<u64> {
+        match self.stat(selection)?.content {
+            Content::File(file) => {
+                read_range(&self.ring.source(), &file, offset, length, out, progress)
+            }
+            _ => Err(Error::NotAFile {
+                title: selection.title(),
+            }),
+        }
+    }
+
+    /// Passes on a directory's entries in order of name. An unreadable page is passed on as an
+    /// error, and the rest follows.
+    pub fn list(
+        &self,
+        directory: &tree::Directory,
+        each: impl FnMut(Result<Entry>) -> Result<()>,
+    ) -> Result<()> {
+        tree::list(&self.ring.source(), directory).try_for_each(each)
+    }
+
+    /// Passes on each path that differs, with what it is now or was before its removal.
+    pub fn diff(
+        &self,
+        old: &Selection,
+        new: &Selection,
+        mut each: impl FnMut(&[u8], Change, &Content) -> Result<()>,
+    ) -> Result<()> {
+        tree::diff(
+            &self.ring.source(),
+            &self.stat(old)?,
+            &self.stat(new)?,
+            &mut each,
+        )
+    }
+
+    /// Passes on who holds each block, manifests included. Returns the nodes that did not answer.
+    pub fn locate(
+        &self,
+        selection: &Selection,
+        mut each: impl FnMut(Held) -> Result<()>,
+    ) -> Result<Vec<NodeId>> {
+        let node = self.stat(selection)?;
+        let mut found = Found::default();
+        match selection.path.is_empty() {
+            true => tree::visit(&self.ring.source(), &selection.link, &mut found)?,
+            false => tree::visit_node(&self.ring.source(), &node, &mut found)?,
+        }
+        let mut silent = Vec::new();
+        for batch in found.ids.chunks(LOCATE_BATCH) {
+            let holders = self.ring.holders(batch)?;
+            silent.extend(holders.silent);
+            holders.blocks.into_iter().try_for_each(&mut each)?;
+        }
+        silent.sort();
+        silent.dedup();
+        found.unreadable.map_or(Ok(silent), Err)
+    }
+
+    /// The files matter more than the attributes of their top, so losing those is a warning.
+    fn stored_top(&self, link: &Link) -> Result<Option<Metadata>> {
+        let selection = Selection {
+            version: None,
+            link: *link,
+            path: Vec::new(),
+        };
+        let mut bytes = Vec::new();
+        if let Err(cause) = self.read(&selection, 0, Some(MAX_TOP_BYTES), &mut bytes, &()) {
+            tracing::warn!("the mode and attributes of the version's top cannot be read: {cause}");
+            return Ok(None);
+        }
+        let malformed = |_| Error::Malformed {
+            id: link.root(),
+            reason: "it is not metadata",
+        };
+        codec::decode(&bytes).map(Some).map_err(malformed)
+    }
+}
+
+/// The distinct blocks of a tree, in the order met.
+#[derive(Default)]
+struct Found {
+    entered: Marks,
+    listed: Marks,
+    ids: Vec<BlockId>,
+    unreadable: Option<Error>,
+}
+
+impl Visitor for Found {
+    fn descend(&mut self, manifest: BlockId) -> bool {
+        self.entered.insert(manifest)
+    }
+
+    fn block(&mut self, _: &[u8], id: BlockId, _: Role, _: u32) -> Result<()> {
+        self.ids.extend(self.listed.insert(id).then_some(id));
+        Ok(())
+    }
+
+    fn unreadable(&mut self, _: &[u8], _: BlockId, error: Error) -> Result<()> {
+        self.unreadable.get_or_insert(error);
+        Ok(())
+    }
+}

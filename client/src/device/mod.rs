@@ -1,0 +1,236 @@
+//! This home as a device: it numbers its uploads, and finishes each number exactly once.
+//!
+//! A number is open from its issue until a record that finishes it is on this disk. From then
+//! on that record is sent, as often as it takes, and no other is ever signed for the number.
+
+mod state;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::fs::{File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use data_encoding::HEXLOWER;
+use dhtfs_certs::{SecretKey, file};
+use dhtfs_rpc::Record;
+use dhtfs_storage::{Block, Claim};
+use serde::{Deserialize, Serialize};
+
+use self::state::Locked;
+use crate::catalog::{Entry, Index, MAX_LISTED, Upload};
+use crate::error::{Error, Result};
+use crate::owner::Owner;
+
+/// The public key of one home that acts for an owner.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct DeviceId(pub(crate) [u8; 32]);
+
+impl DeviceId {
+    fn of(key: &SecretKey) -> Self {
+        Self(key.public().0)
+    }
+}
+
+impl fmt::Display for DeviceId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&HEXLOWER.encode(&self.0))
+    }
+}
+
+impl fmt::Debug for DeviceId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// A home's `keys/device/` directory.
+pub(crate) struct Numbering<'a> {
+    directory: PathBuf,
+    owner: &'a Owner,
+}
+
+/// A number in use. The kernel's lock on its file shows that its process is alive.
+pub(crate) struct Running {
+    pub device: DeviceId,
+    pub number: u64,
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Running {
+    pub fn claim(&self, owner: &Owner) -> Claim {
+        let (owner, device) = (owner.key().public().0, self.device.0);
+        Claim {
+            owner,
+            device,
+            number: self.number,
+            release: None,
+        }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        // A file left behind is unlocked, which says the same.
+        let _ = std::fs::remove_file(&self.path);
+    }
+}
+
+/// The signed records that were waiting at one moment.
+pub(crate) struct Outbox {
+    pub sendable: Vec<Block>,
+    /// Versions whose claims may have been released.
+    spoiled: Vec<Block>,
+}
+
+impl<'a> Numbering<'a> {
+    pub fn new(home: &Path, owner: &'a Owner) -> Self {
+        Self {
+            directory: home.join("keys/device"),
+            owner,
+        }
+    }
+
+    /// This home's device, if it has issued a number and may go on.
+    pub fn device(&self, index: &Index) -> Result<Option<DeviceId>> {
+        let state = self.open(index)?.state;
+        Ok(Some(DeviceId::of(&state.key()?)).filter(|_| state.next > 1))
+    }
+
+    /// Takes the next number.
+    pub fn issue(&self, index: &Index) -> Result<Running> {
+        let mut locked = self.open(index)?;
+        if locked.renewed {
+            tracing::warn!(
+                "this home was copied, restored or retired, so it goes on as a new device; see `dhtfs devices`"
+            );
+        }
+        let (device, number) = (DeviceId::of(&locked.state.key()?), locked.state.next);
+        let path = self.lock_path(device, number);
+        let running = Running {
+            device,
+            number,
+            _lock: file::lock(&path)?,
+            path,
+        };
+        locked.state.next += 1;
+        locked.state.open.push(number);
+        locked.save()?;
+        Ok(running)
+    }
+
+    /// Signs the version that finishes `running` and puts it in the outbox. `upload` is given
+    /// the outbox and runs while no other process can sign, so it can pick an unused counter.
+    pub fn finish(
+        &self,
+        running: &Running,
+        index: &Index,
+        upload: impl FnOnce(&[Block]) -> Upload,
+    ) -> Result<Block> {
+        let mut locked = self.open(index)?;
+        let key = locked.state.key()?;
+        if DeviceId::of(&key) != running.device || !locked.state.open.contains(&running.number) {
+            return Err(Error::Superseded);
+        }
+        let record = Entry::Version(upload(&self.blocks(&locked)).into()).seal(self.owner, &key)?;
+        locked.state.open.retain(|number| *number != running.number);
+        locked.state.outbox.push(record.bytes().clone());
+        locked.save()?;
+        Ok(record)
+    }
+
+    /// Puts a record in the outbox that cancels the open numbers whose processes are gone.
+    pub fn cancel_abandoned(&self, index: &Index) -> Result<()> {
+        let mut locked = self.open(index)?;
+        let key = locked.state.key()?;
+        let mut abandoned = Vec::new();
+        for &number in locked.state.open.iter().take(MAX_LISTED) {
+            let path = self.lock_path(DeviceId::of(&key), number);
+            match file::open_lock(&path)?.try_lock() {
+                Ok(()) => file::remove(&path).map(|()| abandoned.push(number))?,
+                Err(TryLockError::WouldBlock) => {}
+                Err(TryLockError::Error(cause)) => return Err(Error::io("lock", path, cause)),
+            }
+        }
+        if abandoned.is_empty() {
+            return Ok(());
+        }
+        locked
+            .state
+            .open
+            .retain(|number| !abandoned.contains(number));
+        let record = Entry::Cancelled(abandoned).seal(self.owner, &key)?;
+        locked.state.outbox.push(record.into_bytes());
+        locked.save()
+    }
+
+    /// The signed records that the ring has not acknowledged.
+    pub fn outbox(&self, index: &Index) -> Result<Outbox> {
+        let blocks = self.blocks(&Locked::open(&self.directory)?).into_iter();
+        let (spoiled, sendable) = blocks.partition(|block| self.is_spoiled(index, block));
+        Ok(Outbox { sendable, spoiled })
+    }
+
+    /// Forgets these records, once the ring has those that are sendable.
+    pub fn sent(&self, outbox: &Outbox) -> Result<()> {
+        let mut locked = Locked::open(&self.directory)?;
+        let before = locked.state.outbox.len();
+        let done = outbox.sendable.iter().chain(&outbox.spoiled);
+        (locked.state.outbox).retain(|bytes| done.clone().all(|block| block.bytes() != bytes));
+        match locked.state.outbox.len() < before {
+            true => locked.save(),
+            false => Ok(()),
+        }
+    }
+
+    /// Stops being `device`, whose numbers something else has used or finished.
+    pub fn renounce(&self, device: DeviceId) -> Result<()> {
+        let mut locked = Locked::open(&self.directory)?;
+        if DeviceId::of(&locked.state.key()?) != device {
+            return Ok(());
+        }
+        locked.state.renew()?;
+        locked.save()
+    }
+
+    /// The state, as that of a new device if `index` has a record that it cannot account for.
+    /// `index` is older than the state, so it cannot be ahead of it for any honest reason.
+    fn open(&self, index: &Index) -> Result<Locked> {
+        let mut locked = Locked::open(&self.directory)?;
+        let history = index.history(DeviceId::of(&locked.state.key()?));
+        if history.retired
+            || history.last() >= locked.state.next
+            || locked
+                .state
+                .open
+                .iter()
+                .any(|number| history.is_finished(*number))
+        {
+            locked.state.renew()?;
+            locked.renewed = true;
+        }
+        Ok(locked)
+    }
+
+    fn is_spoiled(&self, index: &Index, block: &Block) -> bool {
+        Record::parse(block.bytes()).is_none_or(|record| match Entry::open(self.owner, &record) {
+            Ok(Entry::Version(upload)) => {
+                let history = index.history(DeviceId(record.grant.device.0));
+                history.is_spoiled(upload.number, Some(block.id()))
+            }
+            _ => false,
+        })
+    }
+
+    fn blocks(&self, locked: &Locked) -> Vec<Block> {
+        let outbox = locked.state.outbox.iter().cloned();
+        outbox
+            .map(|bytes| Block::record(self.owner.address(), bytes))
+            .collect()
+    }
+
+    fn lock_path(&self, device: DeviceId, number: u64) -> PathBuf {
+        self.directory.join(format!("upload-{device:.16}-{number}"))
+    }
+}

@@ -1,0 +1,128 @@
+//! A device's key and numbers on disk, bound to the very file that they were written to.
+//!
+//! A save writes the spare one of two files, then a pointer with that file's inode and change
+//! time. No copy or restore can reproduce those, and a crash leaves the earlier pair whole.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use dhtfs_certs::{SecretKey, file, random};
+use dhtfs_rpc::{StateError, load_state, save_state};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+
+const POINTER: &str = "current";
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct State {
+    seed: [u8; 32],
+    /// The first number not yet issued.
+    pub next: u64,
+    /// Issued numbers for which no record is signed.
+    pub open: Vec<u64>,
+    /// Signed records that the ring has not acknowledged.
+    pub outbox: Vec<Bytes>,
+}
+
+impl State {
+    fn new(outbox: Vec<Bytes>) -> Result<Self> {
+        Ok(Self {
+            seed: random()?,
+            next: 1,
+            open: Vec::new(),
+            outbox,
+        })
+    }
+
+    pub fn key(&self) -> Result<SecretKey> {
+        Ok(SecretKey::from_seed(self.seed)?)
+    }
+
+    /// Becomes a new device. The open numbers may be running elsewhere, so they are left as
+    /// they are; a signed record is sent wherever it is found, so the outbox stays.
+    pub fn renew(&mut self) -> Result<()> {
+        *self = Self::new(std::mem::take(&mut self.outbox))?;
+        Ok(())
+    }
+}
+
+#[derive(PartialEq, Eq, Serialize, Deserialize)]
+struct Pointer {
+    slot: bool,
+    inode: u64,
+    changed: (i64, i64),
+}
+
+/// The state, which no other process reads or writes until this is dropped.
+pub(super) struct Locked {
+    pub state: State,
+    /// Whether the files were found copied, restored or damaged.
+    pub renewed: bool,
+    directory: PathBuf,
+    slot: bool,
+    _lock: File,
+}
+
+impl Locked {
+    pub fn open(directory: &Path) -> Result<Self> {
+        let _lock = file::lock(&directory.join("lock"))?;
+        let pointer: Option<Pointer> = load(&directory.join(POINTER))?;
+        let slot = pointer.as_ref().is_some_and(|pointer| pointer.slot);
+        let stored: Option<State> = load(&slot_path(directory, slot))?;
+        let (state, renewed) = match stored {
+            Some(state) if pointer == Some(point_at(directory, slot)?) => (state, false),
+            Some(state) => (State::new(state.outbox)?, true),
+            None => (State::new(Vec::new())?, pointer.is_some()),
+        };
+        let directory = directory.to_owned();
+        Ok(Self {
+            state,
+            renewed,
+            directory,
+            slot,
+            _lock,
+        })
+    }
+
+    /// Makes the state durable.
+    pub fn save(self) -> Result<()> {
+        let spare = slot_path(&self.directory, !self.slot);
+        save_state(&spare, &self.state)?;
+        // The rename set the change time, and a power cut must not take that back.
+        let synced = File::open(&spare).and_then(|file| file.sync_all());
+        synced.map_err(|cause| Error::io("write", &spare, cause))?;
+        save_state(
+            &self.directory.join(POINTER),
+            &point_at(&self.directory, !self.slot)?,
+        )?;
+        Ok(file::remove(&slot_path(&self.directory, self.slot))?)
+    }
+}
+
+/// A damaged file counts as none: all it costs is a new device.
+fn load<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    match load_state(path) {
+        Err(StateError::Damaged(_)) => Ok(None),
+        loaded => Ok(loaded?),
+    }
+}
+
+fn point_at(directory: &Path, slot: bool) -> Result<Pointer> {
+    let path = slot_path(directory, slot);
+    let file = fs::metadata(&path).map_err(|cause: io::Error| Error::io("read", &path, cause))?;
+    let (inode, changed) = (file.ino(), (file.ctime(), file.ctime_nsec()));
+    Ok(Pointer {
+        slot,
+        inode,
+        changed,
+    })
+}
+
+fn slot_path(directory: &Path, slot: bool) -> PathBuf {
+    directory.join(if slot { "b" } else { "a" })
+}

@@ -1,0 +1,154 @@
+//! Numbers through crashes, copies and rollbacks of a home.
+
+use std::fs;
+
+use tempfile::TempDir;
+
+use super::*;
+use crate::catalog::entry::tests::{owner, upload};
+
+struct Home(TempDir, Owner);
+
+impl Home {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap(), owner())
+    }
+
+    fn numbering(&self) -> Numbering<'_> {
+        Numbering::new(self.0.path(), &self.1)
+    }
+
+    fn issue(&self) -> Running {
+        self.numbering().issue(&Index::default()).unwrap()
+    }
+
+    fn finish(&self, running: &Running) -> Result<Block> {
+        self.numbering().finish(running, &Index::default(), |_| {
+            upload("a", 1, running.number)
+        })
+    }
+
+    /// What a command that tidies up would send.
+    fn settle(&self, index: &Index) -> Vec<Entry> {
+        self.numbering().cancel_abandoned(index).unwrap();
+        let outbox = self.numbering().outbox(index).unwrap();
+        self.numbering().sent(&outbox).unwrap();
+        let open = |block| Entry::open(&self.1, &Record::verify(block).unwrap()).unwrap();
+        outbox.sendable.iter().map(open).collect()
+    }
+
+    /// Overwrites the other's files in place, as a restore does.
+    fn copy_to(&self, other: &Self) {
+        let to = other.numbering().directory;
+        fs::create_dir_all(&to).unwrap();
+        for entry in fs::read_dir(self.numbering().directory)
+            .unwrap()
+            .map(Result::unwrap)
+        {
+            fs::copy(entry.path(), to.join(entry.file_name())).unwrap();
+        }
+    }
+}
+
+#[test]
+fn uploads_that_start_at_once_get_consecutive_numbers_of_one_device() {
+    let home = Home::new();
+    let running = std::thread::scope(|scope| {
+        [(); 8]
+            .map(|()| scope.spawn(|| home.issue()))
+            .map(|thread| thread.join().unwrap())
+    });
+    let mut numbers = running
+        .each_ref()
+        .map(|running| (running.device, running.number));
+    numbers.sort();
+    assert_eq!(
+        numbers,
+        [1, 2, 3, 4, 5, 6, 7, 8].map(|number| (running[0].device, number))
+    );
+}
+
+#[test]
+fn a_number_is_cancelled_only_once_its_process_is_gone() {
+    let (home, index) = (Home::new(), Index::default());
+    let (first, second) = (home.issue(), home.issue());
+    assert_eq!(home.settle(&index), []);
+    drop(second);
+    assert_eq!(home.settle(&index), [Entry::Cancelled(vec![2])]);
+    assert_eq!(home.settle(&index), []);
+    home.finish(&first).unwrap();
+}
+
+#[test]
+fn a_signed_version_is_sent_again_after_a_crash_and_never_cancelled() {
+    let (home, index) = (Home::new(), Index::default());
+    home.finish(&home.issue()).unwrap();
+    assert_eq!(
+        home.settle(&index),
+        [Entry::Version(upload("a", 1, 1).into())]
+    );
+    assert_eq!(home.settle(&index), []);
+}
+
+#[test]
+fn an_upload_whose_lock_file_was_deleted_cannot_finish_a_cancelled_number() {
+    let home = Home::new();
+    let running = home.issue();
+    fs::remove_file(&running.path).unwrap();
+    assert_eq!(home.settle(&Index::default()), [Entry::Cancelled(vec![1])]);
+    assert!(matches!(home.finish(&running), Err(Error::Superseded)));
+}
+
+#[test]
+fn a_copy_is_a_new_device_and_cancels_nothing_of_the_original() {
+    let (home, copy) = (Home::new(), Home::new());
+    let running = home.issue();
+    home.copy_to(&copy);
+    assert_eq!(copy.settle(&Index::default()), []);
+    assert_ne!(copy.issue().device, running.device);
+    assert_eq!(home.issue().device, running.device);
+}
+
+#[test]
+fn a_rolled_back_home_is_a_new_device_though_the_catalog_shows_nothing() {
+    for later_uploads in 1..=2 {
+        let (home, backup) = (Home::new(), Home::new());
+        let device = home.issue().device;
+        home.copy_to(&backup);
+        (0..later_uploads).for_each(|_| drop(home.issue()));
+        backup.copy_to(&home);
+        assert_eq!(home.settle(&Index::default()), []);
+        assert_ne!(home.issue().device, device);
+    }
+}
+
+#[test]
+fn a_home_that_the_catalog_contradicts_is_a_new_device() {
+    let contradictions: [fn(DeviceId) -> Entry; 3] = [
+        |_| Entry::Version(upload("a", 1, 1).into()),
+        |_| Entry::Cancelled(vec![2]),
+        Entry::Retired,
+    ];
+    for contradiction in contradictions {
+        let home = Home::new();
+        let device = home.issue().device;
+        let mut index = Index::default();
+        index.add(dhtfs_storage::BlockId::MIN, device, contradiction(device));
+        assert_eq!(home.settle(&index), []);
+        assert_ne!(home.numbering().issue(&index).unwrap().device, device);
+    }
+}
+
+#[test]
+fn a_retired_device_does_not_send_the_version_that_it_had_signed() {
+    let home = Home::new();
+    let running = home.issue();
+    home.finish(&running).unwrap();
+    let mut index = Index::default();
+    index.add(
+        dhtfs_storage::BlockId::MIN,
+        running.device,
+        Entry::Retired(running.device),
+    );
+    assert_eq!(home.settle(&index), []);
+}

@@ -1,0 +1,341 @@
+//! The recovery kit: all that a bare machine needs, as text under a passphrase.
+
+use std::path::Path;
+
+use argon2::{Algorithm, Argon2, Params, Version};
+use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
+use bytes::{Buf, BufMut};
+use dhtfs_certs::pasted::{self, PasteError};
+use dhtfs_certs::{Authority, Credentials, Keyring, SecretKey, random};
+use dhtfs_chord::Member;
+use dhtfs_rpc::{codec, load_state, save_state, verify_member};
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+use crate::owner::Owner;
+
+const PREFIX: &str = "dhtfs-kit:";
+const VERSION: u8 = 1;
+const LINE_CHARACTERS: usize = 72;
+/// Any one that is still there leads to the rest.
+const MAX_MEMBERS: usize = 64;
+
+/// What guessing one passphrase costs.
+#[derive(Clone, Copy)]
+struct Cost {
+    kibibytes: u32,
+    passes: u32,
+    lanes: u32,
+}
+
+const COST: Cost = Cost {
+    kibibytes: 64 << 10,
+    passes: 3,
+    lanes: 4,
+};
+/// A kit that asks for more is refused before any work is done.
+const MAX_COST: Cost = Cost {
+    kibibytes: 256 << 10,
+    passes: 16,
+    lanes: 16,
+};
+
+/// An owner's secret with the means to reach its ring. It has no node's key and no device's.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RecoveryKit {
+    secret: [u8; 32],
+    credentials: Vec<u8>,
+    authority: Option<[u8; 32]>,
+    members: Vec<Member>,
+}
+
+/// What an import did about a home's place in a ring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Membership {
+    /// The home was in none, and is now a client of the kit's ring.
+    Client,
+    /// The home was in none, and now keeps the authority of the kit's ring.
+    Keeper,
+    /// The home was in the kit's ring already.
+    Same,
+    /// The home is in another ring, and stays there.
+    Other,
+}
+
+impl RecoveryKit {
+    /// The kit of `home`, whose ring is to be found through `members`.
+    pub fn gather(home: &Path, mut members: Vec<Member>) -> Result<Self> {
+        let keyring = keyring(home);
+        let credentials = keyring
+            .credentials()?
+            .ok_or(Error::NoRing { home: home.into() })?;
+        members.truncate(MAX_MEMBERS);
+        Ok(Self {
+            secret: Owner::load_or_create(home)?.secret(),
+            credentials: credentials
+                .for_recovery()
+                .map_err(dhtfs_certs::KeyringError::from)?
+                .to_bytes(),
+            authority: keyring
+                .authority()?
+                .map(|authority| *authority.key().seed()),
+            members,
+        })
+    }
+
+    /// Gives `home` the kit's owner and, if it is in no ring, a way into the kit's. It refuses a
+    /// home that has another owner, and may be repeated.
+    pub fn install(&self, home: &Path) -> Result<Membership> {
+        let credentials = self.credentials()?;
+        Owner::import(home, self.secret)?;
+        let keyring = keyring(home);
+        let _lock = keyring.lock()?;
+        let ring = keyring.credentials()?.map(|own| own.ring());
+        if ring.is_some_and(|ring| ring != credentials.ring()) {
+            return Ok(Membership::Other);
+        }
+        // The peers go first: credentials mark the home as a member, which must know some.
+        let path = home.join("peers");
+        let mut peers: Vec<Member> = ring
+            .and(load_state(&path).ok().flatten())
+            .unwrap_or_default();
+        for member in self.members.iter().filter(|member| verify_member(member)) {
+            if peers
+                .iter()
+                .all(|peer| peer.id != member.id || peer.version < member.version)
+            {
+                peers.retain(|peer| peer.id != member.id);
+                peers.push(member.clone());
+            }
+        }
+        save_state(&path, &peers)?;
+        match (ring, self.authority) {
+            (Some(_), _) => Ok(Membership::Same),
+            (None, Some(seed)) => {
+                keyring.keep(
+                    &Authority::new(SecretKey::from_seed(seed)?),
+                    credentials.copies(),
+                )?;
+                Ok(Membership::Keeper)
+            }
+            (None, None) => Ok(keyring.save(&credentials).map(|()| Membership::Client)?),
+        }
+    }
+
+    /// What lets its holder speak to the ring as a client.
+    pub fn credentials(&self) -> Result<Credentials> {
+        Credentials::from_bytes(&self.credentials).map_err(|_| damaged())
+    }
+
+    /// Adds nodes that have joined or moved since the kit was made.
+    pub fn add_members(&mut self, members: Vec<Member>) {
+        self.members.extend(members);
+    }
+
+    /// Whether the kit can admit members to the ring.
+    pub fn has_authority(&self) -> bool {
+        self.authority.is_some()
+    }
+
+    /// The kit as lines of text.
+    pub fn seal(&self, passphrase: &[u8]) -> Result<String> {
+        if passphrase.is_empty() {
+            return Err(Error::EmptyPassphrase);
+        }
+        self.seal_at(COST, passphrase)
+    }
+
+    fn seal_at(&self, cost: Cost, passphrase: &[u8]) -> Result<String> {
+        let salt: [u8; 16] = random()?;
+        let mut header = vec![VERSION];
+        [cost.kibibytes, cost.passes, cost.lanes]
+            .into_iter()
+            .for_each(|n| header.put_u32_le(n));
+        header.put_slice(&salt);
+        let mut body = codec::encode(self);
+        let cipher = cipher(cost, &salt, passphrase).ok_or(Error::Seal)?;
+        (cipher.seal_in_place_append_tag(nonce(), Aad::from(&header), &mut body))
+            .map_err(|_| Error::Seal)?;
+        let text = pasted::encode(PREFIX, &[header, body].concat());
+        let lines = text.as_bytes().chunks(LINE_CHARACTERS);
+        Ok(lines
+            .map(|line| String::from_utf8_lossy(line) + "\n")
+            .collect())
+    }
+
+    /// Reads a sealed kit. `passphrase` is asked for only once the text is known to be one.
+    pub fn open<E: From<Error>>(
+        text: &str,
+        passphrase: impl FnOnce() -> Result<Vec<u8>, E>,
+    ) -> Result<Self, E> {
+        let bytes = pasted::decode(PREFIX, text).map_err(|error| match error {
+            PasteError::Prefix => Error::BadKit {
+                reason: "it is some other kind of file",
+            },
+            PasteError::Checksum => damaged(),
+        })?;
+        let (cost, salt, sealed) = match bytes.split_first() {
+            Some((&VERSION, rest)) => split(rest).ok_or_else(damaged)?,
+            Some((&found, _)) => return Err(Error::UnknownKitFormat { found }.into()),
+            None => return Err(damaged().into()),
+        };
+        if cost.kibibytes > MAX_COST.kibibytes
+            || cost.passes > MAX_COST.passes
+            || cost.lanes > MAX_COST.lanes
+        {
+            return Err(Error::BadKit {
+                reason: "it asks for too much memory or time",
+            }
+            .into());
+        }
+        let header = Aad::from(&bytes[..bytes.len() - sealed.len()]);
+        let cipher = cipher(cost, salt, &passphrase()?).ok_or_else(damaged)?;
+        let mut sealed = sealed.to_vec();
+        let plain = cipher
+            .open_in_place(nonce(), header, &mut sealed)
+            .map_err(|_| Error::WrongPassphrase)?;
+        Ok(codec::decode(plain).map_err(|_| damaged())?)
+    }
+}
+
+fn split(mut bytes: &[u8]) -> Option<(Cost, &[u8; 16], &[u8])> {
+    let mut number = || bytes.try_get_u32_le().ok();
+    let cost = Cost {
+        kibibytes: number()?,
+        passes: number()?,
+        lanes: number()?,
+    };
+    let (salt, sealed) = bytes.split_first_chunk()?;
+    Some((cost, salt, sealed))
+}
+
+fn cipher(cost: Cost, salt: &[u8], passphrase: &[u8]) -> Option<LessSafeKey> {
+    let mut key = [0; 32];
+    let params = Params::new(cost.kibibytes, cost.passes, cost.lanes, Some(key.len())).ok()?;
+    let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
+    argon2.hash_password_into(passphrase, salt, &mut key).ok()?;
+    UnboundKey::new(&AES_256_GCM_SIV, &key)
+        .ok()
+        .map(LessSafeKey::new)
+}
+
+/// The salt makes every key new.
+fn nonce() -> Nonce {
+    Nonce::assume_unique_for_key([0; 12])
+}
+
+fn keyring(home: &Path) -> Keyring {
+    Keyring::new(home.join("keys"))
+}
+
+fn damaged() -> Error {
+    Error::BadKit {
+        reason: "it is altered or cut short",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dhtfs_certs::Role;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::content::memory::seeded;
+
+    const CHEAP: Cost = Cost {
+        kibibytes: 8,
+        passes: 1,
+        lanes: 1,
+    };
+
+    fn kit() -> RecoveryKit {
+        RecoveryKit {
+            secret: [1; 32],
+            credentials: vec![2; 9],
+            authority: None,
+            members: Vec::new(),
+        }
+    }
+
+    fn open(text: &str, passphrase: &str) -> Result<RecoveryKit> {
+        RecoveryKit::open(text, || Ok(passphrase.into()))
+    }
+
+    fn altered(alter: impl FnOnce(&mut Vec<u8>)) -> Result<RecoveryKit> {
+        let mut bytes = pasted::decode(PREFIX, &kit().seal_at(CHEAP, b"right").unwrap()).unwrap();
+        alter(&mut bytes);
+        open(&pasted::encode(PREFIX, &bytes), "right")
+    }
+
+    #[test]
+    fn damage_a_wrong_passphrase_and_a_later_format_are_told_apart() {
+        let text = kit().seal_at(CHEAP, b"right").unwrap();
+        assert!(open(&text.replace('\n', " \r\n"), "right").unwrap() == kit());
+        assert!(matches!(open(&text, "wrong"), Err(Error::WrongPassphrase)));
+        assert!(matches!(
+            open(&text[..100], "right"),
+            Err(Error::BadKit { .. })
+        ));
+        assert!(matches!(
+            altered(|bytes| bytes[0] = 2),
+            Err(Error::UnknownKitFormat { found: 2 })
+        ));
+        for cost in [4, 8, 12] {
+            assert!(matches!(
+                altered(|bytes| bytes[cost] = 0x7f),
+                Err(Error::BadKit { .. })
+            ));
+        }
+    }
+
+    #[test]
+    fn an_import_clones_no_node_and_replaces_no_membership() {
+        let [founder, member, bare, other_bare, stranger] =
+            [(); 5].map(|()| tempfile::tempdir().unwrap());
+        let founded = keyring(founder.path()).found(3).unwrap();
+        let authority = keyring(founder.path()).authority().unwrap().unwrap();
+        let node = Credentials::issue(&authority, Role::Node, 3).unwrap();
+        keyring(member.path()).save(&node).unwrap();
+        let foreign = keyring(stranger.path()).found(3).unwrap();
+        let install = |kit: &RecoveryKit, home: &Path| {
+            let membership = kit.install(home).unwrap();
+            assert_eq!(Owner::load(home).unwrap().unwrap().secret(), kit.secret);
+            (membership, keyring(home).credentials().unwrap().unwrap())
+        };
+
+        let kit = RecoveryKit::gather(founder.path(), Vec::new()).unwrap();
+        let (membership, keeper) = install(&kit, bare.path());
+        assert_eq!(
+            (membership, keeper.ring()),
+            (Membership::Keeper, founded.ring())
+        );
+        assert_ne!(keeper.id(), founded.id());
+        let (membership, kept) = install(&kit, member.path());
+        assert_eq!((membership, kept.id()), (Membership::Same, node.id()));
+        let (membership, kept) = install(&kit, stranger.path());
+        assert_eq!((membership, kept.id()), (Membership::Other, foreign.id()));
+
+        let kit = RecoveryKit::gather(member.path(), Vec::new()).unwrap();
+        let (membership, client) = install(&kit, other_bare.path());
+        assert_eq!(
+            (membership, client.role()),
+            (Membership::Client, Role::Client)
+        );
+        assert_ne!(client.id(), node.id());
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn an_altered_kit_never_opens(at: prop::sample::Index, flip in 1u8.., cut: bool) {
+            let opened = altered(|bytes| match (at.index(bytes.len()), cut) {
+                (at, true) => bytes.truncate(at),
+                // A larger cost that is still allowed would only make the test slow.
+                (at @ (2 | 3), false) => bytes[at + 2] ^= flip,
+                (at, false) => bytes[at] ^= flip,
+            });
+            prop_assert!(opened.is_err());
+        }
+    }
+}

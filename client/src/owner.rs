@@ -1,0 +1,116 @@
+//! The owner: one secret, and the keys that follow from it.
+
+use std::path::{Path, PathBuf};
+
+use dhtfs_certs::{SecretKey, file, random};
+use dhtfs_rpc::{load_state, record_address, save_state};
+
+use crate::content::Convergence;
+use crate::error::{Error, Result};
+
+/// Whoever has the secret can read, add and remove all of this owner's versions.
+#[derive(Clone)]
+pub(crate) struct Owner {
+    secret: SecretKey,
+    signing: SecretKey,
+}
+
+impl Owner {
+    /// The owner of `home`, if it has one yet.
+    pub fn load(home: &Path) -> Result<Option<Self>> {
+        load_state(&path(home))?.map(Self::new).transpose()
+    }
+
+    /// The owner of `home`, made now if there is none.
+    pub fn load_or_create(home: &Path) -> Result<Self> {
+        match Self::load(home)? {
+            Some(owner) => Ok(owner),
+            None => Self::install(home, random()?),
+        }
+    }
+
+    /// Makes `secret` the owner of `home`, which must have no other.
+    pub fn import(home: &Path, secret: [u8; 32]) -> Result<()> {
+        match Self::install(home, secret)?.secret() == secret {
+            true => Ok(()),
+            false => Err(Error::OtherOwner { home: home.into() }),
+        }
+    }
+
+    /// Writes `secret` unless another process was first, and returns the one that counts.
+    fn install(home: &Path, secret: [u8; 32]) -> Result<Self> {
+        let _lock = file::lock(&path(home).with_extension("lock"))?;
+        if let Some(owner) = Self::load(home)? {
+            return Ok(owner);
+        }
+        save_state(&path(home), &secret)?;
+        Self::new(secret)
+    }
+
+    pub fn new(secret: [u8; 32]) -> Result<Self> {
+        let secret = SecretKey::from_seed(secret)?;
+        let signing = SecretKey::from_seed(secret.derive("dhtfs-owner-signing-v1"))?;
+        Ok(Self { secret, signing })
+    }
+
+    pub fn secret(&self) -> [u8; 32] {
+        *self.secret.seed()
+    }
+
+    /// Signs grants, releases and the records that remove things.
+    pub fn key(&self) -> &SecretKey {
+        &self.signing
+    }
+
+    /// Where the catalog lies on the ring.
+    pub fn address(&self) -> [u8; 16] {
+        record_address(self.signing.public())
+    }
+
+    pub fn convergence(&self) -> Convergence {
+        Convergence::private(self.secret.derive("dhtfs-owner-convergence-v1"))
+    }
+
+    /// Seals the records of epoch 0.
+    pub fn catalog_key(&self) -> [u8; 32] {
+        self.secret.derive("dhtfs-owner-catalog-v1")
+    }
+}
+
+fn path(home: &Path) -> PathBuf {
+    home.join("keys/owner")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn commands_that_start_at_once_on_a_new_home_get_one_owner() {
+        let home = tempfile::tempdir().unwrap();
+        let create = || Owner::load_or_create(home.path()).unwrap().secret();
+        let secrets = std::thread::scope(|scope| {
+            [(); 8]
+                .map(|()| scope.spawn(create))
+                .map(|thread| thread.join().unwrap())
+        });
+        assert_eq!(secrets, [create(); 8]);
+    }
+
+    #[test]
+    fn neither_another_owner_nor_a_damaged_one_is_replaced() {
+        let home = tempfile::tempdir().unwrap();
+        let home = home.path();
+        Owner::import(home, [1; 32]).unwrap();
+        Owner::import(home, [1; 32]).unwrap();
+        assert!(matches!(
+            Owner::import(home, [2; 32]),
+            Err(Error::OtherOwner { .. })
+        ));
+        assert_eq!(Owner::load(home).unwrap().unwrap().secret(), [1; 32]);
+
+        std::fs::write(path(home), "rot").unwrap();
+        assert!(Owner::load_or_create(home).is_err());
+        assert_eq!(std::fs::read(path(home)).unwrap(), b"rot");
+    }
+}
