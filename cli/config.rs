@@ -114,8 +114,7 @@ pub fn resolve(mut settings: Settings, flags: &Flags, home: &Home) -> Result<Set
 fn read_file(home: &Home) -> Result<BTreeMap<&'static str, Given>, Failure> {
     let path = home.config();
     let bytes = file::read(&path)?.unwrap_or_default();
-    let text =
-        String::from_utf8(bytes).map_err(|cause| Failure::usage(format!("{path:?}: {cause}")))?;
+    let text = dhtfs_client::decode_text(&bytes);
     let place = |offset: usize| {
         let line = text.bytes().take(offset).filter(|&b| b == b'\n').count() + 1;
         format!("{path:?}, line {line}")
