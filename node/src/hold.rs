@@ -46,11 +46,16 @@ impl Node {
         shelf: Shelf,
         writes: Vec<Write>,
     ) -> Result<Vec<Verdict>, Refusal> {
+        let refusals = vec![Verdict::Leaving; writes.len()];
         if self.is_leaving() {
-            return Ok(vec![Verdict::Full; writes.len()]);
+            return Ok(refusals);
         }
         let claims: Vec<_> = writes.iter().map(|w| w.claims.first().copied()).collect();
         let outcomes = self.write(shelf, writes).await?;
+        // A node that began to leave meanwhile may have counted its copies without these.
+        if self.is_leaving() {
+            return Ok(refusals);
+        }
         let full = self.store().usage().full;
         let verdict = |(outcome, claim): (Outcome, Option<Claim>)| match outcome {
             Outcome::Held(kept) | Outcome::Missing(kept)

@@ -8,6 +8,9 @@ use dhtfs_storage::Shelf;
 
 use crate::Node;
 
+/// Every route has at least this many nodes, or the whole ring. How many more depends on who
+/// was asked.
+const ROUTE_NODES: usize = 8;
 /// How many members beyond a route are tried when all on it are full or down.
 const MAX_OUTSIDERS: usize = 32;
 
@@ -22,14 +25,23 @@ impl Node {
 
     /// The holders among a route's `nodes`, then its spares, then other members that seem to
     /// be up. Writes and repair both take the first of these that have room.
+    ///
+    /// All nodes must arrive at one order, or two spares would pass a block back and forth.
     pub(crate) fn candidates(&self, shelf: Shelf, nodes: &[(Id, Arc<Member>)]) -> Vec<Arc<Member>> {
         let mut order = preference(nodes, self.copies_of(shelf));
-        let outsiders = self.chord.members().into_iter().filter(|member| {
+        order.truncate(ROUTE_NODES.max(self.copies + 2));
+        let mut outsiders = self.chord.members();
+        outsiders.retain(|member| {
             member.standing == Standing::Active
-                && nodes.iter().all(|(_, node)| node.id != member.id)
+                && order.iter().all(|taken| taken.id != member.id)
                 && !self.chord.is_suspect(member.id)
         });
-        order.extend(outsiders.take(MAX_OUTSIDERS));
+        // Each arc starts elsewhere among them, so that the overflow is shared.
+        if let Some((start, _)) = nodes.first() {
+            let before = outsiders.partition_point(|it| it.id.as_bytes() < start.as_bytes());
+            outsiders.rotate_left(before);
+        }
+        order.extend(outsiders.into_iter().take(MAX_OUTSIDERS));
         order
     }
 }

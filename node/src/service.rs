@@ -44,7 +44,7 @@ impl Node {
             | Request::Fingerprints { .. }
             | Request::Release(_) => true,
             Request::Ring(request) => node.is_some() || request.is_lookup(),
-            Request::Hold { .. } | Request::Nudge | Request::Retire(_) => node.is_some(),
+            Request::Hold { .. } | Request::Retire(_) => node.is_some(),
             Request::Offer { from, .. } => node == Some(from.id),
             Request::Leave => node == Some(self.id),
         }
@@ -93,10 +93,6 @@ impl Node {
                 rows,
                 handover,
             } => Response::Offered(self.take_offer(*from, shelf, rows, handover).await?),
-            Request::Nudge => {
-                self.repair.wake();
-                Response::Done
-            }
             Request::Retire(node) => self.retire(node).await?,
             Request::Leave => self.leave()?,
         };

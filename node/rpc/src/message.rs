@@ -106,8 +106,6 @@ pub enum Request {
         /// Whether the sender will drop its copies on the strength of the answer.
         handover: bool,
     },
-    /// From a node that has lost copies: look soon at what I lack. Gets `Done`.
-    Nudge,
     /// From a node's home: declares another node gone for good. Gets `Done`.
     Retire(NodeId),
     /// From the node's own home: hand over all blocks and stop. Gets `Leaving`; ask again.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_rpc::{Request, Response};
-use dhtfs_storage::{Fingerprint, Shelf, Span};
+use dhtfs_storage::{BlockId, Fingerprint, Shelf, Span};
 use futures::future::join_all;
 use tokio::time::Instant;
 
@@ -21,6 +21,8 @@ const FAN_OUT: usize = 16;
 const LEAF_ROWS: u64 = 32;
 /// The search for differences goes no deeper once it has so many spans.
 const MAX_SPANS: usize = 16 * MAX_BATCH_ITEMS;
+/// How many of its own bad copies a node sets out to replace in one pass.
+const MAX_LOST: usize = 4 * MAX_BATCH_ITEMS;
 /// An arc for which nothing more could be done is tried again after this, changed or not.
 const RETRY_EXHAUSTED: Duration = Duration::from_secs(10 * 60);
 
@@ -29,6 +31,9 @@ const RETRY_EXHAUSTED: Duration = Duration::from_secs(10 * 60);
 pub(super) struct Situation {
     order: Vec<(NodeId, u64)>,
     mine: Fingerprint,
+    is_full: bool,
+    /// This node's live rows that have no good body. No fingerprint shows their claims.
+    lost: Vec<BlockId>,
     /// The other holders that answered, each with its fingerprint and whether it is full.
     theirs: BTreeMap<NodeId, (Fingerprint, bool)>,
 }
@@ -46,7 +51,6 @@ impl Node {
     pub(super) async fn mend(&self, shelf: Shelf, arcs: &[Stretch], notes: &mut Notes) {
         let situations = self.situations(shelf, arcs).await.unwrap_or_default();
         let mut work: Vec<_> = arcs.iter().zip(situations).collect();
-        self.ask_for_what_is_lost(&work).await;
         work.sort_by_key(|(_, situation)| situation.safety());
         notes
             .exhausted
@@ -56,8 +60,14 @@ impl Node {
             let is_exhausted =
                 (notes.exhausted.get(&key)).is_some_and(|(was, _)| *was == situation);
             let is_level = arc.is_holder(self.id)
+                && situation.lost.is_empty()
                 && (situation.theirs.values()).all(|(print, _)| *print == situation.mine);
-            if !is_exhausted && !is_level && self.mend_arc(shelf, arc, &situation).await {
+            if is_exhausted || is_level || !self.mend_arc(shelf, arc, &situation).await {
+                continue;
+            }
+            // A situation that mending has changed may come about again, and need it again.
+            let after = self.situations(shelf, std::slice::from_ref(arc)).await;
+            if after.is_some_and(|after| after.contains(&situation)) {
                 notes.exhausted.insert(key, (situation, Instant::now()));
             }
         }
@@ -67,9 +77,14 @@ impl Node {
     async fn situations(&self, shelf: Shelf, arcs: &[Stretch]) -> Option<Vec<Situation>> {
         let spans = arcs.iter().map(|arc| arc.span).collect();
         let mine = self.fingerprints(shelf, spans).await.ok()?;
+        let wanted = (self.disk).with(move |store| store.wanted(shelf, None, MAX_LOST));
+        let lost: Vec<BlockId> = wanted.await.ok()?.iter().map(|row| row.id).collect();
+        let is_full = self.store().usage().full;
         let situation = |(arc, mine): (&Stretch, Fingerprint)| Situation {
             order: arc.order.iter().map(|m| (m.id, m.version)).collect(),
             mine,
+            is_full,
+            lost: (lost.iter().copied().filter(|&id| arc.span.contains(id))).collect(),
             theirs: BTreeMap::new(),
         };
         let mut situations: Vec<_> = arcs.iter().zip(mine).map(situation).collect();
@@ -94,27 +109,6 @@ impl Node {
         Some(situations)
     }
 
-    /// Copies only ever come by offer, so a node with bad ones asks its neighbours to look.
-    async fn ask_for_what_is_lost(&self, work: &[(&Stretch, Situation)]) {
-        let usage = self.store().usage();
-        if usage.wanted == 0 || usage.full {
-            return;
-        }
-        let mut richer = BTreeMap::new();
-        for (arc, situation) in work.iter().filter(|(arc, _)| arc.is_holder(self.id)) {
-            for holder in arc.holders() {
-                let theirs = situation.theirs.get(&holder.id);
-                if theirs.is_some_and(|(print, _)| {
-                    *print != situation.mine && print.count >= situation.mine.count
-                }) {
-                    richer.insert(holder.id, holder);
-                }
-            }
-        }
-        let nudge = |holder| self.call(holder, Request::Nudge, Vec::new());
-        join_all(richer.into_values().map(nudge)).await;
-    }
-
     /// Says whether all was done that could be.
     async fn mend_arc(&self, shelf: Shelf, arc: &Stretch, situation: &Situation) -> bool {
         let is_silent = |m: &&Arc<Member>| m.id != self.id && !situation.theirs.contains_key(&m.id);
@@ -122,7 +116,12 @@ impl Node {
         if !arc.is_holder(self.id) {
             return self.reconcile(shelf, arc, &[arc.span], &mut silent).await;
         }
-        let mut complete = true;
+        let alone = |&id: &BlockId| Span {
+            first: id,
+            last: id,
+        };
+        let lost: Vec<Span> = situation.lost.iter().map(alone).collect();
+        let mut complete = self.reconcile(shelf, arc, &lost, &mut silent).await;
         for holder in arc.holders() {
             let theirs = situation.theirs.get(&holder.id);
             if theirs.is_some_and(|(print, _)| *print != situation.mine) {

@@ -2,26 +2,23 @@
 
 use std::sync::Arc;
 
-use dhtfs_chord::Member;
+use dhtfs_chord::{Member, Standing, preference};
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_rpc::{Refusal, Verdict};
-use dhtfs_storage::{Row, Shelf};
+use dhtfs_storage::{BlockId, Row, Shelf};
 use futures::future::join_all;
 
-use super::survey::Stretch;
+use super::survey::{Stretch, clockwise_from};
 use crate::Node;
 use crate::read::fitting;
 
-impl Node {
-    /// Drops the rows that have only releases left, after every node on their route has applied
-    /// those. While one is away, they stay.
-    pub(super) async fn forget_releases(&self, arcs: &[Stretch]) {
-        if arcs.iter().any(|arc| arc.everyone.is_some()) {
-            let _ = self.forget_pages(arcs).await;
-        }
-    }
+/// How many members past a block's holders are taken to have held it at some time.
+const FORMER_HOLDERS: usize = 8;
 
-    async fn forget_pages(&self, arcs: &[Stretch]) -> Result<(), Refusal> {
+impl Node {
+    /// Drops the rows that have only releases left, after every member that may hold their
+    /// blocks has applied those. While one is away, they stay.
+    pub(super) async fn forget_releases(&self, arcs: &[Stretch]) -> Result<(), Refusal> {
         let mut after = None;
         loop {
             let spent = self
@@ -37,10 +34,9 @@ impl Node {
             rows.retain(|row| arc.span.contains(row.id));
             rows.truncate(fitting(&rows, u64::MAX));
             after = Some(arc.span.last);
-            if let (Some(everyone), Some(last)) = (&arc.everyone, rows.last().map(|row| row.id)) {
-                if !self.politely(self.all_apply(everyone, &rows)).await {
-                    return Ok(());
-                }
+            if let Some(last) = rows.last().map(|row| row.id)
+                && self.politely(self.all_apply(last, &rows)).await
+            {
                 let forgotten = self
                     .disk
                     .with(move |store| store.discard(Shelf::Blocks, &rows));
@@ -50,11 +46,34 @@ impl Node {
         }
     }
 
-    async fn all_apply(&self, nodes: &[Arc<Member>], rows: &[Row]) -> bool {
-        let others = nodes.iter().filter(|node| node.id != self.id);
-        let offers = others.map(|node| self.offer(node, Shelf::Blocks, rows.to_vec(), false));
+    /// Offers the releases in `rows`, which lie in the arc of `id`, to all who may need them.
+    async fn all_apply(&self, id: BlockId, rows: &[Row]) -> bool {
+        let others = self.possible_holders(id);
+        if others.iter().any(|other| self.chord.is_suspect(other.id)) {
+            return false;
+        }
+        let offer = |other| self.offer(other, Shelf::Blocks, rows.to_vec(), false);
         let applied =
             |answer: Option<Vec<Verdict>>| answer.is_some_and(|v| !v.contains(&Verdict::Full));
-        join_all(offers).await.into_iter().all(applied)
+        let answers = join_all(others.iter().map(offer)).await;
+        answers.into_iter().all(applied)
+    }
+
+    /// Taken from all known members, since a route leaves out those that are away.
+    fn possible_holders(&self, id: BlockId) -> Vec<Arc<Member>> {
+        let clockwise = clockwise_from(id);
+        let members = self.chord.members();
+        let place = |member: &Arc<Member>| {
+            let position = member.positions().into_iter().min_by_key(&clockwise)?;
+            Some((position, Arc::clone(member)))
+        };
+        let mut line: Vec<_> = members.iter().filter_map(place).collect();
+        line.sort_by_key(|(position, _)| clockwise(position));
+        let mut holders = preference(&line, self.copies);
+        holders.truncate(self.copies + FORMER_HOLDERS);
+        let leaving = members.iter().filter(|it| it.standing == Standing::Leaving);
+        holders.extend(leaving.cloned());
+        holders.retain(|holder| holder.id != self.id);
+        holders
     }
 }

@@ -44,9 +44,11 @@ impl Node {
         let wanted = wanted.collect();
         self.fetch_wanted(Arc::new(from), shelf, &rows, &mut outcomes, wanted)
             .await?;
+        // A node that began to leave meanwhile may have counted its copies without these.
+        let is_leaving = self.is_leaving();
         let answers = rows.iter().zip(outcomes).zip(is_going);
         Ok(answers
-            .map(|((row, outcome), going)| answer(row, outcome, going))
+            .map(|((row, outcome), going)| answer(row, outcome, going || is_leaving))
             .collect())
     }
 
@@ -144,13 +146,14 @@ fn is_wanted(shelf: Shelf, row: &Row, outcome: &Outcome) -> bool {
 
 fn answer(row: &Row, outcome: Outcome, is_going: bool) -> Offered {
     let (verdict, mut kept) = match outcome {
+        Outcome::Held(kept) | Outcome::Missing(kept) if is_going => (Verdict::Leaving, kept),
         Outcome::Held(kept) => (Verdict::Held, kept),
         Outcome::Missing(kept) => (Verdict::Missing, kept),
         Outcome::Full => (Verdict::Full, Vec::new()),
     };
     kept.retain(|kept| row.claims.iter().any(|claim| releases(kept, claim)));
     Offered {
-        verdict: if is_going { Verdict::Leaving } else { verdict },
+        verdict,
         releases: kept,
     }
 }

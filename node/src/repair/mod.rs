@@ -2,7 +2,8 @@
 //!
 //! Each node walks the arcs in which it has rows ([`survey`]), compares fingerprints with the
 //! arcs' holders ([`compare`]) and offers them the rows where they differ ([`reconcile`]). The
-//! receiver fetches what it lacks ([`intake`]). This file decides when a pass is made.
+//! receiver fetches what it lacks ([`intake`]). This file decides when a pass is made, and
+//! `docs/repair.md` says why no step of one can lose a block.
 
 mod absence;
 mod compare;
@@ -125,7 +126,8 @@ impl Node {
             let arcs = self.survey(shelf, &mut notes.absences).await;
             self.mend(shelf, &arcs, notes).await;
             if shelf == Shelf::Blocks {
-                self.forget_releases(&arcs).await;
+                // The store has logged any failure, and the next pass tries again.
+                let _ = self.forget_releases(&arcs).await;
             }
         }
         notes.absences.end_pass(self.settings.repair_after);

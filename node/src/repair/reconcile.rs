@@ -1,28 +1,32 @@
 //! The one step of repair: offer rows down the line of candidates until each has enough
 //! holders, and drop this node's copy of those that have enough without it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
-use dhtfs_rpc::{Offered, Refusal, Request, Response, Verdict};
+use dhtfs_rpc::{Offered, Request, Response, Verdict};
 use dhtfs_storage::{Row, Shelf, Span};
 
-use super::survey::Stretch;
+use super::survey::{SAFE_COPIES, Stretch};
 use crate::Node;
 use crate::read::{fitting, page};
 
 /// The bodies that one offer may stand for, which bounds how long it takes.
 const MAX_OFFER_BYTES: u64 = 32 << 20;
 
+/// What the line of candidates has said of one row.
 struct Tally {
     row: Row,
     /// Other nodes that have the body and these claims on their disks.
-    confirmed: usize,
+    confirmed: Vec<Arc<Member>>,
     /// Nodes that keep their place in line without having confirmed.
     presumed: usize,
     /// Whether this node's turn came before the row had enough holders.
     kept: bool,
+    /// Whether asking again might get a better answer.
+    is_pending: bool,
 }
 
 impl Node {
@@ -64,30 +68,38 @@ impl Node {
         rows: Vec<Row>,
         silent: &mut Vec<NodeId>,
     ) -> bool {
-        let handover = !arc.is_holder(self.id);
-        if handover {
-            // Marked before anyone is asked: of nodes that hand one block to each other, the
-            // one that marks it last is then confirmed only by nodes that keep it.
-            *self.repair.handing_over.lock() = rows.iter().map(|row| (shelf, row.id)).collect();
-        }
-        let tally = |row| Tally {
-            row,
-            confirmed: 0,
-            presumed: 0,
-            kept: false,
-        };
-        let mut tallies: Vec<Tally> = rows.into_iter().map(tally).collect();
-        let mut complete = true;
+        let tallies = self.canvass(shelf, arc, rows, silent, false).await;
+        let complete = tallies.iter().all(|tally| !tally.is_pending);
+        let replaced = self.replace_lost(shelf, &tallies).await;
+        let surplus = self.surplus(shelf, tallies);
+        self.hand_over(shelf, arc, surplus, silent).await && replaced && complete
+    }
+
+    /// Offers each row to one candidate after another, until it has enough holders.
+    async fn canvass(
+        &self,
+        shelf: Shelf,
+        arc: &Stretch,
+        rows: Vec<Row>,
+        silent: &mut Vec<NodeId>,
+        handover: bool,
+    ) -> Vec<Tally> {
+        let mut tallies: Vec<Tally> = rows.into_iter().map(Tally::new).collect();
+        let mut patience = arc.copies.saturating_sub(SAFE_COPIES);
         for candidate in &arc.order {
-            let is_open =
-                |t: &&mut Tally| t.confirmed + t.presumed + usize::from(t.kept) < arc.copies;
+            let is_open = |tally: &&mut Tally| tally.holders() < arc.copies;
             let mut open: Vec<&mut Tally> = tallies.iter_mut().filter(is_open).collect();
             if open.is_empty() {
                 break;
             }
             if candidate.id == self.id {
                 open.iter_mut().for_each(|tally| tally.kept = true);
-            } else if arc.awaited.contains(&candidate.id) || silent.contains(&candidate.id) {
+            } else if arc.awaited.contains(&candidate.id) {
+                if patience > 0 {
+                    patience -= 1;
+                    open.iter_mut().for_each(|tally| tally.presumed += 1);
+                }
+            } else if silent.contains(&candidate.id) {
                 open.iter_mut().for_each(|tally| tally.presumed += 1);
             } else {
                 let rows = open.iter().map(|tally| tally.row.clone()).collect();
@@ -95,46 +107,71 @@ impl Node {
                 silent.extend(verdicts.is_none().then_some(candidate.id));
                 let verdicts = verdicts.unwrap_or_else(|| vec![Verdict::Missing; open.len()]);
                 for (tally, verdict) in open.iter_mut().zip(verdicts) {
-                    match verdict {
-                        Verdict::Held => tally.confirmed += 1,
-                        Verdict::Full => {}
-                        Verdict::Missing | Verdict::Released | Verdict::Leaving => {
-                            tally.presumed += 1;
-                            complete = false;
-                        }
-                    }
+                    tally.count(candidate, verdict);
                 }
             }
         }
-        if handover {
-            complete &= self.drop_confirmed(shelf, tallies).await.is_ok();
-            self.repair.handing_over.lock().clear();
+        tallies
+    }
+
+    /// Fetches the bodies that this node should have and has lost, as if they had been offered.
+    async fn replace_lost(&self, shelf: Shelf, tallies: &[Tally]) -> bool {
+        let mut offers: BTreeMap<NodeId, (&Member, Vec<Row>)> = BTreeMap::new();
+        for tally in tallies.iter().filter(|it| it.kept && !it.row.present) {
+            if let Some(source) = tally.confirmed.first() {
+                let (_, rows) = offers.entry(source.id).or_insert((source, Vec::new()));
+                rows.push(Row {
+                    present: true,
+                    ..tally.row.clone()
+                });
+            }
+        }
+        let mut complete = true;
+        for (source, rows) in offers.into_values() {
+            let answers = self.take_offer(source.clone(), shelf, rows, false).await;
+            complete &= answers.is_ok_and(|all| all.iter().all(|a| a.verdict != Verdict::Missing));
         }
         complete
     }
 
-    async fn drop_confirmed(&self, shelf: Shelf, tallies: Vec<Tally>) -> Result<(), Refusal> {
-        let heirs = self.heirs();
-        let needed = if self.is_leaving() {
+    /// The rows that have enough holders without this node.
+    fn surplus(&self, shelf: Shelf, tallies: Vec<Tally>) -> Vec<Row> {
+        let mut needed = self.copies_of(shelf);
+        if self.is_leaving() {
             // Records have more copies than blocks, but need not wait for nodes that are down.
+            let heirs = self.heirs();
             let up = heirs.iter().filter(|&&heir| !self.chord.is_suspect(heir));
             let possible = up.count().max(heirs.len().min(self.copies));
-            possible.clamp(1, self.copies_of(shelf))
-        } else {
-            self.copies_of(shelf)
-        };
-        let is_surplus = |tally: &Tally| !tally.kept && tally.confirmed >= needed;
-        let rows: Vec<Row> = tallies
-            .into_iter()
-            .filter(is_surplus)
-            .map(|t| t.row)
-            .collect();
-        if !rows.is_empty() {
-            let dropped = self.disk.with(move |store| store.discard(shelf, &rows));
-            let dropped = dropped.await?;
-            self.repair.progress.lock().handed_over += dropped as u64;
+            needed = possible.clamp(1, needed);
         }
-        Ok(())
+        let is_surplus = |tally: &Tally| !tally.kept && tally.confirmed.len() >= needed;
+        let surplus = tallies.into_iter().filter(is_surplus);
+        surplus.map(|tally| tally.row).collect()
+    }
+
+    /// Drops those of `rows` that the holders confirm once more, having read their copies.
+    /// Says whether that was all of them.
+    async fn hand_over(
+        &self,
+        shelf: Shelf,
+        arc: &Stretch,
+        rows: Vec<Row>,
+        silent: &mut Vec<NodeId>,
+    ) -> bool {
+        let count = rows.len();
+        if count == 0 {
+            return true;
+        }
+        // Marked before anyone is asked: of nodes that hand one block to each other, the one
+        // that marks it last is then confirmed only by nodes that keep it.
+        *self.repair.handing_over.lock() = rows.iter().map(|row| (shelf, row.id)).collect();
+        let tallies = self.canvass(shelf, arc, rows, silent, true).await;
+        let rows = self.surplus(shelf, tallies);
+        let dropped = self.disk.with(move |store| store.discard(shelf, &rows));
+        let dropped = dropped.await.unwrap_or(0);
+        self.repair.handing_over.lock().clear();
+        self.repair.progress.lock().handed_over += dropped as u64;
+        dropped == count
     }
 
     /// Offers `rows` to one node and applies the releases that it answers with. `None` if it
@@ -166,5 +203,33 @@ impl Node {
             self.release(learned).await.ok()?;
         }
         Some(verdicts)
+    }
+}
+
+impl Tally {
+    fn new(row: Row) -> Self {
+        Self {
+            row,
+            confirmed: Vec::new(),
+            presumed: 0,
+            kept: false,
+            is_pending: false,
+        }
+    }
+
+    fn holders(&self) -> usize {
+        self.confirmed.len() + self.presumed + usize::from(self.kept)
+    }
+
+    fn count(&mut self, candidate: &Arc<Member>, verdict: Verdict) {
+        match verdict {
+            Verdict::Held => self.confirmed.push(Arc::clone(candidate)),
+            Verdict::Full => {}
+            Verdict::Missing | Verdict::Released | Verdict::Leaving => {
+                self.presumed += 1;
+                // A body that neither side has does not come by asking.
+                self.is_pending |= self.row.present || verdict != Verdict::Missing;
+            }
+        }
     }
 }

@@ -10,7 +10,7 @@ use crate::Node;
 use crate::node::point;
 
 /// With fewer holders up than this, repair does not wait for the absent ones.
-const SAFE_COPIES: usize = 2;
+pub(super) const SAFE_COPIES: usize = 2;
 /// After this many failed lookups the pass makes do with the arcs that it has.
 const MAX_FAILED_LOOKUPS: usize = 4;
 
@@ -22,8 +22,6 @@ pub(super) struct Stretch {
     pub(super) copies: usize,
     /// Those in `order` that are away but still waited for.
     pub(super) awaited: Vec<NodeId>,
-    /// Every node of its route, unless a member that belongs on that is away.
-    pub(super) everyone: Option<Vec<Arc<Member>>>,
 }
 
 impl Stretch {
@@ -96,13 +94,11 @@ impl Node {
         absences: &mut Absences,
     ) -> Stretch {
         let copies = self.copies_of(shelf);
-        let present = route.nodes.iter().map(|(_, member)| Arc::clone(member));
-        let everyone = absent.is_empty().then(|| present.collect());
-        let clockwise = |position: &Id| (*position < point(span.last), *position);
+        let clockwise = clockwise_from(span.last);
         let mut nodes = route.nodes.clone();
         let mut awaited = Vec::new();
         for (member, positions) in absent {
-            let next = positions.iter().copied().min_by_key(clockwise);
+            let next = positions.iter().copied().min_by_key(&clockwise);
             if absences.notice(member) < self.settings.repair_after && !self.is_leaving() {
                 nodes.extend(next.map(|position| (position, Arc::clone(member))));
                 awaited.push(member.id);
@@ -114,7 +110,6 @@ impl Node {
             order: self.candidates(shelf, &nodes),
             copies,
             awaited,
-            everyone,
         };
         if stretch.holders_up().count() < SAFE_COPIES.min(copies) {
             stretch.order = self.candidates(shelf, &route.nodes);
@@ -122,6 +117,11 @@ impl Node {
         }
         stretch
     }
+}
+
+/// Orders positions by their distance after `id`.
+pub(super) fn clockwise_from(id: BlockId) -> impl Fn(&Id) -> (bool, Id) {
+    move |position| (*position < point(id), *position)
 }
 
 /// The part of `within` around `id` that no position cuts, not even an absent member's.
