@@ -1,0 +1,139 @@
+//! Running commands and servers, and what they cost.
+
+use std::fs;
+use std::io::{self, BufRead, BufReader, Read, Seek};
+use std::process::{Child, Command, Stdio};
+use std::time::Instant;
+
+use wait4::Wait4;
+
+use crate::Result;
+
+/// The unit of `/proc/PID/stat` on every Linux port that Rust supports.
+const TICKS_PER_SECOND: f64 = 100.0;
+
+/// What one command took.
+#[derive(Clone, Default)]
+pub struct Cost {
+    pub seconds: f64,
+    pub cpu_seconds: f64,
+    pub peak_bytes: u64,
+    pub stdout: Vec<u8>,
+}
+
+impl Cost {
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.stdout).trim().to_owned()
+    }
+}
+
+/// Runs `command` to its end, which must be a success.
+pub fn run(command: &mut Command) -> Result<Cost> {
+    let mut log = tempfile::tempfile()?;
+    command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(log.try_clone()?);
+    let started = Instant::now();
+    let mut child = command
+        .spawn()
+        .map_err(|cause| format!("{command:?}: {cause}"))?;
+    let mut stdout = Vec::new();
+    child
+        .stdout
+        .take()
+        .ok_or("no pipe")?
+        .read_to_end(&mut stdout)?;
+    let ended = child.wait4()?;
+    let seconds = started.elapsed().as_secs_f64();
+    if !ended.status.success() {
+        log.rewind()?;
+        return Err(format!(
+            "{command:?}: {}: {}",
+            ended.status,
+            io::read_to_string(log)?
+        )
+        .into());
+    }
+    Ok(Cost {
+        seconds,
+        cpu_seconds: (ended.rusage.utime + ended.rusage.stime).as_secs_f64(),
+        peak_bytes: ended.rusage.maxrss,
+        stdout,
+    })
+}
+
+/// Like [`run`], on a disk with nothing left to write, and with the CPU time of `servers` added.
+pub fn measure(command: &mut Command, servers: &[Server]) -> Result<Cost> {
+    rustix::fs::sync();
+    let used = || servers.iter().map(Server::cpu_seconds).sum::<Result<f64>>();
+    let before = used()?;
+    let mut cost = run(command)?;
+    cost.cpu_seconds += used()? - before;
+    Ok(cost)
+}
+
+pub fn is_installed(program: &str) -> bool {
+    run(Command::new(program).arg("--help")).is_ok()
+}
+
+/// A process that runs until this is dropped.
+pub struct Server(Child);
+
+impl Server {
+    pub fn start(command: &mut Command) -> Result<Self> {
+        Ok(Self(
+            command
+                .stdin(Stdio::null())
+                .stdout(Stdio::piped())
+                .spawn()?,
+        ))
+    }
+
+    /// Waits for the first line that it prints.
+    pub fn first_line(&mut self) -> Result<String> {
+        let stdout = self.0.stdout.as_mut().ok_or("no pipe")?;
+        Ok(BufReader::new(stdout)
+            .lines()
+            .next()
+            .ok_or("the server did not start")??)
+    }
+
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
+        let (_, fields) = stat.rsplit_once(") ").ok_or("an odd stat file")?;
+        let user_and_system = fields.split(' ').skip(11).take(2).map(str::parse::<f64>);
+        Ok(user_and_system.sum::<std::result::Result<f64, _>>()? / TICKS_PER_SECOND)
+    }
+
+    pub fn peak_bytes(&self) -> Result<u64> {
+        self.memory("VmHWM:")
+    }
+
+    pub fn resident_bytes(&self) -> Result<u64> {
+        self.memory("VmRSS:")
+    }
+
+    fn memory(&self, field: &str) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix(field));
+        let kib: u64 = line
+            .ok_or("the server is gone")?
+            .trim_end_matches("kB")
+            .trim()
+            .parse()?;
+        Ok(kib << 10)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// The highest peak of memory among `servers`.
+pub fn peak_of(servers: &[Server]) -> Result<u64> {
+    (servers.iter()).try_fold(0, |most, server| Ok(server.peak_bytes()?.max(most)))
+}
