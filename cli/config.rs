@@ -165,12 +165,17 @@ fn text_of(value: &DeValue) -> Option<String> {
 }
 
 fn parse_listen(text: &str) -> Result<SocketAddr, String> {
+    parse_bind_address(text, Settings::default().listen)
+}
+
+/// Reads an address to bind. If the host or the port is left out, it is that of `default`.
+pub fn parse_bind_address(text: &str, default: SocketAddr) -> Result<SocketAddr, String> {
     if let Ok(port) = text.trim().trim_start_matches(':').parse::<u16>()
         && !text.trim().starts_with("::")
     {
-        return Ok((Settings::default().listen.ip(), port).into());
+        return Ok((default.ip(), port).into());
     }
-    match parse_address(text, Settings::DEFAULT_PORT).map_err(|cause| cause.to_string())? {
+    match parse_address(text, default.port()).map_err(|cause| cause.to_string())? {
         Address::Ip(address) => Ok(address),
         name => {
             let found = name.to_string().to_socket_addrs();

@@ -8,6 +8,8 @@ mod embedded;
 mod failure;
 mod files;
 mod home;
+#[allow(dead_code)]
+mod http;
 mod listing;
 mod output;
 mod passphrase;
