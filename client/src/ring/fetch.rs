@@ -18,7 +18,7 @@ use super::nodes::Nodes;
 /// The least room asked for in a reply, so that blocks of unknown length seldom take two requests.
 const MIN_REPLY_BYTES: usize = 512 << 10;
 /// The wait for a node to take note of its bad copies before the next holder is tried.
-const REPORT_DEADLINE: Duration = Duration::from_secs(1);
+const REPORT_DEADLINE: Duration = Duration::from_secs(3);
 
 /// A block to fetch, with an estimate of its stored length.
 pub(super) type Want = (BlockId, usize);
@@ -115,8 +115,6 @@ impl Nodes {
         arrived: Vec<(usize, BlockId, Bytes)>,
         found: &mut [Found],
     ) {
-        let bytes = arrived.iter().map(|(_, _, body)| body.len()).sum();
-        self.download.settle(0, bytes);
         let verify = move |(index, id, body)| (index, Block::verify(shelf, id, body));
         let verified = spawn_blocking(move || arrived.into_iter().map(verify).collect::<Vec<_>>());
         let mut ids = Vec::new();

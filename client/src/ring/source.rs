@@ -91,8 +91,8 @@ impl Reader {
         {
             result = Box::pin(Search::new(self, want).run()).await;
         }
-        // Each body was charged for as it arrived.
-        nodes.download.settle(want.1, 0);
+        let used = result.as_ref().map_or(0, |block| block.bytes().len());
+        nodes.download.settle(want.1, used);
         result
     }
 
@@ -197,6 +197,9 @@ impl<'a> Search<'a> {
     /// Sends the question to `node`, and says when to expect the block.
     fn start(&mut self, node: &Arc<Member>) -> Duration {
         let (id, want) = (node.id, self.want);
+        if !self.open.is_empty() {
+            tracing::debug!(block = %want.0, node = %id, "asking one more node");
+        }
         let round_trip = self.reader.nodes.health.round_trip(node);
         let (estimate, read) = self.reader.with_lane(node, |lane| {
             let estimate = lane.estimate(want.1);

@@ -101,19 +101,19 @@ fn bad_copies_are_skipped_and_reported_to_the_user_and_their_nodes() {
         let wrong = Some(Bytes::from_static(b"rot"));
         (stage.nodes.held.lock()).insert((node, Shelf::Blocks, id), wrong);
     }
-    assert!(matches!(fetch(&stage, id), Err(Error::BlockDamaged { .. })));
-
-    stage.give(&order[3..], &block(0));
-    stage.nodes.log.lock().clear();
     let (ring, warnings) = (stage.ring(), Arc::new(Mutex::new(String::new())));
     let said = Arc::clone(&warnings);
     ring.on_warning(move |problem| said.lock().push_str(&problem.to_string()));
-    assert_eq!(ring.source().fetch(id, 4).wait().unwrap(), block(0));
+    let found = ring.source().fetch(id, 4).wait();
+    assert!(matches!(found, Err(Error::BlockDamaged { .. })));
     for &bad in &order[..3] {
         assert!(warnings.lock().contains(&format!("node {bad:.8}")));
         let is_report = |it: &Request| matches!(it, Request::Have { verify: true, .. });
         assert_eq!(stage.count(|node, it| node == bad && is_report(it)), 1);
     }
+
+    stage.give(&order[3..], &block(0));
+    assert_eq!(fetch(&stage, id).unwrap(), block(0));
 }
 
 #[test]
