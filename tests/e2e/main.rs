@@ -15,3 +15,8 @@ mod placement;
 mod revocation;
 mod status;
 mod trust;
+mod deletion;
+mod model;
+pub mod process;
+mod recovery;
+mod versions;
