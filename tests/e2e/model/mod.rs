@@ -21,7 +21,7 @@ use self::world::{Fate, Fuse, NODES, World};
 use crate::cluster::{files_under, noise, poll, wait_until};
 
 const STEPS: usize = 60;
-const SEEDS_AT_ONCE: usize = 6;
+const SEEDS_AT_ONCE: usize = 12;
 /// Few, so that uploads keep reusing blocks that a prune has reason to free.
 const CONTENTS: u64 = 5;
 const MAX_STALLED: usize = 3;
