@@ -139,6 +139,13 @@ pub enum Error {
         "this device was retired or copied during the upload, so there is no version; upload again"
     )]
     Superseded,
+    #[error("this home was copied, restored or retired, so it goes on as a new device")]
+    NewDevice,
+    #[error("{consequence}: {cause}")]
+    Within {
+        consequence: &'static str,
+        cause: Box<Error>,
+    },
 
     #[error("this policy keeps nothing; give a --keep-… option above zero, or use `dhtfs rm`")]
     EmptyPolicy,
@@ -186,6 +193,7 @@ impl Error {
             | Self::Keyring(_)
             | Self::Crypto(_)
             | Self::Superseded
+            | Self::NewDevice
             | Self::UnknownRecord { .. }
             | Self::NoRing { .. }
             | Self::Exists { .. }
@@ -224,9 +232,19 @@ impl Error {
             | Self::NoNodePruned
             | Self::Malformed { .. } => ErrorKind::Unavailable,
             Self::WrongPassphrase => ErrorKind::NotAllowed,
-            Self::NotRestored { cause, .. } | Self::Unmarkable { cause, .. } => cause.kind(),
+            Self::NotRestored { cause, .. }
+            | Self::Unmarkable { cause, .. }
+            | Self::Within { cause, .. } => cause.kind(),
             Self::Ring(cause) => cause.kind(),
             Self::Interrupted => ErrorKind::Interrupted,
+        }
+    }
+
+    /// This error, as the reason for `consequence`.
+    pub(crate) fn within(self, consequence: &'static str) -> Self {
+        Self::Within {
+            consequence,
+            cause: Box::new(self),
         }
     }
 

@@ -141,9 +141,8 @@ impl Catalog {
             lost.extend(is_lost(&id).then(|| Block::record(self.owner.address(), bytes)));
         });
         if let Err(cause) = self.ring.put_records(lost, Some(1)) {
-            tracing::warn!(
-                "the ring lacks some of the catalog, which this home cannot give back: {cause}"
-            );
+            self.ring
+                .warn(&cause.within("the ring lacks records that this home cannot give back"));
         }
     }
 }

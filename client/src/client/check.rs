@@ -10,7 +10,7 @@ use dhtfs_storage::BlockId;
 use super::marks::Marks;
 use super::{Client, Selection};
 use crate::blocks::{BlockSource, Pending, Progress};
-use crate::catalog::Version;
+use crate::catalog::{Catalog, Version, View};
 use crate::error::{Error, ErrorKind, Result};
 use crate::ring::RingSource;
 use crate::tree::{self, Role, Visitor};
@@ -58,7 +58,7 @@ impl Client {
     ) -> Result<Checked> {
         let selections = match selection {
             Some(selection) => vec![selection],
-            None => match self.view()? {
+            None => match self.catalog()?.map_or(Ok(View::default()), Catalog::sync)? {
                 view if view.stale => return Err(Error::PartialCatalog),
                 view => view.index.versions().map(Selection::from).collect(),
             },

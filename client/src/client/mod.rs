@@ -99,9 +99,7 @@ impl Client {
     fn view(&self) -> Result<View> {
         let view = self.catalog()?.map_or(Ok(View::default()), Catalog::sync)?;
         if view.stale {
-            tracing::warn!(
-                "several holders of the catalog do not answer, so recent changes may be missing"
-            );
+            self.ring.warn(&Error::PartialCatalog);
         }
         Ok(view)
     }

@@ -44,8 +44,8 @@ impl Client {
         if !dry_run {
             let numbering = Numbering::new(&self.home, &catalog.owner);
             if let Err(cause) = settle(catalog, &numbering, catalog.sync()?) {
-                tracing::warn!(
-                    "this home's interrupted uploads keep their blocks for now: {cause}"
+                progress.warning(
+                    &cause.within("this home's interrupted uploads keep their blocks for now"),
                 );
             }
             closed = close_retired(catalog)?;

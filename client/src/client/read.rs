@@ -199,7 +199,8 @@ impl Client {
         };
         let mut bytes = Vec::new();
         if let Err(cause) = self.read(&selection, 0, Some(MAX_TOP_BYTES), &mut bytes, &()) {
-            tracing::warn!("the mode and attributes of the version's top cannot be read: {cause}");
+            self.ring
+                .warn(&cause.within("the mode and attributes of the version's top are left out"));
             return Ok(None);
         }
         let malformed = |_| Error::Malformed {

@@ -94,6 +94,9 @@ impl Client {
                 .ring
                 .sink(running.claim(&catalog.owner), options.min_copies);
             let device = running.device;
+            if running.renewed {
+                self.ring.warn(&Error::NewDevice);
+            }
             let attempt = Attempt {
                 home: &self.home,
                 catalog,

@@ -54,6 +54,8 @@ pub(crate) struct Numbering<'a> {
 pub(crate) struct Running {
     pub device: DeviceId,
     pub number: u64,
+    /// Whether the home had to become a new device to take it.
+    pub renewed: bool,
     path: PathBuf,
     _lock: File,
 }
@@ -101,16 +103,12 @@ impl<'a> Numbering<'a> {
     /// Takes the next number.
     pub fn issue(&self, index: &Index) -> Result<Running> {
         let mut locked = self.open(index)?;
-        if locked.renewed {
-            tracing::warn!(
-                "this home was copied, restored or retired, so it goes on as a new device; see `dhtfs devices`"
-            );
-        }
         let (device, number) = (DeviceId::of(&locked.state.key()?), locked.state.next);
         let path = self.lock_path(device, number);
         let running = Running {
             device,
             number,
+            renewed: locked.renewed,
             _lock: file::lock(&path)?,
             path,
         };
