@@ -16,7 +16,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use dhtfs_chord::Standing;
+use dhtfs_chord::{NodeId, Standing};
 use dhtfs_rpc::RepairProgress;
 use dhtfs_storage::{BlockId, Shelf, Span};
 use parking_lot::Mutex;
@@ -109,7 +109,7 @@ impl Node {
             // Writes that began before the node started leaving get time to show.
             sleep(GLANCE).await;
             match self.holdings() {
-                0 => return true,
+                0 if self.has_passed_on_claims() => return true,
                 held if held < fewest => (fewest, progressed) = (held, Instant::now()),
                 _ if progressed.elapsed() > LEAVE_PATIENCE => {
                     self.stay();
@@ -118,6 +118,13 @@ impl Node {
                 _ => {}
             }
         }
+    }
+
+    /// A row with no body cannot be confirmed if nobody has the block, but an heir that is away
+    /// may have it, and lack the row's claims.
+    fn has_passed_on_claims(&self) -> bool {
+        let is_away = |heir: NodeId| self.chord.is_suspect(heir);
+        self.store().usage().wanted == 0 || !self.heirs().into_iter().any(is_away)
     }
 
     async fn pass(&self, notes: &mut Notes) {

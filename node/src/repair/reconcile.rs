@@ -93,7 +93,11 @@ impl Node {
                 break;
             }
             if candidate.id == self.id {
-                open.iter_mut().for_each(|tally| tally.kept = true);
+                // With no body and no room for one, it passes its claims on like a full node.
+                let has_room = !self.store().usage().full;
+                for tally in open {
+                    tally.kept = tally.row.present || has_room;
+                }
             } else if arc.awaited.contains(&candidate.id) {
                 if patience > 0 {
                     patience -= 1;
