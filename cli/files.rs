@@ -6,8 +6,7 @@ use std::num::NonZeroU64;
 use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
 
-use dhtfs_client::content::Link;
-use dhtfs_client::{Client, Selection, Version};
+use dhtfs_client::{AnyLink, Client, Selection, Version};
 
 use crate::context::Context;
 use crate::describe::{counted, version_line};
@@ -41,7 +40,7 @@ impl Files {
 
     /// Connects and looks up `source`. A mistyped link is refused before any waiting.
     pub fn open_at(context: &Context, source: &OsStr) -> Result<(Self, Selection), Failure> {
-        Link::split(source.as_bytes())?;
+        AnyLink::split(source.as_bytes())?;
         let files = Self::open(context)?;
         let selection = files.find(source)?;
         Ok((files, selection))

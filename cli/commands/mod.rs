@@ -19,6 +19,7 @@ mod ls;
 mod members;
 mod node;
 mod prune;
+mod publish;
 mod retire;
 mod revoke;
 mod rm;
@@ -42,6 +43,7 @@ pub enum Command {
     Forget(forget::Args),
     Prune(prune::Args),
     Check(check::Args),
+    Publish(publish::Args),
     Key(key::Args),
     Devices(devices::Args),
     Init(init::Args),
@@ -72,6 +74,7 @@ impl Command {
             Self::Forget(args) => forget::run(args, context),
             Self::Prune(args) => prune::run(args, context),
             Self::Check(args) => check::run(args, context),
+            Self::Publish(args) => publish::run(args, context),
             Self::Key(args) => key::run(args, context),
             Self::Devices(args) => devices::run(args, context),
             Self::Init(args) => init::run(args, context),

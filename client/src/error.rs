@@ -78,6 +78,23 @@ pub enum Error {
     #[error("there is no {path:?} in this version")]
     NoSuchPath { path: PathBuf },
 
+    #[error("this is a published link, which has to be followed first")]
+    NotAFixedLink,
+    #[error("nothing is published under that link in this ring")]
+    NotPublished,
+    #[error("the published link has been withdrawn by its owner")]
+    Withdrawn,
+    #[error("too few holders of the published link answer to find it; see `dhtfs status`")]
+    PointerUnreachable,
+    #[error("too few holders of the label answer to change it; see `dhtfs status`")]
+    LabelUnreachable,
+    #[error("that cannot be a label: {reason}")]
+    BadLabel { reason: &'static str },
+    #[error("nothing is published as {label:?}; `dhtfs publish --list` lists the labels")]
+    NoSuchLabel { label: String },
+    #[error("only a regular file or a directory can be published")]
+    NotPublishable,
+
     #[error("{path:?} already exists; choose another destination or pass --overwrite")]
     Exists { path: PathBuf },
     #[error("{path:?} is a directory or a special file; name the file to write")]
@@ -152,7 +169,7 @@ pub enum Error {
     #[error("nothing was released, since catalog record {id} needs a newer dhtfs; upgrade it")]
     UnknownRecord { id: BlockId },
     #[error(
-        "nothing was released, since a manifest of {title:?} cannot be read: {cause}; if it is lost, `dhtfs rm` that version"
+        "nothing was released, since a manifest of {title:?} cannot be read: {cause}; if it is lost, `dhtfs rm` that version or withdraw that label"
     )]
     Unmarkable { title: OsString, cause: Box<Error> },
     #[error("no node took the releases; see `dhtfs status`")]
@@ -203,6 +220,9 @@ impl Error {
             | Self::Changed { .. }
             | Self::Vanished { .. } => ErrorKind::Other,
             Self::NotALink
+            | Self::NotAFixedLink
+            | Self::BadLabel { .. }
+            | Self::NotPublishable
             | Self::MistypedLink { .. }
             | Self::UnknownLinkFormat { .. }
             | Self::NotStorable { .. }
@@ -223,14 +243,19 @@ impl Error {
             | Self::NoSuchVersion { .. }
             | Self::NoSuchDevice { .. }
             | Self::NoSuchLink { .. }
+            | Self::NotPublished
+            | Self::Withdrawn
+            | Self::NoSuchLabel { .. }
             | Self::NoSuchPath { .. } => ErrorKind::NotFound,
             Self::BlockAbsent { .. }
             | Self::BlockDamaged { .. }
             | Self::BlockUnreachable { .. }
             | Self::StaleCatalog(_)
             | Self::PartialCatalog
+            | Self::PointerUnreachable
             | Self::NoNodePruned
             | Self::Malformed { .. } => ErrorKind::Unavailable,
+            Self::LabelUnreachable => ErrorKind::TooFewCopies,
             Self::WrongPassphrase => ErrorKind::NotAllowed,
             Self::NotRestored { cause, .. }
             | Self::Unmarkable { cause, .. }

@@ -8,6 +8,7 @@ mod device;
 mod error;
 mod kit;
 mod owner;
+mod pointer;
 mod retention;
 pub mod ring;
 mod text;
@@ -16,12 +17,13 @@ pub mod tree;
 pub use blocks::{BlockSink, BlockSource, Delivery, Pending, Progress};
 pub use catalog::{Version, check_name};
 pub use client::{
-    Checked, Client, Damage, Device, Input, Pruned, Selection, UploadOptions, Uploaded,
-    default_names,
+    Checked, Client, Damage, Device, Input, Pruned, Publication, Published, Selection,
+    UploadOptions, Uploaded, check_label, default_names,
 };
 pub use device::DeviceId;
 pub use error::{Error, ErrorKind, Result};
 pub use kit::{Membership, RecoveryKit};
+pub use pointer::{AnyLink, PublishedLink};
 pub use retention::{Policy, Verdict};
 pub use ring::Ring;
 pub use text::decode_text;

@@ -17,6 +17,7 @@ mod model;
 mod placement;
 pub mod process;
 mod recovery;
+mod published;
 mod revocation;
 mod status;
 mod trust;

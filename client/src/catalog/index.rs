@@ -11,6 +11,9 @@ use super::version::Version;
 use crate::device::DeviceId;
 use crate::owner::Owner;
 
+/// Starts the name of a version that keeps the target of a label. No user's name has it.
+pub(crate) const PUBLICATION: u8 = b'/';
+
 /// The records seen so far, which may be any part of those that exist.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Index {
@@ -106,7 +109,22 @@ impl Index {
 
     /// All listed versions, by name and then oldest first.
     pub fn versions(&self) -> impl Iterator<Item = Version> {
-        self.versions.keys().flat_map(|name| self.versions_of(name))
+        self.names().flat_map(|name| self.versions_of(name))
+    }
+
+    /// The same for the versions that keep what labels point at.
+    pub fn publications(&self) -> impl Iterator<Item = Version> {
+        let hidden = self.versions.keys().filter(|name| is_hidden(name));
+        hidden.flat_map(|name| self.versions_of(name))
+    }
+
+    /// All whose blocks must be kept.
+    pub fn kept(&self) -> impl Iterator<Item = Version> {
+        self.versions().chain(self.publications())
+    }
+
+    fn names(&self) -> impl Iterator<Item = &Vec<u8>> {
+        self.versions.keys().filter(|name| !is_hidden(name))
     }
 
     /// A version, even if it has been removed.
@@ -120,7 +138,7 @@ impl Index {
 
     /// How many versions there have ever been.
     pub fn version_records(&self) -> usize {
-        self.versions.values().map(Vec::len).sum()
+        self.names().map(|name| self.versions[name].len()).sum()
     }
 
     /// The highest counter that `name` has had, so that a removed version's is not used again.
@@ -150,6 +168,10 @@ impl Index {
         !self.removed.contains(&version.id)
             && !self.history(version.device).voids(version.upload.number)
     }
+}
+
+pub(crate) fn is_hidden(name: &[u8]) -> bool {
+    name.first() == Some(&PUBLICATION)
 }
 
 impl History {

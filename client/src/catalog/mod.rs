@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 use self::cache::Cache;
 pub(crate) use self::entry::{Entry, MAX_LISTED, Top, Upload};
-pub(crate) use self::index::Index;
+pub(crate) use self::index::{Index, PUBLICATION};
 pub use self::source::check_name;
 pub use self::version::Version;
 use crate::error::{Error, ErrorKind, Result};

@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::index::Index;
 use super::version::Version;
-use crate::content::Link;
 use crate::error::{Error, Result};
+use crate::pointer::AnyLink;
 
 /// As for a file, so that every name can be one.
 const MAX_NAME_BYTES: usize = 255;
@@ -20,7 +20,7 @@ pub fn check_name(name: &OsStr) -> Result<()> {
         _ if bytes.contains(&b'/') => "a '/' would start a path inside it",
         _ if bytes.contains(&0) => "it has a zero byte",
         _ if bytes.len() > MAX_NAME_BYTES => "it is longer than 255 bytes",
-        _ if !matches!(Link::split(bytes), Ok(None)) => "it looks like a link",
+        _ if !matches!(AnyLink::split(bytes), Ok(None)) => "it looks like a link",
         _ => return Ok(()),
     };
     Err(Error::BadName {
@@ -45,7 +45,7 @@ impl Index {
     /// The versions that `NAME`, `NAME@all` or `NAME@VERSION` means to `rm`, which never guesses.
     pub fn select(&self, target: &[u8]) -> Result<Vec<Version>> {
         let target = target.strip_suffix(b"/").unwrap_or(target);
-        if target.contains(&b'/') || !matches!(Link::split(target), Ok(None)) {
+        if target.contains(&b'/') || !matches!(AnyLink::split(target), Ok(None)) {
             return Err(Error::NotRemovable);
         }
         let labelled = match target

@@ -8,6 +8,7 @@ use dhtfs_storage::BlockId;
 use jiff::Timestamp;
 
 use super::entry::{Top, Upload};
+use super::index::PUBLICATION;
 use crate::content::{Link, LinkKind};
 use crate::device::DeviceId;
 
@@ -49,8 +50,11 @@ impl Version {
         }
     }
 
-    /// `NAME@VERSION`.
+    /// `NAME@VERSION`, or for what a label keeps, `label LABEL`.
     pub fn title(&self) -> OsString {
+        if let [PUBLICATION, label @ ..] = &self.upload.name[..] {
+            return OsStr::from_bytes(&[b"label ", label].concat()).into();
+        }
         let mut title = self.name().to_owned();
         title.push(format!("@{}", self.label()));
         title

@@ -60,7 +60,7 @@ impl Client {
             Some(selection) => vec![selection],
             None => match self.catalog()?.map_or(Ok(View::default()), Catalog::sync)? {
                 view if view.stale => return Err(Error::PartialCatalog),
-                view => view.index.versions().map(Selection::from).collect(),
+                view => view.index.kept().map(Selection::from).collect(),
             },
         };
         let (source, mut checked, mut sound) =

@@ -5,6 +5,7 @@ mod devices;
 mod marks;
 mod names;
 mod prune;
+mod publish;
 mod read;
 mod upload;
 
@@ -17,8 +18,10 @@ pub use self::check::{Checked, Damage};
 pub use self::devices::Device;
 pub use self::names::default_names;
 pub use self::prune::Pruned;
+pub use self::publish::{Publication, Published, check_label};
 pub use self::read::Selection;
 pub use self::upload::{Input, UploadOptions, Uploaded};
+use crate::catalog::index::is_hidden;
 use crate::catalog::{Catalog, Entry, MAX_LISTED, Version, View};
 use crate::error::{Error, Result};
 use crate::owner::Owner;
@@ -55,7 +58,9 @@ impl Client {
             .index
             .versions_of(bytes.strip_suffix(b"/").unwrap_or(bytes))
         {
-            none if none.is_empty() => Err(view.doubt(Error::NoSuchName { name: name.into() })),
+            none if none.is_empty() || is_hidden(bytes) => {
+                Err(view.doubt(Error::NoSuchName { name: name.into() }))
+            }
             versions => Ok(versions),
         }
     }

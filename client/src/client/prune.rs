@@ -93,7 +93,7 @@ impl Client {
     fn mark(&self, index: &Index, progress: &dyn Progress) -> Result<Marks> {
         let source = self.ring.source();
         let (mut entered, mut reached) = (Marks::default(), Marks::default());
-        for version in index.versions() {
+        for version in index.kept() {
             let mut marker = Marker {
                 version: &version,
                 progress,

@@ -15,6 +15,7 @@ use crate::blocks::Progress;
 use crate::catalog::{Top, Version};
 use crate::content::{Link, read_range};
 use crate::error::{Error, Result};
+use crate::pointer::AnyLink;
 use crate::ring::Held;
 use crate::tree::{
     self, Change, Content, Entry, Metadata, Node, RestoreOptions, Restored, Role, Visitor,
@@ -70,12 +71,13 @@ impl From<Version> for Selection {
 }
 
 impl Client {
-    /// Reads a link, `NAME` or `NAME@VERSION`, each with an optional `/path/inside`.
+    /// Reads a link, `NAME` or `NAME@VERSION`, each with an optional `/path/inside`. A published
+    /// link stands for what it leads to now.
     pub fn find(&self, source: &OsStr) -> Result<Selection> {
-        if let Some((link, path)) = Link::split(source.as_bytes())? {
+        if let Some((link, path)) = AnyLink::split(source.as_bytes())? {
             return Ok(Selection {
                 version: None,
-                link,
+                link: self.follow(link)?,
                 path: path.to_vec(),
             });
         }

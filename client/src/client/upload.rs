@@ -20,7 +20,7 @@ use crate::ring::{RingError, RingSink, Shortage};
 use crate::tree::{Discard, Excludes, Metadata, Problems, StoreOptions, Stored, store_path};
 
 /// Each try is as a new device, so a second is nearly always the last.
-const TRIES: usize = 3;
+pub(super) const TRIES: usize = 3;
 /// Longer metadata of a version's top is stored as a file.
 const MAX_INLINE_TOP_BYTES: usize = 1024;
 const MAX_HOST_BYTES: usize = 255;
@@ -81,13 +81,25 @@ impl Client {
         progress: &dyn Progress,
     ) -> Result<Uploaded> {
         check_name(name)?;
-        let catalog = self.catalog_of(Owner::load_or_create(&self.home)?);
-        let numbering = Numbering::new(&self.home, &catalog.owner);
         let tries = if matches!(input, Input::Path(_)) {
             TRIES
         } else {
             1
         };
+        let mut store = |attempt: &Attempt| attempt.store(name, &mut input, progress);
+        self.add_version(name, tries, options, &mut store)
+    }
+
+    /// Has `store` claim a version's blocks under a new number, and records that version.
+    pub(super) fn add_version(
+        &self,
+        name: &OsStr,
+        tries: usize,
+        options: &UploadOptions,
+        store: Store,
+    ) -> Result<Uploaded> {
+        let catalog = self.catalog_of(Owner::load_or_create(&self.home)?);
+        let numbering = Numbering::new(&self.home, &catalog.owner);
         for _ in 0..tries {
             let running = numbering.issue(&catalog.sync()?.index)?;
             let sink = self
@@ -105,7 +117,7 @@ impl Client {
                 running,
                 sink,
             };
-            match attempt.run(name, &mut input, progress) {
+            match attempt.run(name, store) {
                 Err(Error::Superseded | Error::Ring(RingError::Released { .. })) => {
                     numbering.renounce(device)?;
                 }
@@ -161,19 +173,22 @@ fn cancel_abandoned(numbering: &Numbering, view: &View) -> Result<()> {
     }
 }
 
+/// Makes a version's blocks durable. The counter that it gives is the lowest that will do.
+type Store<'a> = &'a mut dyn FnMut(&Attempt) -> Result<(Upload, Problems)>;
+
 /// An upload under one number.
-struct Attempt<'a> {
+pub(super) struct Attempt<'a> {
     home: &'a Path,
     catalog: &'a Catalog,
     numbering: &'a Numbering<'a>,
     options: &'a UploadOptions,
-    running: Running,
-    sink: RingSink,
+    pub running: Running,
+    pub sink: RingSink,
 }
 
 impl Attempt<'_> {
-    fn run(self, name: &OsStr, input: &mut Input<'_>, progress: &dyn Progress) -> Result<Uploaded> {
-        let (upload, problems) = self.store(name, input, progress)?;
+    fn run(self, name: &OsStr, store: Store) -> Result<Uploaded> {
+        let (upload, problems) = store(&self)?;
         let (record, record_copies) = self.record(upload)?;
 
         // Whoever voids a number first tells every holder of the catalog and then reads it. So
@@ -279,7 +294,8 @@ impl Attempt<'_> {
         let record = self
             .numbering
             .finish(&self.running, &view.index, |outbox| {
-                upload.counter = self.last_counter(&upload.name, outbox).saturating_add(1);
+                let next = self.last_counter(&upload.name, outbox).saturating_add(1);
+                upload.counter = upload.counter.max(next);
                 upload
             })?;
         let outbox = self.numbering.outbox(&view.index)?;
@@ -316,7 +332,7 @@ impl UploadOptions {
         }
     }
 
-    fn host(&self) -> Vec<u8> {
+    pub(super) fn host(&self) -> Vec<u8> {
         let mut host = match &self.host {
             Some(host) => host.as_bytes().to_vec(),
             None => rustix::system::uname().nodename().to_bytes().to_vec(),

@@ -11,7 +11,9 @@ use sha2::{Digest, Sha256};
 use crate::error::{Error, Result};
 
 const PREFIX: &str = "dhtfs:";
-const VERSION: u8 = 1;
+pub(crate) const VERSION: u8 = 1;
+/// The kind of a link that leads to a pointer instead of a manifest.
+pub(crate) const PUBLISHED: u8 = 2;
 const BODY_BYTES: usize = 66;
 const CHECKSUM_BYTES: usize = 4;
 const CHARACTERS: usize = (BODY_BYTES + CHECKSUM_BYTES) * 8 / 5;
@@ -51,53 +53,16 @@ impl Link {
     /// Reads `text` as a link, whatever pasting did to it. `None` means that it was not meant
     /// as one; an error, that it was and is mistyped.
     pub fn recognize(text: &str) -> Result<Option<Self>> {
-        let is_words = text.trim().matches(' ').count() > MOST_SPACES;
-        let text: String = text.chars().filter(|&c| !is_debris(c)).collect();
-        let text = text.trim_end_matches(['.', ',', ';']).to_ascii_lowercase();
-        if let Some(body) = text.strip_prefix(PREFIX) {
-            return Self::decode(body).map(Some);
-        }
-        // A double click selects only what follows the colon.
-        let runs = text.split(|c: char| !c.is_ascii_alphanumeric());
-        let body = runs.max_by_key(|run| run.len()).unwrap_or_default();
-        let strangers = body.bytes().filter(|c| b"0189".contains(c)).count();
-        let is_varied = (b'a'..=b'z')
-            .filter(|c| body.as_bytes().contains(c))
-            .count()
-            > 16;
-        if body.len() >= UNMISTAKABLE_CHARACTERS && strangers <= 2 && is_varied && !is_words {
-            return Self::decode(body).map(Some);
-        }
-        Ok(None)
+        body_in(text)?.as_deref().map(Self::from_body).transpose()
     }
 
-    /// Splits `LINK[/path]` into the link and the path. `None` means that it starts with no link.
-    pub fn split(source: &[u8]) -> Result<Option<(Self, &[u8])>> {
-        let mut parts = source.splitn(2, |&byte| byte == b'/');
-        let head = parts.next().unwrap_or_default();
-        let link = Self::recognize(&String::from_utf8_lossy(head))?;
-        Ok(link.map(|link| (link, parts.next().unwrap_or_default())))
-    }
-
-    fn decode(text: &str) -> Result<Self> {
+    pub(crate) fn from_body(body: &[u8]) -> Result<Self> {
         let mistyped = |reason| Error::MistypedLink { reason };
-        let wrong_length = match text.len() {
-            ..CHARACTERS => Some(mistyped("it is too short")),
-            CHARACTERS => None,
-            _ => Some(mistyped("it is too long")),
-        };
-        // The checksum comes first, so that a typo is never taken for a newer version.
-        let bytes = BASE32_NOPAD
-            .decode(text.to_ascii_uppercase().as_bytes())
-            .unwrap_or_default();
-        let body = match bytes.split_last_chunk() {
-            Some((body, sum)) if *sum == checksum(body) => body,
-            _ => return Err(wrong_length.unwrap_or(mistyped("its checksum does not match"))),
-        };
         let unknown = |what, found| Error::UnknownLinkFormat { what, found };
         let (kind, rest) = match *body {
             [VERSION, 0, ref rest @ ..] => (LinkKind::File, rest),
             [VERSION, 1, ref rest @ ..] => (LinkKind::Directory, rest),
+            [VERSION, PUBLISHED, ..] => return Err(Error::NotAFixedLink),
             [VERSION, kind, ..] => return Err(unknown("kind", kind)),
             [version, ..] => return Err(unknown("version", version)),
             [] => return Err(mistyped("it is too short")),
@@ -110,6 +75,45 @@ impl Link {
             }),
             _ => Err(mistyped("its length is wrong")),
         }
+    }
+}
+
+/// The checked bytes of the link of any kind that `text` was meant as, if it was.
+pub(crate) fn body_in(text: &str) -> Result<Option<Vec<u8>>> {
+    let is_words = text.trim().matches(' ').count() > MOST_SPACES;
+    let text: String = text.chars().filter(|&c| !is_debris(c)).collect();
+    let text = text.trim_end_matches(['.', ',', ';']).to_ascii_lowercase();
+    if let Some(body) = text.strip_prefix(PREFIX) {
+        return decode(body).map(Some);
+    }
+    // A double click selects only what follows the colon.
+    let runs = text.split(|c: char| !c.is_ascii_alphanumeric());
+    let body = runs.max_by_key(|run| run.len()).unwrap_or_default();
+    let strangers = body.bytes().filter(|c| b"0189".contains(c)).count();
+    let is_varied = (b'a'..=b'z')
+        .filter(|c| body.as_bytes().contains(c))
+        .count()
+        > 16;
+    if body.len() >= UNMISTAKABLE_CHARACTERS && strangers <= 2 && is_varied && !is_words {
+        return decode(body).map(Some);
+    }
+    Ok(None)
+}
+
+fn decode(text: &str) -> Result<Vec<u8>> {
+    let mistyped = |reason| Error::MistypedLink { reason };
+    let wrong_length = match text.len() {
+        ..CHARACTERS => Some(mistyped("it is too short")),
+        CHARACTERS => None,
+        _ => Some(mistyped("it is too long")),
+    };
+    // The checksum comes first, so that a typo is never taken for a newer version.
+    let bytes = BASE32_NOPAD
+        .decode(text.to_ascii_uppercase().as_bytes())
+        .unwrap_or_default();
+    match bytes.split_last_chunk() {
+        Some((body, sum)) if *sum == checksum(body) => Ok(body.to_vec()),
+        _ => Err(wrong_length.unwrap_or(mistyped("its checksum does not match"))),
     }
 }
 
@@ -140,14 +144,21 @@ impl fmt::Display for Link {
             LinkKind::File => 0,
             LinkKind::Directory => 1,
         };
-        let mut bytes = [&[VERSION, kind][..], self.root.as_bytes(), &self.key].concat();
-        bytes.extend(checksum(&bytes));
-        write!(
-            f,
-            "{PREFIX}{}",
-            BASE32_NOPAD.encode(&bytes).to_ascii_lowercase()
-        )
+        spell(f, kind, self.root.as_bytes(), &self.key)
     }
+}
+
+/// Writes the text of a link of any kind.
+pub(crate) fn spell(
+    f: &mut fmt::Formatter<'_>,
+    kind: u8,
+    place: &[u8; 32],
+    key: &[u8; 32],
+) -> fmt::Result {
+    let mut bytes = [&[VERSION, kind][..], place, key].concat();
+    bytes.extend(checksum(&bytes));
+    let digits = BASE32_NOPAD.encode(&bytes).to_ascii_lowercase();
+    write!(f, "{PREFIX}{digits}")
 }
 
 /// Leaves out the key, so that a link in a log grants nothing.
@@ -162,6 +173,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::AnyLink;
     use crate::content::memory::{noise, seeded};
 
     fn link() -> Link {
@@ -192,8 +204,8 @@ mod tests {
         }
         let source = [text.as_bytes(), b"/a b/\xff@1"].concat();
         assert_eq!(
-            Link::split(&source).unwrap(),
-            Some((link(), &b"a b/\xff@1"[..]))
+            AnyLink::split(&source).unwrap(),
+            Some((AnyLink::Fixed(link()), &b"a b/\xff@1"[..]))
         );
     }
 

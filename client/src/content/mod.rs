@@ -4,7 +4,7 @@ mod chunk;
 pub(crate) mod extent;
 pub(crate) mod frontier;
 pub(crate) mod layout;
-mod link;
+pub(crate) mod link;
 #[cfg(test)]
 pub(crate) mod memory;
 pub(crate) mod page;

@@ -89,8 +89,8 @@ impl Content {
         self.totals().bytes
     }
 
-    /// Counts the entry itself too.
-    pub(super) fn totals(&self) -> Totals {
+    /// How much it holds, counting the entry itself too.
+    pub fn totals(&self) -> Totals {
         let one = Totals {
             entries: 1,
             files: 1,

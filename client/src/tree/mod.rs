@@ -1,5 +1,6 @@
 //! Directory trees: from the file system into manifests, and back.
 
+mod adopt;
 mod browse;
 mod cursor;
 mod diff;
@@ -14,6 +15,7 @@ mod tests;
 mod visit;
 mod walk;
 
+pub(crate) use adopt::adopt;
 pub use browse::{Listing, list, lookup, resolve};
 pub use diff::{Change, diff};
 pub use entry::{Content, Directory, Entry, Node};

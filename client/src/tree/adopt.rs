@@ -1,0 +1,102 @@
+//! Takes on a stored file or directory: gives it a link of its own and claims all that it reaches.
+
+use std::collections::HashSet;
+
+use dhtfs_storage::BlockId;
+
+use super::entry::{Content, Directory, Row};
+use super::visit::{Role, Visitor, visit};
+use crate::blocks::{BlockSink, BlockSource, Progress};
+use crate::content::extent::Extent;
+use crate::content::page::{Pager, store_page};
+use crate::content::{Convergence, File, Link, LinkKind};
+use crate::error::{Error, Result};
+
+const CLAIM_BATCH: usize = 8192;
+
+/// A link that grants `content` and nothing beside it, once `sink` has claimed all its blocks.
+pub(crate) fn adopt(
+    source: &dyn BlockSource,
+    content: &Content,
+    convergence: &Convergence,
+    sink: &dyn BlockSink,
+    progress: &dyn Progress,
+) -> Result<Link> {
+    let link = link_to(content, convergence, sink)?;
+    sink.flush()?;
+    let mut claimer = Claimer {
+        source,
+        sink,
+        progress,
+        entered: HashSet::new(),
+        batch: Vec::new(),
+    };
+    visit(source, &link, &mut claimer)?;
+    claimer.claim()?;
+    sink.flush()?;
+    Ok(link)
+}
+
+/// A link's root is always a page, so one is stored for what lies wholly in its parent's.
+fn link_to(content: &Content, convergence: &Convergence, sink: &dyn BlockSink) -> Result<Link> {
+    let store = &mut |plain| store_page(convergence, sink, plain);
+    let (kind, page) = match content {
+        Content::Directory(Directory(Some(page))) => (LinkKind::Directory, *page),
+        Content::Directory(_) => (LinkKind::Directory, Pager::<Row>::new().finish(store)?),
+        Content::File(File(Extent::Page(page))) => (LinkKind::File, *page),
+        Content::File(File(extent)) => {
+            let mut pager = Pager::new();
+            if extent.length() > 0 {
+                pager.push(extent, store)?;
+            }
+            (LinkKind::File, pager.finish(store)?)
+        }
+        _ => return Err(Error::NotPublishable),
+    };
+    let (root, key) = (page.block.id, page.block.key);
+    Ok(Link { kind, root, key })
+}
+
+struct Claimer<'a> {
+    source: &'a dyn BlockSource,
+    sink: &'a dyn BlockSink,
+    progress: &'a dyn Progress,
+    entered: HashSet<BlockId>,
+    batch: Vec<(BlockId, u32)>,
+}
+
+impl Claimer<'_> {
+    fn claim(&mut self) -> Result<()> {
+        let ids: Vec<BlockId> = self.batch.iter().map(|(id, _)| *id).collect();
+        for ((id, length), is_held) in self.batch.drain(..).zip(self.sink.claim(&ids)?) {
+            // A fetch looks further than the holders, and tells absent from unreachable.
+            if !is_held {
+                self.sink.put(self.source.fetch(id, length).wait()?)?;
+            }
+            self.progress.advance(length.into());
+        }
+        Ok(())
+    }
+}
+
+impl Visitor for Claimer<'_> {
+    fn descend(&mut self, manifest: BlockId) -> bool {
+        self.entered.insert(manifest)
+    }
+
+    fn block(&mut self, _: &[u8], id: BlockId, _: Role, length: u32) -> Result<()> {
+        if self.progress.cancelled() {
+            return Err(Error::Interrupted);
+        }
+        self.progress.add_total(length.into());
+        self.batch.push((id, length));
+        match self.batch.len() < CLAIM_BATCH {
+            true => Ok(()),
+            false => self.claim(),
+        }
+    }
+
+    fn unreadable(&mut self, _: &[u8], _: BlockId, error: Error) -> Result<()> {
+        Err(error)
+    }
+}
