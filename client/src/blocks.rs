@@ -1,6 +1,7 @@
 //! The seam between files and the ring: where blocks go, where they come from, who watches.
 
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
 
 use crossbeam_channel::{Receiver, Sender};
 use dhtfs_storage::{Block, BlockId};
@@ -39,17 +40,21 @@ pub trait BlockSource: Send + Sync {
 
 /// A block on its way. It may be dropped unread.
 #[derive(Debug)]
-pub struct Pending(Receiver<Result<Block>>);
+pub struct Pending(Receiver<Result<Block>>, Arc<OnceLock<usize>>);
 
 /// The sending end of a [`Pending`].
 #[derive(Debug)]
-pub struct Delivery(Sender<Result<Block>>);
+pub struct Delivery(Sender<Result<Block>>, Arc<OnceLock<usize>>);
 
 impl Pending {
     /// A fetch that ends when the [`Delivery`] is used or dropped.
     pub fn channel() -> (Delivery, Pending) {
         let (sender, receiver) = crossbeam_channel::bounded(1);
-        (Delivery(sender), Pending(receiver))
+        let limit = Arc::default();
+        (
+            Delivery(sender, Arc::clone(&limit)),
+            Pending(receiver, limit),
+        )
     }
 
     /// A fetch that has already ended.
@@ -57,6 +62,13 @@ impl Pending {
         let (delivery, pending) = Self::channel();
         delivery.send(result);
         pending
+    }
+
+    /// Has a longer block dropped on arrival. Read-ahead is counted in the lengths that manifests
+    /// state, so a forged one could otherwise fill memory with blocks that it calls small.
+    pub(crate) fn at_most(self, bytes: usize) -> Pending {
+        self.1.get_or_init(|| bytes);
+        self
     }
 
     /// Waits for the block. A dropped [`Delivery`] reads as [`Error::Interrupted`].
@@ -68,6 +80,13 @@ impl Pending {
 impl Delivery {
     /// Ends the fetch. Never blocks.
     pub fn send(self, result: Result<Block>) {
+        let result = result.and_then(|block| match self.1.get() {
+            Some(&limit) if block.bytes().len() > limit => Err(Error::Malformed {
+                id: block.id(),
+                reason: "it is longer than its manifest states",
+            }),
+            _ => Ok(block),
+        });
         // A reader that lost interest has dropped its end.
         let _ = self.0.send(result);
     }
@@ -94,3 +113,18 @@ pub trait Progress: Send + Sync {
 }
 
 impl Progress for () {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_over_its_limit_is_dropped_on_arrival() {
+        for (limit, is_kept) in [(4, true), (3, false)] {
+            let (delivery, pending) = Pending::channel();
+            let pending = pending.at_most(limit);
+            delivery.send(Ok(Block::new("four".into())));
+            assert_eq!(pending.wait().is_ok(), is_kept);
+        }
+    }
+}

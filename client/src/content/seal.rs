@@ -136,7 +136,9 @@ impl BlockRef {
     }
 
     pub fn fetch(&self, source: &dyn BlockSource) -> Pending {
-        source.fetch(self.id, self.length)
+        source
+            .fetch(self.id, self.length)
+            .at_most(sealed_length(self.length as usize))
     }
 
     /// Waits for the block and returns its plain chunk.
@@ -174,7 +176,11 @@ impl fmt::Debug for BlockRef {
 
 /// An empty buffer in which a chunk of this length can be sealed without moving.
 pub(crate) fn buffer_for(length: usize) -> Vec<u8> {
-    Vec::with_capacity(padme(length + TRAILER_BYTES) + TAG_BYTES)
+    Vec::with_capacity(sealed_length(length))
+}
+
+fn sealed_length(payload: usize) -> usize {
+    padme(payload + TRAILER_BYTES) + TAG_BYTES
 }
 
 /// Checks that `block` is the one asked for, and decrypts it to at most `limit` bytes.

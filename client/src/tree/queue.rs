@@ -8,6 +8,8 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::error::{Error, Result};
 
+const ALLOCATION_BYTES: usize = 128;
+
 /// Makes a queue. Dropping either end closes it.
 pub(super) fn queue<T>(limit: usize) -> (Producer<T>, Consumer<T>) {
     let state = State {
@@ -52,8 +54,10 @@ impl<T> Producer<T> {
     pub fn push(&self, item: T, bytes: usize) -> Result<()> {
         let shared = &self.0.0;
         let mut state = shared.state.lock();
-        state.bytes += bytes + size_of::<T>();
-        state.items.push_back((item, bytes + size_of::<T>()));
+        // The item's slot, the spare slot that a growing queue keeps, and the allocator's share.
+        let bytes = bytes + 2 * size_of::<T>() + ALLOCATION_BYTES;
+        state.bytes += bytes;
+        state.items.push_back((item, bytes));
         shared.filled.notify_one();
         while state.bytes > shared.limit && !state.closed {
             shared.stalled.notify_one();

@@ -14,7 +14,7 @@ use crate::content::page::{PageRef, Record};
 use crate::content::seal::BlockRef;
 use crate::error::{Error, Result};
 
-const READ_AHEAD_BYTES: usize = 24 << 20;
+const READ_AHEAD_BYTES: usize = 16 << 20;
 
 pub(super) enum Event {
     /// A file's extents or a directory's entries follow. Every entry has its `End`.

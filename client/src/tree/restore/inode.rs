@@ -42,12 +42,36 @@ pub(super) fn is_same(parent: &OwnedFd, name: &[u8], stat: &Stat, node: &Node) -
     kind == kind_of(stat)
         && match &node.content {
             Content::File(file) => {
-                let mtime = node.metadata.as_ref().map(|metadata| metadata.mtime);
-                stat.st_size as u64 == file.size() && mtime == Some(Timestamp::modified(stat))
+                let wanted = node.metadata.as_ref().map(|metadata| metadata.mtime);
+                stat.st_size as u64 == file.size()
+                    && wanted.is_some_and(|wanted| is_kept_as(wanted, Timestamp::modified(stat)))
             }
             Content::Symlink(target) => {
                 fs::readlinkat(parent, name, []).is_ok_and(|found| found.as_bytes() == target)
             }
             _ => stat.st_rdev == device,
         }
+}
+
+/// Whether `found` is `wanted` as some file system keeps it. Many round times down.
+fn is_kept_as(wanted: Timestamp, found: Timestamp) -> bool {
+    const TICKS_IN_NANOS: [i128; 6] = [1, 100, 1000, 10_000_000, 1_000_000_000, 2_000_000_000];
+    let nanos = |time: Timestamp| i128::from(time.seconds) * 1_000_000_000 + i128::from(time.nanos);
+    let (wanted, found) = (nanos(wanted), nanos(found));
+    TICKS_IN_NANOS
+        .iter()
+        .any(|&tick| wanted - wanted.rem_euclid(tick) == found)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_rounded_by_the_destination_is_the_same_time() {
+        let time = |seconds, nanos| Timestamp { seconds, nanos };
+        let same = |seconds, nanos| is_kept_as(time(11, 123_456_789), time(seconds, nanos));
+        assert!(same(11, 123_456_789) && same(11, 123_456_700) && same(11, 0) && same(10, 0));
+        assert!(!same(11, 123_456_788) && !same(12, 0) && !same(10, 123_456_789));
+    }
 }
