@@ -30,8 +30,9 @@ pub trait BlockSink: Send + Sync {
 pub trait BlockSource: Send + Sync {
     /// Starts fetching a block and returns at once. The caller bounds its read-ahead.
     ///
-    /// `size_hint` is the block's length before compression. A block that cannot be had fails
-    /// with [`Error::BlockAbsent`], [`Error::BlockDamaged`] or [`Error::BlockUnreachable`].
+    /// `size_hint` is the block's length before compression, or 0 if that is unknown. A block
+    /// that cannot be had fails with [`Error::BlockAbsent`], [`Error::BlockDamaged`] or
+    /// [`Error::BlockUnreachable`].
     fn fetch(&self, id: BlockId, size_hint: u32) -> Pending;
 
     /// Counts the good copies of each block without fetching it.

@@ -20,5 +20,6 @@ mod recovery;
 mod published;
 mod revocation;
 mod status;
+mod trees;
 mod trust;
 mod versions;

@@ -44,7 +44,7 @@ pub fn resolve(
 
 /// Reads a link's root page, for the length and totals that the link leaves out.
 pub(super) fn open(source: &dyn BlockSource, link: &Link) -> Result<Content> {
-    let sealed = source.fetch(link.root, MAX_PLAIN_BYTES as u32).wait()?;
+    let sealed = source.fetch(link.root, 0).wait()?;
     let plain = seal::open(link.root, &link.key, sealed, MAX_PLAIN_BYTES)?;
     let block = BlockRef {
         id: link.root,

@@ -27,6 +27,7 @@ use rustix::fs::{OFlags, fstat, fstatvfs, fsync};
 
 use self::attributes::Target;
 use self::links::Links;
+use self::partial::Lock;
 pub(super) use self::partial::Naming;
 use self::plan::Planner;
 use super::cursor::{Cursor, open_top};
@@ -69,6 +70,8 @@ struct Job<'a> {
     overwrite: bool,
     naming: Naming,
     links: Links,
+    /// On the top directory, or on a single file under its temporary name.
+    lock: Mutex<Option<Lock>>,
     /// A directory on each file system that is written to.
     devices: Mutex<BTreeMap<u64, Arc<OwnedFd>>>,
     /// The serial number of a file that the writer gave up, so that no more of it is fetched.
@@ -99,24 +102,26 @@ pub fn restore(
 ) -> Result<Restored> {
     let unwritable = |error| Error::io("write", destination, error);
     let is_tree = matches!(node.content, Content::Directory(_));
-    let (top, shown, name, reporter) = if is_tree {
+    let (top, lock, shown, name, reporter) = if is_tree {
         let nearest = destination
             .ancestors()
             .find_map(|path| open_top(path, OFlags::PATH).ok());
         nearest.map_or(Ok(()), |nearest| {
             check_fit(&nearest, node.content.totals(), destination)
         })?;
-        (
-            open_tree(destination, node, options)?,
-            destination,
-            None,
-            Reporter::new(progress),
-        )
+        let (top, lock) = open_tree(destination, node, options)?;
+        (top, Some(lock), destination, None, Reporter::new(progress))
     } else {
         let (parent, name) = split_file_path(destination, options)?;
         let top = open_top(parent, OFlags::PATH).map_err(unwritable)?;
         check_fit(&top, node.content.totals(), destination)?;
-        (top, parent, Some(name), Reporter::for_one_entry(progress))
+        (
+            top,
+            None,
+            parent,
+            Some(name),
+            Reporter::for_one_entry(progress),
+        )
     };
     progress.add_total(node.content.size());
 
@@ -129,6 +134,7 @@ pub fn restore(
         overwrite: options.overwrite,
         links: Links::new(top.clone(), device, &naming),
         naming,
+        lock: Mutex::new(lock),
         devices: Mutex::new(is_tree.then(|| (device, top.clone())).into_iter().collect()),
         abandoned: AtomicU64::new(0),
         attribute_warnings: AtomicU32::new(0),
@@ -171,7 +177,11 @@ pub fn restore(
 }
 
 /// Makes or opens the top directory, and locks it against another restore.
-fn open_tree(destination: &Path, node: &Node, options: &RestoreOptions) -> Result<Arc<OwnedFd>> {
+fn open_tree(
+    destination: &Path,
+    node: &Node,
+    options: &RestoreOptions,
+) -> Result<(Arc<OwnedFd>, Lock)> {
     let unwritable = |error| Error::io("write", destination, error);
     if destination.symlink_metadata().is_ok() && !destination.is_dir() {
         if !options.overwrite {
@@ -198,14 +208,14 @@ fn open_tree(destination: &Path, node: &Node, options: &RestoreOptions) -> Resul
             .map_err(unwritable)?;
     }
     let top = open_top(destination, OFlags::RDONLY).map_err(unwritable)?;
-    partial::lock(&top, destination)?;
+    let lock = Lock::take(&top, destination)?;
     if node.metadata.is_some() {
         attributes::prepare_directory(&top);
     }
     let access = rustix::fs::Access::WRITE_OK;
     rustix::fs::accessat(&top, ".", access, rustix::fs::AtFlags::empty())
         .map_err(|error| unwritable(error.into()))?;
-    Ok(top)
+    Ok((top, lock))
 }
 
 fn split_file_path<'a>(path: &'a Path, options: &RestoreOptions) -> Result<(&'a Path, &'a [u8])> {

@@ -62,11 +62,24 @@ pub(super) fn remove(parent: &OwnedFd, temporary: &[u8]) {
     let _ = fs::unlinkat(parent, temporary, AtFlags::empty());
 }
 
-/// Keeps a second restore away until `open` is closed, where the file system has locks.
-pub(super) fn lock(open: impl AsFd, path: &Path) -> Result<()> {
-    match fs::flock(open, FlockOperation::NonBlockingLockExclusive) {
-        Err(Errno::WOULDBLOCK) => Err(Error::DestinationBusy { path: path.into() }),
-        _ => Ok(()),
+/// Keeps a second restore away, where the file system has locks.
+pub(super) struct Lock(OwnedFd);
+
+impl Lock {
+    pub fn take(open: impl AsFd, path: &Path) -> Result<Self> {
+        let open = open.as_fd().try_clone_to_owned();
+        let open = open.map_err(|error| Error::io("lock", path, error))?;
+        match fs::flock(&open, FlockOperation::NonBlockingLockExclusive) {
+            Err(Errno::WOULDBLOCK) => Err(Error::DestinationBusy { path: path.into() }),
+            _ => Ok(Self(open)),
+        }
+    }
+}
+
+impl Drop for Lock {
+    /// Closing is not enough: a process that another thread is starting may hold a copy.
+    fn drop(&mut self) {
+        let _ = fs::flock(&self.0, FlockOperation::Unlock);
     }
 }
 

@@ -14,7 +14,7 @@ use super::attributes::{self, Target};
 use super::commit::Finished;
 use super::inode::{is_same, kind_of, make_special};
 use super::links::Key;
-use super::partial::{self, Salvage, Salvaged};
+use super::partial::{self, Lock, Salvage, Salvaged};
 use super::write::{Order, Unfinished};
 use crate::blocks::BlockSource;
 use crate::content::extent::Extent;
@@ -277,7 +277,7 @@ impl<'a> Planner<'a> {
             },
         };
         if let (Some(file), true) = (&file, self.is_single) {
-            partial::lock(file, &self.cursor.path(name))?;
+            *self.job.lock.lock() = Some(Lock::take(file, &self.cursor.path(name))?);
         }
         key.inspect(|&key| self.job.links.insert(key, parent, &temporary));
 

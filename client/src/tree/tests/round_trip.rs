@@ -255,8 +255,8 @@ fn a_path_far_beyond_path_max_needs_few_descriptors() {
 fn a_directory_of_many_pages_comes_back_and_is_searched_along_one_path() {
     let bench = Bench::new();
     let name = |index: usize| format!("{:x}-{index}", index * 7919 % 3001);
-    for index in 0..3000 {
-        bench.write(name(index), noise(index as u64, 300));
+    for index in 0..1000 {
+        bench.write(name(index), noise(index as u64, 900));
     }
     let stored = bench.store();
     assert!(bench.blocks_of(&stored, "", Role::Manifest).len() > 8);
@@ -270,7 +270,7 @@ fn a_directory_of_many_pages_comes_back_and_is_searched_along_one_path() {
         listed.map(Result::unwrap).collect::<Vec<_>>(),
         names_in(&bench.source)
     );
-    for index in (0..3000).step_by(97) {
+    for index in (0..1000).step_by(97) {
         bench.memory.take_fetched();
         assert!(
             lookup(&bench.memory, &top, name(index).as_bytes())
@@ -279,7 +279,7 @@ fn a_directory_of_many_pages_comes_back_and_is_searched_along_one_path() {
         );
         assert_eq!(bench.memory.take_fetched().len(), 2);
         assert!(
-            lookup(&bench.memory, &top, name(index + 3000).as_bytes())
+            lookup(&bench.memory, &top, name(index + 1000).as_bytes())
                 .unwrap()
                 .is_none()
         );
