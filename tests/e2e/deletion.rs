@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::process::{Child, Stdio};
 
-use dhtfs_storage::{Options, Shelf, Span, Store};
+use dhtfs_storage::{BlockId, Options, Shelf, Store};
 use serde_json::{Value, json};
 
 use crate::cluster::*;
@@ -204,11 +204,11 @@ fn a_device_that_is_retired_while_it_uploads_lists_nothing_broken() {
     assert_eq!(other.json(&["check", "--read-data"])["versions"], 2);
 }
 
-/// Takes rows out of a home's store behind its node's back.
-fn lose(home: &Home, shelf: Shelf, span: Span) {
+/// Takes a block out of a home's store behind its node's back.
+fn lose(home: &Home, id: BlockId) {
     let store = Store::open(home.path().join("store"), Options::default()).unwrap();
-    let rows = store.rows(shelf, span, 100).unwrap();
-    assert_ne!(store.discard(shelf, &rows).unwrap(), 0);
+    let row = store.row(Shelf::Blocks, id).unwrap().unwrap();
+    assert_eq!(store.discard(Shelf::Blocks, &[row]).unwrap(), 1);
 }
 
 #[test]
@@ -231,14 +231,7 @@ fn a_lost_manifest_costs_only_its_files_and_its_version_can_be_removed() {
             .unwrap()
             .parse()
             .unwrap();
-        lose(
-            &home,
-            Shelf::Blocks,
-            Span {
-                first: id,
-                last: id,
-            },
-        );
+        lose(&home, id);
     }
 
     let checked = home
@@ -262,56 +255,4 @@ fn a_lost_manifest_costs_only_its_files_and_its_version_can_be_removed() {
     home.ok(&["rm", "t@1"]);
     home.ok(&["prune"]);
     assert_eq!(home.json(&["status"])["nodes"][0]["blocks"], 0);
-}
-
-#[test]
-fn a_home_gives_back_the_records_that_the_ring_has_lost() {
-    let home = Home::new();
-    home.feed(&["upload", "-"], b"text").success();
-    lose(&home, Shelf::Records, Span::ALL);
-    assert_eq!(titles(&home), ["stdin@1"]);
-    fs::remove_dir_all(home.path().join("cache")).unwrap();
-    assert_eq!(home.ok(&["cat", "stdin"]), "text");
-}
-
-#[test]
-fn a_record_from_a_later_release_stops_prune_and_nothing_else() {
-    use dhtfs_certs::SecretKey;
-    use dhtfs_rpc::{Grant, Record, load_state};
-
-    let home = Home::new();
-    home.feed(&["upload", "-"], b"text").success();
-    let secret = SecretKey::from_seed(
-        load_state(&home.path().join("keys/owner"))
-            .unwrap()
-            .unwrap(),
-    )
-    .unwrap();
-    let owner = SecretKey::from_seed(secret.derive("dhtfs-owner-signing-v1")).unwrap();
-    let grant = Grant::new(&owner, owner.public(), 3);
-    let record = Record {
-        grant,
-        epoch: 1,
-        payload: vec![0; 528].into(),
-    }
-    .sign(&owner);
-    let (id, store) = (
-        record.id(),
-        Store::open(home.path().join("store"), Options::default()).unwrap(),
-    );
-    store
-        .write(
-            Shelf::Records,
-            vec![dhtfs_storage::Write {
-                id,
-                body: Some(record),
-                claims: Vec::new(),
-            }],
-        )
-        .unwrap();
-    drop(store);
-
-    home.ok(&["rm", "stdin"]);
-    home.run(&["prune"]).fails(1, &id.to_string());
-    assert_eq!(home.json(&["status"])["nodes"][0]["blocks"], 1);
 }

@@ -1,12 +1,11 @@
 //! Tests of the `dhtfs` binary: real processes, QUIC on loopback, sled and files.
 #![cfg(test)]
 
-pub mod cluster;
-pub mod process;
-
 mod addresses;
 mod alone;
 mod bad_input;
+mod catalog;
+pub mod cluster;
 mod copies;
 mod damage;
 mod deletion;
@@ -14,8 +13,8 @@ mod healing;
 mod machines;
 mod model;
 mod placement;
-mod recovery;
 mod published;
+mod recovery;
 mod revocation;
 mod status;
 mod trees;

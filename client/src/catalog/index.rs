@@ -10,6 +10,7 @@ use super::entry::{Closure, Entry, MAX_LISTED, Unread};
 use super::version::Version;
 use crate::device::DeviceId;
 use crate::owner::Owner;
+use crate::ring::Digest;
 
 /// Starts the name of a version that keeps the target of a label. No user's name has it.
 pub(crate) const PUBLICATION: u8 = b'/';
@@ -18,6 +19,7 @@ pub(crate) const PUBLICATION: u8 = b'/';
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Index {
     ids: HashSet<BlockId>,
+    digest: Digest,
     /// Removed and void ones too, by name, counter and id.
     versions: BTreeMap<Vec<u8>, Vec<Version>>,
     removed: HashSet<BlockId>,
@@ -43,12 +45,16 @@ impl Index {
         self.ids.iter()
     }
 
+    pub fn digest(&self) -> &Digest {
+        &self.digest
+    }
+
     /// Takes in a record whose signatures hold.
     pub fn absorb(&mut self, owner: &Owner, id: BlockId, record: &Record) {
         match Entry::open(owner, record) {
             Ok(entry) => self.add(id, DeviceId(record.grant.device.0), entry),
             Err(unread) => {
-                self.ids.insert(id);
+                self.note(id);
                 self.unknown
                     .extend((unread == Unread::Unknown).then_some(id));
             }
@@ -56,7 +62,7 @@ impl Index {
     }
 
     pub fn add(&mut self, id: BlockId, device: DeviceId, entry: Entry) {
-        if !self.ids.insert(id) {
+        if !self.note(id) {
             return;
         }
         match entry {
@@ -158,6 +164,15 @@ impl Index {
             closures: Vec::new(),
         };
         self.devices.get(&device).unwrap_or(&BLANK)
+    }
+
+    /// Whether `id` is new.
+    fn note(&mut self, id: BlockId) -> bool {
+        let is_new = self.ids.insert(id);
+        if is_new {
+            self.digest.add(id);
+        }
+        is_new
     }
 
     fn history_mut(&mut self, device: DeviceId) -> &mut History {

@@ -21,7 +21,7 @@ pub use self::source::check_name;
 pub use self::version::Version;
 use crate::error::{Error, ErrorKind, Result};
 use crate::owner::Owner;
-use crate::ring::Ring;
+use crate::ring::{Records, Ring};
 
 pub(crate) struct Catalog {
     pub owner: Owner,
@@ -69,9 +69,9 @@ impl Catalog {
         let before = self.local();
         let records = self
             .ring
-            .records(self.owner.address(), &|id| before.has(id))?;
+            .records(self.owner.address(), before.digest(), &|id| before.has(id))?;
         if records.is_complete() {
-            self.give_back(&before, &records.ids);
+            self.give_back(&before, &records);
         }
         drop(before);
         Ok(View {
@@ -105,7 +105,7 @@ impl Catalog {
         let records = self.sign(entries)?;
         let ids: Vec<BlockId> = records.iter().map(Block::id).collect();
         Ok(self.put(records, Some(1)).is_ok()
-            && self.ring.all_hold_records(self.owner.address(), &ids)?)
+            && self.ring.all_hold_records(self.owner.address(), &ids))
     }
 
     fn sign(&self, entries: impl IntoIterator<Item = Entry>) -> Result<Vec<Block>> {
@@ -131,8 +131,8 @@ impl Catalog {
 
     /// Returns to the ring the records that all its holders have lost or withhold, so that what
     /// this home lists can also be restored without it.
-    fn give_back(&self, index: &Index, listed: &[BlockId]) {
-        let is_lost = |id: &BlockId| index.has(id) && listed.binary_search(id).is_err();
+    fn give_back(&self, index: &Index, records: &Records) {
+        let is_lost = |id: &BlockId| index.has(id) && !records.is_held(*id);
         if !index.ids().any(is_lost) {
             return;
         }

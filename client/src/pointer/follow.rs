@@ -11,11 +11,11 @@ use dhtfs_rpc::limits::RECORD_COPIES;
 use dhtfs_rpc::{load_state, record_address, save_state};
 use dhtfs_storage::{Block, BlockId};
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
+use sha2::{Digest as _, Sha256};
 
 use super::{Pointer, PublishedLink};
 use crate::error::Result;
-use crate::ring::Ring;
+use crate::ring::{Digest, Ring};
 
 /// The pointers of one published link: those in the ring, and the highest that this home has seen.
 pub(crate) struct Pointers<'a> {
@@ -55,7 +55,7 @@ impl<'a> Pointers<'a> {
         let (address, is_seen) = (record_address(self.link.signer), |id: &_| {
             seen.ids.contains(id)
         });
-        let records = self.ring.records(address, &is_seen)?;
+        let records = self.ring.records(address, &Digest::default(), &is_seen)?;
         let highest = self.remember(remembered, &records.new)?;
         let lacks_majority = records.silent.len() >= self.majority();
         if let Some((pointer, block)) = &highest

@@ -6,6 +6,7 @@ mod atlas;
 mod batch;
 mod census;
 mod coordinator;
+mod digest;
 mod error;
 mod fetch;
 mod health;
@@ -30,6 +31,7 @@ use dhtfs_rpc::Network;
 use tokio::runtime::Handle;
 
 pub use census::Census;
+pub use digest::Digest;
 pub use error::{RingError, Shortage};
 pub use inventory::{Held, Holders};
 pub use records::Records;

@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::limits::{MAX_BATCH_ITEMS, RECORD_COPIES};
-use dhtfs_rpc::{CallError, Record};
+use dhtfs_rpc::{CallError, Record, Request, Response};
 use dhtfs_storage::{Block, BlockId, Shelf, Span};
-use futures::StreamExt;
-use futures::stream::FuturesUnordered;
+use futures::future::join_all;
+use futures::stream::{self, FuturesUnordered};
+use futures::{StreamExt, TryStreamExt};
 use tokio::time::timeout;
 
 use super::Ring;
 use super::atlas::holders;
 use super::batch::Item;
+use super::digest::Digest;
 use super::fetch::{Found, Want};
 use super::nodes::{FAN_OUT, Nodes, unreachable};
 use super::pages::Pages;
@@ -22,6 +24,8 @@ use crate::error::Result;
 
 /// The records that one node may list for one owner.
 const MAX_RECORDS: usize = 1 << 20;
+/// The parts of an address that one node is asked to list at a time.
+const PARTS_AT_ONCE: usize = 16;
 
 /// What the nodes have at one address.
 #[derive(Debug, Default)]
@@ -36,10 +40,18 @@ pub struct Records {
     pub heard: Vec<NodeId>,
     /// The holders that did not, those that have been down for long included.
     pub silent: Vec<NodeId>,
+    /// Where a node had just the known records, and so listed none.
+    matched: BTreeMap<BlockId, Span>,
     min_copies: usize,
 }
 
 impl Records {
+    /// Whether a node that answered has this known record.
+    pub fn is_held(&self, id: BlockId) -> bool {
+        let part = self.matched.range(..=id).next_back();
+        part.is_some_and(|(_, span)| span.contains(id)) || self.ids.binary_search(&id).is_ok()
+    }
+
     /// Whether every holder answered and everything listed was read.
     pub fn is_complete(&self) -> bool {
         self.silent.is_empty() && self.unreadable.is_empty()
@@ -65,14 +77,21 @@ impl Ring {
     }
 
     /// The union of the records at `address`, of which only those not `known` are fetched.
+    /// `digest` is of the known ones.
     /// It fails only if no node answers, so see [`Records::may_be_stale`].
-    pub fn records(&self, address: [u8; 16], known: &dyn Fn(&BlockId) -> bool) -> Result<Records> {
+    pub fn records(
+        &self,
+        address: [u8; 16],
+        digest: &Digest,
+        known: &dyn Fn(&BlockId) -> bool,
+    ) -> Result<Records> {
         let mut records = Records {
             min_copies: self.default_min_copies(),
             ..Records::default()
         };
         let span = Span::of_address(address);
-        let listings = (self.runtime).block_on(list_all(&self.nodes, span, &mut records))?;
+        let listings =
+            (self.runtime).block_on(list_all(&self.nodes, span, digest, &mut records))?;
 
         let mut have = BTreeMap::new();
         for (node, mut wants) in listings {
@@ -99,23 +118,46 @@ impl Ring {
         Ok(records)
     }
 
-    /// Whether every holder of `address` answers and lists all of `ids`.
-    pub(crate) fn all_hold_records(&self, address: [u8; 16], ids: &[BlockId]) -> Result<bool> {
-        let (span, mut records) = (Span::of_address(address), Records::default());
-        let listings = (self.runtime).block_on(list_all(&self.nodes, span, &mut records))?;
-        let holders = self.nodes.atlas().holders(span.first, RECORD_COPIES);
-        Ok(records.silent.is_empty()
-            && holders.iter().all(|holder| {
-                let listing = listings.iter().find(|(node, _)| node.id == holder.id);
-                listing.is_some_and(|(_, wants)| {
-                    ids.iter().all(|id| wants.iter().any(|want| want.0 == *id))
-                })
-            }))
+    /// Whether every holder of `address` answers and has all of `ids`.
+    pub(crate) fn all_hold_records(&self, address: [u8; 16], ids: &[BlockId]) -> bool {
+        let span = Span::of_address(address);
+        let mut holders = self.nodes.atlas().holders(span.first, RECORD_COPIES);
+        holders.extend(self::holders(
+            &self.runtime.block_on(self.nodes.route(span.first)),
+            RECORD_COPIES,
+        ));
+        holders.sort_by_key(|node| node.id);
+        holders.dedup_by_key(|node| node.id);
+        let asks = holders
+            .iter()
+            .flat_map(|node| ids.chunks(MAX_BATCH_ITEMS).map(move |ids| (node, ids)));
+        let answers = asks.map(|(node, ids)| {
+            let request = Request::Have {
+                shelf: Shelf::Records,
+                ids: ids.to_vec(),
+                verify: false,
+            };
+            self.nodes.ask(node, request, |response| match response {
+                Response::Have(lengths) if lengths.len() == ids.len() => {
+                    Some(!lengths.contains(&None))
+                }
+                _ => None,
+            })
+        });
+        self.runtime
+            .block_on(join_all(answers))
+            .iter()
+            .all(|answer| matches!(answer, Ok(true)))
     }
 }
 
 /// The listings of the holders and the spares after them, quickest first.
-async fn list_all(nodes: &Nodes, span: Span, records: &mut Records) -> Result<Vec<Listing>> {
+async fn list_all(
+    nodes: &Nodes,
+    span: Span,
+    digest: &Digest,
+    records: &mut Records,
+) -> Result<Vec<Listing>> {
     let route = nodes.route(span.first).await;
     let mut rightful = holders(&route, RECORD_COPIES);
     rightful.extend(nodes.atlas().holders(span.first, RECORD_COPIES));
@@ -126,7 +168,7 @@ async fn list_all(nodes: &Nodes, span: Span, records: &mut Records) -> Result<Ve
     asked.dedup_by_key(|node| node.id);
 
     let mut open: FuturesUnordered<_> = (asked.iter())
-        .map(|node| async move { (node, list(nodes, node, span).await) })
+        .map(|node| async move { (node, differences(nodes, node, span, digest).await) })
         .collect();
     let mut awaited: Vec<_> = routed.iter().map(|node| node.id).collect();
     records.silent = rightful.iter().map(|node| node.id).collect();
@@ -145,7 +187,10 @@ async fn list_all(nodes: &Nodes, span: Span, records: &mut Records) -> Result<Ve
         let Some((node, listing)) = next else { break };
         awaited.retain(|&id| id != node.id);
         match listing {
-            Ok(wants) => {
+            Ok((wants, same)) => {
+                records
+                    .matched
+                    .extend(same.into_iter().map(|part| (part.first, part)));
                 records.heard.push(node.id);
                 records.silent.retain(|&id| id != node.id);
                 listings.push((Arc::clone(node), wants));
@@ -159,12 +204,35 @@ async fn list_all(nodes: &Nodes, span: Span, records: &mut Records) -> Result<Ve
     Ok(listings)
 }
 
-async fn list(nodes: &Nodes, node: &Arc<Member>, span: Span) -> Result<Vec<Want>, CallError> {
+/// What `node` has where it differs from `digest`, and the parts where it does not.
+async fn differences(
+    nodes: &Nodes,
+    node: &Arc<Member>,
+    span: Span,
+    digest: &Digest,
+) -> Result<(Vec<Want>, Vec<Span>), CallError> {
+    let (different, same) = digest.compare(nodes, node, span).await?;
+    let most = MAX_RECORDS / different.len().max(1);
+    let lists = stream::iter(different).map(|part| list(nodes, node, part, most));
+    Ok((lists.buffered(PARTS_AT_ONCE).try_concat().await?, same))
+}
+
+async fn list(
+    nodes: &Nodes,
+    node: &Arc<Member>,
+    span: Span,
+    most: usize,
+) -> Result<Vec<Want>, CallError> {
     let mut pages = Pages::new(Arc::clone(node), Shelf::Records, span, None);
     let mut wants = Vec::new();
     while let Some(rows) = pages.next(nodes).await? {
-        wants.extend(rows.iter().map(|row| (row.id, row.bytes as usize)));
-        if wants.len() > MAX_RECORDS {
+        // A row whose body is lost offers nothing, and must not hide that from a home that has it.
+        wants.extend(
+            rows.iter()
+                .filter(|row| row.present)
+                .map(|row| (row.id, row.bytes as usize)),
+        );
+        if wants.len() > most {
             return Err(nodes.malformed(node));
         }
     }

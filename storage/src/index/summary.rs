@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut};
 use sha2::{Digest, Sha256};
 
 use super::stored::{Stored, inline_bytes, table_bytes};
-use crate::{Fingerprint, Shelf, Span, journal::Key};
+use crate::{BlockId, Claim, Fingerprint, Shelf, Span, journal::Key};
 
 /// The rows of one shelf whose ids share their first twelve bits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,7 +68,7 @@ impl Summary {
         match (state.is_live(key.shelf), state.body.is_some()) {
             (true, true) => {
                 (summary.held, summary.held_bytes, summary.digest) =
-                    (1, state.bytes.into(), digest(key, row))
+                    (1, state.bytes.into(), digest(key.id, &state.claims))
             }
             (false, true) => (summary.trash, summary.trash_bytes) = (1, state.bytes.into()),
             (true, false) => summary.wanted = 1,
@@ -171,9 +171,17 @@ pub(super) fn check(key: Key, row: &Stored) -> u64 {
     crc.finalize().into()
 }
 
-fn digest(key: Key, row: &Stored) -> u128 {
-    let mut hash = Sha256::new_with_prefix(key.id.as_bytes());
-    for claim in row.state.claims.iter().filter(|claim| claim.is_live()) {
+impl Fingerprint {
+    /// Counts in a record as a store would, except for its bytes.
+    pub fn add_record(&mut self, id: BlockId) {
+        let sum = u128::from_le_bytes(self.digest).wrapping_add(digest(id, &[]));
+        (self.digest, self.count) = (sum.to_le_bytes(), self.count + 1);
+    }
+}
+
+fn digest(id: BlockId, claims: &[Claim]) -> u128 {
+    let mut hash = Sha256::new_with_prefix(id.as_bytes());
+    for claim in claims.iter().filter(|claim| claim.is_live()) {
         hash.update(claim.owner);
         hash.update(claim.device);
         hash.update(claim.number.to_le_bytes());

@@ -6,7 +6,7 @@ use dhtfs_rpc::{Grant, Record, Request, Response};
 use dhtfs_storage::{Block, BlockId, Row, Shelf, Span};
 
 use super::stage::{Act, CLAIM, Stage, block};
-use crate::ring::Verdict;
+use crate::ring::{Digest, Verdict};
 
 fn record(number: u8) -> Block {
     let key = SecretKey::from_seed([9; 32]).unwrap();
@@ -35,7 +35,12 @@ fn records_are_the_union_of_the_holders_and_spares_and_say_what_may_be_missing()
     stage.give(&order[..7], &old);
     stage.give(&order[6..7], &new);
     stage.give(&order[7..], &spare);
-    let read = || (stage.ring().records(address, &|id| *id == old.id())).unwrap();
+    let read = || {
+        (stage
+            .ring()
+            .records(address, &Digest::default(), &|id| *id == old.id()))
+        .unwrap()
+    };
 
     let records = read();
     assert_eq!((records.ids.len(), records.new.len()), (3, 2));
