@@ -1,15 +1,17 @@
 //! A node's settings, from flags, `DHTFS_*` variables and `config.toml`, in that order of strength.
 
+mod daemon;
+mod file;
+
 use std::collections::BTreeMap;
 use std::env;
 use std::net::{SocketAddr, ToSocketAddrs};
 
-use dhtfs_certs::file;
 use dhtfs_chord::Address;
 use dhtfs_chord::limits::{MAX_ADDRESSES, MAX_ZONE_BYTES};
 use dhtfs_node::{Settings, parse_address};
-use toml::de::{DeTable, DeValue};
 
+pub use self::daemon::Daemon;
 use crate::failure::Failure;
 use crate::home::Home;
 use crate::units::{parse_duration, parse_size};
@@ -41,12 +43,14 @@ pub struct Flags {
     /// How long pruned blocks can still be read and reused [default: 7d]
     #[arg(long, value_name = "DURATION")]
     trash_for: Option<String>,
+    #[command(flatten)]
+    daemon: daemon::DaemonFlags,
 }
 
-struct Setting {
+struct Setting<T = Settings> {
     key: &'static str,
     flag: fn(&Flags) -> Option<String>,
-    apply: fn(&mut Settings, &str) -> Result<(), String>,
+    apply: fn(&mut T, &str) -> Result<(), String>,
 }
 
 const SETTINGS: [Setting; 7] = [
@@ -87,80 +91,77 @@ const SETTINGS: [Setting; 7] = [
     },
 ];
 
+/// Every key, in the order in which they are listed.
+fn keys() -> Vec<&'static str> {
+    let of_daemon = daemon::SETTINGS.map(|setting| setting.key);
+    [&SETTINGS.map(|setting| setting.key)[..], &of_daemon].concat()
+}
+
+/// The settings that were given, each as its strongest source has it.
+pub struct Config(BTreeMap<&'static str, Given>);
+
 /// A setting's text, and where it came from.
 struct Given {
     text: String,
     source: String,
 }
 
-/// `settings` with whatever the flags, the environment and the home's file say.
-pub fn resolve(mut settings: Settings, flags: &Flags, home: &Home) -> Result<Settings, Failure> {
-    let mut file = read_file(home)?;
-    for Setting { key, flag, apply } in SETTINGS {
-        let variable = format!("DHTFS_{}", key.to_uppercase().replace('-', "_"));
-        let from_flag = flag(flags).map(|text| (text, format!("--{key}")));
-        let from_variable = env::var_os(&variable)
-            .filter(|text| !text.is_empty())
-            .map(|text| (text.to_string_lossy().into_owned(), variable));
-        let from_file = file.remove(key).map(|given| (given.text, given.source));
-        if let Some((text, source)) = from_flag.or(from_variable).or(from_file) {
-            let bad = |cause| Failure::usage(format!("{source} is {text:?}: {cause}"));
-            apply(&mut settings, &text).map_err(bad)?;
+impl Config {
+    pub fn read(flags: &Flags, home: &Home) -> Result<Self, Failure> {
+        let path = home.config();
+        let bytes = dhtfs_certs::file::read(&path)?.unwrap_or_default();
+        let mut config = Self(file::parse(&bytes, &path, &keys())?);
+        config.overlay(flags, &SETTINGS);
+        config.overlay(flags, &daemon::SETTINGS);
+        Ok(config)
+    }
+
+    fn overlay<T>(&mut self, flags: &Flags, settings: &[Setting<T>]) {
+        for &Setting { key, flag, .. } in settings {
+            let variable = format!("DHTFS_{}", key.to_uppercase().replace('-', "_"));
+            let from_flag = flag(flags).map(|text| (text, format!("--{key}")));
+            let from_variable = env::var_os(&variable)
+                .filter(|text| !text.is_empty())
+                .map(|text| (text.to_string_lossy().into_owned(), variable));
+            if let Some((text, source)) = from_flag.or(from_variable) {
+                self.0.insert(key, Given { text, source });
+            }
         }
     }
-    Ok(settings)
-}
 
-fn read_file(home: &Home) -> Result<BTreeMap<&'static str, Given>, Failure> {
-    let path = home.config();
-    let bytes = file::read(&path)?.unwrap_or_default();
-    let text = dhtfs_client::decode_text(&bytes);
-    let place = |offset: usize| {
-        let line = text.bytes().take(offset).filter(|&b| b == b'\n').count() + 1;
-        format!("{path:?}, line {line}")
-    };
-    let bad = |offset, cause: &str| Failure::usage(format!("{}: {cause}", place(offset)));
-    let table = DeTable::parse(&text)
-        .map_err(|error| bad(error.span().map_or(0, |span| span.start), error.message()))?;
-    let mut found = BTreeMap::new();
-    for (key, value) in table.get_ref() {
-        let offset = key.span().start;
-        let key = known_key(key.get_ref()).map_err(|cause| bad(offset, &cause))?;
-        let given = Given {
-            text: text_of(value.get_ref())
-                .ok_or_else(|| bad(offset, "the value must be text in quotes"))?,
-            source: format!("{}: {key}", place(offset)),
-        };
-        if found.insert(key, given).is_some() {
-            return Err(bad(offset, &format!("{key} is set twice")));
-        }
+    /// `settings` with whatever was given.
+    pub fn node(&self, mut settings: Settings) -> Result<Settings, Failure> {
+        self.apply(&mut settings, &SETTINGS).map(|()| settings)
     }
-    Ok(found)
-}
 
-fn known_key(written: &str) -> Result<&'static str, String> {
-    let spelt = written.replace('_', "-");
-    let keys = SETTINGS.map(|setting| setting.key);
-    let nearest = keys
-        .into_iter()
-        .min_by_key(|key| strsim::damerau_levenshtein(key, &spelt.to_lowercase()));
-    match nearest.unwrap_or_default() {
-        key if key == spelt => Ok(key),
-        key => Err(format!(
-            "there is no setting {written:?}; the nearest is {key:?}"
-        )),
+    /// Applies what only `dhtfs node` heeds, up to the first mistake.
+    pub fn daemon(&self, daemon: &mut Daemon) -> Result<(), Failure> {
+        self.apply(daemon, &daemon::SETTINGS)
     }
-}
 
-fn text_of(value: &DeValue) -> Option<String> {
-    match value {
-        DeValue::String(text) => Some(text.to_string()),
-        DeValue::Integer(number) if number.radix() == 10 => Some(number.as_str().to_owned()),
-        DeValue::Array(items) => {
-            let texts = items.iter().map(|item| item.get_ref().as_str());
-            Some(texts.collect::<Option<Vec<_>>>()?.join(","))
+    fn apply<T>(&self, target: &mut T, settings: &[Setting<T>]) -> Result<(), Failure> {
+        for &Setting { key, apply, .. } in settings {
+            if let Some(Given { text, source }) = self.0.get(key) {
+                apply(target, text).map_err(|cause| match key {
+                    daemon::SECRET => Failure::usage(format!("{source}: {cause}")),
+                    _ => Failure::usage(format!("{source} is {text:?}: {cause}")),
+                })?;
+            }
         }
-        _ => None,
+        Ok(())
+    }
+
+    /// The key, text and source of each setting that was given. A ticket is left out.
+    pub fn list(&self) -> impl Iterator<Item = (&str, &str, &str)> {
+        keys().into_iter().filter_map(|key| {
+            let Given { text, source } = self.0.get(key)?;
+            let text = match key {
+                daemon::SECRET => "(hidden)",
+                _ => text,
+            };
+            let place = source.strip_suffix(&format!(": {key}"));
+            Some((key, text, place.unwrap_or(source)))
+        })
     }
 }
 

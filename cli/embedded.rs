@@ -17,7 +17,7 @@ use futures::future::BoxFuture;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
-use crate::config::{self, Flags};
+use crate::config::{Config, Flags};
 use crate::failure::{Exit, Failure};
 use crate::home::{Home, Lock};
 
@@ -146,7 +146,7 @@ impl Embedded {
             fresh.listen.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         let last = self.home.last_run()?.map_or(fresh, |last| last.settings);
-        let settings = config::resolve(last, &Flags::default(), &self.home)?;
+        let settings = Config::read(&Flags::default(), &self.home)?.node(last)?;
         let keyring = self.home.keyring();
         let server = Server::start(
             self.home.paths(),

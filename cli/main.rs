@@ -3,14 +3,15 @@
 mod commands;
 mod config;
 mod context;
+mod dashboard;
 mod describe;
 mod embedded;
 mod failure;
 mod files;
 mod home;
-#[allow(dead_code)]
 mod http;
 mod listing;
+mod log;
 mod output;
 mod passphrase;
 mod producer;
@@ -64,7 +65,7 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli, output: Output) -> Result<(), Failure> {
-    output.start_logging();
+    log::start(output.log_level(None));
     let context = Context::new(Home::locate(cli.home)?, output)?;
     if !cli.command.runs_until_stopped() {
         context.exit_when_interrupted()?;

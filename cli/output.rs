@@ -1,15 +1,13 @@
-//! Results on stdout; notes, warnings, errors and logs on stderr.
+//! Results on stdout; notes, warnings and errors on stderr.
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 
 use serde::Serialize;
 use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::failure::Failure;
+use crate::log::say;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Output {
@@ -51,17 +49,17 @@ impl Output {
     /// Says something that `-q` leaves out.
     pub fn note(self, text: impl Display) {
         if !self.quiet {
-            say("", text);
+            say(Level::INFO, text);
         }
     }
 
     pub fn warn(self, text: impl Display) {
-        say("warning: ", text);
+        say(Level::WARN, text);
     }
 
     pub fn fail(self, failure: &Failure) {
         if !failure.message.is_empty() {
-            say("error: ", &failure.message);
+            say(Level::ERROR, &failure.message);
         }
     }
 
@@ -70,23 +68,14 @@ impl Output {
         !self.quiet && io::stderr().is_terminal()
     }
 
-    /// Sends the log to stderr. It is empty while all is well, unless `-v` is given.
-    pub fn start_logging(self) {
-        let level = match (self.quiet, self.verbose) {
+    /// What is to be logged: what `-q` or `-v` says, else `configured`, else only trouble.
+    pub fn log_level(self, configured: Option<Level>) -> Level {
+        match (self.quiet, self.verbose) {
             (true, _) => Level::ERROR,
-            (_, 0) => Level::WARN,
+            (_, 0) => configured.unwrap_or(Level::WARN),
             (_, 1) => Level::INFO,
             _ => Level::DEBUG,
-        };
-        let lines = tracing_subscriber::fmt::layer()
-            .with_writer(io::stderr)
-            .with_target(false)
-            .log_internal_errors(false);
-        let only_ours = Targets::new().with_target("dhtfs", level);
-        tracing_subscriber::registry()
-            .with(lines)
-            .with(only_ours)
-            .init();
+        }
     }
 }
 
@@ -96,12 +85,6 @@ pub fn stdout_failed(cause: io::Error) -> Failure {
         io::ErrorKind::BrokenPipe => Failure::other(""),
         _ => Failure::other(format!("cannot write the output: {cause}")),
     }
-}
-
-fn say(label: &str, text: impl Display) {
-    let line = format!("{label}{}\n", plain(text.to_string()));
-    // With stderr gone there is nobody left to tell.
-    let _ = io::stderr().write_all(line.as_bytes());
 }
 
 /// `text` with whatever a terminal would act on, and bytes that are not UTF-8, spelt out.

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -72,6 +72,7 @@ pub fn open_lock(path: &Path) -> Result<File, FileError> {
     File::options()
         .append(true)
         .create(true)
+        .mode(0o600)
         .open(path)
         .map_err(FileError::of("open", path))
 }

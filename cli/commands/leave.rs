@@ -58,6 +58,8 @@ async fn see_off(home: &Home, dialer: &Dialer, bar: &ProgressBar) -> Result<(), 
                 bar.set_position(total - remaining);
             }
             Ok(_) => return Err(Failure::of_call("leave", CallError::Malformed)),
+            // A node that is stopping closes its port before it writes down why.
+            Err(_) if home.is_locked(Lock::Daemon)? && !home.is_locked(Lock::Serving)? => {}
             Err(_) if has_left(home)? => break,
             Err(error) => return Err(Failure::of_call("leave", error)),
         }

@@ -3,6 +3,7 @@
 mod blocks;
 mod cat;
 mod check;
+mod completions;
 mod devices;
 mod diff;
 mod download;
@@ -16,6 +17,7 @@ mod local;
 mod locate;
 mod lookup;
 mod ls;
+mod man;
 mod members;
 mod node;
 mod prune;
@@ -23,7 +25,7 @@ mod publish;
 mod retire;
 mod revoke;
 mod rm;
-mod status;
+pub mod status;
 mod upload;
 mod versions;
 
@@ -58,6 +60,8 @@ pub enum Command {
     Retire(retire::Args),
     Members(members::Args),
     Revoke(revoke::Args),
+    Completions(completions::Args),
+    Man(man::Args),
 }
 
 impl Command {
@@ -89,6 +93,8 @@ impl Command {
             Self::Retire(args) => retire::run(args, context),
             Self::Members(args) => members::run(args, context),
             Self::Revoke(args) => revoke::run(args, context),
+            Self::Completions(args) => completions::run(args, context),
+            Self::Man(args) => man::run(args, context),
         }
     }
 

@@ -2,18 +2,26 @@
 
 use std::fs::File;
 use std::time::Duration;
+use std::{future, process, thread};
 
 use dhtfs_certs::Ticket;
 use dhtfs_node::{Port, Server, Settings};
-use serde_json::json;
+use sd_notify::NotifyState;
+use serde_json::{Map, json};
 use tokio::time::{Instant, sleep};
 
-use crate::config::{self, Flags};
+use crate::config::{Config, Daemon, Flags};
 use crate::context::Context;
+use crate::dashboard::Dashboard;
 use crate::embedded::Hosted;
 use crate::failure::{Exit, Failure};
 use crate::home::{DEFAULT_COPIES, Home, Lock};
+use crate::http::Listener;
+use crate::log;
+use crate::output::{Output, plain};
 
+/// A stop that takes longer is cut short. All that the node has acknowledged is on the disk.
+const STOP_DEADLINE: Duration = Duration::from_secs(4);
 /// Long enough to outlast a command that only looks at the lock, or a node that was just killed.
 const DAEMON_PATIENCE: Duration = Duration::from_secs(1);
 /// The time for a node inside another command to make way.
@@ -25,41 +33,108 @@ const STORE_PATIENCE: Duration = Duration::from_secs(8);
 /// config.toml, such as repair-after. A flag beats a variable, and a variable beats the file.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Join the ring of a ticket from `dhtfs invite` first; harmless once this home is in it
-    #[arg(
-        long,
-        value_name = "TICKET",
-        env = "DHTFS_JOIN",
-        hide_env_values = true
-    )]
-    join: Option<String>,
     #[command(flatten)]
     flags: Flags,
+    /// Test the settings and say where each comes from, without starting the node
+    #[arg(long)]
+    check: bool,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let ticket = args.join.as_deref().map(str::parse).transpose()?;
-    let settings = config::resolve(defaults(&context.home)?, &args.flags, &context.home)?;
-    let stop = context.stop_signal()?;
-    context.runtime.block_on(async {
-        tokio::pin!(stop);
-        let (_daemon, mut hosted) = tokio::select! {
-            started = start(&context.home, ticket, settings) => started?,
-            () = &mut stop => return Ok(()),
-        };
-        let address = hosted.server.address();
-        let listening = format!("listening on {address}");
+    let (home, output) = (&context.home, context.output);
+    let stop = stop_request(context)?;
+    let (config, mut daemon) = (Config::read(&args.flags, home)?, Daemon::default());
+    let applied = config.daemon(&mut daemon);
+    if !args.check {
+        log::become_daemon(daemon.log_format, output.log_level(daemon.log_level));
+    }
+    applied?;
+    let settings = config.node(defaults(home)?)?;
+    match args.check {
+        true => list(&config, output),
+        false => (context.runtime).block_on(serve(daemon, settings, stop, context)),
+    }
+}
+
+/// Resolves at SIGINT or SIGTERM. The process then ends in time, whatever it is waiting for.
+fn stop_request(context: &Context) -> Result<impl Future + use<>, Failure> {
+    let signal = context.stop_signal()?;
+    Ok(context.runtime.spawn(async {
+        signal.await;
+        notify(NotifyState::Stopping);
+        // Without this thread, the node still stops as soon as it can.
+        let _ = thread::Builder::new().spawn(|| {
+            thread::sleep(STOP_DEADLINE);
+            process::exit(0);
+        });
+    }))
+}
+
+fn list(config: &Config, output: Output) -> Result<(), Failure> {
+    let (mut document, mut text) = (Map::new(), String::new());
+    for (key, value, source) in config.list() {
+        document.insert(key.to_owned(), json!({ "value": value, "from": source }));
+        text += &(plain(format!("{key} = {value:?}  # {source}")) + "\n");
+    }
+    output.result(&json!({ "settings": document }), text + "# no mistakes")
+}
+
+async fn serve(
+    daemon: Daemon,
+    settings: Settings,
+    stop: impl Future,
+    context: &Context,
+) -> Result<(), Failure> {
+    let (home, output) = (&context.home, context.output);
+    tokio::pin!(stop);
+    let (_daemon, mut hosted) = tokio::select! {
+        started = start(home, daemon.join, settings) => started?,
+        _ = &mut stop => return Ok(()),
+    };
+    let mut dashboard = None;
+    let running = async {
+        let (node, address) = (hosted.server.node().clone(), hosted.server.address());
+        let mut listener = None;
+        if let Some(address) = daemon.http {
+            listener = Some(Listener::bind(address).await?);
+            dashboard = Some(Dashboard::new(&hosted.server, &home.credentials()?)?);
+        }
+        let url = listener.as_ref().map(Listener::url);
+        if let (Some(url), Some(0)) = (&url, daemon.http.map(|address| address.port())) {
+            output.note(format!("the ring's page is at {url}/"));
+        }
+        tracing::info!(%address, http = url, "serving");
+        notify(NotifyState::Ready);
+        let document = json!({ "listening": address, "http": url });
         // A node whose reader has gone serves all the same.
-        let _ = context
-            .output
-            .result(&json!({ "listening": address }), listening);
-        let ended = tokio::select! {
-            left = hosted.server.left() => left.map(|()| context.output.note("left the ring")),
-            () = stop => Ok(()),
+        let _ = output.result(&document, format!("listening on {address}"));
+        let http = async {
+            match dashboard.as_ref().zip(listener) {
+                Some((dashboard, listener)) => dashboard.serve(listener).await,
+                None => future::pending().await,
+            }
         };
-        hosted.stop().await;
-        Ok(ended?)
-    })
+        tokio::select! {
+            left = hosted.server.left() => left.map(|()| output.note("left the ring"))?,
+            _ = stop => tracing::info!("stopping"),
+            () = node.keep_watch() => {}
+            () = http => {}
+        }
+        Ok(())
+    };
+    let ended = running.await;
+    if let Some(dashboard) = dashboard {
+        dashboard.close().await;
+    }
+    hosted.stop().await;
+    ended
+}
+
+/// Tells systemd, if that has started the process.
+fn notify(state: NotifyState) {
+    if let Err(cause) = sd_notify::notify(&[state]) {
+        tracing::warn!(%cause, "cannot tell the service manager how the node is");
+    }
 }
 
 /// A node keeps the address that it was last told to listen on, since its peers know no other.

@@ -45,7 +45,8 @@ pub fn run(_: Args, context: &Context) -> Result<(), Failure> {
         .result(&document(&status, me), text.join("\n"))
 }
 
-fn verdict(status: &Status) -> String {
+/// Whether the data is safe, why, and how many nodes can be lost.
+pub fn verdict(status: &Status) -> String {
     let word = match status.verdict() {
         Verdict::Safe => "Safe",
         Verdict::Degraded => "Degraded",
@@ -74,7 +75,7 @@ fn verdict(status: &Status) -> String {
     format!("{word}: {reason}. {margin} can be lost.")
 }
 
-fn summary(status: &Status) -> String {
+pub fn summary(status: &Status) -> String {
     let (up, all, blocks) = (status.up(), status.nodes.len(), status.blocks.total());
     let settled = if status.settled {
         "settled"
@@ -103,24 +104,28 @@ fn table(status: &Status, me: NodeId) -> String {
 fn row(node: &NodeStatus, me: NodeId) -> [String; 7] {
     let member = &node.member;
     let usage = node.report.as_ref().ok().map(|report| report.usage);
-    let state = match usage {
-        None => "down",
-        Some(_) if member.standing == Standing::Leaving => "leaving",
-        Some(usage) if usage.full => "full",
-        Some(_) => "up",
-    };
     let mine = if member.id == me { " (this home)" } else { "" };
     let size = |bytes| HumanBytes(bytes).to_string();
     [
         Some(format!("{:.8}{mine}", member.id)),
         address(member),
-        Some(state.to_owned()),
+        Some(state(node).to_owned()),
         usage.map(|usage| usage.blocks.to_string()),
         usage.map(|usage| size(usage.bytes)),
         member.capacity.map(size),
         member.zone.clone(),
     ]
     .map(|cell| cell.map_or("-".to_owned(), plain))
+}
+
+/// One word for how a node is doing.
+pub fn state(node: &NodeStatus) -> &'static str {
+    match &node.report {
+        Err(_) => "down",
+        Ok(_) if node.member.standing == Standing::Leaving => "leaving",
+        Ok(report) if report.usage.full => "full",
+        Ok(_) => "up",
+    }
 }
 
 fn document(status: &Status, me: NodeId) -> Value {

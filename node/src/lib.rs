@@ -22,6 +22,7 @@ mod server;
 mod service;
 mod settings;
 mod upkeep;
+mod watch;
 
 pub use advertise::Unreachable;
 pub use enrolment::EnrolError;
@@ -31,3 +32,4 @@ pub use node::{Node, Parts};
 pub use notebook::{LastRun, Paths};
 pub use server::{Port, Server, StartError};
 pub use settings::{ParseAddressError, Settings, parse_address};
+pub use watch::ALL_CLEAR;

@@ -20,7 +20,7 @@ mod store;
 
 pub use block::{Block, Mismatch, Shelf};
 pub use claim::{Claim, ReleaseSignature};
-pub use disk::FakeDisk;
+pub use disk::{FakeDisk, is_index_damage};
 pub use error::{Error, Result};
 pub use id::{BlockId, ParseIdError};
 pub use limits::{MAX_BLOCK_BYTES, MAX_CLAIMS};

@@ -142,6 +142,11 @@ impl Node {
         self.process.is_some()
     }
 
+    /// Its process id, if it is up.
+    pub fn pid(&self) -> Option<u32> {
+        self.process.as_ref().map(Running::pid)
+    }
+
     /// All that it has written to stderr, over all its runs.
     pub fn log(&self) -> String {
         let current = self.process.as_ref().map(Running::stderr);

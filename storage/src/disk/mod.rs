@@ -6,6 +6,7 @@ mod sled;
 
 use std::{io, path::Path, sync::Arc, time::Duration};
 
+pub use self::sled::is_index_damage;
 pub use fake::FakeDisk;
 pub(crate) use real::RealDisk;
 use rustix::io::Errno;

@@ -1,8 +1,9 @@
 //! The index's table in sled: the one file that names it.
 
 use std::{
+    cell::Cell,
     fs,
-    panic::{AssertUnwindSafe, catch_unwind},
+    panic::{AssertUnwindSafe, PanicHookInfo, catch_unwind},
     path::PathBuf,
     time::{Duration, Instant},
 };
@@ -66,10 +67,24 @@ impl SledTable {
 /// sled answers some kinds of damage with a panic. The table is thrown away after any failure, so
 /// no state that the panic broke is used again.
 fn contained<T>(operation: impl FnOnce() -> sled::Result<T>) -> Result<T> {
-    match catch_unwind(AssertUnwindSafe(operation)) {
+    let was_inside = IS_INSIDE.replace(true);
+    let result = catch_unwind(AssertUnwindSafe(operation));
+    IS_INSIDE.set(was_inside);
+    match result {
         Ok(result) => result.map_err(Error::index),
-        Err(_) => Err(Error::index("sled panicked")),
+        Err(_) => Err(Error::index("its files are damaged")),
     }
+}
+
+thread_local! {
+    static IS_INSIDE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// For a panic hook: whether this is only the index's database meeting damage, here or on a
+/// thread of its own. The store reports that itself, and rebuilds the index.
+pub fn is_index_damage(panic: &PanicHookInfo<'_>) -> bool {
+    let is_in_sled = |at: &std::panic::Location| at.file().contains("/sled-");
+    IS_INSIDE.get() || panic.location().is_some_and(is_in_sled)
 }
 
 impl Table for SledTable {
@@ -123,6 +138,9 @@ impl Drop for SledTable {
     fn drop(&mut self) {
         let db = self.db.take();
         // Closing unwraps an fsync.
-        let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
+        let _ = contained(|| {
+            drop(db);
+            Ok(())
+        });
     }
 }

@@ -1,0 +1,148 @@
+//! The dashboard's calls to the ring. It reaches even its own node over QUIC, as others would.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use dhtfs_certs::Credentials;
+use dhtfs_chord::{Id, Member, NodeId, Route, Router, Settings, preference};
+use dhtfs_client::Ring;
+use dhtfs_client::ring::Status;
+use dhtfs_node::LastRun;
+use dhtfs_rpc::{CallError, Dialer, Network, Reply, Request, RingHost};
+use dhtfs_storage::{BlockId, Shelf};
+use futures::future::BoxFuture;
+use tokio::runtime::Handle;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::embedded::locally;
+use crate::failure::Failure;
+
+const CHECK_PATIENCE: Duration = Duration::from_secs(3);
+/// Covers the wait for a turn as well.
+const LOOKUP_PATIENCE: Duration = Duration::from_secs(8);
+/// Lookups are made one at a time, and start at least this far apart.
+const LOOKUP_PACE: Duration = Duration::from_millis(100);
+
+/// Clones share their connections and their pace.
+#[derive(Clone)]
+pub struct Probe {
+    dialer: Dialer,
+    /// The node's record, with the address that works on its own machine.
+    local: Arc<Member>,
+    record: Arc<Member>,
+    copies: usize,
+    next_lookup: Arc<tokio::sync::Mutex<Instant>>,
+}
+
+/// How a lookup went.
+pub struct Trace {
+    /// The nodes that answered, in order.
+    pub asked: Vec<NodeId>,
+    pub route: Route,
+    pub holders: Vec<NodeId>,
+}
+
+impl Probe {
+    pub fn new(run: LastRun, credentials: &Credentials) -> Result<Self, Failure> {
+        Ok(Self {
+            dialer: Dialer::new(credentials)?,
+            local: locally(&run),
+            record: Arc::new(run.member),
+            copies: credentials.copies().into(),
+            next_lookup: Arc::new(Instant::now().into()),
+        })
+    }
+
+    pub fn me(&self) -> &Member {
+        &self.record
+    }
+
+    /// Whether the node answers a request that goes through its port and its store.
+    pub async fn check(&self) -> Result<(), CallError> {
+        let request = Request::Have {
+            shelf: Shelf::Blocks,
+            ids: vec![BlockId::MIN],
+            verify: false,
+        };
+        let call = self.call(Arc::clone(&self.local), request, Vec::new());
+        let reply = timeout(CHECK_PATIENCE, call).await;
+        reply.unwrap_or(Err(CallError::Deadline)).map(drop)
+    }
+
+    /// What `dhtfs status` would say. It blocks.
+    pub fn status(&self, runtime: Handle) -> dhtfs_client::Result<Status> {
+        let seeds = vec![self.me().clone()];
+        Ring::connect(Arc::new(self.clone()), runtime, seeds, self.copies)?.status()
+    }
+
+    /// Looks `key` up as someone would who knows only this node.
+    pub async fn trace(&self, key: Id) -> Result<Trace, String> {
+        let answered = Arc::<Mutex<Vec<NodeId>>>::default();
+        let host = RingHost::new(Arc::new(Recorder {
+            probe: self.clone(),
+            answered: Arc::clone(&answered),
+        }));
+        let (seeds, settings) = (vec![self.record.clone()], Settings::for_copies(self.copies));
+        let lookup = async {
+            let mut turn = self.next_lookup.lock().await;
+            sleep_until(*turn).await;
+            *turn = Instant::now() + LOOKUP_PACE;
+            let router = Router::new(Arc::new(host), seeds, settings);
+            router.lookup(key).await.map_err(|cause| cause.to_string())
+        };
+        let found = timeout(LOOKUP_PATIENCE, lookup).await;
+        let route = found.map_err(|_| "it took too long")??;
+        let holders = preference(&route.nodes, self.copies);
+        let asked = answered.lock().unwrap_or_else(PoisonError::into_inner);
+        Ok(Trace {
+            asked: asked.clone(),
+            holders: holders.iter().take(self.copies).map(|m| m.id).collect(),
+            route,
+        })
+    }
+
+    pub async fn close(&self) {
+        self.dialer.close().await;
+    }
+}
+
+impl Network for Probe {
+    fn call(
+        &self,
+        to: Arc<Member>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> BoxFuture<'static, Result<Reply, CallError>> {
+        let to = match to.id == self.local.id {
+            true => Arc::clone(&self.local),
+            false => to,
+        };
+        self.dialer.call(to, request, bodies)
+    }
+}
+
+/// A network that notes who answers a lookup's questions.
+struct Recorder {
+    probe: Probe,
+    answered: Arc<Mutex<Vec<NodeId>>>,
+}
+
+impl Network for Recorder {
+    fn call(
+        &self,
+        to: Arc<Member>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> BoxFuture<'static, Result<Reply, CallError>> {
+        let is_step = matches!(request, Request::Ring(dhtfs_chord::Request::Find { .. }));
+        let (node, answered) = (to.id, Arc::clone(&self.answered));
+        let call = self.probe.call(to, request, bodies);
+        Box::pin(async move {
+            let reply = call.await?;
+            let mut answered = answered.lock().unwrap_or_else(PoisonError::into_inner);
+            answered.extend(is_step.then_some(node));
+            Ok(reply)
+        })
+    }
+}

@@ -1,0 +1,98 @@
+//! Counting the ring's copies when someone looks, at a pace that no number of requests can raise.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dhtfs_chord::Id;
+use dhtfs_client::ring::Status;
+use tokio::runtime::Handle;
+use tokio::sync::{Mutex, Notify, watch};
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::probe::Probe;
+
+/// A count is followed by a rest of so many times its own length, and at least `MIN_REST`.
+const REST_FACTOR: u32 = 4;
+const MIN_REST: Duration = Duration::from_secs(2);
+/// A request waits this long for a new count, and then makes do with the last.
+const PATIENCE: Duration = Duration::from_secs(5);
+const STOP_PATIENCE: Duration = Duration::from_secs(1);
+
+/// One count.
+pub struct Survey {
+    pub status: Result<Status, String>,
+    /// Every position in order, with the index of its node in the status.
+    pub positions: Vec<(Id, usize)>,
+    pub began: Instant,
+    good_until: Instant,
+}
+
+#[derive(Default)]
+pub struct Surveyor {
+    wanted: Notify,
+    latest: watch::Sender<Option<Arc<Survey>>>,
+    counting: Arc<Mutex<()>>,
+}
+
+impl Surveyor {
+    /// A recent count, or `None` while the first is under way.
+    pub async fn latest(&self) -> Option<Arc<Survey>> {
+        let mut latest = self.latest.subscribe();
+        let good_until = latest.borrow_and_update().as_ref().map(|s| s.good_until);
+        if good_until.is_none_or(|until| until <= Instant::now()) {
+            self.wanted.notify_one();
+            let _ = timeout(PATIENCE, latest.changed()).await;
+        }
+        latest.borrow().clone()
+    }
+
+    /// Makes the counts that are asked for, for ever.
+    pub async fn run(&self, probe: &Probe) {
+        loop {
+            self.wanted.notified().await;
+            let (probe, began) = (probe.clone(), Instant::now());
+            let counting = Arc::clone(&self.counting).lock_owned().await;
+            let count = spawn_blocking(move || {
+                let _counting = counting;
+                let status = probe.status(Handle::current());
+                status.map_err(|cause| cause.to_string())
+            });
+            let status = count.await.unwrap_or_else(|cause| Err(cause.to_string()));
+            let good_until = Instant::now() + MIN_REST.max(began.elapsed() * REST_FACTOR);
+            self.latest.send_replace(Some(Arc::new(Survey {
+                positions: status.as_ref().map(positions).unwrap_or_default(),
+                status,
+                began,
+                good_until,
+            })));
+            sleep_until(good_until).await;
+        }
+    }
+
+    /// Waits for a count whose calls are failing, since it cannot outlive the runtime's timers.
+    pub async fn finish(&self) {
+        let _ = timeout(STOP_PATIENCE, self.counting.lock()).await;
+    }
+}
+
+fn positions(status: &Status) -> Vec<(Id, usize)> {
+    let mut positions = Vec::new();
+    for (index, node) in status.nodes.iter().enumerate() {
+        positions.extend(node.member.positions().into_iter().map(|at| (at, index)));
+    }
+    positions.sort_unstable();
+    positions
+}
+
+impl Survey {
+    /// Each arc's last point, its length as a part of the circle, and the index of its node.
+    pub fn arcs(&self) -> impl Iterator<Item = (Id, f64, usize)> {
+        let last = self.positions.last().map(|(at, _)| at.fraction());
+        let mut from = last.unwrap_or(0.0) - 1.0;
+        self.positions.iter().map(move |&(through, index)| {
+            let after = std::mem::replace(&mut from, through.fraction());
+            (through, from - after, index)
+        })
+    }
+}

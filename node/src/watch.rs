@@ -1,0 +1,131 @@
+//! Telling the operator when trouble begins and when it ends, once each.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dhtfs_chord::{Member, NodeId};
+use tokio::time::sleep;
+use tracing::{info, warn};
+
+use crate::Node;
+
+/// The log target of events that end an earlier warning. Whoever saw the one should see the other.
+pub const ALL_CLEAR: &str = "dhtfs_node::all_clear";
+
+const GLANCE: Duration = Duration::from_millis(500);
+/// A change is news once it has lasted this many glances.
+const GLANCES: u8 = 4;
+
+impl Node {
+    /// The other members that it finds silent. It calls only some of those in a large ring.
+    pub fn silent_members(&self) -> Vec<NodeId> {
+        let ids = self.chord.members().into_iter().map(|member| member.id);
+        ids.filter(|&id| self.chord.is_suspect(id)).collect()
+    }
+
+    /// Logs what happens to the other members and to its own store, for ever.
+    pub async fn keep_watch(&self) {
+        let mut peers = BTreeMap::new();
+        for member in self.chord.members() {
+            peers.insert(member.id, Alarm::default());
+        }
+        let (mut full, mut damaged) = (Alarm::default(), Alarm::default());
+        loop {
+            sleep(GLANCE).await;
+            self.watch_peers(&mut peers);
+            let usage = self.store().usage();
+            let (disk_bytes, capacity) = (usage.disk_bytes, self.settings.capacity);
+            match full.observe(usage.full) {
+                Some(true) => warn!(
+                    disk_bytes,
+                    capacity, "the store is full, so new blocks go to other nodes if there are any"
+                ),
+                Some(false) => info!(target: ALL_CLEAR, disk_bytes, "the store has room again"),
+                None => {}
+            }
+            match damaged.observe(usage.wanted > 0) {
+                Some(true) => warn!(
+                    copies = usage.wanted,
+                    "this node lacks good copies that no other has sent yet"
+                ),
+                Some(false) => info!(target: ALL_CLEAR, "this node lacks no copy any more"),
+                None => {}
+            }
+        }
+    }
+
+    fn watch_peers(&self, peers: &mut BTreeMap<NodeId, Alarm>) {
+        let members = self.chord.members();
+        let mut before = std::mem::take(peers);
+        for member in members.iter().filter(|member| member.id != self.id) {
+            let (node, zone) = (member.id, member.zone.as_deref());
+            let mut alarm = before.remove(&node).unwrap_or_else(|| {
+                info!(%node, address = address(member), zone, "a node has joined the ring");
+                Alarm::default()
+            });
+            let is_silent = self.chord.is_suspect(node);
+            if is_silent && !alarm.is_raised && alarm.against == 0 {
+                info!(%node, "a node does not answer");
+            }
+            match alarm.observe(is_silent) {
+                Some(true) => {
+                    warn!(%node, address = address(member), zone, "a node is down: it does not answer");
+                }
+                Some(false) => {
+                    info!(target: ALL_CLEAR, %node, address = address(member), zone, "a node is back");
+                }
+                None => {}
+            }
+            peers.insert(node, alarm);
+        }
+        before.remove(&self.id);
+        for (node, alarm) in before {
+            match alarm.is_raised {
+                true => info!(target: ALL_CLEAR, %node, "a node that was down is no member now"),
+                false => info!(%node, "a node has left the ring"),
+            }
+        }
+    }
+}
+
+fn address(member: &Member) -> Option<String> {
+    member.addresses.first().map(ToString::to_string)
+}
+
+#[derive(Default)]
+struct Alarm {
+    is_raised: bool,
+    /// The glances in a row that have shown otherwise.
+    against: u8,
+}
+
+impl Alarm {
+    /// The new state, if it has just changed.
+    fn observe(&mut self, is_trouble: bool) -> Option<bool> {
+        self.against = match is_trouble == self.is_raised {
+            true => 0,
+            false => self.against + 1,
+        };
+        (self.against == GLANCES).then(|| {
+            (self.is_raised, self.against) = (is_trouble, 0);
+            is_trouble
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_lasting_change_is_news_and_only_once() {
+        let mut alarm = Alarm::default();
+        let seen = "xxx.xxxxxx...x.....".chars();
+        let news = seen.map(|c| match alarm.observe(c == 'x') {
+            Some(true) => '!',
+            Some(false) => '+',
+            None => ' ',
+        });
+        assert_eq!(String::from_iter(news), "       !         + ");
+    }
+}
