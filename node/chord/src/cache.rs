@@ -23,6 +23,8 @@ struct Arcs {
     routes: BTreeMap<Id, (Route, Duration)>,
     /// A cached route holds records, so all are dropped when any record is replaced.
     revisions: u64,
+    /// The last answer gave every arc, so the next one probably will.
+    is_small_ring: bool,
     under_way: Vec<(Id, Outcome)>,
 }
 
@@ -82,6 +84,7 @@ impl Cache {
         let revisions = contacts.known().members.revisions();
         let mut arcs = self.0.lock();
         arcs.catch_up(revisions);
+        arcs.is_small_ring = found.whole;
         if found.whole {
             arcs.routes.clear();
             for &position in found.nodes.iter().flat_map(|peer| peer.positions()) {
@@ -120,8 +123,8 @@ impl Arcs {
         let is_running = |outcome: &Outcome| outcome.clone().now_or_never().is_none();
         self.under_way.retain(|(_, outcome)| is_running(outcome));
         let boundary = |key| self.next_from(key).map(|(route, _)| route.through);
-        let mut under_way = self.under_way.iter();
-        if let Some((_, outcome)) = under_way.find(|(other, _)| boundary(*other) == boundary(key)) {
+        let may_answer = |other| self.is_small_ring || boundary(other) == boundary(key);
+        if let Some((_, outcome)) = self.under_way.iter().find(|(other, _)| may_answer(*other)) {
             return Turn::Wait(outcome.clone());
         }
         let (waiters, outcome) = oneshot::channel();

@@ -63,6 +63,8 @@ pub(crate) struct Lookup<'a> {
     asked: BTreeSet<NodeId>,
     guess: Option<Sketch>,
     hops: u32,
+    /// The node that answered last.
+    pub informant: Option<Arc<Member>>,
 }
 
 impl<'a> Lookup<'a> {
@@ -77,6 +79,7 @@ impl<'a> Lookup<'a> {
             asked: BTreeSet::new(),
             guess: None,
             hops: 0,
+            informant: None,
         }
     }
 
@@ -104,7 +107,7 @@ impl<'a> Lookup<'a> {
         None
     }
 
-    pub async fn run(mut self) -> Result<Found, LookupError> {
+    pub async fn run(&mut self) -> Result<Found, LookupError> {
         let Contacts { host, settings, .. } = self.contacts;
         let deadline = host.now() + settings.patience * DEADLINE_IN_PATIENCES;
         let mut calls = FuturesUnordered::new();
@@ -133,9 +136,10 @@ impl<'a> Lookup<'a> {
             }
             match future::select(calls.next(), &mut patience).await {
                 Either::Left((None, _)) => return Err(self.failure()),
-                Either::Left((Some((node, None)), _)) => awaited.retain(|to| to.id != node),
+                Either::Left((Some((node, None)), _)) => awaited.retain(|to| to.id != node.id),
                 Either::Left((Some((node, Some(step))), _)) => {
-                    let is_late = awaited.iter().all(|to| to.id != node);
+                    let is_late = awaited.iter().all(|to| to.id != node.id);
+                    self.informant = Some(node);
                     if is_late && self.guess.is_some() && !step.closer.is_empty() {
                         continue;
                     }
@@ -240,10 +244,10 @@ impl Found {
     }
 }
 
-async fn ask(contacts: &Contacts, to: Arc<Member>, key: Id) -> (NodeId, Option<Step>) {
+async fn ask(contacts: &Contacts, to: Arc<Member>, key: Id) -> (Arc<Member>, Option<Step>) {
     let knows = contacts.known().members.digest();
     match contacts.call(&to, Request::Find { key, knows }).await {
-        Ok(Response::Step(step)) => (to.id, Some(step)),
-        _ => (to.id, None),
+        Ok(Response::Step(step)) => (to, Some(step)),
+        _ => (to, None),
     }
 }

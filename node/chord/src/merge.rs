@@ -35,10 +35,14 @@ impl State {
         self.merge.next_at = now + contacts.settings.merge_every;
         let mut positions: Vec<Id> = self.table.positions.iter().map(|at| at.id).collect();
         let members = known.unsuspected().map(|peer| peer.member());
-        let others: Vec<_> = members.filter(|it| it.id != self.table.me.id).collect();
+        // Those of another ring are the ones that upkeep has had no reason to call.
+        let last_answer = |member: &Member| known.members.get(member.id)?.last_answer;
+        let quietest = (members.filter(|member| member.id != self.table.me.id))
+            .map(|member| ((last_answer(member), self.rng.u32(..)), member))
+            .min_by_key(|(rank, _)| *rank);
         let through = if let Some(revived) = self.merge.revived.take() {
             revived
-        } else if let Some(other) = self.rng.choice(others) {
+        } else if let Some((_, other)) = quietest {
             positions = Vec::from_iter(self.rng.choice(positions));
             other.clone()
         } else {
@@ -78,7 +82,7 @@ impl Chord {
     /// side. Each side then knows of a closer node than it has, and stabilizing does the rest.
     pub(crate) async fn merge_through(&self, member: Arc<Member>, positions: Vec<Id>) {
         for id in positions {
-            let lookup = Lookup::through(&self.contacts, id, member.clone());
+            let mut lookup = Lookup::through(&self.contacts, id, member.clone());
             let Ok(found) = lookup.run().await else {
                 break;
             };

@@ -61,21 +61,15 @@ impl Router {
     /// Asks a node for all the members it knows, down ones too, and returns [`Router::members`].
     pub async fn survey(&self) -> Result<Vec<Arc<Member>>, LookupError> {
         let key = Id::from_bytes([0; 32]);
-        self.lookup(key).await?;
-        let source = {
-            let members = &self.contacts.known().members;
-            let last_answer = |member: &Arc<Member>| members.get(member.id)?.last_answer;
-            let introducers = self.contacts.introducers.iter();
-            let known = members.peers().map(|peer| peer.member());
-            // Where only an introducer has answered, the last of equals is one of them.
-            known.chain(introducers).cloned().max_by_key(last_answer)
+        let mut lookup = Lookup::new(&self.contacts, key);
+        let found = lookup.run().await;
+        let Some(source) = &lookup.informant else {
+            return found.map(|_| self.members());
         };
-        if let Some(source) = source
-            && self.contacts.pull_members(&source).await.is_err()
-        {
-            return Err(LookupError::Unreachable { key, asked: 1 });
+        match self.contacts.pull_members(source).await {
+            Ok(_) => Ok(self.members()),
+            Err(_) => Err(LookupError::Unreachable { key, asked: 1 }),
         }
-        Ok(self.members())
     }
 
     fn tidy(&self) {
