@@ -27,6 +27,8 @@ impl Table {
                 .filter(|&exponent| target(exponent).is_between(position.id, next.id));
             wanted.extend(exponents.map(|exponent| (position.id, exponent)));
         }
+        // Shortest first: each then helps to find the next, even when no node has any yet.
+        wanted.reverse();
         wanted
     }
 }

@@ -1,5 +1,6 @@
 //! Points on the 256-bit circle, and the names of nodes.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::str::FromStr;
 
@@ -8,11 +9,11 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use sha2::{Digest, Sha256};
 
 /// A point on the circle: a key, or a position of a node. Big-endian.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Id([u8; 32]);
 
 /// The name of a node: the hash of its public key.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct NodeId([u8; 32]);
 
 /// Text that is not an id.
@@ -79,13 +80,6 @@ impl Id {
         bytes[16..].copy_from_slice(&low.to_be_bytes());
         Id(bytes)
     }
-
-    fn halves(self) -> (u128, u128) {
-        let (mut high, mut low) = ([0; 16], [0; 16]);
-        high.copy_from_slice(&self.0[..16]);
-        low.copy_from_slice(&self.0[16..]);
-        (u128::from_be_bytes(high), u128::from_be_bytes(low))
-    }
 }
 
 impl NodeId {
@@ -110,6 +104,29 @@ macro_rules! thirty_two_bytes {
             /// The bytes, most significant first.
             pub const fn as_bytes(&self) -> &[u8; 32] {
                 &self.0
+            }
+
+            #[inline]
+            fn halves(self) -> (u128, u128) {
+                let (mut high, mut low) = ([0; 16], [0; 16]);
+                high.copy_from_slice(&self.0[..16]);
+                low.copy_from_slice(&self.0[16..]);
+                (u128::from_be_bytes(high), u128::from_be_bytes(low))
+            }
+        }
+
+        /// The order of the bytes, without the call to `memcmp` that deriving it gives.
+        impl Ord for $name {
+            #[inline]
+            fn cmp(&self, other: &Self) -> Ordering {
+                self.halves().cmp(&other.halves())
+            }
+        }
+
+        impl PartialOrd for $name {
+            #[inline]
+            fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+                Some(self.cmp(other))
             }
         }
 
@@ -162,3 +179,51 @@ macro_rules! thirty_two_bytes {
 
 thirty_two_bytes!(Id);
 thirty_two_bytes!(NodeId);
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+
+    use super::*;
+
+    const ZERO: Id = Id([0; 32]);
+    const TOP: Id = Id([0xff; 32]);
+
+    proptest! {
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), ..Config::default() })]
+
+        #[test]
+        fn arcs_agree_with_distances_and_order_with_bytes(a: [u8; 32], b: [u8; 32], c: [u8; 32]) {
+            prop_assert_eq!(Id(a).cmp(&Id(b)), a.cmp(&b));
+            let (a, b, c) = (Id(a), Id(b), Id(c));
+            prop_assert_eq!(b.is_between(a, c), a.distance_to(b) < a.distance_to(c));
+            prop_assert!(c.is_in(a, c) && !a.is_in(a, c) && b.is_in(a, a));
+        }
+
+        #[test]
+        fn text_is_an_id_or_an_error(bytes: [u8; 32], text in ".{0,63}") {
+            let shouted = format!(" {}\n", Id(bytes)).to_uppercase();
+            prop_assert_eq!(shouted.parse(), Ok(Id(bytes)));
+            prop_assert!(text.parse::<Id>().is_err());
+        }
+    }
+
+    #[test]
+    fn steps_carry_and_wrap() {
+        assert_eq!((TOP.next(), ZERO.previous()), (ZERO, TOP));
+        let middle = ZERO.plus_power_of_two(128);
+        assert_eq!(middle.previous().next(), middle);
+        assert_eq!(ZERO.plus_power_of_two(127).plus_power_of_two(127), middle);
+        assert_eq!(ZERO.plus_power_of_two(255).fraction(), 0.5);
+    }
+
+    #[test]
+    fn positions_are_the_documented_hash() {
+        let position = NodeId([7; 32]).position(258).to_string();
+        assert_eq!(
+            position,
+            "f77c8f16a34bccfa32e6ce99c9c904841ce7e3bfed292cc3779ba5d80e195f43"
+        );
+    }
+}

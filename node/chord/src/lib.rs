@@ -16,6 +16,7 @@ mod health;
 mod host;
 mod id;
 pub mod limits;
+mod loads;
 mod lookup;
 mod member;
 mod members;
@@ -34,6 +35,8 @@ mod slots;
 mod snapshot;
 mod stabilize;
 mod table;
+#[cfg(test)]
+mod tests;
 mod upkeep;
 
 pub use address::Address;

@@ -165,6 +165,9 @@ impl<'a> Lookup<'a> {
                 let Some(peer) = known.members.resolve(&mention) else {
                     continue;
                 };
+                if known.members.needs_trimming() {
+                    contacts.bell.ring();
+                }
                 if known.health.is_doubtful(peer.id()) {
                     self.doubtful.insert(0, peer.member().clone());
                     continue;

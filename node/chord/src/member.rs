@@ -51,8 +51,11 @@ impl Member {
 
     /// Whether every field is within the limits. Says nothing about the signature.
     pub fn is_well_formed(&self) -> bool {
-        let fits =
-            |address: &Address| Tagged::from(address.clone()).bytes.len() <= MAX_ADDRESS_BYTES;
+        let fits = |address: &Address| match address {
+            Address::Ip(_) => true,
+            Address::Name { host, port } => size_of_val(port) + host.len() <= MAX_ADDRESS_BYTES,
+            Address::Unknown { bytes, .. } => bytes.len() <= MAX_ADDRESS_BYTES,
+        };
         let is_new_slot = |(index, slot): (usize, &u16)| {
             *slot < SLOT_RANGE && !self.slots[..index].contains(slot)
         };

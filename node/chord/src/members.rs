@@ -130,10 +130,9 @@ impl Members {
         true
     }
 
-    /// Forgets the members least recently mentioned, other than those `needed`. The table may
-    /// run a quarter over, so that this is rare.
+    /// Forgets the members least recently mentioned, other than those `needed`.
     pub fn trim(&mut self, needed: impl FnOnce() -> BTreeSet<NodeId>) {
-        if self.entries.len() <= self.capacity + self.capacity / 4 {
+        if !self.needs_trimming() {
             return;
         }
         let needed = needed();
@@ -146,6 +145,11 @@ impl Members {
         for (_, id) in spare {
             self.remove(id);
         }
+    }
+
+    /// The table may run a quarter over, so that trimming is rare.
+    pub fn needs_trimming(&self) -> bool {
+        self.entries.len() > self.capacity + self.capacity / 4
     }
 
     /// Whether the ring may have more members than are kept here.

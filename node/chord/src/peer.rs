@@ -4,13 +4,16 @@ use std::sync::Arc;
 
 use crate::limits::MAX_LIST;
 use crate::message::Mention;
-use crate::{Id, Member, NodeId, Route, Settings, Standing};
+use crate::{Id, Member, NodeId, Route, Settings, Standing, digest};
 
 /// One record of a node that stands somewhere on the circle. Cheap to clone.
 #[derive(Clone)]
 pub(crate) struct Peer(Arc<Placed>);
 
 struct Placed {
+    /// Copied out of the record, which routing would otherwise have to fetch for every peer.
+    id: NodeId,
+    digest: u64,
     member: Arc<Member>,
     /// Sorted, never empty.
     positions: Vec<Id>,
@@ -27,15 +30,25 @@ impl Peer {
         }
         let mut positions = member.positions();
         positions.sort_unstable();
-        Some(Peer(Arc::new(Placed { member, positions })))
+        Some(Peer(Arc::new(Placed {
+            id: member.id,
+            digest: digest::of_record(&member, false),
+            member,
+            positions,
+        })))
     }
 
     pub fn id(&self) -> NodeId {
-        self.0.member.id
+        self.0.id
     }
 
     pub fn member(&self) -> &Arc<Member> {
         &self.0.member
+    }
+
+    /// Stands for the node and the version of its record.
+    pub fn digest(&self) -> u64 {
+        self.0.digest
     }
 
     pub fn positions(&self) -> &[Id] {
@@ -72,7 +85,7 @@ impl Peer {
 /// The same version of the same node.
 impl PartialEq for Peer {
     fn eq(&self, other: &Peer) -> bool {
-        self.id() == other.id() && self.member().version == other.member().version
+        self.digest() == other.digest() && self.id() == other.id()
     }
 }
 

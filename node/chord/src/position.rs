@@ -13,7 +13,8 @@ pub(crate) struct Position {
     pub displaced: Option<Peer>,
     /// Distinct nodes in ring order, each at its first position after this one. This node is among
     /// them if it has another position close enough.
-    pub successors: Vec<Link>,
+    successors: Vec<Link>,
+    list_digest: u64,
     /// The digest of the successor's view that the list was copied from.
     pub copied: Option<u64>,
     /// Whether any node ahead has answered for this position yet.
@@ -34,12 +35,17 @@ impl Position {
             predecessor: None,
             displaced: None,
             successors: Vec::new(),
+            list_digest: 0,
             copied: None,
             is_confirmed: false,
             asked: Vec::new(),
             told: Vec::new(),
             offered: (0, None),
         }
+    }
+
+    pub fn successors(&self) -> &[Link] {
+        &self.successors
     }
 
     pub fn successor(&self) -> Option<&Peer> {
@@ -58,16 +64,18 @@ impl Position {
 
     /// Stands for the predecessor and the list, records included.
     pub fn digest(&self) -> u64 {
-        let of = |peer: &Peer| digest::of_record(peer.member(), false);
-        let start = digest::fold(self.slot.into(), self.predecessor.as_ref().map_or(0, of));
-        self.listed().map(of).fold(start, digest::fold)
+        let predecessor = self.predecessor.as_ref().map_or(0, Peer::digest);
+        digest::fold(
+            digest::fold(self.list_digest, predecessor),
+            self.slot.into(),
+        )
     }
 
     /// Makes the list from `peers` with no word from any of them: on joining, and when every
     /// node in the list is dead.
     pub fn start_from(&mut self, peers: impl IntoIterator<Item = Peer>, settings: &Settings) {
         self.set_list(in_ring_order(self.id.next(), peers), settings);
-        self.ask_afresh();
+        self.asked.clear();
     }
 
     /// Copies the list of `peer`, which has just given it, unless the successor is closer.
@@ -83,7 +91,6 @@ impl Position {
         // handed from list to list around the ring for ever.
         links.retain(|link| !is_passed(link));
         self.set_list(links, settings);
-        self.copied = None;
         true
     }
 
@@ -115,9 +122,9 @@ impl Position {
             let peers: Vec<Peer> = self.listed().filter_map(current).cloned().collect();
             self.start_from(peers, settings);
         }
-        while self.successor().is_some_and(is_suspect) {
-            self.successors.remove(0);
-            self.ask_afresh();
+        if self.successor().is_some_and(is_suspect) {
+            let rest = self.listed().skip_while(|peer| is_suspect(peer));
+            self.start_from(rest.cloned().collect::<Vec<_>>(), settings);
         }
         if self.successors.is_empty() {
             self.start_from(known.unsuspected().cloned(), settings);
@@ -128,10 +135,7 @@ impl Position {
         links.retain(|(position, _)| *position != self.id);
         cut_to_list(&mut links, settings);
         self.successors = links;
-    }
-
-    fn ask_afresh(&mut self) {
+        self.list_digest = self.listed().map(Peer::digest).fold(0, digest::fold);
         self.copied = None;
-        self.asked.clear();
     }
 }

@@ -1,8 +1,8 @@
 //! The original paper's mistake, kept so that the simulator can show that it catches it.
 
-use crate::Chord;
 use crate::peer::Peer;
 use crate::position::Position;
+use crate::{Chord, Settings};
 
 impl Chord {
     /// Makes this node take its successor's predecessor for its successor without asking it.
@@ -11,12 +11,11 @@ impl Chord {
     }
 }
 
-pub(crate) fn adopt_unchecked(position: &mut Position, predecessor: Option<Peer>) {
-    if let (Some(peer), Some(first)) = (predecessor, position.successors.first_mut()) {
-        let at = peer.first_from(position.id.next());
-        if at.is_between(position.id, first.0) {
-            *first = (at, peer);
-            position.copied = None;
-        }
+pub(crate) fn adopt_unchecked(position: &mut Position, peer: Option<Peer>, settings: &Settings) {
+    if let (Some(peer), Some(((successor, _), rest))) = (peer, position.successors().split_first())
+        && (peer.first_from(position.id.next())).is_between(position.id, *successor)
+    {
+        let rest = rest.iter().map(|(_, peer)| peer.clone()).collect();
+        position.adopt(&peer, rest, settings);
     }
 }

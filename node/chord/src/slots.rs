@@ -1,18 +1,17 @@
 //! Choosing where a node stands.
 
-use crate::balance::Ring;
+use crate::balance::Search;
 use crate::limits::MAX_POSITIONS;
 use crate::{Member, NodeId, Router, Standing};
 
 /// Positions of a node with one unit of capacity.
 const POSITIONS_PER_UNIT: f64 = 8.0;
-/// With fewer, a node's load would be left to chance.
-const FEWEST_POSITIONS: usize = 4;
+const FEWEST_POSITIONS: usize = 2;
 
 /// The slots that node `id` should take, and the ring's unit of capacity for its record.
 ///
 /// `router` leads to the ring being joined; without one, or if it cannot be reached, the node
-/// spreads its positions evenly. `previous` is its last record: those slots are kept unless its
+/// takes arbitrary ones. `previous` is its last record: those slots are kept unless its
 /// capacity has changed, and then as many of them as can be.
 pub async fn choose_slots(
     router: Option<&Router>,
@@ -27,8 +26,9 @@ pub async fn choose_slots(
     let mut others = Vec::new();
     if let Some(router) = router {
         others = router.survey().await.unwrap_or_else(|_| router.members());
-        others.retain(|member| member.id != id && member.standing == Standing::Active);
     }
+    let known = others.len();
+    others.retain(|member| member.id != id && member.standing == Standing::Active);
     let copies = router.map_or(1, |router| router.contacts.settings.copies);
     let stated = others.iter().filter_map(|member| member.unit).min();
     let unit =
@@ -40,10 +40,18 @@ pub async fn choose_slots(
     let count = (POSITIONS_PER_UNIT * weight(capacity)).round() as usize;
     let count = count.clamp(FEWEST_POSITIONS, MAX_POSITIONS);
 
-    let others = others
-        .iter()
-        .map(|it| (weight(it.capacity), it.positions()));
-    let ring = Ring::new(others, weight(capacity), copies);
-    let kept = previous.map_or(&[][..], |record| &record.slots);
-    (ring.choose(id, count, kept), unit)
+    // Part of a very large ring says nothing about where there is room in it.
+    let most_members = router.map_or(0, |router| router.contacts.settings.members);
+    if known >= most_members {
+        others.clear();
+    }
+    let places = |member: &Member| member.positions().iter().map(|at| at.fraction()).collect();
+    let others = others.iter().map(|it| (weight(it.capacity), places(it)));
+    let search = Search::new(id, weight(capacity), &others.collect::<Vec<_>>(), copies);
+    let mut slots = match previous {
+        Some(record) => search.resized_slots(count, &record.slots),
+        None => search.first_slots(count),
+    };
+    slots.sort_unstable();
+    (slots, unit)
 }

@@ -35,7 +35,7 @@ impl Snapshot {
         let positions = table.positions.iter().map(|at| Neighbourhood {
             position: at.id,
             predecessor: (at.predecessor.as_ref()).map(|peer| (peer.last_before(at.id), peer.id())),
-            successors: (at.successors.iter().map(|(id, peer)| (*id, peer.id()))).collect(),
+            successors: (at.successors().iter().map(|(id, peer)| (*id, peer.id()))).collect(),
         });
         Snapshot {
             node: table.me.id,

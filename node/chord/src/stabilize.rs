@@ -196,7 +196,7 @@ impl Chord {
                 position.copied = is_complete.then_some(view.digest);
                 #[cfg(feature = "sabotage")]
                 if state.is_sabotaged {
-                    crate::sabotage::adopt_unchecked(position, predecessor.flatten());
+                    crate::sabotage::adopt_unchecked(position, predecessor.flatten(), settings);
                 }
             }
         }

@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::contacts::Known;
+use crate::limits::MAX_LIST;
 use crate::message::{Sketch, Step};
-use crate::peer::Peer;
+use crate::peer::{Peer, cut_to_list};
 use crate::position::Position;
 use crate::{Id, Member, NodeId, Settings, digest};
 
-/// A referral names at least this many nodes, however short the successor lists are.
-const FEWEST_REFERRALS: usize = 8;
+/// The nodes named in a referral.
+const REFERRALS: usize = 8;
 
 pub(crate) struct Table {
     pub me: Arc<Member>,
@@ -20,8 +21,8 @@ pub(crate) struct Table {
     pub fingers: BTreeMap<(Id, u8), Peer>,
     /// Every node, if the ring is smaller than a successor list.
     pub whole: Option<Vec<Peer>>,
-    /// Stands for the views of all positions.
-    digest: u64,
+    /// The result of `state` when the table was last tidied.
+    tidied: Option<(u64, u64, u64)>,
 }
 
 impl Table {
@@ -31,7 +32,7 @@ impl Table {
             positions: Vec::new(),
             fingers: BTreeMap::new(),
             whole: None,
-            digest: 0,
+            tidied: None,
         };
         table.set_own(me);
         table
@@ -56,6 +57,23 @@ impl Table {
         let needed = || self.contacts().map(Peer::id).collect();
         known.members.trim(needed);
         known.health.reconcile(&known.members);
+        let before = self.tidied.map(|(views, ..)| views);
+        if self.tidied != Some(self.state(known)) {
+            self.refresh(known, settings);
+            self.tidied = Some(self.state(known));
+        }
+        self.whole = self.whole_ring(known, settings);
+        before != self.tidied.map(|(views, ..)| views)
+    }
+
+    /// Stands for all that `refresh` depends on: the views, replaced records and suspicions.
+    fn state(&self, known: &Known) -> (u64, u64, u64) {
+        let views = self.positions.iter().map(Position::digest);
+        let views = views.fold(0, digest::fold);
+        (views, known.members.revisions(), known.health.changes())
+    }
+
+    fn refresh(&mut self, known: &Known, settings: &Settings) {
         for position in &mut self.positions {
             position.refresh(known, settings);
         }
@@ -65,10 +83,6 @@ impl Table {
             let usable = current.filter(|peer| !known.health.is_suspect(peer.id()));
             usable.map(|peer| finger.clone_from(peer)).is_some()
         });
-        self.whole = self.whole_ring(known, settings);
-        let views = self.positions.iter().map(Position::digest);
-        let digest = views.fold(0, digest::fold);
-        std::mem::replace(&mut self.digest, digest) != digest
     }
 
     /// Stabilizes those positions that another of this node's follows directly. Twice around,
@@ -88,6 +102,10 @@ impl Table {
     }
 
     fn whole_ring(&self, known: &Known, settings: &Settings) -> Option<Vec<Peer>> {
+        let is_full = |at: &Position| at.successors().len() >= settings.successors;
+        if self.positions.iter().any(is_full) {
+            return None;
+        }
         let me = known.members.peer(self.me.id)?;
         let mut ring = vec![me.clone()];
         for peer in self.positions.iter().flat_map(Position::listed) {
@@ -129,10 +147,9 @@ impl Table {
             closer: Vec::new(),
             route: Some(route),
         };
-        let count = settings.successors.max(FEWEST_REFERRALS);
         let (Some(me), Some((before, after))) = (known.members.peer(self.me.id), self.around(key))
         else {
-            let closer = known.preceding(key, None, count);
+            let closer = known.preceding(key, None, REFERRALS);
             let closer = closer.iter().map(mention).collect();
             return Step {
                 closer,
@@ -149,18 +166,23 @@ impl Table {
         {
             return last(sketch(predecessor, &mut after.listed().chain([me])));
         }
-        match before.successors.first() {
+        match before.successors().first() {
             None => return last(sketch(me, &mut [me].into_iter())),
             Some((first, _)) if key.is_in(before.id, *first) => {
-                // A list leaves out the position that it belongs to.
-                let is_short = before.successors.len() < settings.successors;
-                let nodes = &mut before.listed().chain(is_short.then_some(me));
-                return last(sketch(me, nodes));
+                // A list leaves out the position that it belongs to, which comes last from here.
+                let mut links = before.successors().to_vec();
+                if before.listed().all(|peer| peer != me) {
+                    links.push((before.id, me.clone()));
+                    cut_to_list(&mut links, settings);
+                }
+                return last(sketch(me, &mut links.iter().map(|(_, peer)| peer)));
             }
             Some(_) => {}
         }
         let reaches = |end| key.is_in(before.id, end);
         let has_guess = before.reach(settings).is_some_and(reaches);
+        // A guess should be used only when every node that could know better has been tried.
+        let count = if has_guess { MAX_LIST } else { REFERRALS };
         let closer = self.closer_than(me, key, known);
         Step {
             closer: closer.into_iter().take(count).map(mention).collect(),
@@ -173,10 +195,12 @@ impl Table {
         let own = me.shortfall(key);
         let ranked = self.contacts().map(|peer| (peer.shortfall(key), peer));
         let mut closer: Vec<_> = ranked.filter(|(shortfall, _)| *shortfall < own).collect();
-        closer.sort_by_key(|(shortfall, _)| *shortfall);
+        closer.sort_unstable_by_key(|(shortfall, _)| *shortfall);
         closer.dedup_by_key(|(shortfall, _)| *shortfall);
-        let mut closer: Vec<&Peer> = closer.into_iter().map(|(_, peer)| peer).collect();
-        closer.sort_by_key(|peer| known.health.is_doubtful(peer.id()));
+        let closer = closer.into_iter().map(|(_, peer)| peer);
+        let (doubtful, mut closer): (Vec<_>, Vec<_>) =
+            closer.partition(|peer| known.health.is_doubtful(peer.id()));
+        closer.extend(doubtful);
         closer
     }
 
