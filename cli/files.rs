@@ -6,10 +6,11 @@ use std::num::NonZeroU64;
 use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
 
+use dhtfs_client::tree::Browser;
 use dhtfs_client::{AnyLink, Client, Selection, Version};
 
 use crate::context::Context;
-use crate::describe::{counted, version_line};
+use crate::describe::{counted, size, version_line};
 use crate::failure::{Exit, Failure};
 use crate::session::Session;
 use crate::units::parse_size;
@@ -67,6 +68,17 @@ impl Deref for Files {
 pub fn parse_rate(text: &str) -> Result<NonZeroU64, String> {
     let size = parse_size(text.trim().trim_end_matches("/s"))?;
     NonZeroU64::new(size).ok_or_else(|| "a rate must be above zero".into())
+}
+
+/// Reads the size of a cache of blocks.
+pub fn parse_cache(text: &str) -> Result<usize, String> {
+    match usize::try_from(parse_size(text)?) {
+        Ok(bytes @ Browser::MIN_CACHE_BYTES..) => Ok(bytes),
+        _ => Err(format!(
+            "a cache needs at least {}",
+            size(Browser::MIN_CACHE_BYTES as u64)
+        )),
+    }
 }
 
 /// Shows a person at a terminal what is about to go, and asks. Scripts are not asked.

@@ -8,6 +8,8 @@ mod describe;
 mod embedded;
 mod failure;
 mod files;
+mod fuse;
+mod gateway;
 mod home;
 mod http;
 mod listing;

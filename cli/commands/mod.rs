@@ -19,12 +19,14 @@ mod lookup;
 mod ls;
 mod man;
 mod members;
+mod mount;
 mod node;
 mod prune;
 mod publish;
 mod retire;
 mod revoke;
 mod rm;
+mod serve;
 pub mod status;
 mod upload;
 mod versions;
@@ -45,6 +47,8 @@ pub enum Command {
     Forget(forget::Args),
     Prune(prune::Args),
     Check(check::Args),
+    Mount(mount::Args),
+    Serve(serve::Args),
     Publish(publish::Args),
     Key(key::Args),
     Devices(devices::Args),
@@ -78,6 +82,8 @@ impl Command {
             Self::Forget(args) => forget::run(args, context),
             Self::Prune(args) => prune::run(args, context),
             Self::Check(args) => check::run(args, context),
+            Self::Mount(args) => mount::run(args, context),
+            Self::Serve(args) => serve::run(args, context),
             Self::Publish(args) => publish::run(args, context),
             Self::Key(args) => key::run(args, context),
             Self::Devices(args) => devices::run(args, context),
@@ -100,6 +106,9 @@ impl Command {
 
     /// Whether Ctrl-C is the command's ordinary end, which it handles itself.
     pub fn runs_until_stopped(&self) -> bool {
-        matches!(self, Self::Node(_) | Self::Local(_))
+        matches!(
+            self,
+            Self::Node(_) | Self::Local(_) | Self::Mount(_) | Self::Serve(_)
+        )
     }
 }

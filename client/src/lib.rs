@@ -13,6 +13,7 @@ mod retention;
 pub mod ring;
 mod text;
 pub mod tree;
+mod volume;
 
 pub use blocks::{BlockSink, BlockSource, Delivery, Pending, Progress};
 pub use catalog::{Version, check_name};
@@ -27,3 +28,4 @@ pub use pointer::{AnyLink, PublishedLink};
 pub use retention::{Policy, Verdict};
 pub use ring::Ring;
 pub use text::decode_text;
+pub use volume::{Inode, Listed, OpenDirectory, Volume};

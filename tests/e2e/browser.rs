@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::process::Command;
 use std::time::Duration;
 
-use crate::process::Running;
+use crate::process::{Ran, Running};
 
 /// An HTTP reply.
 pub struct Answer {
@@ -48,6 +48,13 @@ pub fn connect(url: &str) -> TcpStream {
 /// The document at `url` as Chromium has it after some seconds of the page's own time. The page
 /// must cause no message in the console, as a failed script or a blocked resource would.
 pub fn dom(url: &str) -> String {
+    let ran = render(url);
+    assert!(!ran.stderr.contains(":CONSOLE"), "{}", ran.stderr);
+    ran.text()
+}
+
+/// The same for any page: the document is on stdout, and the console on stderr.
+pub fn render(url: &str) -> Ran {
     let profile = tempfile::tempdir().unwrap();
     let mut command = Command::new(std::env::var_os("CHROMIUM").unwrap_or("chromium".into()));
     command.args([
@@ -72,7 +79,5 @@ pub fn dom(url: &str) -> String {
     );
     command.arg(format!("--user-data-dir={}", profile.path().display()));
     command.arg(url);
-    let ran = Running::start(command, None).finish().success();
-    assert!(!ran.stderr.contains(":CONSOLE"), "{}", ran.stderr);
-    ran.text()
+    Running::start(command, None).finish().success()
 }

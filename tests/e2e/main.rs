@@ -3,18 +3,21 @@
 
 mod addresses;
 mod alone;
+mod awkward;
 mod bad_input;
-mod catalog;
 pub mod browser;
+mod catalog;
 pub mod cluster;
 mod copies;
 mod damage;
 mod dashboard;
 mod deletion;
+mod gateway;
 mod healing;
 mod logs;
 mod machines;
 mod model;
+mod mounted;
 mod placement;
 pub mod process;
 mod published;

@@ -12,7 +12,7 @@ mod upload;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 pub use self::check::{Checked, Damage};
 pub use self::devices::Device;
@@ -22,7 +22,7 @@ pub use self::publish::{Publication, Published, check_label};
 pub use self::read::Selection;
 pub use self::upload::{Input, UploadOptions, Uploaded};
 use crate::catalog::index::is_hidden;
-use crate::catalog::{Catalog, Entry, MAX_LISTED, Version, View};
+use crate::catalog::{Catalog, Entry, Index, MAX_LISTED, Version, View};
 use crate::error::{Error, Result};
 use crate::owner::Owner;
 use crate::ring::Ring;
@@ -86,6 +86,19 @@ impl Client {
             catalog.decree(versions.chunks(MAX_LISTED).map(entry))?;
         }
         Ok(())
+    }
+
+    /// Fetches the catalog's new records, and says whether it has all that were acknowledged.
+    pub(crate) fn refresh(&self) -> Result<bool> {
+        Ok(!self
+            .catalog()?
+            .map_or(Ok(View::default()), Catalog::sync)?
+            .stale)
+    }
+
+    /// The catalog as far as this home's processes have seen it.
+    pub(crate) fn known(&self) -> Result<Arc<Index>> {
+        Ok(self.catalog()?.map(Catalog::local).unwrap_or_default())
     }
 
     /// `None` in a home with no owner. Reading makes none, which would block a later import.

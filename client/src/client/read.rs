@@ -4,6 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use dhtfs_chord::NodeId;
 use dhtfs_rpc::codec;
@@ -44,7 +45,7 @@ impl Selection {
     /// none, so one is made from its root's id.
     pub fn name(&self) -> OsString {
         let inside = Path::new(OsStr::from_bytes(&self.path)).file_name();
-        let made = || format!("dhtfs-{}", &self.link.root().to_string()[..8]).into();
+        let made = || self.link.name().into();
         inside
             .or(self.version().map(Version::name))
             .map_or_else(made, OsStr::to_owned)
@@ -152,6 +153,11 @@ impl Client {
         each: impl FnMut(Result<Entry>) -> Result<()>,
     ) -> Result<()> {
         tree::list(&self.ring.source(), directory).try_for_each(each)
+    }
+
+    /// A way to read trees in any order and from many threads, with a cache of `cache_bytes`.
+    pub fn browser(&self, cache_bytes: usize) -> tree::Browser {
+        tree::Browser::new(Arc::new(self.ring.source()), cache_bytes)
     }
 
     /// Passes on each path that differs, with what it is now or was before its removal.

@@ -21,6 +21,11 @@ impl File {
     pub fn size(&self) -> u64 {
         self.0.length()
     }
+
+    /// How many of those bytes are not in holes.
+    pub fn data_bytes(&self) -> u64 {
+        self.0.totals().data
+    }
 }
 
 /// A stretch of a file.

@@ -50,6 +50,11 @@ impl Link {
         self.root
     }
 
+    /// A name for what it leads to, since it carries none.
+    pub fn name(&self) -> String {
+        format!("dhtfs-{}", &self.root.to_string()[..8])
+    }
+
     /// Reads `text` as a link, whatever pasting did to it. `None` means that it was not meant
     /// as one; an error, that it was and is mistyped.
     pub fn recognize(text: &str) -> Result<Option<Self>> {

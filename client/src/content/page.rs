@@ -20,7 +20,7 @@ const MAX_RECORDS: usize = 32 << 10;
 const MAX_LEVELS: u8 = 12;
 
 /// How much a file or a tree holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Totals {
     /// Entries of every kind, at any depth.
     pub entries: u64,
@@ -45,7 +45,7 @@ impl Totals {
 }
 
 /// A page, and what its records must add up to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct PageRef {
     pub block: BlockRef,
     pub totals: Totals,

@@ -103,7 +103,7 @@ impl fmt::Debug for Convergence {
 }
 
 /// All that is needed to find a block and read it.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct BlockRef {
     pub id: BlockId,
     pub key: [u8; 32],

@@ -85,7 +85,11 @@ impl Pointer {
     /// Always of one length, so that nodes cannot tell a withdrawal.
     fn encode(&self) -> Vec<u8> {
         let (kind, root, key) = match self.target {
-            Some(Link { kind, root, key }) if kind == LinkKind::File => (FILE, root, key),
+            Some(Link {
+                kind: LinkKind::File,
+                root,
+                key,
+            }) => (FILE, root, key),
             Some(Link { root, key, .. }) => (DIRECTORY, root, key),
             None => (WITHDRAWN, BlockId::MIN, [0; 32]),
         };

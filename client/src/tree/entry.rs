@@ -1,5 +1,7 @@
 //! A directory's manifest: its entries, sorted by name.
 
+use sha2::{Digest, Sha256};
+
 use super::metadata::Metadata;
 use crate::content::extent::Extent;
 use crate::content::layout::{Flaw, Input, put_bytes, put_number};
@@ -72,11 +74,26 @@ pub enum Content {
     },
 }
 
+/// What [`Content`] is, without what it holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "each is described in `Content`")]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
 /// A stored directory. An empty one needs no page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Directory(pub(super) Option<PageRef>);
 
 impl Directory {
+    pub(crate) const EMPTY: Self = Self(None);
+
     /// How much lies below it.
     pub fn totals(&self) -> Totals {
         self.0.map(|page| page.totals).unwrap_or_default()
@@ -87,6 +104,26 @@ impl Content {
     /// The size of a file, or of all files below a directory; otherwise 0.
     pub fn size(&self) -> u64 {
         self.totals().bytes
+    }
+
+    /// What kind of entry it is.
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::File(_) => Kind::File,
+            Self::Directory(_) => Kind::Directory,
+            Self::Symlink(_) => Kind::Symlink,
+            Self::Fifo => Kind::Fifo,
+            Self::Socket => Kind::Socket,
+            Self::CharDevice { .. } => Kind::CharDevice,
+            Self::BlockDevice { .. } => Kind::BlockDevice,
+        }
+    }
+
+    /// A hash that differs for different content, and shows none of its keys.
+    pub fn digest(&self) -> [u8; 16] {
+        let mut bytes = Vec::new();
+        self.write(&mut bytes);
+        short_hash(&bytes)
     }
 
     /// How much it holds, counting the entry itself too.
@@ -103,7 +140,7 @@ impl Content {
         }
     }
 
-    pub(super) fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         match self {
             Self::File(file) => file.0.heap_bytes(),
             Self::Symlink(target) => target.len(),
@@ -157,6 +194,16 @@ impl Content {
 }
 
 impl Entry {
+    /// What the names of one hard-linked file share. It covers content and metadata too, so a
+    /// file that changed between the reading of two of its names gives each what was stored for it.
+    pub(crate) fn file_key(&self) -> Option<[u8; 16]> {
+        let is_linkable = |_: &u64| self.content.kind() != Kind::Directory;
+        let mut bytes = self.hard_link.filter(is_linkable)?.to_le_bytes().to_vec();
+        self.content.write(&mut bytes);
+        self.metadata.write(&mut bytes);
+        Some(short_hash(&bytes))
+    }
+
     pub(super) fn heap_bytes(&self) -> usize {
         self.name.len() + self.metadata.heap_bytes() + self.content.heap_bytes()
     }
@@ -250,6 +297,11 @@ impl Record for Row {
         }
         Ok(())
     }
+}
+
+fn short_hash(bytes: &[u8]) -> [u8; 16] {
+    let hash = Sha256::digest(bytes);
+    std::array::from_fn(|at| hash[at])
 }
 
 fn write_page(page: Option<&PageRef>, out: &mut Vec<u8>) {

@@ -83,7 +83,7 @@ impl Metadata {
     }
 
     /// The memory it holds outside itself.
-    pub(super) fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         self.xattrs
             .iter()
             .map(|(name, value)| xattr_bytes(name, value))

@@ -2,6 +2,7 @@
 
 mod adopt;
 mod browse;
+mod browser;
 mod cursor;
 mod diff;
 mod entry;
@@ -17,8 +18,9 @@ mod walk;
 
 pub(crate) use adopt::adopt;
 pub use browse::{Listing, list, lookup, resolve};
+pub use browser::{Browser, Entries, OpenFile};
 pub use diff::{Change, diff};
-pub use entry::{Content, Directory, Entry, Node};
+pub use entry::{Content, Directory, Entry, Kind, Node};
 pub use metadata::{Metadata, Timestamp};
 pub use problems::Problems;
 pub use restore::{RestoreOptions, Restored, restore};

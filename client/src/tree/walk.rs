@@ -42,6 +42,7 @@ pub(super) enum Step {
 }
 
 /// A directory page, and where its parent says that it belongs.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Rows {
     page: PageRef,
     level: u8,
@@ -53,9 +54,14 @@ pub(super) struct Rows {
 
 impl<'a> Walk<'a> {
     pub fn new(source: &'a dyn BlockSource, content: &Content) -> Self {
+        Self::reading_ahead(source, content, READ_AHEAD_BYTES)
+    }
+
+    /// A walk that fetches pages ahead only while it holds less than `bytes`.
+    pub fn reading_ahead(source: &'a dyn BlockSource, content: &Content, bytes: usize) -> Self {
         let steps = inside(content, 0).into_iter().collect();
         let mut walk = Self {
-            frontier: Frontier::new(source, with_end(steps), READ_AHEAD_BYTES),
+            frontier: Frontier::new(source, with_end(steps), bytes),
             unfolded: VecDeque::new(),
         };
         walk.unfolded.extend(only_extent(content));
@@ -148,6 +154,11 @@ impl Rows {
 
     pub fn block(&self) -> &BlockRef {
         &self.page.block
+    }
+
+    /// The name of its first entry, or nothing for a directory's top page.
+    pub fn first(&self) -> &[u8] {
+        self.first.as_deref().unwrap_or_default()
     }
 
     /// The page's rows, each as a step.

@@ -9,7 +9,6 @@ use std::sync::{Arc, OnceLock};
 
 use data_encoding::HEXLOWER;
 use rustix::fs::{AtFlags, Dir, Mode, linkat, mkdirat, statat, unlinkat};
-use sha2::{Digest, Sha256};
 
 use super::partial::Naming;
 use crate::tree::cursor::open_directory;
@@ -20,13 +19,8 @@ use crate::tree::entry::Entry;
 pub(super) struct Key([u8; 16]);
 
 impl Key {
-    /// Covers content and metadata too, so a file that changed between the reading of two of its
-    /// names gives each name what was stored for it.
     pub fn of(entry: &Entry) -> Option<Self> {
-        let mut bytes = entry.hard_link?.to_le_bytes().to_vec();
-        entry.content.write(&mut bytes);
-        entry.metadata.write(&mut bytes);
-        Sha256::digest(bytes).first_chunk().copied().map(Self)
+        entry.file_key().map(Self)
     }
 
     fn name(&self) -> String {
