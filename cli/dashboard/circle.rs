@@ -14,6 +14,8 @@ const RING_RADIUS: f64 = 236.0;
 const RING_WIDTH: f64 = 26.0;
 /// The dials' centres are this far from the middle.
 const ORBIT: f64 = 142.0;
+/// The arrow to the key runs on this circle, between the dials and the arcs.
+const LANE: f64 = 199.0;
 const MAX_DIAL_RADIUS: f64 = 36.0;
 /// A smaller dial has no room for text.
 const MIN_LABELLED_RADIUS: f64 = 20.0;
@@ -113,14 +115,24 @@ stroke-dasharray="{percent:.1} 100" transform="rotate(-90)"/>"#
     /// Arrows from each node that was asked to the next, and from the last to the key.
     fn path(&self, f: &mut Formatter<'_>, key: Id, trace: &Trace) -> fmt::Result {
         let (turn, clearance) = (key.fraction(), self.dial_radius() * 1.2 + 3.0);
-        let asked = trace.asked.iter().filter_map(|&node| self.index_of(node));
-        let mut stops: Vec<_> = asked.map(|i| (self.centre(i), clearance)).collect();
-        stops.push((Point::at(turn, RING_RADIUS - RING_WIDTH / 2.0), 3.0));
-        for (&(from, start), &(to, end)) in stops.iter().zip(&stops[1..]) {
-            // Bent towards the middle, arrows keep clear of most dials.
+        let asked = Vec::from_iter(trace.asked.iter().filter_map(|&node| self.index_of(node)));
+        for pair in asked.windows(2) {
+            let (from, to) = (self.centre(pair[0]), self.centre(pair[1]));
+            // Bent towards the middle, an arrow passes no other dial.
             let bend = Point((from.0 + to.0) * 0.15, (from.1 + to.1) * 0.15);
-            let (from, to) = (from.towards(bend, start), to.towards(bend, end));
+            let (from, to) = (from.towards(bend, clearance), to.towards(bend, clearance));
             writeln!(f, r#"<path class="hop" d="M{from}Q{bend} {to}"/>"#)?;
+        }
+        if let Some(&last) = asked.last() {
+            let start = last as f64 / self.status.nodes.len() as f64;
+            let (enter, exit) = (Point::at(start, LANE), Point::at(turn, LANE));
+            let from = self.centre(last).towards(enter, clearance);
+            let to = Point::at(turn, RING_RADIUS - RING_WIDTH / 2.0 - 2.0);
+            let is_clockwise = u8::from((turn - start).rem_euclid(1.0) < 0.5);
+            writeln!(
+                f,
+                r#"<path class="hop" d="M{from}L{enter}A{LANE} {LANE} 0 0 {is_clockwise} {exit}L{to}"/>"#
+            )?;
         }
         let at = Point::at(turn, RING_RADIUS);
         writeln!(

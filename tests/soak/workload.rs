@@ -14,6 +14,7 @@ const NODES: usize = 5;
 const FLAGS: [&str; 3] = ["--repair-after=10s", "--trash-for=5s", "--scrub-every=2m"];
 /// The versions that are kept. With their fixed size, disk use has a level to settle at.
 const KEPT: usize = 12;
+const REMOVALS_PER_PRUNE: u64 = 3;
 const PART_BYTES: usize = 1 << 20;
 const SMALL_FILES: u64 = 20;
 /// Versions draw one part from so many, so that uploads claim blocks that prunes are freeing.
@@ -65,17 +66,17 @@ impl Workload {
             self.revive();
         }
         match self.rng.u8(..100) {
-            0..45 => self.upload(),
-            45..65 => {
+            0..50 => self.upload(),
+            50..70 => {
                 let chosen = self.rng.usize(..self.kept.len());
                 self.verify(self.kept[chosen]);
             }
-            65..80 => self.insist(&["prune"], "prunes"),
-            80..88 => {
+            70..88 => {
                 let prune = self.client.spawn(&["prune"]);
                 self.upload();
-                if prune.finish().code == Some(0) {
-                    self.count("prunes beside an upload");
+                match prune.finish().code {
+                    Some(0) => self.count("prunes beside an upload"),
+                    _ => self.insist(&["prune"], "prunes repeated"),
                 }
             }
             88..96 => self.interrupt_client(),
@@ -88,6 +89,9 @@ impl Workload {
             let seed = self.kept.swap_remove(self.rng.usize(..self.kept.len()));
             self.verify(seed);
             self.insist(&["rm", &seed.to_string()], "removals");
+            if self.tally["removals"].is_multiple_of(REMOVALS_PER_PRUNE) {
+                self.insist(&["prune"], "prunes");
+            }
         }
     }
 
