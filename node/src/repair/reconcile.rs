@@ -21,6 +21,8 @@ struct Tally {
     row: Row,
     /// Other nodes that have the body and these claims on their disks.
     confirmed: Vec<Arc<Member>>,
+    /// Nodes that had no room, if only for a claim, and so may yet have the body.
+    full: Vec<Arc<Member>>,
     /// Nodes that keep their place in line without having confirmed.
     presumed: usize,
     /// Whether this node's turn came before the row had enough holders.
@@ -122,7 +124,7 @@ impl Node {
     async fn replace_lost(&self, shelf: Shelf, tallies: &[Tally]) -> bool {
         let mut offers: BTreeMap<NodeId, (&Member, Vec<Row>)> = BTreeMap::new();
         for tally in tallies.iter().filter(|it| it.kept && !it.row.present) {
-            if let Some(source) = tally.confirmed.first() {
+            for source in tally.confirmed.get(..1).unwrap_or(&tally.full) {
                 let (_, rows) = offers.entry(source.id).or_insert((source, Vec::new()));
                 rows.push(Row {
                     present: true,
@@ -215,6 +217,7 @@ impl Tally {
         Self {
             row,
             confirmed: Vec::new(),
+            full: Vec::new(),
             presumed: 0,
             kept: false,
             is_pending: false,
@@ -228,7 +231,7 @@ impl Tally {
     fn count(&mut self, candidate: &Arc<Member>, verdict: Verdict) {
         match verdict {
             Verdict::Held => self.confirmed.push(Arc::clone(candidate)),
-            Verdict::Full => {}
+            Verdict::Full => self.full.push(Arc::clone(candidate)),
             Verdict::Missing | Verdict::Released | Verdict::Leaving => {
                 self.presumed += 1;
                 // A body that neither side has does not come by asking.
