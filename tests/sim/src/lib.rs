@@ -2,3 +2,5 @@
 
 pub mod routing;
 pub mod seeds;
+#[cfg(test)]
+mod storage;

@@ -1,0 +1,288 @@
+//! What every disk holds and what clients were told, with the promises checked at each change.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use dhtfs_chord::{Member, Standing};
+use dhtfs_storage::{BlockId, Claim, Row};
+use tokio::time::Instant;
+
+use super::machine::machine_of;
+use super::truth::copies_of;
+use super::{Key, name, secs};
+
+/// The most time from a node's confirmation to the drop that rests on it, in the worst weather.
+const IN_FLIGHT: Duration = secs(15);
+/// In a ring of this size every member is on every route.
+const WHOLE_ROUTE: usize = 9;
+
+/// The rows of one store.
+pub type View = BTreeMap<Key, Row>;
+
+pub struct Ledger {
+    pub views: Vec<View>,
+    /// What clients were told is stored: a block with a claim, or a record with none.
+    pub promised: BTreeSet<(Key, Option<Claim>)>,
+    /// The highest release signed for each block and device.
+    pub released: BTreeMap<(BlockId, [u8; 32]), Claim>,
+    pub counts: Counts,
+    pub history: Vec<String>,
+    /// Machines whose disks were ever harmed.
+    damaged: BTreeSet<usize>,
+    /// When a copy was last put at risk or lost by damage, or given up by a node that was leaving. It
+    /// may have been vouched for just before.
+    excused: BTreeMap<(Key, usize), Duration>,
+    changed_at: BTreeMap<(Key, usize), Duration>,
+    broken: Option<String>,
+    began: Instant,
+}
+
+/// How often each check had something to judge.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub acknowledged: u64,
+    pub handed_over: u64,
+    pub forgotten: u64,
+    pub found_bad: u64,
+    pub left: u64,
+    /// Promises whose every copy was destroyed by faults.
+    pub destroyed: u64,
+}
+
+impl Ledger {
+    pub fn new() -> Self {
+        Self {
+            views: Vec::new(),
+            promised: BTreeSet::new(),
+            released: BTreeMap::new(),
+            counts: Counts::default(),
+            history: Vec::new(),
+            damaged: BTreeSet::new(),
+            excused: BTreeMap::new(),
+            changed_at: BTreeMap::new(),
+            broken: None,
+            began: Instant::now(),
+        }
+    }
+
+    pub fn add_machine(&mut self) {
+        self.views.push(View::new());
+    }
+
+    pub fn now(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    pub fn tell(&mut self, event: String) {
+        let line = format!("{:8.3} {event}", self.now().as_secs_f64());
+        self.history.push(line);
+    }
+
+    pub fn fail(&mut self, cause: String) {
+        self.tell(format!("BROKEN: {cause}"));
+        self.broken.get_or_insert(cause);
+    }
+
+    /// The first promise that was broken.
+    pub fn verdict(&self) -> Result<(), String> {
+        self.broken.clone().map_or(Ok(()), Err)
+    }
+
+    pub fn is_damaged(&self, machine: usize) -> bool {
+        self.damaged.contains(&machine)
+    }
+
+    pub fn note_damage(&mut self, machine: usize) {
+        self.damaged.insert(machine);
+        let now = self.now();
+        let at_risk = self.views[machine].keys().map(|&key| ((key, machine), now));
+        self.excused.extend(at_risk);
+    }
+
+    /// Whether the owner has signed a release that outranks `claim`.
+    pub fn is_released(&self, id: BlockId, claim: &Claim) -> bool {
+        let release = self.released.get(&(id, claim.device));
+        release.is_some_and(|release| release.number >= claim.number)
+    }
+
+    /// The machines that have the body of `key` and all of `claims`.
+    pub fn holders(&self, key: Key, claims: &[Claim]) -> Vec<usize> {
+        let is_whole = |row: &Row| row.present && claims.iter().all(|claim| covers(row, claim));
+        let holds = |machine: &usize| self.views[*machine].get(&key).is_some_and(is_whole);
+        (0..self.views.len()).filter(holds).collect()
+    }
+
+    /// A client that asked at `asked` has been told of so many `copies`.
+    pub fn acknowledged(&mut self, key: Key, claim: Option<Claim>, copies: u8, asked: Duration) {
+        self.counts.acknowledged += 1;
+        let holders = self.holders(key, claim.as_slice());
+        if self.with_excused(key, &holders, asked) < copies.into() {
+            let name = name(key);
+            self.fail(format!(
+                "{copies} copies of {name} were acknowledged; {holders:?} have it"
+            ));
+        } else if copies > 0 && !holders.is_empty() {
+            self.promised.insert((key, claim));
+        }
+    }
+
+    /// A store has changed by its node's doing, or has come through a power cut.
+    pub fn changed(
+        &mut self,
+        machine: usize,
+        view: View,
+        copies: usize,
+        members: &dyn Fn() -> Vec<Member>,
+        is_rotten: &dyn Fn(usize, Key) -> bool,
+    ) {
+        for (key, old) in self.replace(machine, view) {
+            let blame = |what: &str| format!("{machine} {what} {}", name(key));
+            match self.views[machine].get(&key) {
+                Some(new) if !old.claims.iter().all(|claim| covers(new, claim)) => {
+                    self.fail(blame("lost a claim on"));
+                }
+                Some(new) if old.present && !new.present && new.is_live(key.0) => {
+                    self.counts.found_bad += 1;
+                    self.excused.insert((key, machine), self.now());
+                    if !self.is_damaged(machine) {
+                        self.fail(blame("lost the body of"));
+                    }
+                }
+                Some(_) => continue,
+                None if old.is_live(key.0) => {
+                    self.check_handover(machine, key, &old, copies, &members(), is_rotten);
+                }
+                None => self.check_forgetting(machine, key, &old, &members()),
+            }
+            self.write_off(key);
+        }
+    }
+
+    /// A damaged disk has been opened: whatever it lacks, the damage may have taken.
+    pub fn recovered(&mut self, machine: usize, view: View) {
+        for (key, _) in self.replace(machine, view) {
+            self.excused.insert((key, machine), self.now());
+            self.write_off(key);
+        }
+    }
+
+    /// A node has finished leaving, and its disk is thrown away.
+    pub fn left(&mut self, machine: usize) {
+        self.counts.left += 1;
+        self.tell(format!("{machine} has left"));
+        for (key, old) in self.replace(machine, View::new()) {
+            if old.present && old.is_live(key.0) {
+                self.fail(format!("{machine} left with {}", name(key)));
+            }
+        }
+    }
+
+    /// Promise 4: the copy may go once enough others have it, unspoilt and with its claims.
+    fn check_handover(
+        &mut self,
+        machine: usize,
+        key: Key,
+        row: &Row,
+        copies: usize,
+        members: &[Member],
+        is_rotten: &dyn Fn(usize, Key) -> bool,
+    ) {
+        self.counts.handed_over += 1;
+        let mut claims = row.claims.clone();
+        claims.retain(|claim| !self.is_released(row.id, claim));
+        if claims.is_empty() && !row.claims.is_empty() {
+            return;
+        }
+        let is_active = |member: &&Member| member.standing == Standing::Active;
+        let is_leaving = members.first().is_some_and(|me| !is_active(&me));
+        let needed = match is_leaving {
+            true => members.iter().filter(is_active).count().clamp(1, copies),
+            false => copies_of(key.0, copies),
+        };
+        let mut holders = self.holders(key, &claims);
+        holders.retain(|&holder| !(self.is_damaged(holder) && is_rotten(holder, key)));
+        self.excused.remove(&(key, machine));
+        if self.with_excused(key, &holders, self.now().saturating_sub(IN_FLIGHT)) < needed {
+            let name = name(key);
+            self.fail(format!(
+                "{machine} dropped {name} unconfirmed; {holders:?} have it"
+            ));
+        }
+        if is_leaving {
+            self.excused.insert((key, machine), self.now());
+        }
+    }
+
+    /// A release may be forgotten once no member has a claim that it beats.
+    fn check_forgetting(&mut self, machine: usize, key: Key, row: &Row, members: &[Member]) {
+        self.counts.forgotten += 1;
+        let is_stale = |&other: &usize| {
+            self.views[other].get(&key).is_some_and(|theirs| {
+                (theirs.claims.iter()).any(|claim| claim.is_live() && covers(row, claim))
+                    && self.changed_at[&(key, other)] + IN_FLIGHT < self.now()
+            })
+        };
+        let stale = members.iter().map(machine_of).find(is_stale);
+        if let Some(other) = stale.filter(|_| members.len() <= WHOLE_ROUTE) {
+            let name = name(key);
+            self.fail(format!(
+                "{machine} forgot a release of {name} that {other} lacks"
+            ));
+        }
+    }
+
+    /// Gives up the promises on `key` that no disk keeps, after a loss that has been judged.
+    fn write_off(&mut self, key: Key) {
+        let mut promised = std::mem::take(&mut self.promised);
+        promised.retain(|&(other, claim)| {
+            if other != key || !self.holders(key, claim.as_slice()).is_empty() {
+                return true;
+            }
+            if claim.is_none_or(|claim| !self.is_released(key.1, &claim)) {
+                self.counts.destroyed += 1;
+                self.tell(format!("faults have destroyed {}", name(key)));
+            }
+            false
+        });
+        self.promised = promised;
+    }
+
+    fn with_excused(&self, key: Key, holders: &[usize], since: Duration) -> usize {
+        let excused = self.excused.range((key, 0)..=(key, usize::MAX));
+        let lately = excused.filter(|((_, it), at)| **at >= since && !holders.contains(it));
+        holders.len() + lately.count()
+    }
+
+    /// Returns the rows that have changed or gone, as they were.
+    fn replace(&mut self, machine: usize, view: View) -> View {
+        let mut old = std::mem::take(&mut self.views[machine]);
+        for (&key, row) in &view {
+            if old.get(&key) == Some(row) {
+                old.remove(&key);
+            } else {
+                self.changed_at.insert((key, machine), self.now());
+                self.tell(format!("  {machine} has {}{}", name(key), describe(row)));
+            }
+        }
+        for &key in old.keys().filter(|key| !view.contains_key(key)) {
+            self.tell(format!("  {machine} has no {}", name(key)));
+        }
+        self.views[machine] = view;
+        old
+    }
+}
+
+/// Whether `row` has `claim` or something that outranks it.
+pub fn covers(row: &Row, claim: &Claim) -> bool {
+    let rank = |claim: &Claim| (claim.number, !claim.is_live());
+    (row.claims.iter()).any(|kept| kept.device == claim.device && rank(kept) >= rank(claim))
+}
+
+fn describe(row: &Row) -> String {
+    let claims = row.claims.iter().map(|claim| {
+        let kind = if claim.is_live() { "claim" } else { "release" };
+        format!(", {kind} {} of device {}", claim.number, claim.device[0])
+    });
+    let body = if row.present { "" } else { ", no body" };
+    claims.chain([body.to_owned()]).collect()
+}
