@@ -89,7 +89,7 @@ impl Node {
         let mut tallies: Vec<Tally> = rows.into_iter().map(Tally::new).collect();
         let mut patience = arc.copies.saturating_sub(SAFE_COPIES);
         for candidate in &arc.order {
-            let is_open = |tally: &&mut Tally| tally.holders() < arc.copies;
+            let is_open = |tally: &&mut Tally| tally.is_open(arc.copies);
             let mut open: Vec<&mut Tally> = tallies.iter_mut().filter(is_open).collect();
             if open.is_empty() {
                 break;
@@ -224,8 +224,10 @@ impl Tally {
         }
     }
 
-    fn holders(&self) -> usize {
-        self.confirmed.len() + self.presumed + usize::from(self.kept)
+    /// The search for a lost body goes on past the holders: a former one may have it in its trash.
+    fn is_open(&self, copies: usize) -> bool {
+        self.confirmed.len() + self.presumed + usize::from(self.kept) < copies
+            || (!self.row.present && self.confirmed.is_empty())
     }
 
     fn count(&mut self, candidate: &Arc<Member>, verdict: Verdict) {
