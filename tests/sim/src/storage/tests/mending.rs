@@ -93,3 +93,27 @@ fn a_node_does_not_leave_with_a_claim_that_an_absent_heir_needs() {
         Ok(())
     });
 }
+
+#[test]
+fn a_lost_body_is_looked_for_in_the_trash_of_former_holders() {
+    stories(2, async |world| {
+        world.lock().copies = 1;
+        world.lock().found(3, 8, &[]);
+        let blocks = world.random_blocks(1, BLOCK_BYTES);
+        let line = world.lock().whole_circle().line(key(&blocks[0]));
+        let mut device = Device::new(world, 0);
+        world.plant(line[2], &blocks, device.next_claim());
+        world.start(line[2]);
+        sleep(ms(1)).await;
+        world.release(line[2], device.sign_releases(&blocks)).await;
+        let claim = device.next_claim();
+        world.plant(line[0], &blocks, claim);
+        let harm = |disk: &mut FakeDisk| disk.lose_segment();
+        world.lock().damage(line[0], "loses a segment", harm);
+        world.start_all().await?;
+        sleep(A_PASS).await;
+        let whole = world.lock().ledger.holders(key(&blocks[0]), &[claim]);
+        assert_eq!(whole, [line[0]]);
+        Ok(())
+    });
+}
