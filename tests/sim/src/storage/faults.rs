@@ -44,7 +44,7 @@ impl Storm {
         state.settings.repair_after = secs([0, 1, 5, 20, 3600][rng.usize(..5)]);
         state.settings.trash_for = secs([0, 3, 20][rng.usize(..3)]);
         state.settings.scrub_every = secs([10, 3600][rng.usize(..2)]);
-        state.found(count, positions(&mut rng, zones), zones);
+        state.found(count, positions(&mut rng), zones);
         let settings = format!(
             "{} copies, zones {zones:?}, {:?}",
             state.copies, state.settings
@@ -134,7 +134,7 @@ impl Storm {
                 newcomer.memory.members = ticket;
                 // Choosing positions costs as much as the rest of a trial.
                 if rng.u8(..8) > 0 {
-                    newcomer.take_positions(positions(&mut rng, self.zones));
+                    newcomer.take_positions(positions(&mut rng));
                 }
                 let index = newcomer.index;
                 drop(state);
@@ -217,8 +217,7 @@ impl Storm {
     }
 }
 
-/// Fewer than a real node takes, which is cheaper and makes the arcs less even. A zone's only
-/// node needs two to be on every route.
-fn positions(rng: &mut Rng, zones: &[&str]) -> u16 {
-    rng.u16(if zones.is_empty() { 1..4 } else { 2..4 })
+/// Fewer than a real node takes, which is cheaper and makes the arcs less even.
+fn positions(rng: &mut Rng) -> u16 {
+    rng.u16(1..4)
 }

@@ -18,7 +18,7 @@ struct Trace {
 }
 
 #[test]
-fn any_run_of_faults_keeps_the_promises_and_converges() {
+fn whole_nodes_keep_the_promises_and_converge() {
     let total = Cell::new([0; 6]);
     let outcome = check_seeds(150, |seed| {
         let it = trial(seed, |_| ())?.counts;
