@@ -6,26 +6,27 @@
 use std::ops::Range;
 
 use crate::NodeId;
-use crate::limits::MAX_POSITIONS;
+use crate::limits::{MAX_POSITIONS, SLOT_RANGE};
 use crate::loads::Loads;
 
-/// Slots considered in one attempt: so many for each position, within these bounds.
+/// Slots considered at first: so many for each position, within these bounds.
 const CANDIDATES_PER_POSITION: usize = 16;
 const CANDIDATES: Range<usize> = MAX_POSITIONS..3 * MAX_POSITIONS;
-/// How often each position may move in one attempt.
+/// How often each position may move among those.
 const PASSES: usize = 3;
 /// No position moves once every node's load over its share is below this.
 const GOOD: f64 = 1.05;
-/// No further attempt is made once it is below this.
-const GOOD_ENOUGH: f64 = 1.15;
-/// The positions taken in each attempt, in halves of the number that the node's capacity gives.
-const ATTEMPTS: [usize; 5] = [2, 2, 3, 1, 4];
-/// In a larger ring one newcomer cannot mend everything, and the next one soon will.
-const MOST_NODES_FOR_ATTEMPTS: usize = 12;
-/// The weight and the power of the ratios in the cost, with all copies, one fewer and two fewer.
-/// A large node takes one copy of nearly everything from the last holders, which leaves the
-/// others as balanced as they were for one copy fewer.
-const OUTLOOKS: [(f64, i32); 3] = [(1.0, 12), (1.0, 6), (0.3, 6)];
+/// Above this the search widens to all slots and any number of positions.
+const GOOD_ENOUGH: f64 = 1.1;
+/// The wider search goes through all slots this often, so many at a step.
+const SWEEPS: usize = 2;
+const SLOTS_PER_STEP: usize = 64;
+/// What a position must save there to be taken or kept, as a part of the mean cost of a node.
+const PRICE: f64 = 0.003;
+/// The ring is balanced for all copies, one fewer and two fewer. A large node takes one copy of
+/// nearly everything from the last holders, which leaves the others as balanced as they were for
+/// one copy fewer.
+const OUTLOOKS: usize = 3;
 
 /// A slot and its place on the circle.
 type Slot = (u16, f64);
@@ -33,38 +34,27 @@ type Slot = (u16, f64);
 pub(crate) struct Search {
     node: NodeId,
     others: usize,
-    outlooks: Vec<(Loads, f64, i32)>,
+    outlooks: Vec<Loads>,
 }
 
 impl Search {
     /// `others` gives the weight and the places of each node there is.
     pub fn new(node: NodeId, weight: f64, others: &[(f64, Vec<f64>)], copies: usize) -> Search {
-        let counts = (1..=copies.min(others.len())).rev();
-        let outlook =
-            |(copies, (importance, power))| (Loads::new(others, weight, copies), importance, power);
+        let counts = (1..=copies.min(others.len())).rev().take(OUTLOOKS);
         Search {
             node,
             others: others.len(),
-            outlooks: counts.zip(OUTLOOKS).map(outlook).collect(),
+            outlooks: counts.map(|it| Loads::new(others, weight, it)).collect(),
         }
     }
 
     /// About `count` slots for a node that has had none.
     pub fn first_slots(mut self, count: usize) -> Vec<u16> {
-        let mut best: Option<(f64, Vec<u16>)> = None;
-        for (attempt, halves) in ATTEMPTS.into_iter().enumerate() {
-            let count = (count * halves).div_ceil(2).min(MAX_POSITIONS);
-            let chosen = self.settle(count, candidates(attempt, count).collect());
-            let (cost, is_good_enough) = (self.cost(), self.is_within(GOOD_ENOUGH));
-            if best.as_ref().is_none_or(|(least, _)| cost < *least) {
-                best = Some((cost, chosen.iter().map(|(slot, _)| *slot).collect()));
-            }
-            if is_good_enough || self.others > MOST_NODES_FOR_ATTEMPTS {
-                break;
-            }
-            chosen.iter().for_each(|slot| self.remove(slot));
+        let mut chosen = self.settle(count, candidates(count).collect());
+        if !self.is_within(GOOD_ENOUGH) {
+            self.widen(&mut chosen);
         }
-        best.map(|(_, slots)| slots).unwrap_or_default()
+        chosen.iter().map(|(slot, _)| *slot).collect()
     }
 
     /// `count` slots, as many of them as possible from `kept`.
@@ -72,7 +62,7 @@ impl Search {
         let (mut slots, candidates) = if count < kept.len() {
             (Vec::new(), kept.to_vec())
         } else {
-            let fresh = candidates(0, count).filter(|slot| !kept.contains(slot));
+            let fresh = candidates(count).filter(|slot| !kept.contains(slot));
             (kept.to_vec(), fresh.collect())
         };
         slots.iter().for_each(|&slot| self.add(&self.place(slot)));
@@ -105,41 +95,57 @@ impl Search {
         chosen
     }
 
+    /// Gives up one position after another, each for the best two, one or none that pay.
+    fn widen(&mut self, chosen: &mut Vec<Slot>) {
+        let all: Vec<Slot> = (0..SLOT_RANGE).map(|slot| self.place(slot)).collect();
+        for offered in (0..SWEEPS).flat_map(|_| all.chunks(SLOTS_PER_STEP)) {
+            if chosen.is_empty() || self.is_within(GOOD_ENOUGH) {
+                break;
+            }
+            let oldest = chosen.remove(0);
+            self.remove(&oldest);
+            for _ in 0..2.min(MAX_POSITIONS - chosen.len()) {
+                let slots = offered.iter().chain([&oldest]);
+                let free = slots.filter(|slot| !chosen.contains(slot));
+                let costs = free.map(|slot| (self.cost_of(slot), *slot));
+                let best = costs.min_by(|a, b| a.0.total_cmp(&b.0));
+                let price = PRICE * self.cost() / self.others as f64;
+                let pays = |(cost, _): &(f64, Slot)| chosen.is_empty() || *cost < -price;
+                let Some((_, slot)) = best.filter(pays) else {
+                    break;
+                };
+                self.add(&slot);
+                chosen.push(slot);
+            }
+        }
+    }
+
     fn place(&self, slot: u16) -> Slot {
         (slot, self.node.position(slot).fraction())
     }
 
     fn add(&mut self, (_, place): &Slot) {
-        self.outlooks.iter_mut().for_each(|it| it.0.add(*place));
+        self.outlooks.iter_mut().for_each(|it| it.add(*place));
     }
 
     fn remove(&mut self, (_, place): &Slot) {
-        self.outlooks.iter_mut().for_each(|it| it.0.remove(*place));
+        self.outlooks.iter_mut().for_each(|it| it.remove(*place));
     }
 
     fn is_within(&self, bound: f64) -> bool {
-        let mut ratios = self.outlooks.iter().flat_map(|(loads, ..)| loads.ratios());
+        let mut ratios = self.outlooks.iter().flat_map(Loads::ratios);
         ratios.all(|ratio| ratio <= bound)
     }
 
     fn cost(&self) -> f64 {
-        let costs = self.outlooks.iter().flat_map(|(loads, importance, power)| {
-            loads.ratios().map(move |it| importance * it.powi(*power))
-        });
-        costs.sum()
+        self.outlooks.iter().map(Loads::cost).sum()
     }
 
     fn cost_of(&self, (_, place): &Slot) -> f64 {
-        let outlooks = self.outlooks.iter();
-        let costs = outlooks.map(|(loads, weight, power)| weight * loads.cost_of(*place, *power));
-        costs.sum()
+        self.outlooks.iter().map(|it| it.cost_of(*place)).sum()
     }
 }
 
-fn candidates(attempt: usize, count: usize) -> Range<u16> {
-    let first = attempt * CANDIDATES.end;
-    let length = (count * CANDIDATES_PER_POSITION).clamp(CANDIDATES.start, CANDIDATES.end);
-    first as u16..(first + length) as u16
+fn candidates(count: usize) -> Range<u16> {
+    0..(count * CANDIDATES_PER_POSITION).clamp(CANDIDATES.start, CANDIDATES.end) as u16
 }
-
-const _: () = assert!(ATTEMPTS.len() * CANDIDATES.end <= crate::limits::SLOT_RANGE as usize);

@@ -2,6 +2,8 @@
 
 /// The newcomer's index among the nodes.
 const NEWCOMER: usize = 0;
+/// High, so that the fullest nodes make up most of the cost.
+const POWER: i32 = 12;
 
 /// Places are fractions of the circle, and loads are fractions of one copy of everything.
 pub(crate) struct Loads {
@@ -43,11 +45,16 @@ impl Loads {
         nodes.map(|(load, share)| load / share)
     }
 
-    /// How a position at `place` would change the sum of the ratios, each raised to `power`.
-    pub fn cost_of(&self, place: f64, power: i32) -> f64 {
+    /// The sum of a power of the ratios.
+    pub fn cost(&self) -> f64 {
+        self.ratios().map(|ratio| ratio.powi(POWER)).sum()
+    }
+
+    /// How a position at `place` would change the cost.
+    pub fn cost_of(&self, place: f64) -> f64 {
         let strain = |node: usize, change: f64| {
             let (load, share) = (self.loads[node], self.shares[node]);
-            ((load + change) / share).powi(power) - (load / share).powi(power)
+            ((load + change) / share).powi(POWER) - (load / share).powi(POWER)
         };
         let taken = self.taken_at(place);
         let relief: f64 = taken.iter().map(|&(node, load)| strain(node, -load)).sum();

@@ -6,6 +6,12 @@ use crate::{Member, NodeId, Router, Standing};
 
 /// Positions of a node with one unit of capacity.
 const POSITIONS_PER_UNIT: f64 = 8.0;
+/// A ring with stated capacities starts finer, or it would have no arc narrow enough for a node
+/// much smaller than its first ones. Its nth node takes this over n for a unit, up to a limit.
+const EARLY_POSITIONS: f64 = 120.0;
+const MOST_POSITIONS_PER_UNIT: f64 = 24.0;
+/// However small a newcomer is, it starts with the positions of this much of a unit.
+const LEAST_WEIGHT: f64 = 0.3;
 const FEWEST_POSITIONS: usize = 2;
 
 /// The slots that node `id` should take, and the ring's unit of capacity for its record.
@@ -37,8 +43,15 @@ pub async fn choose_slots(
         (Some(capacity), Some(unit)) => capacity.max(1) as f64 / unit as f64,
         _ => 1.0,
     };
-    let count = (POSITIONS_PER_UNIT * weight(capacity)).round() as usize;
-    let count = count.clamp(FEWEST_POSITIONS, MAX_POSITIONS);
+    let early = unit.map_or(0.0, |_| EARLY_POSITIONS / (others.len() + 1) as f64);
+    let per_unit = early.clamp(POSITIONS_PER_UNIT, MOST_POSITIONS_PER_UNIT);
+    let before = previous.map(|record| (record.slots.len() as f64, weight(record.capacity)));
+    let count = match (before, weight(capacity)) {
+        (None, new) => per_unit * new.max(LEAST_WEIGHT),
+        (Some((had, old)), new) if new < old => had * new / old,
+        (Some((had, old)), new) => had + per_unit * (new - old),
+    };
+    let count = (count.round() as usize).clamp(FEWEST_POSITIONS, MAX_POSITIONS);
 
     // Part of a very large ring says nothing about where there is room in it.
     let most_members = router.map_or(0, |router| router.contacts.settings.members);

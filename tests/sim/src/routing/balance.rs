@@ -12,20 +12,25 @@ use super::truth::Truth;
 
 const COPIES: usize = 3;
 const TERABYTE: u64 = 1_000_000_000_000;
-const SEEDS: u64 = 50;
+/// Small rings differ most, and cost least: all seeds grow to `SMALL` nodes, and a few go on.
+const SEEDS: u64 = 100;
+const SMALL: usize = 10;
+const LARGE_SEEDS: u64 = 5;
 
 /// The sizes at which a growing ring is measured.
-pub const SIZES: [usize; 6] = [5, 7, 10, 20, 50, 100];
+pub const SIZES: [usize; 7] = [5, 6, 7, 10, 20, 50, 100];
 
-pub const CASES: [Case; 6] = [
+pub const CASES: [Case; 8] = [
     Case::new("equal", &[1]),
     Case::new("1 or 2", &[1, 2]),
     Case::new("1, 2 or 4", &[1, 2, 4]),
     Case::new("1, 2, 3, 5 or 8", &[1, 2, 3, 5, 8]),
     Case::new("1 or 10", &[1, 10]),
+    Case::new("1 or 100", &[1, 100]),
+    Case::new("none stated", &[]),
     Case {
         are_blind: true,
-        ..Case::new("equal, all joining at once", &[1])
+        ..Case::new("none stated, all joining at once", &[])
     },
 ];
 
@@ -60,8 +65,14 @@ pub fn measure(case: &Case) -> Result<Balance, String> {
         moved: 0.0,
     };
     for seed in 0..SEEDS {
-        let members = grow(seed, case, SIZES[SIZES.len() - 1])?;
-        for (ratios, size) in balance.fullest.iter_mut().zip(SIZES) {
+        let last = if seed < LARGE_SEEDS {
+            SIZES[SIZES.len() - 1]
+        } else {
+            SMALL
+        };
+        let members = grow(seed, case, last)?;
+        let sizes = SIZES.into_iter().filter(|size| *size <= last);
+        for (ratios, size) in balance.fullest.iter_mut().zip(sizes) {
             ratios.push(fullest(&members[..size]));
             balance.moved = balance.moved.max(moved_by_join(&members[..size]));
         }
@@ -71,9 +82,7 @@ pub fn measure(case: &Case) -> Result<Balance, String> {
 
 /// The records of `size` nodes, in the order they joined.
 fn grow(seed: u64, case: &Case, size: usize) -> Result<Vec<Member>, String> {
-    let delay = Delay::Exponential(Duration::from_millis(1));
-    let conditions = Conditions::new(delay, Duration::from_secs(3));
-    let mut ring = Ring::new(seed, Settings::for_copies(COPIES), conditions);
+    let mut ring = quick_ring(seed);
     let mut members: Vec<Member> = Vec::new();
     for count in 0..size {
         let capacity = ring.rng.choice(case.capacities).map(|it| it * TERABYTE);
@@ -81,6 +90,12 @@ fn grow(seed: u64, case: &Case, size: usize) -> Result<Vec<Member>, String> {
         members.push(place(&mut ring, &members[..seen], capacity, None)?);
     }
     Ok(members)
+}
+
+fn quick_ring(seed: u64) -> Ring {
+    let delay = Delay::Exponential(Duration::from_millis(1));
+    let conditions = Conditions::new(delay, Duration::from_secs(3));
+    Ring::new(seed, Settings::for_copies(COPIES), conditions)
 }
 
 /// Chooses a node's slots through a router, as a node does. One of `members` answers for them all.
@@ -200,28 +215,59 @@ mod tests {
 
     #[test]
     fn equal_nodes_hold_at_most_a_quarter_over_their_share() {
-        check_seeds(8, |seed| check(seed, &CASES[0], &[5, 6, 7, 8, 10, 20])).unwrap();
-        check_seeds(1, |seed| check(seed, &CASES[0], &[50, 100])).unwrap();
+        for case in [&CASES[0], &CASES[6]] {
+            check_seeds(4, |seed| check(seed, case, &[5, 6, 7, 8, 10, 20])).unwrap();
+        }
+        check_seeds(1, |seed| check(seed, &CASES[6], &[50, 100])).unwrap();
     }
 
     #[test]
     fn unequal_nodes_hold_at_most_a_quarter_over_their_share() {
-        check_seeds(8, |seed| check(seed, &CASES[1], &[5, 6, 7, 8, 10])).unwrap();
-        check_seeds(2, |seed| check(seed, &CASES[2], &[15, 20])).unwrap();
+        for case in &CASES[1..=3] {
+            check_seeds(6, |seed| check(seed, case, &[5, 6, 7, 8, 10])).unwrap();
+        }
+        check_seeds(1, |seed| check(seed, &CASES[4], &[15, 20, 30])).unwrap();
+    }
+
+    #[test]
+    fn small_and_ten_times_larger_nodes_are_balanced_in_every_order_of_joining() {
+        let check_order = |seed: u64| {
+            let mut ring = quick_ring(seed);
+            let mut members = Vec::new();
+            for bit in 0..5 {
+                let capacity = [TERABYTE, 10 * TERABYTE][(seed >> bit & 1) as usize];
+                members.push(place(&mut ring, &members, Some(capacity), None)?);
+            }
+            let fullest = fullest(&members);
+            (fullest <= 1.25)
+                .then_some(())
+                .ok_or(format!("fullest {fullest}"))
+        };
+        check_seeds(32, check_order).unwrap();
+    }
+
+    #[test]
+    fn a_second_node_four_times_as_large_takes_four_times_the_positions() {
+        let check_pair = |seed| {
+            let mut ring = quick_ring(seed);
+            let founder = [place(&mut ring, &[], Some(TERABYTE), None)?];
+            let second = place(&mut ring, &founder, Some(4 * TERABYTE), None)?;
+            assert_eq!((founder[0].slots.len(), second.slots.len()), (24, 96));
+            Ok(())
+        };
+        check_seeds(8, check_pair).unwrap();
     }
 
     #[test]
     fn positions_that_were_not_chosen_fail_the_same_check() {
-        assert!(check(0, &CASES[5], &[20, 50]).is_err());
+        assert!(check(0, &CASES[7], &[20, 50]).is_err());
     }
 
     #[test]
     fn a_change_of_capacity_keeps_as_many_slots_as_it_can() {
         let mut members = grow(1, &CASES[0], 6).unwrap();
         let before = members.pop().unwrap();
-        let conditions =
-            Conditions::new(Delay::Exponential(Duration::ZERO), Duration::from_secs(3));
-        let mut ring = Ring::new(0, Settings::for_copies(COPIES), conditions);
+        let mut ring = quick_ring(0);
         // The machines that the records name.
         (0..16).for_each(|_| drop(ring.enrol(0)));
         let mut slots_with = |capacity| {
@@ -233,12 +279,12 @@ mod tests {
                 .filter(|slot| before.slots.contains(slot));
             (after.slots.len(), kept.count())
         };
-        assert_eq!(before.slots.len(), 8);
-        assert_eq!(slots_with(Some(TERABYTE)), (8, 8));
-        assert_eq!(slots_with(None), (8, 8));
-        assert_eq!(slots_with(Some(2 * TERABYTE)), (16, 8));
-        assert_eq!(slots_with(Some(TERABYTE / 2)), (4, 4));
+        assert_eq!(before.slots.len(), 20);
+        assert_eq!(slots_with(Some(TERABYTE)), (20, 20));
+        assert_eq!(slots_with(None), (20, 20));
+        assert_eq!(slots_with(Some(2 * TERABYTE)), (40, 20));
+        assert_eq!(slots_with(Some(TERABYTE / 2)), (10, 10));
         assert_eq!(slots_with(Some(0)), (2, 2));
-        assert_eq!(slots_with(Some(u64::MAX)), (128, 8));
+        assert_eq!(slots_with(Some(u64::MAX)), (128, 20));
     }
 }
