@@ -3,7 +3,8 @@
 use futures::future;
 
 use crate::chord::Chord;
-use crate::peer::{Peer, in_ring_order};
+use crate::lookup::Lookup;
+use crate::peer::{Link, Peer, in_ring_order};
 use crate::table::Table;
 use crate::{Id, Request, Settings};
 
@@ -59,14 +60,8 @@ impl Chord {
 
     async fn choose_finger(&self, position: Id, exponent: u8) -> Option<Peer> {
         let contacts = &self.contacts;
-        let start = position.plus_power_of_two(exponent);
-        let end = start.plus_power_of_two(exponent);
-        let mut links = in_ring_order(start, self.find(start).await.ok()?.nodes);
-        links.retain(|(_, peer)| !self.is_suspect(peer.id()));
-        let in_range = links.iter().take_while(|(at, _)| at.is_in(start, end));
-        let choices = in_range.count().clamp(1, contacts.settings.finger_choices);
-        links.truncate(choices);
-
+        let links = self.candidates(position, exponent).await?;
+        let choices = links.len();
         let round_trip = |peer: &Peer| {
             let known = contacts.known();
             let time = known.members.get(peer.id())?.round_trip;
@@ -82,5 +77,30 @@ impl Chord {
         let answered = measured.into_iter().flatten();
         let nearest = answered.min_by_key(|(time, _)| (time.is_none(), *time));
         nearest.map(|(_, peer)| peer)
+    }
+
+    /// The first nodes in a finger's range, or the one after it if there is none.
+    async fn candidates(&self, position: Id, exponent: u8) -> Option<Vec<Link>> {
+        let contacts = &self.contacts;
+        let most = contacts.settings.finger_choices;
+        let start = position.plus_power_of_two(exponent);
+        let end = start.plus_power_of_two(exponent);
+        let is_in_range = |(at, _): &&Link| at.is_in(start, end);
+        let mut links: Vec<Link> = Vec::new();
+        let mut nodes = self.find(start).await.ok()?.nodes;
+        loop {
+            let had = links.len();
+            links = in_ring_order(start, links.into_iter().map(|it| it.1).chain(nodes));
+            links.retain(|(_, peer)| !self.is_suspect(peer.id()));
+            let wants_more = had < links.len() && links.len() < most;
+            let Some((at, last)) = links.last().filter(|it| wants_more && is_in_range(it)) else {
+                break;
+            };
+            // The last node of one list has the next.
+            let mut lookup = Lookup::through(contacts, at.next(), last.member().clone());
+            nodes = lookup.run().await.map_or(Vec::new(), |found| found.nodes);
+        }
+        links.truncate(links.iter().take_while(is_in_range).count().clamp(1, most));
+        Some(links)
     }
 }

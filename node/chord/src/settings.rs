@@ -47,7 +47,7 @@ impl Settings {
             probe_every: Duration::from_secs(20),
             merge_every: Duration::from_secs(30),
             finger_every: Duration::from_secs(15),
-            finger_choices: 8,
+            finger_choices: 30,
             recursive: true,
             cache_for: Duration::from_secs(30),
             gossip: true,

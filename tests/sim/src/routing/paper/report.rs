@@ -36,15 +36,15 @@ pub(super) const PAPER_CHURN: [(f64, f64, f64, f64); 8] = [
     (0.35, 3.94, 0.42, 16.0),
     (0.40, 4.06, 0.46, 15.0),
 ];
-/// Candidates for each finger, whether lookups are recursive, and the median stretch.
-const PAPER_STRETCH: [(usize, bool, Option<f64>); 5] = [
-    (1, false, Some(7.8)),
-    (16, false, Some(3.4)),
-    (1, true, Some(4.5)),
-    (8, true, None),
-    (16, true, Some(1.7)),
+/// Nodes, candidates for each finger, whether lookups are recursive, and the paper's median
+/// stretch with 65,536 nodes. Only the product's way is tried in a large ring, which is slow.
+const PAPER_STRETCH: [(usize, usize, bool, Option<f64>); 5] = [
+    (1024, 1, false, Some(7.8)),
+    (1024, 16, false, Some(3.4)),
+    (1024, 1, true, Some(4.5)),
+    (1024, 16, true, Some(1.7)),
+    (16_384, 30, true, None),
 ];
-const STRETCH_NODES: usize = 16_384;
 
 /// The paper's Tables II and III, as measured here.
 #[derive(Serialize)]
@@ -89,7 +89,7 @@ impl Report {
         })?;
         starting("stretch");
         let stretch = all(&PAPER_STRETCH, |it| {
-            stretch::measure(STRETCH_NODES, LOOKUPS, it.0, it.1)
+            stretch::measure(it.0, LOOKUPS, it.1, it.2)
         })?;
         Ok(Report {
             paths,
@@ -157,10 +157,10 @@ impl Report {
 
     fn stretch_rows(&self) -> impl Iterator<Item = String> {
         let rows = self.stretch.iter().zip(PAPER_STRETCH);
-        rows.map(|(median, (choices, recursive, paper))| {
+        rows.map(|(median, (nodes, choices, recursive, paper))| {
             let style = if recursive { "recursive" } else { "iterative" };
             let paper = paper.map_or(String::new(), |paper| format!(" ({paper:.1})"));
-            format!("{style} | {choices} | {median:.2}{paper}")
+            format!("{nodes} | {style} | {choices} | {median:.2}{paper}")
         })
     }
 }
@@ -196,7 +196,7 @@ impl fmt::Display for Report {
             | wrong per 10,000 | crashes: path | timeouts | wrong per 10,000";
         table(f, "Table III: churn", columns, self.churn_rows())?;
 
-        let columns = "lookups | candidates a finger | median stretch";
+        let columns = "nodes | lookups | candidates a finger | median stretch";
         table(f, "Stretch", columns, self.stretch_rows())
     }
 }

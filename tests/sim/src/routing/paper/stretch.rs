@@ -22,15 +22,13 @@ pub fn measure(
     let mut rng = fastrand::Rng::with_seed(nodes as u64);
     let point = |_| [(); 3].map(|()| rng.f64() * EDGE);
     let points: Vec<[f64; 3]> = (0..nodes).map(point).collect();
-    // The candidates for a finger come from one successor list.
-    let successors = choices.max(Settings::for_copies(3).successors);
     let settings = Settings {
         finger_choices: choices,
         recursive,
         // Recursive lookups need upkeep running, and a still ring needs it no more than once.
         round: Duration::from_secs(3600)..=Duration::from_secs(3600),
         finger_every: Duration::from_secs(3600),
-        ..paper_settings(successors)
+        ..paper_settings(Settings::for_copies(3).successors)
     };
     let conditions = Conditions::new(Delay::Distance(points.clone()), Duration::from_secs(3));
     let testbed = Testbed::new(Ring::new(0, settings, conditions), nodes)?;
@@ -51,14 +49,13 @@ pub fn measure(
 
 #[cfg(test)]
 mod tests {
-    use super::measure;
+    use super::*;
 
     #[test]
     fn near_fingers_and_recursion_bring_the_median_stretch_under_two() {
-        let (plain, near) = (
-            measure(400, 1000, 1, true).unwrap(),
-            measure(400, 1000, 16, true).unwrap(),
-        );
+        let [plain, one_list, near] = [1, 10, Settings::for_copies(3).finger_choices]
+            .map(|choices| measure(400, 1000, choices, true).unwrap());
         assert!(near < 2.0 && near < plain * 0.8, "{near} against {plain}");
+        assert!(near < one_list, "{near} against {one_list}");
     }
 }
