@@ -13,11 +13,13 @@ use dhtfs_node::{Settings, parse_address};
 
 pub use self::daemon::Daemon;
 use crate::failure::Failure;
+use crate::files::parse_rate;
 use crate::home::Home;
 use crate::units::{parse_duration, parse_size};
 
 /// A store needs this much for its own bookkeeping.
 const MIN_CAPACITY: u64 = 1 << 20;
+const MIN_QUOTA: u64 = 1000;
 
 /// Each of these is also a variable (DHTFS_REPAIR_AFTER) and a key in config.toml (repair-after).
 #[derive(clap::Args, Default)]
@@ -43,6 +45,12 @@ pub struct Flags {
     /// How long pruned blocks can still be read and reused [default: 7d]
     #[arg(long, value_name = "DURATION")]
     trash_for: Option<String>,
+    /// The most that one member may keep on this node [default: off]
+    #[arg(long, value_name = "SIZE")]
+    quota: Option<String>,
+    /// The most bytes a second that this node fetches for repair [default: off]
+    #[arg(long, value_name = "RATE")]
+    limit_repair: Option<String>,
     #[command(flatten)]
     daemon: daemon::DaemonFlags,
 }
@@ -53,7 +61,7 @@ struct Setting<T = Settings> {
     apply: fn(&mut T, &str) -> Result<(), String>,
 }
 
-const SETTINGS: [Setting; 7] = [
+const SETTINGS: [Setting; 9] = [
     Setting {
         key: "listen",
         flag: |flags| flags.listen.clone(),
@@ -88,6 +96,18 @@ const SETTINGS: [Setting; 7] = [
         key: "trash-for",
         flag: |flags| flags.trash_for.clone(),
         apply: |settings, text| parse_duration(text).map(|value| settings.trash_for = value),
+    },
+    Setting {
+        key: "quota",
+        flag: |flags| flags.quota.clone(),
+        apply: |settings, text| unless_off(text, parse_quota).map(|value| settings.quota = value),
+    },
+    Setting {
+        key: "limit-repair",
+        flag: |flags| flags.limit_repair.clone(),
+        apply: |settings, text| {
+            unless_off(text, parse_rate).map(|value| settings.limit_repair = value)
+        },
     },
 ];
 
@@ -209,6 +229,18 @@ fn parse_capacity(text: &str) -> Result<u64, String> {
         ..MIN_CAPACITY => Err("a node needs at least 1M; is the unit missing?".to_owned()),
         bytes => Ok(bytes),
     }
+}
+
+fn parse_quota(text: &str) -> Result<u64, String> {
+    match parse_size(text)? {
+        ..MIN_QUOTA => Err("a quota is at least 1K, or \"off\"; is the unit missing?".to_owned()),
+        bytes => Ok(bytes),
+    }
+}
+
+fn unless_off<T>(text: &str, parse: fn(&str) -> Result<T, String>) -> Result<Option<T>, String> {
+    let is_off = text.trim().eq_ignore_ascii_case("off");
+    (!is_off).then(|| parse(text)).transpose()
 }
 
 fn parse_zone(text: &str) -> Result<Option<String>, String> {

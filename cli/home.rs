@@ -64,6 +64,7 @@ impl Home {
             store: self.root.join("store"),
             peers: self.root.join("peers"),
             revoked: self.root.join("revoked"),
+            owners: self.root.join("owners"),
             last_run: self.root.join("last-run"),
         }
     }

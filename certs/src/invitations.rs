@@ -103,7 +103,7 @@ fn milliseconds(time: SystemTime) -> u64 {
     since_epoch.unwrap_or_default().as_millis() as u64
 }
 
-struct Invitation {
+pub(crate) struct Invitation {
     role: Role,
     uses: u32,
     expires: u64,
@@ -117,7 +117,7 @@ impl Invitation {
             .transpose()
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut bytes = vec![VERSION, self.role.code()];
         bytes.put_u32_le(self.uses);
         bytes.put_u64_le(self.expires);
@@ -125,7 +125,7 @@ impl Invitation {
         bytes
     }
 
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let mut bytes = bytes.strip_prefix(&[VERSION])?;
         let role = Role::from_code(bytes.try_get_u8().ok()?)?;
         let uses = bytes.try_get_u32_le().ok()?;

@@ -5,6 +5,8 @@
 mod authority;
 mod credentials;
 pub mod file;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod invitations;
 mod key;
 mod keyring;

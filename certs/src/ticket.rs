@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::pasted::{self, PasteError};
 use crate::{PublicKey, Role};
 
-const PREFIX: &str = "dhtfs-ticket-";
+pub(crate) const PREFIX: &str = "dhtfs-ticket-";
 const VERSION: u8 = 1;
 const MAX_ADDRESSES: usize = 16;
 

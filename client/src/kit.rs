@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, Result};
 use crate::owner::Owner;
 
-const PREFIX: &str = "dhtfs-kit:";
+pub(crate) const PREFIX: &str = "dhtfs-kit:";
 const VERSION: u8 = 1;
 const LINE_CHARACTERS: usize = 72;
 /// Any one that is still there leads to the rest.
@@ -142,17 +142,27 @@ impl RecoveryKit {
         if passphrase.is_empty() {
             return Err(Error::EmptyPassphrase);
         }
-        self.seal_at(COST, passphrase)
+        Self::seal_at(codec::encode(self), COST, passphrase)
     }
 
-    fn seal_at(&self, cost: Cost, passphrase: &[u8]) -> Result<String> {
+    /// Seals `body`, whatever it is, at the lowest cost.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn seal_cheaply(body: Vec<u8>, passphrase: &[u8]) -> Result<String> {
+        let cost = Cost {
+            kibibytes: 8,
+            passes: 1,
+            lanes: 1,
+        };
+        Self::seal_at(body, cost, passphrase)
+    }
+
+    fn seal_at(mut body: Vec<u8>, cost: Cost, passphrase: &[u8]) -> Result<String> {
         let salt: [u8; 16] = random()?;
         let mut header = vec![VERSION];
         [cost.kibibytes, cost.passes, cost.lanes]
             .into_iter()
             .for_each(|n| header.put_u32_le(n));
         header.put_slice(&salt);
-        let mut body = codec::encode(self);
         let cipher = cipher(cost, &salt, passphrase).ok_or(Error::Seal)?;
         (cipher.seal_in_place_append_tag(nonce(), Aad::from(&header), &mut body))
             .map_err(|_| Error::Seal)?;
@@ -242,12 +252,6 @@ mod tests {
     use super::*;
     use crate::content::memory::seeded;
 
-    const CHEAP: Cost = Cost {
-        kibibytes: 8,
-        passes: 1,
-        lanes: 1,
-    };
-
     fn kit() -> RecoveryKit {
         RecoveryKit {
             secret: [1; 32],
@@ -257,19 +261,23 @@ mod tests {
         }
     }
 
+    fn sealed() -> String {
+        RecoveryKit::seal_cheaply(codec::encode(&kit()), b"right").unwrap()
+    }
+
     fn open(text: &str, passphrase: &str) -> Result<RecoveryKit> {
         RecoveryKit::open(text, || Ok(passphrase.into()))
     }
 
     fn altered(alter: impl FnOnce(&mut Vec<u8>)) -> Result<RecoveryKit> {
-        let mut bytes = pasted::decode(PREFIX, &kit().seal_at(CHEAP, b"right").unwrap()).unwrap();
+        let mut bytes = pasted::decode(PREFIX, &sealed()).unwrap();
         alter(&mut bytes);
         open(&pasted::encode(PREFIX, &bytes), "right")
     }
 
     #[test]
     fn damage_a_wrong_passphrase_and_a_later_format_are_told_apart() {
-        let text = kit().seal_at(CHEAP, b"right").unwrap();
+        let text = sealed();
         assert!(open(&text.replace('\n', " \r\n"), "right").unwrap() == kit());
         assert!(matches!(open(&text, "wrong"), Err(Error::WrongPassphrase)));
         assert!(matches!(

@@ -6,6 +6,8 @@ mod client;
 pub mod content;
 mod device;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod kit;
 mod owner;
 mod pointer;

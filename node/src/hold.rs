@@ -1,6 +1,7 @@
 //! Checking what peers send, and writing it to this node's store.
 
 use bytes::Bytes;
+use dhtfs_certs::MemberId;
 use dhtfs_rpc::{Record, Refusal, Verdict, verify_release};
 use dhtfs_storage::{Block, BlockId, Claim, Outcome, Shelf, Write};
 
@@ -40,9 +41,10 @@ impl Node {
         }
     }
 
-    /// Carries out checked writes, each with at most one claim.
+    /// Carries out checked writes for `member`, each with at most one claim.
     pub(crate) async fn hold(
         &self,
+        member: MemberId,
         shelf: Shelf,
         writes: Vec<Write>,
     ) -> Result<Vec<Verdict>, Refusal> {
@@ -51,21 +53,22 @@ impl Node {
             return Ok(refusals);
         }
         let claims: Vec<_> = writes.iter().map(|w| w.claims.first().copied()).collect();
-        let outcomes = self.write(shelf, writes).await?;
+        let outcomes = self.write_within_quota(Some(member), shelf, writes).await?;
         // A node that began to leave meanwhile may have counted its copies without these.
         if self.is_leaving() {
             return Ok(refusals);
         }
         let full = self.store().usage().full;
-        let verdict = |(outcome, claim): (Outcome, Option<Claim>)| match outcome {
-            Outcome::Held(kept) | Outcome::Missing(kept)
+        let verdict = |(outcome, claim): (Option<Outcome>, Option<Claim>)| match outcome {
+            Some(Outcome::Held(kept) | Outcome::Missing(kept))
                 if claim.is_some_and(|claim| kept.iter().any(|kept| releases(kept, &claim))) =>
             {
                 Verdict::Released
             }
-            Outcome::Held(_) => Verdict::Held,
-            Outcome::Missing(_) if !full => Verdict::Missing,
-            Outcome::Missing(_) | Outcome::Full => Verdict::Full,
+            Some(Outcome::Held(_)) => Verdict::Held,
+            Some(Outcome::Missing(_)) if !full => Verdict::Missing,
+            Some(Outcome::Missing(_) | Outcome::Full) => Verdict::Full,
+            None => Verdict::OverQuota,
         };
         Ok(outcomes.into_iter().zip(claims).map(verdict).collect())
     }
@@ -88,16 +91,6 @@ impl Node {
             return Err(Refusal::Disk("no room for releases".to_owned()));
         }
         Ok(())
-    }
-
-    pub(crate) async fn write(
-        &self,
-        shelf: Shelf,
-        writes: Vec<Write>,
-    ) -> Result<Vec<Outcome>, Refusal> {
-        self.disk
-            .with(move |store| store.write(shelf, writes))
-            .await
     }
 }
 

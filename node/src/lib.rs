@@ -13,7 +13,9 @@ mod joining;
 mod membership;
 mod node;
 mod notebook;
+mod owners;
 mod place;
+mod quota;
 mod read;
 mod reception;
 mod repair;
@@ -23,6 +25,7 @@ mod service;
 mod settings;
 mod upkeep;
 mod watch;
+mod write;
 
 pub use advertise::Unreachable;
 pub use enrolment::EnrolError;

@@ -12,6 +12,7 @@ use tokio::sync::Semaphore;
 use crate::disk::Disk;
 use crate::membership::{self, Departure};
 use crate::place::CONCURRENT_FILLS;
+use crate::quota::Quota;
 use crate::repair::Repair;
 use crate::{Memory, Settings};
 
@@ -44,6 +45,7 @@ pub struct Node {
     pub(crate) chord: Arc<Chord>,
     pub(crate) network: Arc<dyn Network>,
     pub(crate) disk: Disk,
+    pub(crate) quota: Arc<Quota>,
     pub(crate) repair: Repair,
     pub(crate) departure: Departure,
     /// Bounds the memory for bodies that a claim has to copy.
@@ -65,6 +67,7 @@ impl Node {
             id: node_id(parts.key.public().id()),
             key: parts.key,
             copies: parts.copies,
+            quota: Arc::new(Quota::new(parts.settings.quota)),
             settings: parts.settings,
             chord,
             network: parts.network,

@@ -27,6 +27,8 @@ pub struct Paths {
     pub peers: PathBuf,
     /// The file of revocations, likewise.
     pub revoked: PathBuf,
+    /// The file of the owners that each member has used.
+    pub owners: PathBuf,
     /// The file of its [`LastRun`].
     pub last_run: PathBuf,
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use dhtfs_certs::MemberId;
 use dhtfs_chord::{Member, NodeId, Route};
 use dhtfs_rpc::{Placed, Refusal, Request, Response, Verdict};
 use dhtfs_storage::{BlockId, Claim, Shelf, Write};
@@ -18,10 +19,12 @@ pub(crate) const CONCURRENT_FILLS: usize = 2;
 
 /// The blocks of one request on their way to their holders.
 struct Placement {
+    asker: MemberId,
     shelf: Shelf,
     claim: Option<Claim>,
     entries: Vec<Entry>,
     full: bool,
+    over_quota: bool,
     misrouted: bool,
 }
 
@@ -37,6 +40,7 @@ struct Entry {
 impl Node {
     pub(crate) async fn put(
         &self,
+        asker: MemberId,
         shelf: Shelf,
         claim: Option<Claim>,
         ids: Vec<BlockId>,
@@ -46,15 +50,20 @@ impl Node {
             return Err(Refusal::Malformed);
         }
         let writes = self.checked(shelf, claim, ids, bodies).await?;
-        let mut placement = self.plan(shelf, claim, writes).await?;
+        let mut placement = self.plan(asker, shelf, claim, writes).await?;
         self.spread(&mut placement).await;
         Ok(placement.into_response())
     }
 
-    pub(crate) async fn claim(&self, claim: Claim, ids: Vec<BlockId>) -> Result<Response, Refusal> {
+    pub(crate) async fn claim(
+        &self,
+        asker: MemberId,
+        claim: Claim,
+        ids: Vec<BlockId>,
+    ) -> Result<Response, Refusal> {
         let (shelf, claim) = (Shelf::Blocks, Some(claim));
         let writes = self.checked(shelf, claim, ids, Vec::new()).await?;
-        let mut placement = self.plan(shelf, claim, writes).await?;
+        let mut placement = self.plan(asker, shelf, claim, writes).await?;
         self.spread(&mut placement).await;
         for entry in &mut placement.entries {
             if entry.holding.is_empty() {
@@ -69,6 +78,7 @@ impl Node {
 
     async fn plan(
         &self,
+        asker: MemberId,
         shelf: Shelf,
         claim: Option<Claim>,
         writes: Vec<Write>,
@@ -97,17 +107,19 @@ impl Node {
         }
         let is_mine = |route: &Route| route.nodes.first().is_some_and(|(_, m)| m.id == self.id);
         Ok(Placement {
+            asker,
             shelf,
             claim,
             entries,
             full: false,
+            over_quota: false,
             misrouted: !routes.iter().all(|(route, _)| is_mine(route)),
         })
     }
 
     /// Asks the holders all at once, and then the next in line for each that is down or full.
     async fn spread(&self, placement: &mut Placement) {
-        let (shelf, claim) = (placement.shelf, placement.claim);
+        let (asker, shelf, claim) = (placement.asker, placement.shelf, placement.claim);
         let mut failed: Vec<NodeId> = Vec::new();
         loop {
             let round = placement.next_round(self.copies_of(shelf), &failed);
@@ -116,7 +128,7 @@ impl Node {
             }
             let calls = round.values().map(|(member, indexes)| {
                 let writes = indexes.iter().map(|&i| placement.entries[i].write.clone());
-                self.hold_on(member, shelf, claim, writes.collect())
+                self.hold_on(member, asker, shelf, claim, writes.collect())
             });
             let answers = join_all(calls).await;
             for ((member, indexes), answer) in round.into_values().zip(answers) {
@@ -131,17 +143,24 @@ impl Node {
     async fn hold_on(
         &self,
         member: &Arc<Member>,
+        asker: MemberId,
         shelf: Shelf,
         claim: Option<Claim>,
         writes: Vec<Write>,
     ) -> Option<Vec<Verdict>> {
         if member.id == self.id {
-            return self.hold(shelf, writes).await.ok();
+            return self.hold(asker, shelf, writes).await.ok();
         }
         let ids = writes.iter().map(|write| write.id).collect();
         let bodies = writes.into_iter().filter_map(|write| write.body);
         let bodies = bodies.map(|block| block.into_bytes()).collect();
-        let reply = self.call(member, Request::Hold { shelf, claim, ids }, bodies);
+        let request = Request::Hold {
+            member: asker,
+            shelf,
+            claim,
+            ids,
+        };
+        let reply = self.call(member, request, bodies);
         match reply.await.ok()?.response {
             Response::Verdicts(verdicts) => Some(verdicts),
             _ => None,
@@ -211,6 +230,7 @@ impl Placement {
                 }
                 Verdict::Released => entry.outcome = Some(Placed::Released),
                 Verdict::Full => self.full = true,
+                Verdict::OverQuota => self.over_quota = true,
                 Verdict::Missing | Verdict::Leaving => {}
             }
         }
@@ -224,6 +244,7 @@ impl Placement {
         Response::Placed {
             blocks: self.entries.iter().map(placed).collect(),
             full: self.full,
+            over_quota: self.over_quota,
             misrouted: self.misrouted,
         }
     }

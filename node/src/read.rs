@@ -6,6 +6,9 @@ use dhtfs_storage::{BlockId, Error as StoreError, Fingerprint, Row, Shelf, Span,
 
 use crate::Node;
 
+/// A page is read this many rows at a time, since each may have many claims.
+const STEP_ROWS: usize = 64;
+
 impl Node {
     pub(crate) async fn get(
         &self,
@@ -96,12 +99,18 @@ pub(crate) fn page(
     shelf: Shelf,
     span: Span,
 ) -> Result<(Vec<Row>, Option<Span>), StoreError> {
-    let mut rows = store.rows(shelf, span, MAX_BATCH_ITEMS)?;
-    let found = rows.len();
-    rows.truncate(fitting(&rows, u64::MAX));
-    let is_all = found < MAX_BATCH_ITEMS && rows.len() == found;
-    let last = rows.last().filter(|_| !is_all);
-    let rest = last.and_then(|row| span.after(row.id));
+    let (mut rows, mut rest) = (Vec::new(), Some(span));
+    while let Some(unread) = rest.filter(|_| rows.len() < MAX_BATCH_ITEMS) {
+        let step = store.rows(shelf, unread, STEP_ROWS)?;
+        rest = (step.get(STEP_ROWS - 1)).and_then(|row| span.after(row.id));
+        rows.extend(step);
+        let count = fitting(&rows, u64::MAX);
+        if count < rows.len() {
+            rows.truncate(count);
+            rest = rows.last().and_then(|row| span.after(row.id));
+            break;
+        }
+    }
     Ok((rows, rest))
 }
 

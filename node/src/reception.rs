@@ -39,7 +39,7 @@ impl Service for Reception {
             Request::Revocations(theirs) if caller.is_some() => Box::pin(self.revoke(theirs)),
             Request::DialBack(member) if caller_node == Some(member_id(member.id)) => {
                 Box::pin(async move {
-                    let reached = member.is_well_formed() && self.dialer.can_reach(&member).await;
+                    let reached = self.dialer.can_reach(&member).await;
                     Ok(Response::Reached(reached).into())
                 })
             }

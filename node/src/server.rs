@@ -14,6 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::advertise::{self, Unreachable};
 use crate::notebook::Notebook;
+use crate::owners::Owners;
 use crate::reception::Reception;
 use crate::{LastRun, Memory, Node, Parts, Paths, Settings};
 
@@ -80,6 +81,8 @@ impl Server {
             inline: false,
         })
         .await;
+        let uses = tolerating_damage(load_state(&paths.owners))?.unwrap_or_default();
+        *node.quota.owners.lock() = Owners::restore(paths.owners.clone(), uses);
         let notebook = Arc::new(Notebook {
             paths,
             local: advertise::local(address),

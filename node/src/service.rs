@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use dhtfs_certs::Peer;
+use dhtfs_certs::{MemberId, Peer};
 use dhtfs_chord::NodeId;
-use dhtfs_rpc::{Refusal, Reply, Request, Response, Service, node_id};
+use dhtfs_rpc::{Refusal, Reply, Request, Response, Service, Use, node_id};
 use futures::future::BoxFuture;
 
 use crate::Node;
@@ -24,7 +24,7 @@ impl Service for Node {
             if !self.allows(node, &request) {
                 return Err(Refusal::NotAllowed);
             }
-            self.answer(node, request, bodies).await
+            self.answer(caller.member, node, request, bodies).await
         })
     }
 }
@@ -52,6 +52,7 @@ impl Node {
 
     async fn answer(
         &self,
+        member: MemberId,
         node: Option<NodeId>,
         request: Request,
         bodies: Vec<Bytes>,
@@ -66,8 +67,10 @@ impl Node {
             Request::Ring(request) => Response::Ring(self.chord.handle(node, request).await),
             Request::Members => Response::Members(self.members()),
             Request::Report => Response::Report(Box::new(self.report())),
-            Request::Claim { claim, ids } => self.claim(claim, ids).await?,
-            Request::Put { shelf, claim, ids } => self.put(shelf, claim, ids, bodies).await?,
+            Request::Claim { claim, ids } => self.claim(member, claim, ids).await?,
+            Request::Put { shelf, claim, ids } => {
+                self.put(member, shelf, claim, ids, bodies).await?
+            }
             Request::Get {
                 shelf,
                 ids,
@@ -80,19 +83,35 @@ impl Node {
                 full: self.store().usage().full,
             },
             Request::Release(releases) => {
+                let owners = releases.iter().map(|(_, release)| release.owner);
+                if !self
+                    .note(owners.map(|owner| Use { member, owner }).collect())
+                    .await?
+                {
+                    return Err(Refusal::NotAllowed);
+                }
                 self.release(releases).await?;
                 Response::Done
             }
-            Request::Hold { shelf, claim, ids } => {
+            Request::Hold {
+                member,
+                shelf,
+                claim,
+                ids,
+            } => {
                 let writes = self.checked(shelf, claim, ids, bodies).await?;
-                Response::Verdicts(self.hold(shelf, writes).await?)
+                Response::Verdicts(self.hold(member, shelf, writes).await?)
             }
             Request::Offer {
                 from,
                 shelf,
                 rows,
                 handover,
-            } => Response::Offered(self.take_offer(*from, shelf, rows, handover).await?),
+                uses,
+            } => {
+                self.note(uses).await?;
+                Response::Offered(self.take_offer(*from, shelf, rows, handover).await?)
+            }
             Request::Retire(node) => self.retire(node).await?,
             Request::Leave => self.leave()?,
         };

@@ -1,6 +1,7 @@
 //! What an operator can set on a node.
 
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 use dhtfs_chord::Address;
@@ -28,6 +29,10 @@ pub struct Settings {
     pub scrub_every: Duration,
     /// How long a released block can still be read and claimed again.
     pub trash_for: Duration,
+    /// The most that one member may keep on it.
+    pub quota: Option<u64>,
+    /// The most bytes a second that its repair fetches.
+    pub limit_repair: Option<NonZeroU64>,
 }
 
 impl Settings {
@@ -45,6 +50,8 @@ impl Default for Settings {
             repair_after: Duration::from_secs(HOUR),
             scrub_every: Duration::from_secs(30 * DAY),
             trash_for: Duration::from_secs(7 * DAY),
+            quota: None,
+            limit_repair: None,
         }
     }
 }

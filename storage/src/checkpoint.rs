@@ -6,6 +6,7 @@ use bytes::{Buf, BufMut};
 
 use crate::{
     Error, Result,
+    account::Accounts,
     disk::{Disk, Mode, ROOT, Stat, is_damage},
     index::{Bucket, Summary},
     journal::{Position, Segment, SegmentName, Segments},
@@ -24,6 +25,7 @@ pub(crate) struct Checkpoint {
     pub position: Position,
     pub marks: Marks,
     pub segments: Segments,
+    pub accounts: Accounts,
     pub buckets: BTreeMap<Bucket, Summary>,
 }
 
@@ -69,15 +71,16 @@ impl Checkpoint {
         })
     }
 
-    /// No less than the length of a checkpoint with these many segments and buckets.
-    pub fn estimate(segments: usize, buckets: usize) -> u64 {
-        (128 + 56 * segments + 48 * buckets) as u64
+    /// No less than the length of a checkpoint with these many segments, accounts and buckets.
+    pub fn estimate(segments: usize, accounts: usize, buckets: usize) -> u64 {
+        (128 + 56 * segments + Accounts::ENCODED_BYTES * accounts + 48 * buckets) as u64
     }
 
     pub fn encode(
         position: Position,
         marks: &Marks,
         segments: &Segments,
+        accounts: &Accounts,
         buckets: &BTreeMap<Bucket, Summary>,
     ) -> Vec<u8> {
         let mut out = MAGIC.to_vec();
@@ -101,6 +104,7 @@ impl Checkpoint {
             }
             out.put_u8(u8::from(segment.suspect) | u8::from(segment.damaged) << 1);
         }
+        accounts.encode(&mut out);
         for (bucket, summary) in buckets {
             out.put_u16_le(bucket.0);
             summary.encode(&mut out);
@@ -159,6 +163,7 @@ impl Checkpoint {
                 damaged,
             });
         }
+        checkpoint.accounts = Accounts::decode(bytes)?;
         while !bytes.is_empty() {
             let bucket = bytes
                 .try_get_u16_le()
@@ -188,6 +193,7 @@ mod tests {
     };
 
     use super::*;
+    use crate::{Account, Charge};
 
     fn checkpoints() -> impl Strategy<Value = Checkpoint> {
         let summary = any::<(u64, u8, u128)>().prop_map(|(check, rows, digest)| Summary {
@@ -225,7 +231,16 @@ mod tests {
                     scrubbed_at: b.into(),
                     doubted_at: (c > d).then_some(c.into()),
                 };
+                let charge = Charge {
+                    live: a.into(),
+                    released: d.into(),
+                };
+                let accounts = [
+                    Account::Owner([b as u8; 32]),
+                    Account::Address([c as u8; 16]),
+                ];
                 Checkpoint {
+                    accounts: Accounts(accounts.map(|account| (account, charge)).into()),
                     position: Position {
                         segment: a,
                         offset: b,
@@ -242,8 +257,8 @@ mod tests {
 
         #[test]
         fn a_checkpoint_is_read_back_only_unchanged(checkpoint in checkpoints(), at: Index, flip in 1..=255u8) {
-            let Checkpoint { position, marks, segments, buckets } = &checkpoint;
-            let mut bytes = Checkpoint::encode(*position, marks, segments, buckets);
+            let Checkpoint { position, marks, segments, accounts, buckets } = &checkpoint;
+            let mut bytes = Checkpoint::encode(*position, marks, segments, accounts, buckets);
             prop_assert_eq!(Checkpoint::decode(&bytes), Ok(Some(checkpoint)));
             *at.get_mut(&mut bytes) ^= flip;
             prop_assert_eq!(Checkpoint::decode(&bytes), Ok(None));

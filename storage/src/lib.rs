@@ -4,11 +4,14 @@
 //! only makes the journal searchable, and is rebuilt from it whenever it is in doubt. The crate is
 //! synchronous and knows no network. `docs/format-store.md` describes the files.
 
+mod account;
 mod block;
 mod checkpoint;
 mod claim;
 mod disk;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod id;
 mod index;
 mod journal;
@@ -18,12 +21,13 @@ mod space;
 mod span;
 mod store;
 
+pub use account::{Account, Charge};
 pub use block::{Block, Mismatch, Shelf};
 pub use claim::{Claim, ReleaseSignature};
 pub use disk::{FakeDisk, is_index_damage};
 pub use error::{Error, Result};
 pub use id::{BlockId, ParseIdError};
-pub use limits::{MAX_BLOCK_BYTES, MAX_CLAIMS};
+pub use limits::{MAX_ACCOUNTS, MAX_BLOCK_BYTES, MAX_CLAIMS};
 pub use row::{Fingerprint, Outcome, Row, Usage, Write};
 pub use span::Span;
 pub use store::{Options, Scrubbed, Store};

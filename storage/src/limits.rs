@@ -8,6 +8,9 @@ pub const MAX_BLOCK_BYTES: usize = (4 << 20) + (256 << 10);
 /// The most claims, released ones included, that one row holds.
 pub const MAX_CLAIMS: usize = 256;
 
+/// With this many accounts, a store takes nothing for another owner.
+pub const MAX_ACCOUNTS: usize = 32 << 10;
+
 /// The largest body that is also kept in its row.
 pub(crate) const MAX_INLINE_BYTES: usize = 2 << 10;
 

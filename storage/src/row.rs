@@ -42,7 +42,8 @@ pub enum Outcome {
     Held(Vec<Claim>),
     /// The store has no good body; it has these claims after the merge.
     Missing(Vec<Claim>),
-    /// Nothing was written: there is no room, or the row would pass [`crate::MAX_CLAIMS`].
+    /// Nothing was written: there is no room, or the write would pass [`crate::MAX_CLAIMS`] or
+    /// [`crate::MAX_ACCOUNTS`].
     Full,
 }
 

@@ -153,6 +153,14 @@ impl Node {
         self.earlier_log.clone() + &current.unwrap_or_default()
     }
 
+    /// The most memory that it has had, on a system that tells.
+    pub fn peak_memory_kib(&self) -> Option<u64> {
+        let pid = self.process.as_ref()?.pid();
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+        let (_, rest) = status.split_once("VmHWM:")?;
+        rest.split_whitespace().next()?.parse().ok()
+    }
+
     /// Sends it a signal.
     pub fn signal(&mut self, signal: Signal) {
         self.process.as_mut().expect("it is down").signal(signal);

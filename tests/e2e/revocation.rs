@@ -2,21 +2,22 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use dhtfs_certs::{Authority, Credentials, Revocation, SecretKey};
 use dhtfs_chord::Member;
-use dhtfs_rpc::{CallError, Dialer, Network, Refusal, Request, load_state};
+use dhtfs_rpc::{CallError, Dialer, Network, Refusal, Request, Response, load_state};
 use tokio::runtime::Runtime;
 
 use crate::cluster::*;
 use crate::healing::{assert_serves, store};
 
-const NOT_ALLOWED: Result<(), CallError> = Err(CallError::Refused(Refusal::NotAllowed));
+pub const NOT_ALLOWED: Result<(), CallError> = Err(CallError::Refused(Refusal::NotAllowed));
 
 /// Calls single nodes, keeping its connections open.
-struct Caller(Dialer, Runtime);
+pub struct Caller(Dialer, Runtime);
 
 impl Caller {
-    fn new(credentials: &Credentials) -> Self {
+    pub fn new(credentials: &Credentials) -> Self {
         let runtime = Runtime::new().unwrap();
         Self(
             runtime
@@ -26,17 +27,26 @@ impl Caller {
         )
     }
 
-    fn ask(&self, node: &Node, request: Request) -> Result<(), CallError> {
-        let peers: Vec<Member> = load_state(&node.home.path().join("peers"))
-            .unwrap()
-            .unwrap();
-        let own = peers
-            .into_iter()
-            .find(|peer| peer.id.to_string() == node.id());
-        self.1
-            .block_on(self.0.call(Arc::new(own.unwrap()), request, Vec::new()))
-            .map(drop)
+    pub fn ask(&self, node: &Node, request: Request) -> Result<(), CallError> {
+        self.call(node, request, Vec::new()).map(drop)
     }
+
+    pub fn call(
+        &self,
+        node: &Node,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> Result<Response, CallError> {
+        let call = self.0.call(Arc::new(record_of(node)), request, bodies);
+        Ok(self.1.block_on(call)?.response)
+    }
+}
+
+/// The record of `node`, as its home has it.
+pub fn record_of(node: &Node) -> Member {
+    let peers = load_state::<Vec<Member>>(&node.home.path().join("peers"));
+    let mut peers = peers.unwrap().unwrap().into_iter();
+    peers.find(|peer| peer.id.to_string() == node.id()).unwrap()
 }
 
 #[test]

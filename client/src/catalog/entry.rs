@@ -137,7 +137,13 @@ impl Entry {
     }
 }
 
-fn seal(owner: &Owner, signer: &SecretKey, rights: u32, kind: u8, body: &[u8]) -> Result<Block> {
+pub(crate) fn seal(
+    owner: &Owner,
+    signer: &SecretKey,
+    rights: u32,
+    kind: u8,
+    body: &[u8],
+) -> Result<Block> {
     let grant = Grant::new(owner.key(), signer.public(), rights);
     let mut plain = [&[kind][..], &(body.len() as u32).to_le_bytes(), body].concat();
     plain.resize(plain.len().next_power_of_two().max(MIN_PADDED_BYTES), 0);

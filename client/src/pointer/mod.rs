@@ -83,7 +83,7 @@ impl Pointer {
     }
 
     /// Always of one length, so that nodes cannot tell a withdrawal.
-    fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         let (kind, root, key) = match self.target {
             Some(Link {
                 kind: LinkKind::File,
@@ -97,7 +97,7 @@ impl Pointer {
         [&[VERSION, kind][..], &number, root.as_bytes(), &key].concat()
     }
 
-    fn decode(id: BlockId, plain: &[u8]) -> Result<Self> {
+    pub fn decode(id: BlockId, plain: &[u8]) -> Result<Self> {
         let reason = "it is not a pointer";
         let (kind, rest) = match *plain {
             [VERSION, FILE, ref rest @ ..] => (Some(LinkKind::File), rest),

@@ -70,6 +70,11 @@ pub enum Shortage {
     /// Nodes had no room.
     #[error("nodes are full; add a node, raise --capacity or run `dhtfs prune`")]
     Full,
+    /// This home has used up its quota on nodes.
+    #[error(
+        "this home has used up its quota on some nodes; free space with `dhtfs rm` and `dhtfs prune`, or have their --quota raised"
+    )]
+    Quota,
     /// Each of this many members has a copy.
     #[error("the ring has {0} node{s}; add more with `dhtfs invite`", s = if *.0 == 1 { "" } else { "s" })]
     FewNodes(usize),

@@ -107,12 +107,12 @@ impl Placer {
         Ok(rest)
     }
 
-    /// What `node` says became of each block, and whether it met a full node.
+    /// What `node` says became of each block, and why nodes had no room, if some had none.
     async fn exchange(
         &self,
         node: &Arc<Member>,
         batch: &[Item],
-    ) -> Result<(Vec<Placed>, bool), CallError> {
+    ) -> Result<(Vec<Placed>, Option<Shortage>), CallError> {
         let ids = batch.iter().map(|item| item.id).collect();
         let sent = batch.iter().filter(|item| item.send);
         let bodies: Vec<_> = sent.filter_map(|item| item.body.clone()).collect();
@@ -132,8 +132,12 @@ impl Placer {
                 Response::Placed {
                     blocks,
                     full,
+                    over_quota,
                     misrouted,
-                } if blocks.len() == batch.len() => Some((blocks, full, misrouted)),
+                } if blocks.len() == batch.len() => {
+                    let quota = over_quota.then_some(Shortage::Quota);
+                    Some((blocks, quota.or(full.then_some(Shortage::Full)), misrouted))
+                }
                 _ => None,
             });
         let (outcomes, full, misrouted) = call.await?;
@@ -156,7 +160,7 @@ impl Placer {
         }
     }
 
-    fn count(&self, stored: usize, full: bool) {
+    fn count(&self, stored: usize, full: Option<Shortage>) {
         let mut tally = self.tally.lock();
         if tally.copies.is_none_or(|fewest| stored < fewest) {
             tally.copies = Some(stored);
@@ -164,12 +168,12 @@ impl Placer {
         }
     }
 
-    fn shortage(&self, stored: usize, full: bool) -> Shortage {
+    fn shortage(&self, stored: usize, full: Option<Shortage>) -> Shortage {
         let members = self.nodes.atlas().active();
         if stored >= self.target() {
             Shortage::Setting(self.target())
-        } else if full {
-            Shortage::Full
+        } else if let Some(shortage) = full {
+            shortage
         } else if stored >= members {
             Shortage::FewNodes(members)
         } else {

@@ -6,6 +6,8 @@ mod browser;
 mod cursor;
 mod diff;
 mod entry;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod metadata;
 mod problems;
 mod queue;

@@ -7,12 +7,17 @@ use dhtfs_certs::MemberId;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::limits::{BULK_BUDGET_BYTES, MIN_CHARGE_BYTES, SMALL_BUDGET_BYTES};
+use crate::frame::Lengths;
+use crate::limits::{
+    BULK_BUDGET_BYTES, MAX_WRITE_CHARGE_BYTES, MIN_CHARGE_BYTES, SMALL_BUDGET_BYTES,
+    WRITE_CHARGE_FACTOR,
+};
 use crate::message::Lane;
 
-/// A pool for each lane, and one for replies.
-const POOLS: usize = Lane::ALL.len() + 1;
-const REPLIES: usize = POOLS - 1;
+/// A pool for each lane, one for replies, and one for the requests that wait for the others.
+const POOLS: usize = Lane::ALL.len() + 2;
+const REPLIES: usize = POOLS - 2;
+const LOBBY: usize = POOLS - 1;
 
 type Pools = [Arc<Semaphore>; POOLS];
 
@@ -55,8 +60,24 @@ pub(crate) type Reservation = [OwnedSemaphorePermit; 2];
 
 impl Share {
     /// Waits for memory for a request. `None` if it could never fit.
-    pub(crate) async fn request(&self, lane: Lane, bytes: usize) -> Option<Reservation> {
-        self.reserve(lane as usize, bytes).await
+    pub(crate) async fn request(&self, lane: Lane, lengths: Lengths) -> Option<Reservation> {
+        let working = match lane {
+            Lane::Write | Lane::Place => {
+                MAX_WRITE_CHARGE_BYTES.min(WRITE_CHARGE_FACTOR * lengths.header())
+            }
+            Lane::Control | Lane::Read | Lane::Repair => 0,
+        };
+        self.reserve(lane as usize, lengths.total() + working).await
+    }
+
+    /// Memory for a request to wait in, if there is some now.
+    pub(crate) fn lobby(&self, bytes: usize) -> Option<Reservation> {
+        self.reserve_now(LOBBY, bytes)
+    }
+
+    /// Memory for a reply that has turned out long, if there is some now.
+    pub(crate) fn excess(&self, lane: Lane, bytes: usize) -> Option<Reservation> {
+        self.reserve_now(lane as usize, bytes)
     }
 
     /// Waits for memory for a reply. `None` if it could never fit.
@@ -71,6 +92,11 @@ impl Share {
         let charge = bytes.max(MIN_CHARGE_BYTES) as u32;
         let take = |pools: &Pools| Arc::clone(&pools[pool]).acquire_many_owned(charge);
         Some([take(&self.own).await.ok()?, take(&self.whole).await.ok()?])
+    }
+
+    fn reserve_now(&self, pool: usize, bytes: usize) -> Option<Reservation> {
+        let take = |pools: &Pools| Arc::clone(&pools[pool]).try_acquire_many_owned(bytes as u32);
+        Some([take(&self.own).ok()?, take(&self.whole).ok()?])
     }
 }
 

@@ -15,13 +15,17 @@ use quinn::{Connection, Endpoint, ReadError, WriteError};
 use tokio::time::{sleep, timeout};
 
 use crate::connect::{TICK, connect, lost};
-use crate::frame::{self, Frame, FrameError, PROCEED, REPLY, Reader};
+use crate::frame::{BUSY, Frame, FrameError, PROCEED, REPLY, Reader};
 use crate::limits::SILENCE;
 use crate::listener::FAREWELL;
 use crate::{
     CallError, EndpointError, Network, Refusal, Reply, Request, Response, Revoked, codec,
     member_id, transport,
 };
+
+/// The first and the longest pause before a busy node is asked again.
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 type Dial = Shared<BoxFuture<'static, Result<Connection, CallError>>>;
 
@@ -64,9 +68,9 @@ impl Dialer {
         addresses: Vec<Address>,
         request: Request,
     ) -> Result<Reply, CallError> {
-        let (frame, deadline) = encode(&request, Vec::new())?;
+        let ask = Ask::new(&request, Vec::new())?;
         let connection = connect(self.endpoint.clone(), None, addresses).await?;
-        call(&connection, frame, deadline).await
+        call(&connection, &ask).await
     }
 
     /// A new connection to `node` at `address`, outside the pool and with no protocol on it.
@@ -102,14 +106,9 @@ impl Dialer {
         let _ = timeout(FAREWELL, self.endpoint.wait_idle()).await;
     }
 
-    async fn call_on(
-        &self,
-        dial: Dial,
-        frame: Frame,
-        deadline: Duration,
-    ) -> Result<Reply, CallError> {
+    async fn call_on(&self, dial: Dial, ask: &Ask) -> Result<Reply, CallError> {
         let connection = dial.await?;
-        let reply = call(&connection, frame, deadline).await;
+        let reply = call(&connection, ask).await;
         reply.inspect_err(|_| self.revoked.learn_from(&connection))
     }
 
@@ -159,13 +158,13 @@ impl Network for Dialer {
             if dialer.revoked.contains(member_id(to.id)) {
                 return Err(CallError::Impostor);
             }
-            let (frame, deadline) = encode(&request, bodies)?;
+            let ask = Ask::new(&request, bodies)?;
             let dial = dialer.dial(Arc::clone(&to));
             let was_open = dial.peek().is_some();
-            match dialer.call_on(dial, frame.clone(), deadline).await {
+            match dialer.call_on(dial, &ask).await {
                 // The node may have restarted since the connection was last used.
                 Err(CallError::Connection(_)) if was_open => {
-                    dialer.call_on(dialer.dial(to), frame, deadline).await
+                    dialer.call_on(dialer.dial(to), &ask).await
                 }
                 result => result,
             }
@@ -173,21 +172,29 @@ impl Network for Dialer {
     }
 }
 
-fn encode(request: &Request, bodies: Vec<Bytes>) -> Result<(Frame, Duration), CallError> {
-    let lane = request.lane();
-    let frame = Frame::new(lane as u8, request, bodies)
-        .map_err(|_| CallError::Refused(Refusal::TooLarge))?;
-    Ok((frame, lane.deadline()))
-}
-
-async fn call(
-    connection: &Connection,
+/// A request, ready to be sent as often as it takes.
+struct Ask {
     frame: Frame,
     deadline: Duration,
-) -> Result<Reply, CallError> {
+    longest_reply: usize,
+}
+
+impl Ask {
+    fn new(request: &Request, bodies: Vec<Bytes>) -> Result<Self, CallError> {
+        let lane = request.lane();
+        let frame = Frame::new(lane as u8, request, bodies);
+        Ok(Self {
+            frame: frame.map_err(|_| CallError::Refused(Refusal::TooLarge))?,
+            deadline: lane.deadline(),
+            longest_reply: request.longest_reply(),
+        })
+    }
+}
+
+async fn call(connection: &Connection, ask: &Ask) -> Result<Reply, CallError> {
     let exchanged = tokio::select! {
         biased;
-        exchanged = timeout(deadline, exchange(connection, frame, deadline)) => exchanged,
+        exchanged = timeout(ask.deadline, insist(connection, ask)) => exchanged,
         () = silence(connection) => {
             connection.close(0u32.into(), b"");
             return Err(CallError::Silent);
@@ -197,7 +204,7 @@ async fn call(
         .unwrap_or(Err(FrameError::Stalled))
         .map_err(|error| match error {
             FrameError::TooLarge | FrameError::Malformed => CallError::Malformed,
-            FrameError::Stalled => CallError::Deadline,
+            FrameError::Stalled | FrameError::Busy => CallError::Deadline,
             FrameError::Read(ReadError::ConnectionLost(cause))
             | FrameError::Write(WriteError::ConnectionLost(cause)) => lost(cause),
             other => CallError::Connection(other.to_string()),
@@ -208,35 +215,48 @@ async fn call(
     }
 }
 
-async fn exchange(
-    connection: &Connection,
-    mut frame: Frame,
-    patience: Duration,
-) -> Result<Reply, FrameError> {
+async fn insist(connection: &Connection, ask: &Ask) -> Result<Reply, FrameError> {
+    let mut pause = FIRST_PAUSE;
+    loop {
+        match exchange(connection, ask).await {
+            Err(FrameError::Read(ReadError::Reset(BUSY))) => sleep(pause).await,
+            result => return result,
+        }
+        pause = LONGEST_PAUSE.min(pause * 2);
+    }
+}
+
+async fn exchange(connection: &Connection, ask: &Ask) -> Result<Reply, FrameError> {
     let (mut send, stream) = connection.open_bi().await.map_err(WriteError::from)?;
-    let mut reader = Reader { stream, patience };
+    let (mut reader, mut frame) = (Reader(stream), ask.frame.clone());
     let mut early = None;
     if frame.lengths.needs_leave() {
-        frame::write(&mut send, &mut [frame.prefix], patience).await?;
+        match send.write_chunk(frame.prefix).await {
+            Ok(()) | Err(WriteError::Stopped(_)) => {}
+            Err(error) => return Err(error.into()),
+        }
         early = Some(reader.tag().await?).filter(|&tag| tag != PROCEED);
     } else {
         frame.rest.insert(0, frame.prefix);
     }
     let tag = match early {
         Some(tag) => tag,
-        None => match frame::write(&mut send, &mut frame.rest, patience).await {
+        None => match send.write_all_chunks(&mut frame.rest).await {
             // A node that stops reading says why in its reply.
-            Ok(()) | Err(FrameError::Write(WriteError::Stopped(_))) => {
+            Ok(()) | Err(WriteError::Stopped(_)) => {
                 drop(send);
                 reader.tag().await?
             }
-            Err(error) => return Err(error),
+            Err(error) => return Err(error.into()),
         },
     };
     if tag != REPLY {
         return Err(FrameError::Malformed);
     }
     let lengths = reader.lengths().await?;
+    if lengths.total() > ask.longest_reply {
+        return Err(FrameError::TooLarge);
+    }
     let (header, bodies) = reader.rest(lengths).await?;
     let response = codec::decode(&header).map_err(|_| FrameError::Malformed)?;
     Ok(Reply { response, bodies })

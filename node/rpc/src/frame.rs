@@ -1,12 +1,9 @@
 //! How one message lies on a QUIC stream: a prefix of lengths, then what they announce.
 
-use std::time::Duration;
-
 use bytes::{BufMut, Bytes};
 use dhtfs_storage::MAX_BLOCK_BYTES;
-use quinn::{ReadError, RecvStream, SendStream, WriteError};
+use quinn::{ReadError, RecvStream, VarInt, WriteError};
 use serde::Serialize;
-use tokio::time::timeout;
 
 use crate::codec;
 use crate::limits::{MAX_BATCH_BYTES, MAX_BATCH_ITEMS, MAX_HEADER_BYTES, MAX_INLINE_BYTES};
@@ -15,6 +12,8 @@ use crate::limits::{MAX_BATCH_BYTES, MAX_BATCH_ITEMS, MAX_HEADER_BYTES, MAX_INLI
 pub(crate) const PROCEED: u8 = 0xfe;
 /// The tag of a reply.
 pub(crate) const REPLY: u8 = 0xff;
+/// The code with which a node resets the stream of a request that it has no memory for just now.
+pub(crate) const BUSY: VarInt = VarInt::from_u32(1);
 
 /// A message ready to be written.
 #[derive(Clone)]
@@ -71,6 +70,10 @@ impl Lengths {
         })
     }
 
+    pub(crate) fn header(self) -> usize {
+        self.header
+    }
+
     /// The bytes that follow the prefix.
     pub(crate) fn total(self) -> usize {
         self.header + 4 * self.count + self.bodies
@@ -82,13 +85,22 @@ impl Lengths {
     }
 }
 
-/// Reads a message, giving up when it makes no progress for `patience`.
-pub(crate) struct Reader {
-    pub(crate) stream: RecvStream,
-    pub(crate) patience: Duration,
+/// Where the bytes of a message come from.
+pub(crate) trait Source {
+    /// Between one and `most` bytes, or `None` at the end.
+    async fn chunk(&mut self, most: usize) -> Result<Option<Bytes>, FrameError>;
 }
 
-impl Reader {
+impl Source for RecvStream {
+    async fn chunk(&mut self, most: usize) -> Result<Option<Bytes>, FrameError> {
+        Ok(self.read_chunk(most, true).await?.map(|chunk| chunk.bytes))
+    }
+}
+
+/// Reads a message. Deadlines are the caller's business.
+pub(crate) struct Reader<S>(pub(crate) S);
+
+impl<S: Source> Reader<S> {
     pub(crate) async fn tag(&mut self) -> Result<u8, FrameError> {
         let byte = self.bytes(1).await?;
         byte.first().copied().ok_or(FrameError::Malformed)
@@ -119,7 +131,7 @@ impl Reader {
             bodies.push(self.bytes(length).await?.into());
         }
         // Reading the end spares the peer a request to stop sending.
-        match self.chunk(1).await? {
+        match self.0.chunk(1).await? {
             None => Ok((header, bodies)),
             Some(_) => Err(FrameError::Malformed),
         }
@@ -134,30 +146,11 @@ impl Reader {
     async fn bytes(&mut self, length: usize) -> Result<Vec<u8>, FrameError> {
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
-            let chunk = self.chunk(length - bytes.len()).await?;
+            let chunk = self.0.chunk(length - bytes.len()).await?;
             bytes.extend_from_slice(&chunk.ok_or(FrameError::Malformed)?);
         }
         Ok(bytes)
     }
-
-    async fn chunk(&mut self, most: usize) -> Result<Option<Bytes>, FrameError> {
-        let read = timeout(self.patience, self.stream.read_chunk(most, true)).await;
-        Ok(read.map_err(|_| FrameError::Stalled)??.map(|c| c.bytes))
-    }
-}
-
-/// Writes `chunks`, giving up when that makes no progress for `patience`.
-pub(crate) async fn write(
-    stream: &mut SendStream,
-    mut chunks: &mut [Bytes],
-    patience: Duration,
-) -> Result<(), FrameError> {
-    while !chunks.is_empty() {
-        let written = timeout(patience, stream.write_chunks(chunks)).await;
-        let done = written.map_err(|_| FrameError::Stalled)??.chunks;
-        chunks = &mut chunks[done..];
-    }
-    Ok(())
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -166,6 +159,8 @@ pub(crate) enum FrameError {
     TooLarge,
     #[error("the message is malformed")]
     Malformed,
+    #[error("the node is busy")]
+    Busy,
     #[error("the message stalled")]
     Stalled,
     #[error(transparent)]

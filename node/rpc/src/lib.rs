@@ -8,25 +8,33 @@ pub mod codec;
 mod connect;
 mod dialer;
 mod error;
+mod exchange;
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
+#[cfg(test)]
+mod golden;
 pub mod limits;
 mod listener;
 mod member;
 mod message;
 mod network;
-
 mod record;
 mod release;
 mod revoked;
+#[cfg(any(test, fuzzing))]
+mod samples;
+mod seats;
 mod state;
 mod transport;
+mod window;
 
 pub use dialer::Dialer;
 pub use error::{CallError, EndpointError, Refusal};
 pub use listener::{Listener, Service};
 pub use member::{member_id, node_id, sign_member, verify_member};
 pub use message::{
-    Fetched, Offered, Placed, RepairProgress, Reply, Report, Request, Response, Verdict,
+    Fetched, Offered, Placed, RepairProgress, Reply, Report, Request, Response, Use, Verdict,
 };
 pub use network::{Network, RingHost};
 pub use record::{Grant, Record, record_address};

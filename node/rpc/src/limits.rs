@@ -19,38 +19,56 @@ pub const MAX_RECORD_BYTES: usize = 256 * KIB;
 pub const MAX_REVOCATIONS: usize = 16 * KIB;
 /// How many nodes hold an owner's records, where the ring has so many.
 pub const RECORD_COPIES: usize = 7;
+/// The owners in whose names one member may store or release on a node. Each published label
+/// counts as one.
+pub const MAX_OWNERS_PER_MEMBER: usize = KIB;
+/// The pairs of a member and an owner that a node remembers.
+pub const MAX_USES: usize = 32 * KIB;
+/// A reply that has only a short entry for each id or span, apart from any bodies.
+pub const MAX_LIST_REPLY_BYTES: usize = 64 * KIB;
 
 /// A whole request from a peer with no certificate.
 pub const MAX_STRANGER_BYTES: usize = KIB;
 /// A longer request is sent only once the node has set memory aside for it.
 pub const MAX_INLINE_BYTES: usize = 32 * KIB;
 /// Memory for requests that carry blocks from clients, for those that carry them from nodes,
-/// and for replies: this much for each of the three.
+/// for replies, and for requests that wait for memory: this much for each of the four.
 pub const BULK_BUDGET_BYTES: usize = 32 * MIB;
 /// Memory for each of the other kinds of request.
 pub const SMALL_BUDGET_BYTES: usize = 8 * MIB;
 /// What a request counts for at least, however short it is.
 pub const MIN_CHARGE_BYTES: usize = 16 * KIB;
+/// What a request counts for while it waits, beside the bytes that it has sent.
+pub const WAITING_CHARGE_BYTES: usize = 8 * KIB;
+/// A write takes this many times the length of its ids while it is carried out...
+pub const WRITE_CHARGE_FACTOR: usize = 32;
+/// ...but no more than this.
+pub const MAX_WRITE_CHARGE_BYTES: usize = 2 * MIB;
 
 /// Requests under way on one connection.
 pub const MAX_STREAMS: u32 = 128;
 /// Unread bytes on one stream. With more, loss can leave more gaps than quinn tolerates.
 pub const STREAM_WINDOW_BYTES: u32 = 2 * MIB as u32;
-/// Unread bytes on a member's connection; more than all its inline requests can take up.
-pub const CONNECTION_WINDOW_BYTES: u32 = 8 * MIB as u32;
-/// Unread bytes on a connection that has shown no certificate.
-pub const STRANGER_WINDOW_BYTES: u32 = 64 * KIB as u32;
-/// Members' connections to one node.
-pub const MAX_CONNECTIONS: usize = 1024;
-/// Connections to one node that are in their handshake or have shown no certificate.
-pub const MAX_STRANGERS: usize = 128;
+/// Unread bytes on a connection to a node, beside the requests that it has given leave for.
+pub const REQUEST_WINDOW_BYTES: u32 = 64 * KIB as u32;
+/// Unread bytes of the replies on a connection, and unacknowledged bytes in either direction.
+pub const REPLY_WINDOW_BYTES: u32 = 8 * MIB as u32;
+/// Connections to one node, once their handshakes are over.
+pub const MAX_CONNECTIONS: usize = 512;
+/// Those of one member, or of all peers with no certificate.
+pub const MAX_CONNECTIONS_PER_MEMBER: usize = 128;
+/// Connections to one node that are in their handshake.
+pub const MAX_HANDSHAKES: usize = 128;
 
 /// A peer that sends nothing for this long, though it is probed, counts as unreachable.
 pub const SILENCE: Duration = Duration::from_secs(3);
 /// The time for a handshake, and the life of a connection with no certificate.
 pub const STRANGER_LIFETIME: Duration = Duration::from_secs(10);
-/// A message that makes no progress for this long is dropped by the node.
-pub const STALL: Duration = Duration::from_secs(20);
+/// While a node waits on a peer to send or take a message, their connection must carry
+/// [`STALL_BYTES`] in each such time.
+pub const STALL: Duration = Duration::from_secs(5);
+/// See [`STALL`].
+pub const STALL_BYTES: u64 = 4 * KIB as u64;
 /// A connection with no traffic for this long is closed.
 pub const IDLE: Duration = Duration::from_secs(60);
 /// The time for a whole request that moves no blocks.

@@ -5,15 +5,15 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use dhtfs_certs::{Admission, Applicant, Revocation, TicketSecret};
+use dhtfs_certs::{Admission, Applicant, MemberId, Revocation, TicketSecret};
 use dhtfs_chord::{Member, NodeId};
-use dhtfs_storage::{BlockId, Claim, Fingerprint, Row, Shelf, Span, Usage};
+use dhtfs_storage::{BlockId, Claim, Fingerprint, MAX_BLOCK_BYTES, Row, Shelf, Span, Usage};
 use serde::{Deserialize, Serialize};
 
 use crate::Refusal;
 use crate::limits::{
     CONTROL_DEADLINE, DISK_DEADLINE, MAX_BATCH_BYTES, MAX_BATCH_CLAIMS, MAX_BATCH_ITEMS,
-    MAX_HEADER_BYTES, RELAY_DEADLINE,
+    MAX_HEADER_BYTES, MAX_LIST_REPLY_BYTES, MAX_REVOCATIONS, RELAY_DEADLINE,
 };
 
 /// The header of a request. Block bodies travel after it.
@@ -87,6 +87,8 @@ pub enum Request {
     Release(Vec<(BlockId, Claim)>),
     /// From a successor to a holder: `Claim` or `Put` on that node alone. Gets `Verdicts`.
     Hold {
+        /// Who asked the successor, and whose quota it is on.
+        member: MemberId,
         /// Where they go.
         shelf: Shelf,
         /// A live claim for blocks, none for records.
@@ -105,6 +107,8 @@ pub enum Request {
         rows: Vec<Row>,
         /// Whether the sender will drop its copies on the strength of the answer.
         handover: bool,
+        /// Who has used the owners of these rows, as far as the sender knows.
+        uses: Vec<Use>,
     },
     /// From a node's home: declares another node gone for good. Gets `Done`.
     Retire(NodeId),
@@ -127,12 +131,17 @@ impl Request {
             | Self::Hold { ids, .. } => ids.len(),
             Self::Fingerprints { spans, .. } => spans.len(),
             Self::Release(releases) => releases.len(),
-            Self::Offer { rows, .. } => {
-                if rows.iter().map(|row| row.claims.len()).sum::<usize>() > MAX_BATCH_CLAIMS {
+            Self::Offer {
+                from, rows, uses, ..
+            } => {
+                let claims: usize = rows.iter().map(|row| row.claims.len()).sum();
+                if claims > MAX_BATCH_CLAIMS || !from.is_well_formed() {
                     return false;
                 }
-                rows.len()
+                rows.len().max(uses.len())
             }
+            Self::Revocations(revocations) => return revocations.len() <= MAX_REVOCATIONS,
+            Self::DialBack(member) => return member.is_well_formed(),
             _ => 0,
         };
         items <= MAX_BATCH_ITEMS
@@ -151,14 +160,40 @@ impl Request {
         }
     }
 
-    /// The memory to set aside for a reply that may be much longer than its request.
+    /// The memory to set aside for an answer that may take much more than its request.
     pub(crate) fn reply_bytes(&self) -> Option<usize> {
         match self {
             Self::Get { max_bytes, .. } => Some(MAX_BATCH_BYTES.min(*max_bytes as usize)),
-            Self::Rows { .. } => Some(MAX_HEADER_BYTES),
+            // The rows as they are read, and then encoded.
+            Self::Rows { .. } => Some(2 * MAX_HEADER_BYTES),
+            // The block being hashed. It also keeps one member from taking every disk thread.
+            Self::Have { verify: true, .. } => Some(MAX_BLOCK_BYTES),
             _ => None,
         }
     }
+
+    /// The longest reply that the caller will take in.
+    pub(crate) fn longest_reply(&self) -> usize {
+        match self {
+            Self::Get { max_bytes, .. } => MAX_LIST_REPLY_BYTES.saturating_add(*max_bytes as usize),
+            Self::Claim { .. }
+            | Self::Put { .. }
+            | Self::Hold { .. }
+            | Self::Have { .. }
+            | Self::Fingerprints { .. }
+            | Self::Release(_) => MAX_LIST_REPLY_BYTES,
+            _ => MAX_HEADER_BYTES,
+        }
+    }
+}
+
+/// That a member has stored or released something in the name of an owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Use {
+    /// The member.
+    pub member: MemberId,
+    /// The owner's public key.
+    pub owner: [u8; 32],
 }
 
 /// A kind of request with memory of its own. A request waits only on requests in other lanes,
@@ -234,6 +269,8 @@ pub enum Response {
         blocks: Vec<Placed>,
         /// Whether a node was passed over for want of room.
         full: bool,
+        /// Whether one was passed over because the sender has used up its quota there.
+        over_quota: bool,
         /// Whether the node is not the successor of them all, so the sender's arcs are stale.
         misrouted: bool,
     },
@@ -309,6 +346,8 @@ pub enum Verdict {
     Released,
     /// It has the body but is handing it over, so it cannot vouch for it.
     Leaving,
+    /// The member has used up its quota there.
+    OverQuota,
 }
 
 /// What a node did with one offered row.

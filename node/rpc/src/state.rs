@@ -13,16 +13,20 @@ const VERSION: u8 = 1;
 
 /// Replaces the file at `path`, durably.
 pub fn save_state<T: Serialize + ?Sized>(path: &Path, value: &T) -> Result<(), StateError> {
-    let encoded = codec::encode(value);
-    let bytes = [&[VERSION][..], &Sha256::digest(&encoded), &encoded].concat();
-    Ok(file::write(path, &bytes)?)
+    Ok(file::write(path, &wrap(&codec::encode(value)))?)
+}
+
+pub(crate) fn wrap(encoded: &[u8]) -> Vec<u8> {
+    [&[VERSION][..], &Sha256::digest(encoded), encoded].concat()
 }
 
 /// The value in the file at `path`, or `None` if there is no such file.
 pub fn load_state<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StateError> {
-    let Some(bytes) = file::read(path)? else {
-        return Ok(None);
-    };
+    let bytes = file::read(path)?;
+    bytes.map(|bytes| parse(path, &bytes)).transpose()
+}
+
+pub(crate) fn parse<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T, StateError> {
     let damaged = || StateError::Damaged(path.to_owned());
     let (&[version, ref checksum @ ..], encoded) =
         bytes.split_first_chunk::<33>().ok_or_else(damaged)?;
@@ -33,7 +37,7 @@ pub fn load_state<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StateEr
         let path = path.to_owned();
         return Err(StateError::Version { path, version });
     }
-    codec::decode(encoded).map(Some).map_err(|_| damaged())
+    codec::decode(encoded).map_err(|_| damaged())
 }
 
 /// A state file could not be read or written.

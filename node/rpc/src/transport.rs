@@ -17,7 +17,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::EndpointError;
 use crate::limits::{
-    CONNECTION_WINDOW_BYTES, IDLE, MAX_STRANGERS, MAX_STREAMS, STRANGER_WINDOW_BYTES,
+    IDLE, MAX_HANDSHAKES, MAX_STREAMS, REPLY_WINDOW_BYTES, REQUEST_WINDOW_BYTES,
     STREAM_WINDOW_BYTES,
 };
 
@@ -39,9 +39,9 @@ pub(crate) fn listening(
     tls.alpn_protocols = vec![PROTOCOL.into()];
     let mut server = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
     server
-        .transport_config(transport(MAX_STREAMS, STRANGER_WINDOW_BYTES))
-        .max_incoming(MAX_STRANGERS)
-        .incoming_buffer_size(STRANGER_WINDOW_BYTES.into());
+        .transport_config(transport(MAX_STREAMS, REQUEST_WINDOW_BYTES))
+        .max_incoming(MAX_HANDSHAKES)
+        .incoming_buffer_size(REQUEST_WINDOW_BYTES.into());
 
     // With the same keys after a restart, the node can reset its old connections at once.
     let key = credentials.key();
@@ -61,7 +61,7 @@ pub(crate) fn dialling(
     let mut tls = tls::client(ring, credentials)?;
     tls.alpn_protocols = vec![PROTOCOL.into()];
     let mut client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
-    client.transport_config(transport(0, CONNECTION_WINDOW_BYTES));
+    client.transport_config(transport(0, REPLY_WINDOW_BYTES));
     let bind = |address: SocketAddr| endpoint(address, EndpointConfig::default(), None);
     let mut endpoint = bind(([0u16; 8], 0).into()).or_else(|_| bind(([0u8; 4], 0).into()))?;
     endpoint.set_default_client_config(client);
@@ -103,7 +103,7 @@ fn transport(streams: u32, window: u32) -> Arc<TransportConfig> {
         .max_concurrent_uni_streams(0u32.into())
         .stream_receive_window(STREAM_WINDOW_BYTES.into())
         .receive_window(window.into())
-        .send_window(CONNECTION_WINDOW_BYTES.into())
+        .send_window(REPLY_WINDOW_BYTES.into())
         .max_idle_timeout(Some(VarInt::from_u32(IDLE.as_millis() as u32).into()))
         .initial_rtt(INITIAL_RTT)
         .mtu_discovery_config(Some(discovery))

@@ -5,10 +5,13 @@ use std::sync::Arc;
 use dhtfs_chord::Member;
 use dhtfs_rpc::{Offered, Refusal, Verdict, verify_release};
 use dhtfs_storage::{Claim, Error as StoreError, Outcome, Row, Shelf, Store, Write};
+use tokio::time::Instant;
 
+use super::pace::portion;
 use crate::Node;
 use crate::fetch::Got;
 use crate::hold::releases;
+use crate::write::in_runs;
 
 impl Node {
     pub(crate) async fn take_offer(
@@ -18,9 +21,6 @@ impl Node {
         mut rows: Vec<Row>,
         handover: bool,
     ) -> Result<Vec<Offered>, Refusal> {
-        if !from.is_well_formed() {
-            return Err(Refusal::Malformed);
-        }
         // Read before the store is: a copy that is marked later is dropped, if at all, on
         // confirmations that are later than this one.
         let is_going: Vec<bool> = {
@@ -35,7 +35,7 @@ impl Node {
                     store.verify(shelf, row.id)?;
                 }
             }
-            let outcomes = store.write(shelf, rows.iter().map(claims_of).collect())?;
+            let outcomes = in_runs(store, shelf, rows.iter().map(claims_of).collect())?;
             Ok((rows, outcomes))
         });
         let (rows, mut outcomes) = merged.await?;
@@ -64,7 +64,8 @@ impl Node {
         if wanted.is_empty() {
             return Ok(());
         }
-        let _turn = self.repair.fetching.lock().await;
+        let (offered, rate) = (Instant::now(), self.settings.limit_repair);
+        let mut pace = self.repair.fetching.lock().await;
         // Another node's offer may have brought them while this one waited.
         let again = wanted
             .iter()
@@ -74,23 +75,34 @@ impl Node {
             outcomes[index] = outcome;
         }
         wanted.retain(|&index| is_wanted(shelf, &rows[index], &outcomes[index]));
+        let asked = wanted.iter().map(|&index| rows[index].clone()).collect();
+        for (&index, fits) in wanted.iter().zip(self.affordable(shelf, asked).await?) {
+            if !fits {
+                outcomes[index] = Outcome::Full;
+            }
+        }
+        wanted.retain(|&index| outcomes[index] != Outcome::Full);
 
-        while !wanted.is_empty() {
+        while !wanted.is_empty() && pace.wait(offered).await {
             if shelf == Shelf::Blocks && self.store().usage().full {
                 wanted
                     .iter()
                     .for_each(|&index| outcomes[index] = Outcome::Full);
                 break;
             }
-            let ids = wanted.iter().map(|&index| rows[index].id).collect();
+            let count = portion(rate, wanted.iter().map(|&index| rows[index].bytes));
+            let batch: Vec<usize> = wanted.drain(..count).collect();
+            let ids = batch.iter().map(|&index| rows[index].id).collect();
+            let (start, mut bytes) = (Instant::now(), 0);
             let bodies = self.fetch(&from, shelf, ids).await;
             let (mut fetched, mut writes) = (Vec::new(), Vec::new());
-            for (index, got) in std::mem::take(&mut wanted).into_iter().zip(bodies) {
+            for (index, got) in batch.into_iter().zip(bodies) {
                 match got {
                     Got::Body(block) => {
                         let mut progress = self.repair.progress.lock();
                         progress.fetched_blocks += 1;
                         progress.fetched_bytes += block.bytes().len() as u64;
+                        bytes += block.bytes().len() as u64;
                         fetched.push(index);
                         writes.push(Write {
                             body: Some(block),
@@ -101,8 +113,10 @@ impl Node {
                     Got::Nothing => {}
                 }
             }
-            for (index, outcome) in fetched.into_iter().zip(self.write(shelf, writes).await?) {
-                outcomes[index] = outcome;
+            pace.count(rate, start, bytes);
+            let written = self.write_within_quota(None, shelf, writes).await?;
+            for (index, outcome) in fetched.into_iter().zip(written) {
+                outcomes[index] = outcome.unwrap_or(Outcome::Full);
             }
         }
         Ok(())

@@ -9,6 +9,7 @@ mod absence;
 mod compare;
 mod forget;
 mod intake;
+mod pace;
 mod reconcile;
 mod survey;
 
@@ -24,6 +25,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use self::absence::Absences;
 use self::compare::Situation;
+use self::pace::Pace;
 use crate::Node;
 
 /// How often the node looks for a reason to make a pass.
@@ -44,7 +46,7 @@ pub(crate) struct Repair {
     /// The copies that this node may be about to drop, and so must not vouch for.
     handing_over: Mutex<BTreeSet<(Shelf, BlockId)>>,
     /// Held while fetching, so that two offers of one block cause one transfer.
-    fetching: tokio::sync::Mutex<()>,
+    fetching: tokio::sync::Mutex<Pace>,
 }
 
 impl Repair {

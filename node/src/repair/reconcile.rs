@@ -190,11 +190,13 @@ impl Node {
         handover: bool,
     ) -> Option<Vec<Verdict>> {
         let ids: Vec<_> = rows.iter().map(|row| row.id).collect();
+        let uses = self.quota.owners.lock().behind(shelf, &rows);
         let request = Request::Offer {
             from: Box::new((*self.chord.me()).clone()),
             shelf,
             rows,
             handover,
+            uses,
         };
         let answers = match self.call(to, request, Vec::new()).await.ok()?.response {
             Response::Offered(answers) if answers.len() == ids.len() => answers,
@@ -233,7 +235,7 @@ impl Tally {
     fn count(&mut self, candidate: &Arc<Member>, verdict: Verdict) {
         match verdict {
             Verdict::Held => self.confirmed.push(Arc::clone(candidate)),
-            Verdict::Full => self.full.push(Arc::clone(candidate)),
+            Verdict::Full | Verdict::OverQuota => self.full.push(Arc::clone(candidate)),
             Verdict::Missing | Verdict::Released | Verdict::Leaving => {
                 self.presumed += 1;
                 // A body that neither side has does not come by asking.

@@ -16,6 +16,7 @@ pub(crate) use summary::{Bucket, Summary};
 
 use crate::{
     Error, Fingerprint, Result, Shelf, Span,
+    account::Accounts,
     disk::Table,
     journal::{Key, Position},
 };
@@ -36,13 +37,18 @@ pub(crate) struct Index {
     unflushed_bytes: u64,
     buckets: BTreeMap<Bucket, Summary>,
     totals: [Summary; 2],
+    accounts: Accounts,
     /// A bit for each bucket whose rows are known to match its sums.
     verified: [AtomicU64; Bucket::COUNT as usize / 64],
 }
 
 impl Index {
-    /// An index whose rows should add up to `buckets`.
-    pub fn new(table: Option<Box<dyn Table>>, buckets: BTreeMap<Bucket, Summary>) -> Self {
+    /// An index whose rows should add up to `buckets` and `accounts`.
+    pub fn new(
+        table: Option<Box<dyn Table>>,
+        buckets: BTreeMap<Bucket, Summary>,
+        accounts: Accounts,
+    ) -> Self {
         let mut totals = [Summary::default(); 2];
         buckets
             .iter()
@@ -55,6 +61,7 @@ impl Index {
             unflushed_bytes: 0,
             buckets,
             totals,
+            accounts,
             verified: std::array::from_fn(|_| verified.into()),
         }
     }
@@ -125,6 +132,10 @@ impl Index {
         &self.buckets
     }
 
+    pub fn accounts(&self) -> &Accounts {
+        &self.accounts
+    }
+
     /// Replaces a row. `old` must be what [`Self::get`] gives now.
     pub fn replace(&mut self, key: Key, old: Option<&Stored>, new: Option<Stored>) {
         let mut change = new
@@ -138,6 +149,9 @@ impl Index {
         if summary.rows == 0 {
             self.buckets.remove(&Bucket::of(key));
         }
+        old.inspect(|row| self.accounts.subtract(key, &row.state));
+        new.iter()
+            .for_each(|row| self.accounts.add(key, &row.state));
         self.restore(key, new);
     }
 

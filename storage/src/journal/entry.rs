@@ -18,7 +18,7 @@ const KIND_DISCARD: u8 = 3;
 pub(super) const MARKER_BYTES: usize = 4;
 const CHECK_BYTES: usize = 8;
 /// The marker, the check and the head's length.
-pub(super) const PREFIX_BYTES: usize = MARKER_BYTES + CHECK_BYTES + 2;
+pub(crate) const PREFIX_BYTES: usize = MARKER_BYTES + CHECK_BYTES + 2;
 /// The prefix; the version, class and kind; the key.
 const FIXED_BYTES: usize = PREFIX_BYTES + 3 + Key::BYTES;
 
@@ -172,7 +172,7 @@ impl Entry {
     }
 
     /// The head, which is valid only at `offset` in that segment.
-    pub(super) fn encode(&self, segment: &SegmentName, offset: u32) -> Vec<u8> {
+    pub fn encode(&self, segment: &SegmentName, offset: u32) -> Vec<u8> {
         let mut head = Vec::with_capacity(self.head_bytes());
         head.put_slice(&segment.salt[..MARKER_BYTES]);
         head.put_slice(&[0; CHECK_BYTES]);
@@ -190,7 +190,7 @@ impl Entry {
     }
 
     /// The length that a head which starts with `prefix` says it has.
-    pub(super) fn stated_len(prefix: &[u8]) -> Option<usize> {
+    pub fn stated_len(prefix: &[u8]) -> Option<usize> {
         let mut field = prefix.get(MARKER_BYTES + CHECK_BYTES..)?;
         field.try_get_u16_le().ok().map(usize::from)
     }
@@ -232,7 +232,7 @@ impl Entry {
     }
 }
 
-fn seal(head: &mut [u8], segment: &SegmentName, offset: u32) {
+pub(crate) fn seal(head: &mut [u8], segment: &SegmentName, offset: u32) {
     let check = check(head, segment, offset);
     head[MARKER_BYTES..][..CHECK_BYTES].copy_from_slice(&check);
 }

@@ -146,6 +146,7 @@ impl Store {
             writer.appender.end(),
             marks,
             &state.segments,
+            state.index.accounts(),
             state.index.buckets(),
         );
         drop(state);

@@ -16,6 +16,7 @@ mod trash;
 mod write;
 
 use std::{
+    collections::BTreeMap,
     path::Path,
     time::{Duration, SystemTime},
 };
@@ -30,7 +31,8 @@ use self::{
     write::Request,
 };
 use crate::{
-    Block, BlockId, Error, FakeDisk, Fingerprint, Outcome, Result, Row, Shelf, Span, Usage,
+    Account, Block, BlockId, Charge, Error, FakeDisk, Fingerprint, Outcome, Result, Row, Shelf,
+    Span, Usage,
     disk::{Disk, RealDisk},
     index::{Stored, Summary},
     journal::Key,
@@ -134,6 +136,11 @@ impl Store {
             wanted: blocks.wanted + records.wanted,
             full: space.room(Purpose::Block) < state.refused_bytes.max(MAX_INLINE_BYTES as u64),
         }
+    }
+
+    /// What each account takes up. It reads no row.
+    pub fn charges(&self) -> BTreeMap<Account, Charge> {
+        self.state.read().index.accounts().0.clone()
     }
 
     /// When the last full scrub ended, or else when the store was made.

@@ -149,6 +149,7 @@ fn resume(disk: &dyn Disk, checkpoint: Checkpoint, files: &Segments) -> Result<S
         position,
         marks,
         mut segments,
+        accounts,
         buckets,
     } = checkpoint;
     for known in segments
@@ -182,7 +183,7 @@ fn resume(disk: &dyn Disk, checkpoint: Checkpoint, files: &Segments) -> Result<S
     }
 
     disk.remove_tables(Some(marks.generation));
-    let index = Index::new(Some(disk.open_table(marks.generation)?), buckets);
+    let index = Index::new(Some(disk.open_table(marks.generation)?), buckets, accounts);
     let marker = index.marker()?.filter(|&marker| marker <= position);
     let marker = marker.ok_or_else(|| Error::index("it does not match the checkpoint"))?;
     let mut state = State::new(index, segments, marks);
@@ -221,7 +222,11 @@ fn rebuild(disk: &dyn Disk, marks: Marks, known: &Segments, files: &Segments) ->
     };
     let attempt = |pass| {
         disk.remove_tables(None);
-        let mut state = State::new(Index::new(None, Default::default()), files.clone(), marks);
+        let mut state = State::new(
+            Index::new(None, Default::default(), Default::default()),
+            files.clone(),
+            marks,
+        );
         state.dirty = true;
         let lost_entries = Replay {
             disk,

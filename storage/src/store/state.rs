@@ -74,7 +74,11 @@ impl State {
     }
 
     pub fn space(&self, volume: Volume, capacity: u64) -> Space {
-        let checkpoint = Checkpoint::estimate(self.segments.count(), self.index.buckets().len());
+        let checkpoint = Checkpoint::estimate(
+            self.segments.count(),
+            self.index.accounts().0.len(),
+            self.index.buckets().len(),
+        );
         let journal_bytes = self.segments.bytes();
         let flushed =
             (self.index.grand_total().table_bytes).saturating_sub(self.index.unflushed_bytes());

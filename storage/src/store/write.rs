@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use super::{Store, commit::Change, now_ms, state::Writer};
 use crate::{
-    Claim, Error, MAX_BLOCK_BYTES, MAX_CLAIMS, Outcome, Result, Shelf, Write,
+    Account, Claim, Error, MAX_ACCOUNTS, MAX_BLOCK_BYTES, MAX_CLAIMS, Outcome, Result, Shelf,
+    Write,
     journal::{Body, Key, Position},
     limits::MAX_INLINE_BYTES,
     space::{Purpose, Space},
@@ -123,6 +124,18 @@ impl Store {
         }
     }
 
+    /// Accounts live in memory, so their number may pass the limit by one batch at most.
+    fn can_account_for(&self, shelf: Shelf, write: &Write) -> bool {
+        let state = self.state.read();
+        let accounts = &state.index.accounts().0;
+        let has = |account| accounts.contains_key(&account);
+        accounts.len() < MAX_ACCOUNTS
+            || match shelf {
+                Shelf::Blocks => write.claims.iter().all(|it| has(Account::Owner(it.owner))),
+                Shelf::Records => has(Account::Address(write.id.address())),
+            }
+    }
+
     fn plan(&self, allowed: Purpose) -> Plan {
         let state = self.state.read();
         let space = self.space(&state);
@@ -212,6 +225,9 @@ impl Plan {
         let Some(purpose) = purpose else {
             return Ok(outcome);
         };
+        if !store.can_account_for(shelf, write) {
+            return Ok(Outcome::Full);
+        }
         let change = Change {
             key,
             old,

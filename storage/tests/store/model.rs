@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use dhtfs_storage::{Block, BlockId, Claim, Outcome, Result, Row, Shelf, Span, Store, Write};
+use dhtfs_storage::{
+    Account, Block, BlockId, Charge, Claim, Outcome, Result, Row, Shelf, Span, Store, Write,
+};
 use fastrand::Rng;
 
 use crate::sample::{block, claim, noise, release};
@@ -91,16 +93,21 @@ impl Step {
 }
 
 impl Model {
-    /// The rows of `store`, having checked that each present body can be read.
+    /// The rows of `store`, having checked that each present body can be read, and that the
+    /// accounts add up.
     pub fn of(store: &Store) -> Self {
         let mut model = Self::default();
-        for shelf in Shelf::ALL {
-            for row in store.rows(shelf, Span::ALL, usize::MAX).unwrap() {
+        let (charges, mut counted) = (store.charges(), BTreeMap::new());
+        let rows = Shelf::ALL.map(|shelf| store.rows(shelf, Span::ALL, usize::MAX).unwrap());
+        for (shelf, rows) in Shelf::ALL.into_iter().zip(rows) {
+            for row in rows {
+                count(&mut counted, shelf, &row);
                 let body = store.read(shelf, row.id).unwrap();
                 let present = body.is_some_and(|bytes| Block::verify(shelf, row.id, bytes).is_ok());
                 model.0.insert((shelf, row.id), Row { present, ..row });
             }
         }
+        assert_eq!(charges, counted);
         model
     }
 
@@ -163,5 +170,25 @@ impl Model {
                     claims[1..].contains(&claims[0]) && present[1..].contains(&present[0]);
                 (!explained).then(|| format!("found, before, after: {rows:?}"))
             })
+    }
+}
+
+/// Charges a row whose claims are all of one owner.
+fn count(charges: &mut BTreeMap<Account, Charge>, shelf: Shelf, row: &Row) {
+    let account = match row.claims.first() {
+        Some(claim) => Account::Owner(claim.owner),
+        None => Account::Address(row.id.address()),
+    };
+    let charge = charges.entry(account).or_default();
+    if row.is_live(shelf) {
+        charge.live += u64::from(row.bytes) + Charge::ITEM * u64::from(shelf == Shelf::Records);
+    } else if row.present {
+        charge.released += u64::from(row.bytes);
+    }
+    for claim in &row.claims {
+        match claim.is_live() {
+            true => charge.live += Charge::ITEM,
+            false => charge.released += Charge::ITEM,
+        }
     }
 }

@@ -2,7 +2,9 @@
 
 use std::{io::Write, time::Duration};
 
-use dhtfs_storage::{Block, FakeDisk, Options, Outcome, Shelf, Store};
+use dhtfs_storage::{
+    Block, Charge, FakeDisk, MAX_ACCOUNTS, MAX_CLAIMS, Options, Outcome, Shelf, Store,
+};
 
 use crate::sample::*;
 
@@ -226,4 +228,27 @@ fn large_blocks_take_little_more_than_their_size() {
         size < 24 * MIB * 103 / 100 && store.usage().disk_bytes.abs_diff(size) < 20_000,
         "{size}"
     );
+}
+
+#[test]
+fn a_shared_block_counts_for_each_owner_and_the_owners_are_bounded() {
+    let store = Store::simulated(FakeDisk::new(1), Options::default()).unwrap();
+    let owner = |number: usize| {
+        let mut claim = claim(1, 1);
+        claim.owner[..8].copy_from_slice(&(number as u64).to_le_bytes());
+        claim
+    };
+    let write = |seed: usize, claims: Vec<_>| {
+        let mut write = with_body(&block(seed as u64, 100), claim(1, 1));
+        write.claims = claims;
+        store.write(Shelf::Blocks, vec![write]).unwrap()
+    };
+    for first in (0..MAX_ACCOUNTS).step_by(MAX_CLAIMS) {
+        write(first, (first..first + MAX_CLAIMS).map(owner).collect());
+    }
+    let charges = store.charges();
+    assert_eq!(charges.len(), MAX_ACCOUNTS);
+    assert!(charges.values().all(|it| it.live == 100 + Charge::ITEM));
+    assert_eq!(write(1, vec![owner(MAX_ACCOUNTS)]), [Outcome::Full]);
+    assert_eq!(write(1, vec![owner(0)]), [Outcome::Held(vec![owner(0)])]);
 }

@@ -237,6 +237,7 @@ pub fn placed(blocks: Vec<Placed>, full: bool) -> Response {
     Response::Placed {
         blocks,
         full,
+        over_quota: false,
         misrouted: false,
     }
 }

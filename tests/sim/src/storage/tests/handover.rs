@@ -47,6 +47,7 @@ fn a_copy_that_is_being_handed_over_vouches_for_no_other() {
             let mut state = world.lock();
             state.conditions.delay = ms(1);
             let offer = Request::Offer {
+                uses: Vec::new(),
                 from: Box::new(state.machines[holder].record()),
                 shelf: Shelf::Blocks,
                 rows: vec![state.ledger.views[holder][&key(&block)].clone()],

@@ -1,0 +1,4 @@
+//! Fuzzes the check named `catalog`.
+#![no_main]
+
+dhtfs_fuzz::target!("catalog");

@@ -1,0 +1,4 @@
+//! Fuzzes the check named `checkpoint`.
+#![no_main]
+
+dhtfs_fuzz::target!("checkpoint");

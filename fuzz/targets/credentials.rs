@@ -1,0 +1,4 @@
+//! Fuzzes the check named `credentials`.
+#![no_main]
+
+dhtfs_fuzz::target!("credentials");

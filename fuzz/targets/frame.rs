@@ -1,0 +1,4 @@
+//! Fuzzes the check named `frame`.
+#![no_main]
+
+dhtfs_fuzz::target!("frame");

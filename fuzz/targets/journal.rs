@@ -1,0 +1,4 @@
+//! Fuzzes the check named `journal`.
+#![no_main]
+
+dhtfs_fuzz::target!("journal");

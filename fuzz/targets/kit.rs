@@ -1,0 +1,4 @@
+//! Fuzzes the check named `kit`.
+#![no_main]
+
+dhtfs_fuzz::target!("kit");

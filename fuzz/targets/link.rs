@@ -1,0 +1,4 @@
+//! Fuzzes the check named `link`.
+#![no_main]
+
+dhtfs_fuzz::target!("link");

@@ -1,0 +1,4 @@
+//! Fuzzes the check named `manifest`.
+#![no_main]
+
+dhtfs_fuzz::target!("manifest");

@@ -1,0 +1,4 @@
+//! Fuzzes the check named `member`.
+#![no_main]
+
+dhtfs_fuzz::target!("member");

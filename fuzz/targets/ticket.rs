@@ -1,0 +1,4 @@
+//! Fuzzes the check named `ticket`.
+#![no_main]
+
+dhtfs_fuzz::target!("ticket");

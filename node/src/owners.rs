@@ -1,0 +1,98 @@
+//! Which members have used which owners on this node, so that it knows whose quota a claim is on.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+use dhtfs_certs::{MemberId, PublicKey};
+use dhtfs_rpc::limits::{MAX_BATCH_ITEMS, MAX_OWNERS_PER_MEMBER, MAX_USES};
+use dhtfs_rpc::{Use, record_address, save_state};
+use dhtfs_storage::{Account, Row, Shelf};
+
+/// It is kept with or without a quota, since repair passes it on to nodes that may have one.
+#[derive(Default)]
+pub(crate) struct Owners {
+    uses: BTreeSet<Use>,
+    payers: BTreeMap<Account, Vec<Use>>,
+    /// A simulated node has none.
+    file: Option<PathBuf>,
+    is_unsaved: bool,
+}
+
+impl Owners {
+    /// Those that were read from `file`, to be saved there from now on.
+    pub(crate) fn restore(file: PathBuf, uses: Vec<Use>) -> Self {
+        let mut owners = Self::default();
+        owners.note(uses);
+        owners.file = Some(file);
+        owners
+    }
+
+    /// Takes in `uses`, and says whether all were within their members' number of owners. It may
+    /// block on the disk.
+    pub(crate) fn note(&mut self, uses: impl IntoIterator<Item = Use>) -> bool {
+        let mut within = true;
+        for used in uses {
+            if self.uses.contains(&used) {
+                continue;
+            }
+            if self.of(used.member).count() >= MAX_OWNERS_PER_MEMBER {
+                within = false;
+            } else if self.uses.len() < MAX_USES {
+                self.uses.insert(used);
+                for account in accounts(used.owner) {
+                    self.payers.entry(account).or_default().push(used);
+                }
+                self.is_unsaved = true;
+            }
+        }
+        if let Some(file) = self.file.as_ref().filter(|_| self.is_unsaved) {
+            // Releases must work on a full disk, so a failure only means another try next time.
+            let saved = save_state(file, &self.uses);
+            self.is_unsaved = saved
+                .inspect_err(|cause| tracing::debug!(%cause, "cannot save the members' owners"))
+                .is_err();
+        }
+        within
+    }
+
+    /// The accounts that `member` is charged for.
+    pub(crate) fn accounts_of(&self, member: MemberId) -> impl Iterator<Item = Account> {
+        self.of(member).flat_map(|used| accounts(used.owner))
+    }
+
+    /// The members that are charged for `account`.
+    pub(crate) fn payers(&self, account: Account) -> &[Use] {
+        self.payers.get(&account).map_or(&[], Vec::as_slice)
+    }
+
+    /// What an offer of `rows` tells of their owners.
+    pub(crate) fn behind(&self, shelf: Shelf, rows: &[Row]) -> Vec<Use> {
+        let accounts: BTreeSet<_> = rows.iter().flat_map(|row| charged(shelf, row)).collect();
+        let uses = accounts.into_iter().flat_map(|it| self.payers(it));
+        uses.copied().take(MAX_BATCH_ITEMS).collect()
+    }
+
+    fn of(&self, member: MemberId) -> impl Iterator<Item = &Use> {
+        let with = |byte| Use {
+            member,
+            owner: [byte; 32],
+        };
+        self.uses.range(with(0)..=with(0xff))
+    }
+}
+
+/// The accounts for which `row` is live.
+pub(crate) fn charged(shelf: Shelf, row: &Row) -> Vec<Account> {
+    match shelf {
+        Shelf::Records => vec![Account::Address(row.id.address())],
+        Shelf::Blocks => {
+            let live = row.claims.iter().filter(|claim| claim.is_live());
+            live.map(|claim| Account::Owner(claim.owner)).collect()
+        }
+    }
+}
+
+fn accounts(owner: [u8; 32]) -> [Account; 2] {
+    let address = record_address(PublicKey(owner));
+    [Account::Owner(owner), Account::Address(address)]
+}

@@ -1,0 +1,115 @@
+//! Writing to this node's store, within the quota and within bounds on memory.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use dhtfs_certs::MemberId;
+use dhtfs_rpc::{Record, Refusal, Use};
+use dhtfs_storage::{Claim, Error as StoreError, Outcome, Row, Shelf, Store, Write};
+
+use crate::Node;
+
+/// The claims that the rows of one write to the store may have already. The store holds several
+/// copies of them meanwhile, and a short request can name rows that have many.
+const MAX_RUN_CLAIMS: usize = 4096;
+
+impl Node {
+    /// Writes what no quota refuses: releases, and claims that repair merges into rows. Each
+    /// outcome has only the claims of the devices that its write names.
+    pub(crate) async fn write(
+        &self,
+        shelf: Shelf,
+        writes: Vec<Write>,
+    ) -> Result<Vec<Outcome>, Refusal> {
+        let write = move |store: &Store| in_runs(store, shelf, writes);
+        self.disk.with(write).await
+    }
+
+    /// Writes for `member`, or else for repair. What is over the quota gives `None`.
+    pub(crate) async fn write_within_quota(
+        &self,
+        member: Option<MemberId>,
+        shelf: Shelf,
+        mut writes: Vec<Write>,
+    ) -> Result<Vec<Option<Outcome>>, Refusal> {
+        let quota = Arc::clone(&self.quota);
+        let write = move |store: &Store| {
+            if let Some(member) = member {
+                let owners = writes.iter().filter_map(|write| owner_of(shelf, write));
+                if !(quota.owners.lock()).note(owners.map(|owner| Use { member, owner })) {
+                    return Ok(vec![None; writes.len()]);
+                }
+            }
+            let rows: Vec<Row> = writes.iter().map(row_of).collect();
+            let admission = quota.admit(store, member, shelf, &rows)?;
+            let mut fits = admission.fits.iter();
+            writes.retain(|_| fits.next() == Some(&true));
+            let mut outcomes = in_runs(store, shelf, writes)?.into_iter();
+            let outcome = |&fits: &bool| fits.then(|| outcomes.next()).flatten();
+            Ok(admission.fits.iter().map(outcome).collect())
+        };
+        self.disk.with(write).await
+    }
+
+    /// Which of `rows` the quota would let repair bring.
+    pub(crate) async fn affordable(
+        &self,
+        shelf: Shelf,
+        rows: Vec<Row>,
+    ) -> Result<Vec<bool>, Refusal> {
+        let quota = Arc::clone(&self.quota);
+        let judge = move |store: &Store| Ok(quota.admit(store, None, shelf, &rows)?.fits.clone());
+        self.disk.with(judge).await
+    }
+
+    /// Remembers `uses`, and says whether all were within their members' number of owners.
+    pub(crate) async fn note(&self, uses: Vec<Use>) -> Result<bool, Refusal> {
+        let quota = Arc::clone(&self.quota);
+        let note = move || Ok(quota.owners.lock().note(uses));
+        self.disk.compute(note).await
+    }
+}
+
+/// [`Store::write`], a few rows at a time where they have many claims.
+pub(crate) fn in_runs(
+    store: &Store,
+    shelf: Shelf,
+    writes: Vec<Write>,
+) -> Result<Vec<Outcome>, StoreError> {
+    let device = |claim: &Claim| (claim.owner, claim.device);
+    let mut outcomes = Vec::with_capacity(writes.len());
+    let mut writes = writes.into_iter().peekable();
+    while writes.peek().is_some() {
+        let (mut run, mut claims) = (Vec::new(), 0);
+        while let Some(write) = writes.next_if(|_| claims < MAX_RUN_CLAIMS) {
+            claims += (store.row(shelf, write.id)?).map_or(0, |row| row.claims.len());
+            run.push(write);
+        }
+        let named = |write: &Write| write.claims.iter().map(device).collect();
+        let named: Vec<BTreeSet<_>> = run.iter().map(named).collect();
+        for (mut outcome, named) in store.write(shelf, run)?.into_iter().zip(named) {
+            if let Outcome::Held(kept) | Outcome::Missing(kept) = &mut outcome {
+                let is_named = |claim: &&Claim| named.contains(&device(claim));
+                *kept = kept.iter().filter(is_named).copied().collect();
+            }
+            outcomes.push(outcome);
+        }
+    }
+    Ok(outcomes)
+}
+
+fn owner_of(shelf: Shelf, write: &Write) -> Option<[u8; 32]> {
+    match shelf {
+        Shelf::Blocks => write.claims.first().map(|claim| claim.owner),
+        Shelf::Records => Some(Record::parse(write.body.as_ref()?.bytes())?.grant.owner.0),
+    }
+}
+
+fn row_of(write: &Write) -> Row {
+    Row {
+        id: write.id,
+        bytes: (write.body.as_ref()).map_or(0, |body| body.bytes().len() as u32),
+        present: write.body.is_some(),
+        claims: write.claims.clone(),
+    }
+}
