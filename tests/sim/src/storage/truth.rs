@@ -6,7 +6,6 @@ use dhtfs_chord::{Standing, settled};
 use dhtfs_rpc::limits::RECORD_COPIES;
 use dhtfs_storage::{Claim, Shelf};
 
-use super::ledger::View;
 use super::machine::Machine;
 use super::world::State;
 use super::{Key, name};
@@ -117,17 +116,17 @@ impl State {
         let with_room = self.running().filter(|(_, it)| !it.store().usage().full);
         let with_room: Vec<usize> = with_room.map(|(machine, _)| machine).collect();
         for (key, claims) in self.surviving()? {
-            // A body in a full node's trash and a claim on another full node have nowhere to meet.
-            let can_act = |(machine, view): (usize, &View)| {
-                let row = view.get(&key).filter(|row| row.is_live(key.0));
-                row.is_some_and(|row| row.present || with_room.contains(&machine))
-            };
-            if !self.ledger.views.iter().enumerate().any(can_act) {
-                continue;
-            }
             // A full node may have one claim and no room for another.
             for claim in claims.chunks(1).chain([&[][..]]) {
                 let whole = self.ledger.holders(key, claim);
+                // A claim on one full node and a body on another have nowhere to meet.
+                let is_live = |machine: &usize| {
+                    let row = self.ledger.views[*machine].get(&key);
+                    row.is_some_and(|row| row.is_live(key.0))
+                };
+                if !whole.iter().any(is_live) && !with_room.iter().any(is_live) {
+                    continue;
+                }
                 if whole.len() < copies_of(key.0, self.copies)
                     && !with_room.iter().all(|machine| whole.contains(machine))
                 {
