@@ -1,5 +1,6 @@
 //! The `dhtfs` command: reads the arguments, runs one command, and turns its end into an exit code.
 
+mod allocator;
 mod commands;
 mod config;
 mod context;
@@ -55,6 +56,7 @@ struct Cli {
 const GLOBAL: &str = "Options of every command";
 
 fn main() -> ExitCode {
+    allocator::tune();
     let cli = Cli::parse();
     let output = Output::new(cli.json, cli.quiet, cli.verbose);
     match run(cli, output) {
