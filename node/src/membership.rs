@@ -1,9 +1,9 @@
-//! A node's own record and its standing in the ring: arriving, leaving, retiring another.
+//! A node's own record and its standing in the ring: arriving, moving, leaving, retiring another.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use dhtfs_chord::{Host, Member, NodeId, Retirement, Router, Standing, choose_slots};
+use dhtfs_chord::{Host, Member, NodeId, Retirement, Router, Standing, choose_slots, next_move};
 use dhtfs_rpc::{Refusal, Request, Response, node_id, sign_member};
 use parking_lot::Mutex;
 use tokio::time::sleep;
@@ -11,6 +11,8 @@ use tokio::time::sleep;
 use crate::{Node, Parts};
 
 const RECORD_CHECK: Duration = Duration::from_millis(500);
+/// Moving positions moves blocks, so it waits until the ring has not changed for this long.
+const CALM: Duration = Duration::from_secs(15 * 60);
 
 /// What a node keeps between runs, beside its store.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -82,14 +84,41 @@ impl Node {
         }
     }
 
+    /// Moves this node's positions when the ring is out of balance and it is this node's turn.
+    /// The move is a change, so the next one waits for calm again.
+    pub(crate) async fn keep_balanced(&self) {
+        let most_members = dhtfs_chord::Settings::for_copies(self.copies).members;
+        loop {
+            let changes = self.chord.changes();
+            sleep(CALM).await;
+            let (members, copies) = (self.chord.members(), self.copies);
+            let is_calm = || self.chord.changes() == changes;
+            let all_up = members
+                .iter()
+                .all(|member| !self.chord.is_suspect(member.id));
+            if !is_calm() || !all_up || members.len() >= most_members {
+                continue;
+            }
+            let next = self.disk.compute(move || Ok(next_move(&members, copies)));
+            if let Ok(Some((mover, slots))) = next.await
+                && mover == self.id
+                && is_calm()
+            {
+                tracing::info!("moving this node's positions to balance the ring");
+                self.revise(|me| me.slots = slots);
+            }
+        }
+    }
+
     pub(crate) fn announce(&self, standing: Standing) {
-        let me = self.chord.me();
-        let highest = me.version.max(self.chord.outdated().unwrap_or(0));
-        let member = Member {
-            version: highest.saturating_add(1),
-            standing,
-            ..(*me).clone()
-        };
+        self.revise(|me| me.standing = standing);
+    }
+
+    fn revise(&self, change: impl FnOnce(&mut Member)) {
+        let mut member = Arc::unwrap_or_clone(self.chord.me());
+        let highest = member.version.max(self.chord.outdated().unwrap_or(0));
+        member.version = highest.saturating_add(1);
+        change(&mut member);
         self.chord.announce(sign_member(member, &self.key));
     }
 

@@ -85,6 +85,7 @@ impl Node {
             biased;
             () = Arc::clone(&self.chord).run() => {}
             () = self.keep_record_current() => {}
+            () = self.keep_balanced() => {}
             () = self.keep_repairing() => {}
             () = self.keep_store() => {}
             () = self.keep_scrubbing() => {}

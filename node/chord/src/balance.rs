@@ -71,6 +71,17 @@ impl Search {
         slots
     }
 
+    /// Slots in place of `current` that cut the cost of today's copies by the part `gain`, if any do.
+    pub fn better_slots(mut self, current: &[u16], gain: f64) -> Option<Vec<u16>> {
+        self.outlooks.truncate(1);
+        let mut chosen: Vec<Slot> = current.iter().map(|&slot| self.place(slot)).collect();
+        chosen.iter().for_each(|slot| self.add(slot));
+        let before = self.cost();
+        self.widen(&mut chosen);
+        let slots = chosen.iter().map(|(slot, _)| *slot);
+        (self.cost() < before * (1.0 - gain)).then(|| slots.collect())
+    }
+
     /// Takes the first `count` candidates, and then moves each in turn to the best one left.
     fn settle(&mut self, count: usize, candidates: Vec<u16>) -> Vec<Slot> {
         let mut chosen: Vec<Slot> = candidates.iter().map(|&slot| self.place(slot)).collect();

@@ -26,6 +26,7 @@ mod notify;
 mod peer;
 mod placement;
 mod position;
+mod rebalance;
 mod roster;
 mod router;
 #[cfg(feature = "sabotage")]
@@ -47,6 +48,7 @@ pub use lookup::LookupError;
 pub use member::{Member, Standing};
 pub use message::{Request, Response};
 pub use placement::{Route, preference};
+pub use rebalance::next_move;
 pub use roster::Retirement;
 pub use router::Router;
 pub use settings::Settings;

@@ -39,10 +39,7 @@ pub async fn choose_slots(
     let stated = others.iter().filter_map(|member| member.unit).min();
     let unit =
         (stated.or(previous.and_then(|record| record.unit))).or(capacity.map(|it| it.max(1)));
-    let weight = |capacity: Option<u64>| match (capacity, unit) {
-        (Some(capacity), Some(unit)) => capacity.max(1) as f64 / unit as f64,
-        _ => 1.0,
-    };
+    let weight = |capacity| weight(capacity, unit);
     let early = unit.map_or(0.0, |_| EARLY_POSITIONS / (others.len() + 1) as f64);
     let per_unit = early.clamp(POSITIONS_PER_UNIT, MOST_POSITIONS_PER_UNIT);
     let before = previous.map(|record| (record.slots.len() as f64, weight(record.capacity)));
@@ -58,7 +55,6 @@ pub async fn choose_slots(
     if known >= most_members {
         others.clear();
     }
-    let places = |member: &Member| member.positions().iter().map(|at| at.fraction()).collect();
     let others = others.iter().map(|it| (weight(it.capacity), places(it)));
     let search = Search::new(id, weight(capacity), &others.collect::<Vec<_>>(), copies);
     let mut slots = match previous {
@@ -67,4 +63,17 @@ pub async fn choose_slots(
     };
     slots.sort_unstable();
     (slots, unit)
+}
+
+/// A capacity in units. A node that states none counts as one unit.
+pub(crate) fn weight(capacity: Option<u64>, unit: Option<u64>) -> f64 {
+    match (capacity, unit) {
+        (Some(capacity), Some(unit)) => capacity.max(1) as f64 / unit as f64,
+        _ => 1.0,
+    }
+}
+
+/// A member's positions as fractions of the circle.
+pub(crate) fn places(member: &Member) -> Vec<f64> {
+    member.positions().iter().map(|at| at.fraction()).collect()
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dhtfs_chord::{Id, Member, NodeId, Settings, choose_slots, preference};
+use dhtfs_chord::{Id, Member, NodeId, Settings, choose_slots, next_move, preference};
 
 use super::network::{Conditions, Delay, machine_of};
 use super::ring::Ring;
@@ -47,6 +47,8 @@ pub struct Balance {
     pub fullest: Vec<Vec<f64>>,
     /// The most copies that a join made, over what the newcomer then held.
     pub moved: f64,
+    /// The rings in which nodes moved their positions afterwards.
+    pub rebalanced: usize,
 }
 
 impl Case {
@@ -63,6 +65,7 @@ pub fn measure(case: &Case) -> Result<Balance, String> {
     let mut balance = Balance {
         fullest: vec![Vec::new(); SIZES.len()],
         moved: 0.0,
+        rebalanced: 0,
     };
     for seed in 0..SEEDS {
         let last = if seed < LARGE_SEEDS {
@@ -73,11 +76,23 @@ pub fn measure(case: &Case) -> Result<Balance, String> {
         let members = grow(seed, case, last)?;
         let sizes = SIZES.into_iter().filter(|size| *size <= last);
         for (ratios, size) in balance.fullest.iter_mut().zip(sizes) {
-            ratios.push(fullest(&members[..size]));
+            let rested = at_rest(&members[..size]);
+            ratios.push(fullest(&rested));
+            balance.rebalanced += usize::from(rested != members[..size]);
             balance.moved = balance.moved.max(moved_by_join(&members[..size]));
         }
     }
     Ok(balance)
+}
+
+/// `members` once none of them has a reason to move.
+fn at_rest(members: &[Member]) -> Vec<Member> {
+    let mut members = members.to_vec();
+    while let Some((node, slots)) = next_move(&members, COPIES) {
+        let movers = members.iter_mut().filter(|member| member.id == node);
+        movers.for_each(|member| member.slots.clone_from(&slots));
+    }
+    members
 }
 
 /// The records of `size` nodes, in the order they joined.
@@ -261,6 +276,20 @@ mod tests {
     #[test]
     fn positions_that_were_not_chosen_fail_the_same_check() {
         assert!(check(0, &CASES[7], &[20, 50]).is_err());
+    }
+
+    #[test]
+    fn a_ring_that_is_out_of_balance_mends_itself_and_another_stays_as_it_is() {
+        for (case, size) in [(&CASES[7], 20), (&CASES[5], 7)] {
+            let check_rest = |seed| {
+                let members = grow(seed, case, size)?;
+                let (before, rested) = (fullest(&members), at_rest(&members));
+                assert!(fullest(&rested) <= 1.25 && rested.iter().all(Member::is_well_formed));
+                assert!(before > 1.2 || rested == members);
+                Ok(())
+            };
+            check_seeds(6, check_rest).unwrap();
+        }
     }
 
     #[test]

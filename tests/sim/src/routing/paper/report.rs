@@ -125,8 +125,8 @@ impl Report {
             let over = ratios.clone().filter(|ratio| **ratio > 1.25).count();
             let (cells, rings) = (cells.join(" | "), ratios.count());
             format!(
-                "{} | {cells} | {over} of {rings} | {:.2}",
-                case.name, it.moved
+                "{} | {cells} | {over} of {rings} | {} | {:.2}",
+                case.name, it.rebalanced, it.moved
             )
         })
     }
@@ -185,7 +185,7 @@ impl fmt::Display for Report {
         )?;
 
         let sizes = balance::SIZES.map(|size| size.to_string()).join(" | ");
-        let columns = format!("capacities | {sizes} | over 1.25 | moved");
+        let columns = format!("capacities | {sizes} | over 1.25 | rebalanced | moved");
         let title = "Fullest node ÷ its share, median / worst, by number of nodes";
         table(f, title, &columns, self.balance_rows())?;
 

@@ -1,6 +1,7 @@
 //! What is demanded of whole nodes.
 
 mod absence;
+mod balance;
 mod cost;
 mod handover;
 mod mending;
