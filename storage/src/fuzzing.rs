@@ -92,7 +92,10 @@ fn exercise(disk: FakeDisk) -> bool {
     store.scrub(u64::MAX).unwrap();
     store.empty_trash(Duration::ZERO).unwrap();
     store.compact().unwrap();
-    let block = Block::new(vec![9; 40].into());
+    // The input may hold a release of any block that is known beforehand.
+    let mut blocks = (1..).map(|len| Block::new(vec![9; len].into()));
+    let is_new = |block: &Block| store.row(Shelf::Blocks, block.id()).unwrap().is_none();
+    let block = blocks.find(is_new).unwrap();
     store
         .write(Shelf::Blocks, vec![write(&block, None)])
         .unwrap();
