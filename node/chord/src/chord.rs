@@ -56,7 +56,7 @@ impl Chord {
         settings: Settings,
     ) -> Arc<Chord> {
         let me = Arc::new(me);
-        let seed = digest::fold(digest::of_record(&me, false), host.now().as_nanos() as u64);
+        let seed = digest::fold(digest::of_run(&me), host.now().as_nanos() as u64);
         let remembered = remembered.into_iter().map(Arc::new).collect();
         let chord = Chord {
             contacts: Contacts::new(host, Some(me.clone()), remembered, settings),

@@ -18,6 +18,17 @@ pub(crate) fn of_node(node: NodeId) -> u64 {
     words.fold(0, fold)
 }
 
+/// Covers the contents too. A node that has lost count may have signed two records with one
+/// version, and only gossip brings it the other, which it must outbid.
 pub(crate) fn of_record(member: &Member, retired: bool) -> u64 {
-    fold(fold(of_node(member.id), member.version), retired.into())
+    let bytes = member.signed_bytes();
+    let (words, rest) = bytes.as_chunks();
+    let words = words.iter().map(|word| u64::from_le_bytes(*word));
+    let rest = rest.iter().map(|&byte| u64::from(byte));
+    words.chain(rest).fold(retired.into(), fold)
+}
+
+/// Differs from node to node and from run to run.
+pub(crate) fn of_run(member: &Member) -> u64 {
+    fold(fold(of_node(member.id), member.version), 0)
 }

@@ -75,7 +75,9 @@ impl Contacts {
             let mut learnt = 0;
             for Listing { member, retired } in &listings {
                 if !members.is_full() || members.get(member.id).is_some() {
-                    learnt += usize::from(members.learn(member, *retired));
+                    let is_news = members.learn(member, *retired)
+                        || (self.settings.gossip && members.settle(member, *retired));
+                    learnt += usize::from(is_news);
                 }
             }
             has_learnt |= learnt > 0;

@@ -87,6 +87,25 @@ impl Members {
         true
     }
 
+    /// Of two records of another node with one version, takes the one that everybody takes, and
+    /// says whether that is `rival`. By gossip either the node's own record then spreads, or the
+    /// other reaches it and is outbid.
+    pub fn settle(&mut self, rival: &Arc<Member>, retired: bool) -> bool {
+        let digest = |member: &Member| digest::of_record(member, retired);
+        let wins = self.get(rival.id).is_some_and(|Entry { listing, .. }| {
+            listing.retired == retired
+                && conflicts(rival, &listing.member)
+                && digest(rival) > digest(&listing.member)
+        });
+        let is_taken =
+            wins && self.own != Some(rival.id) && rival.is_well_formed() && self.host.verify(rival);
+        if is_taken {
+            let member = rival.clone();
+            self.insert(Listing { member, retired });
+        }
+        is_taken
+    }
+
     /// The latest record of the node mentioned, unless it is unknown or has departed.
     pub fn resolve(&mut self, mention: &Mention) -> Option<Peer> {
         if let Mention::Record(member) = mention {

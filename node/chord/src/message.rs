@@ -127,7 +127,8 @@ pub(crate) struct SlotDigest {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Neighbours {
     pub(crate) knows: u64,
-    /// The records of the two nodes themselves, where the asker's are not the latest.
+    /// The records of the two nodes themselves, where the asker's are not the latest, or a
+    /// retirement that a neighbour has missed.
     pub(crate) corrections: Vec<Listing>,
     pub(crate) views: Vec<View>,
 }

@@ -46,9 +46,13 @@ impl Chord {
             retired: false,
         });
         let theirs = (!is_current).then_some(sender);
+        let now = self.contacts.host.now();
+        let disputed = state.exchanges.disputed.filter(|(_, until)| now < *until);
+        let disputed =
+            disputed.and_then(|(node, _)| Some(known.members.get(node)?.listing.clone()));
         Response::Neighbours(Neighbours {
             knows: known.members.digest(),
-            corrections: own.into_iter().chain(theirs).collect(),
+            corrections: own.into_iter().chain(theirs.or(disputed)).collect(),
             views,
         })
     }

@@ -6,13 +6,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::pin::pin;
+use std::time::Duration;
 
 use futures::future::{self, Either};
 
 use crate::chord::{Chord, State};
 use crate::contacts::Known;
 use crate::limits::MAX_ASKS;
-use crate::message::{Listing, Neighbours, SlotDigest, Stabilize};
+use crate::message::{Listing, Mention, Neighbours, SlotDigest, Stabilize};
 use crate::peer::Peer;
 use crate::position::Position;
 use crate::{NodeId, Request, Response, Settings};
@@ -24,6 +25,9 @@ pub(crate) struct Exchanges {
     pub to_greet: BTreeSet<NodeId>,
     /// At most one per node, with the version of the record it was addressed by.
     pub under_way: BTreeMap<NodeId, u64>,
+    /// A retired node that a neighbour still lists, and until when answers carry its retirement.
+    /// So the news travels toward it, and if it runs after all it outbids that.
+    pub disputed: Option<(NodeId, Duration)>,
 }
 
 /// What one exchange is to carry.
@@ -40,6 +44,7 @@ impl State {
         let Exchanges {
             to_greet,
             under_way,
+            ..
         } = &mut self.exchanges;
         let is_free = |peer: &Peer| under_way.get(&peer.id()) != Some(&peer.member().version);
         let mut batches: BTreeMap<NodeId, Batch> = BTreeMap::new();
@@ -180,6 +185,11 @@ impl Chord {
             known.members.learn(member, *retired);
         }
         for view in answer.views {
+            let is_retired =
+                |id: &NodeId| known.members.get(*id).is_some_and(|it| it.listing.retired);
+            if let Some(retired) = view.successors.iter().map(Mention::id).find(is_retired) {
+                state.exchanges.disputed = Some((retired, now + *settings.round.end() * 2));
+            }
             let mut resolve = |mention| {
                 let peer = known.members.resolve(mention)?;
                 known.health.rumoured(peer.id(), now);

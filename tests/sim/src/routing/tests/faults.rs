@@ -29,6 +29,13 @@ fn any_run_of_faults_ends_in_one_ordered_ring() {
 }
 
 #[test]
+fn a_node_outbids_a_rival_record_or_a_retirement_that_only_distant_nodes_hold() {
+    for seed in [1337, 8270, 9050] {
+        run(seed).unwrap();
+    }
+}
+
+#[test]
 fn a_seed_decides_the_whole_run() {
     assert_eq!(run(7).unwrap(), run(7).unwrap());
     assert_ne!(run(7).unwrap(), run(8).unwrap());
