@@ -34,6 +34,7 @@ pub(crate) struct Entry {
     /// The version of our own record that it has answered to.
     pub has_seen_us: Option<u64>,
     last_mention: u64,
+    digest: u64,
 }
 
 impl Members {
@@ -126,8 +127,11 @@ impl Members {
             let placed = peer.positions().iter().map(|&at| (at, peer.clone()));
             self.circle.extend(placed);
         }
-        self.digest ^= digest::of_record(&listing.member, listing.retired);
+        let compute = || digest::of_record(&listing.member, listing.retired);
+        let digest = peer.as_ref().map_or_else(compute, Peer::digest);
+        self.digest ^= digest;
         let entry = Entry {
+            digest,
             listing,
             peer,
             round_trip: None,
@@ -139,10 +143,10 @@ impl Members {
     }
 
     fn remove(&mut self, id: NodeId) -> bool {
-        let Some(Entry { listing, peer, .. }) = self.entries.remove(&id) else {
+        let Some(Entry { digest, peer, .. }) = self.entries.remove(&id) else {
             return false;
         };
-        self.digest ^= digest::of_record(&listing.member, listing.retired);
+        self.digest ^= digest;
         for position in peer.iter().flat_map(Peer::positions) {
             self.circle.remove(position);
         }
