@@ -3,8 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use dhtfs_client::Version;
-use dhtfs_client::tree::{Content, Problems};
+use dhtfs_client::{Content, Problems, Version};
 use indicatif::HumanBytes;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;

@@ -76,13 +76,13 @@ impl From<dhtfs_client::Error> for Failure {
             return crate::output::stdout_failed(cause);
         }
         let exit = match error.kind() {
-            ErrorKind::Other => Exit::Other,
             ErrorKind::Usage => Exit::Usage,
             ErrorKind::NotFound => Exit::NotFound,
             ErrorKind::Unavailable => Exit::Unavailable,
             ErrorKind::TooFewCopies => Exit::TooFewCopies,
             ErrorKind::NotAllowed => Exit::NotAllowed,
             ErrorKind::Interrupted => Exit::Interrupted,
+            _ => Exit::Other,
         };
         Self::new(exit, error)
     }

@@ -6,7 +6,7 @@ use std::num::NonZeroU64;
 use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
 
-use dhtfs_client::tree::Browser;
+use dhtfs_client::internal::Browser;
 use dhtfs_client::{AnyLink, Client, Selection, Version};
 
 use crate::context::Context;
@@ -50,6 +50,10 @@ impl Files {
     /// The versions of `name`, or all of them, which in a new home are none.
     pub fn versions_in(context: &Context, name: Option<&OsStr>) -> Result<Vec<Version>, Failure> {
         if name.is_none() && context.home.keyring().credentials()?.is_none() {
+            let root = context.home.root();
+            context.output.note(format!(
+                "{root:?} is in no ring yet, so it has nothing stored"
+            ));
             return Ok(Vec::new());
         }
         Ok(Self::open(context)?.versions(name)?)

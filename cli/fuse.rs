@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use dhtfs_client::tree::{Content, Kind, OpenFile};
-use dhtfs_client::{Error, Inode, OpenDirectory, Volume};
+use dhtfs_client::internal::{Inode, Kind, OpenDirectory, OpenFile, Volume};
+use dhtfs_client::{Content, Error};
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
     KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty,

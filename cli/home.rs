@@ -2,6 +2,7 @@
 
 use std::env;
 use std::fs::{File, TryLockError};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use dhtfs_certs::file::{self, FileError};
@@ -119,6 +120,32 @@ impl Home {
         match load_state(&self.paths().last_run) {
             Err(StateError::Damaged(_)) => Ok(None),
             loaded => Ok(loaded?),
+        }
+    }
+
+    /// How `dhtfs node` is running, if it is up.
+    pub fn running_daemon(&self) -> Result<Option<LastRun>, Failure> {
+        let is_up = self.is_locked(Lock::Daemon)? && self.is_locked(Lock::Serving)?;
+        Ok(self.last_run()?.filter(|_| is_up))
+    }
+
+    /// Keeps root out of another user's home, where it would leave files that they cannot read.
+    pub fn refuse_intrusion(&self) -> Result<(), Failure> {
+        let owner = self
+            .keys()
+            .join("credentials")
+            .metadata()
+            .map(|it| it.uid());
+        match owner {
+            Ok(user @ 1..) if rustix::process::geteuid().is_root() => Err(Failure::new(
+                Exit::NotAllowed,
+                format!(
+                    "{:?} belongs to user {user}, who could not use it after root; run dhtfs as \
+                     that user, or give root a home of its own with `dhtfs key import`",
+                    self.root
+                ),
+            )),
+            _ => Ok(()),
         }
     }
 

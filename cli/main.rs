@@ -20,6 +20,7 @@ mod passphrase;
 mod producer;
 mod progress;
 mod session;
+mod signals;
 mod units;
 
 use std::path::PathBuf;
@@ -61,6 +62,7 @@ fn main() -> ExitCode {
     let output = Output::new(cli.json, cli.quiet, cli.verbose);
     match run(cli, output) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(_) if signals::is_interrupted() => signals::exit_interrupted(output),
         Err(failure) => {
             output.fail(&failure);
             ExitCode::from(failure.exit as u8)
@@ -71,8 +73,9 @@ fn main() -> ExitCode {
 fn run(cli: Cli, output: Output) -> Result<(), Failure> {
     log::start(output.log_level(None));
     let context = Context::new(Home::locate(cli.home)?, output)?;
+    context.home.refuse_intrusion()?;
     if !cli.command.runs_until_stopped() {
-        context.exit_when_interrupted()?;
+        signals::exit_when_interrupted(&context.runtime, output)?;
     }
     let result = cli.command.run(&context);
     context.close();

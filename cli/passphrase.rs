@@ -6,9 +6,9 @@ use std::io::{self, IsTerminal, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
-use dhtfs_client::decode_text;
+use dhtfs_client::internal::decode_text;
 
-use crate::failure::Failure;
+use crate::failure::{Exit, Failure};
 
 const MAX_FILE_BYTES: u64 = 64 << 10;
 
@@ -28,8 +28,10 @@ pub fn obtain(is_new: bool) -> Result<Vec<u8>, Failure> {
         )));
     }
     let ask = |prompt| {
-        let failed =
-            |cause| Failure::usage(format!("cannot ask for a passphrase: {cause}; {advice}"));
+        let failed = |cause: io::Error| match cause.kind() {
+            io::ErrorKind::Interrupted => Failure::new(Exit::Interrupted, "interrupted"),
+            _ => Failure::usage(format!("cannot ask for a passphrase: {cause}; {advice}")),
+        };
         rpassword::prompt_password(prompt).map_err(failed)
     };
     let passphrase = ask("Passphrase: ")?;

@@ -63,6 +63,10 @@ impl Progress for Bar {
     fn warning(&self, problem: &Error) {
         self.bar.suspend(|| self.output.warn(problem));
     }
+
+    fn cancelled(&self) -> bool {
+        crate::signals::is_interrupted()
+    }
 }
 
 impl Drop for Bar {

@@ -1,12 +1,11 @@
 //! A command's connection to its home's ring.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use dhtfs_certs::{Credentials, MemberId, Revocation};
+use dhtfs_certs::{Credentials, MemberId};
 use dhtfs_chord::{Member, Standing};
-use dhtfs_client::Ring;
-use dhtfs_rpc::{CallError, Dialer, Network, Request, Response, load_state, node_id, save_state};
+use dhtfs_client::internal::{OwnNode, Ring};
+use dhtfs_rpc::{CallError, Dialer, Network, Request, Response, node_id};
 use futures::future::join_all;
 use tokio::runtime::Handle;
 
@@ -14,9 +13,6 @@ use crate::context::Context;
 use crate::embedded::Embedded;
 use crate::failure::Failure;
 use crate::home::{DEFAULT_COPIES, Home};
-
-/// How many nodes a client asks for revocations. More than one, since one may be the revoked.
-const INFORMANTS: usize = 2;
 
 pub struct Session {
     ring: Ring,
@@ -44,38 +40,26 @@ impl Session {
 
     fn connect(context: &Context, credentials: Credentials) -> Result<Self, Failure> {
         let (home, runtime) = (&context.home, context.runtime.handle());
-        let peers = home.peers()?;
         let mut line = Line {
             runtime: runtime.clone(),
             dialer: runtime.block_on(async { Dialer::new(&credentials) })?,
             embedded: None,
         };
-        // The nodes have the list too, so a damaged one here is no obstacle.
-        let revocations: Option<Vec<Revocation>> =
-            load_state(&home.paths().revoked).unwrap_or_default();
-        line.dialer
-            .revoked()
-            .learn(&revocations.unwrap_or_default());
-        let mut seeds = peers.clone();
-        seeds.retain(|peer| peer.standing != Standing::Left);
-        if has_node(home, &credentials, &peers)? {
+        let mut own: Option<OwnNode> = None;
+        if has_node(home, &credentials, &home.peers()?)? {
             let start = Embedded::start(home.clone(), credentials.clone(), line.dialer.clone());
             let embedded = line.embedded.insert(runtime.block_on(start)?);
-            let own = runtime.block_on(embedded.member())?;
-            seeds.retain(|seed| seed.id != own.id);
-            seeds.insert(0, own);
+            own = Some((runtime.block_on(embedded.member())?, line.network()));
         }
-        let copies = credentials.copies().into();
-        let ring = Ring::connect(line.network(), runtime.clone(), seeds, copies)?;
+        let ring = Ring::of_home(
+            home.root(),
+            &credentials,
+            &line.dialer,
+            runtime.clone(),
+            own,
+        )?;
         let output = context.output;
         ring.on_warning(move |warning| output.warn(warning));
-        if line.embedded.is_none() && ring.members() != peers {
-            // The old list has just worked, so a home that cannot be written is no obstacle.
-            let _ = save_state(&home.paths().peers, &ring.members());
-        }
-        if line.embedded.is_none() {
-            line.hear_of_revocations(ring.members(), home.paths().revoked);
-        }
         Ok(Self {
             ring,
             credentials,
@@ -142,25 +126,6 @@ impl Line {
             .network()
             .call(Arc::new(to), request.clone(), Vec::new());
         Ok(call.await?.response)
-    }
-
-    /// Keeps the list in `path` current, beside the command and without holding it up, so that a
-    /// client stops calling a revoked node that goes on running.
-    fn hear_of_revocations(&self, members: Vec<Member>, path: PathBuf) {
-        for member in members.into_iter().take(INFORMANTS) {
-            let (dialer, path) = (self.dialer.clone(), path.clone());
-            self.runtime.spawn(async move {
-                let request = Request::Revocations(Vec::new());
-                let reply = dialer.call(Arc::new(member), request, Vec::new()).await;
-                let (known, before) = (dialer.revoked(), dialer.revoked().count());
-                if let Ok(Response::Revocations(theirs)) = reply.map(|reply| reply.response) {
-                    known.learn(&theirs);
-                }
-                if known.count() > before {
-                    let _ = tokio::task::block_in_place(|| save_state(&path, &known.all()));
-                }
-            });
-        }
     }
 
     fn network(&self) -> Arc<dyn Network> {

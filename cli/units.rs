@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 const DAY: u128 = 24 * 60 * 60 * 1000;
+const MINUTES_OR_MONTHS: &str = "write min for minutes or mo for months";
 
 /// Reads `4096`, `500M`, `1.5 GiB` or `2tb`. As in `cp` and `dd`, `M` and `MiB` are powers of
 /// 1024 and `MB` is a power of 1000.
@@ -37,6 +38,9 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         "y" | "year" | "years" => Some(365 * DAY),
         _ => None,
     };
+    if has_unit(text, "M") {
+        return Err(MINUTES_OR_MONTHS.to_owned());
+    }
     let text = text.to_lowercase();
     let (mut rest, mut milliseconds) = (text.trim(), 0u128);
     if rest == "0" {
@@ -51,6 +55,19 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
             return Ok(Duration::from_millis(total));
         }
     }
+}
+
+/// Reads how long versions are kept. Elsewhere `6m` is minutes, but to restic it is months.
+pub fn parse_retention(text: &str) -> Result<Duration, String> {
+    match has_unit(text, "m") {
+        true => Err(MINUTES_OR_MONTHS.to_owned()),
+        false => parse_duration(text),
+    }
+}
+
+fn has_unit(text: &str, unit: &str) -> bool {
+    let mut units = text.split(|c: char| !c.is_ascii_alphabetic());
+    units.any(|found| found == unit)
 }
 
 /// The value of the number and unit at the start of `text`, and what follows them.
@@ -89,6 +106,15 @@ mod tests {
             "", "M", "-1", "1,5G", "1.2.3", "5 MiBs", "1G 2M", "16E", "1e3",
         ] {
             assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn months_are_never_taken_for_minutes() {
+        assert_eq!(parse_retention("6mo"), parse_duration("180d"));
+        assert_eq!(parse_retention("6min"), parse_duration("6m"));
+        for refused in [parse_duration("6M"), parse_retention("1y6m3d")] {
+            assert_eq!(refused.unwrap_err(), MINUTES_OR_MONTHS);
         }
     }
 

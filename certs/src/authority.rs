@@ -11,7 +11,7 @@ use rcgen::{
 use rustls::pki_types::{CertificateDer, TrustAnchor};
 use serde::{Deserialize, Serialize};
 
-use crate::{CryptoError, MemberId, PublicKey, SecretKey};
+use crate::{CryptoError, MemberId, PublicKey, SecretKey, Signature};
 
 const AUTHORITY_NAME: &str = "dhtfs ring";
 /// The DER of `RDN { commonName = UTF8String }`, up to the text of [`AUTHORITY_NAME`].
@@ -121,6 +121,26 @@ pub struct Applicant {
     pub key: PublicKey,
     /// The key that goes into the recovery kit in its place, so that a kit never clones a node.
     pub recovery_key: PublicKey,
+    /// By `key`, of `recovery_key`. Without it, anyone with a ticket could have a key of their
+    /// own certified under another member's id.
+    pub signature: Signature,
+}
+
+impl Applicant {
+    const CONTEXT: &str = "dhtfs-applicant-v1";
+
+    pub(crate) fn new(key: &SecretKey, recovery_key: PublicKey) -> Self {
+        Self {
+            key: key.public(),
+            recovery_key,
+            signature: key.sign(Self::CONTEXT, &recovery_key.0),
+        }
+    }
+
+    /// Whether the holder of `key` has asked for this.
+    pub fn is_genuine(&self) -> bool {
+        (self.key).verify(Self::CONTEXT, &self.recovery_key.0, &self.signature)
+    }
 }
 
 /// The authority's answer to an [`Applicant`].

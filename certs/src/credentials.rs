@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut};
 
 use crate::{
     Admission, Applicant, Authority, CertificateError, CryptoError, MemberId, Peer, PublicKey,
-    Role, SecretKey,
+    Role, SecretKey, checksum,
 };
 
 /// The most copies of each block that a ring can be set to keep.
@@ -24,10 +24,7 @@ pub struct Credentials {
 impl Credentials {
     /// What the holder of `key` sends to be admitted.
     pub fn applicant(key: &SecretKey) -> Result<Applicant, CryptoError> {
-        Ok(Applicant {
-            key: key.public(),
-            recovery_key: recovery_key(key)?.public(),
-        })
+        Ok(Applicant::new(key, recovery_key(key)?.public()))
     }
 
     /// Joins `key` with the answer that the authority of `ring` gave to its application.
@@ -104,19 +101,20 @@ impl Credentials {
         bytes.put_u32_le(self.admission.certificate.len() as u32);
         bytes.put_slice(&self.admission.certificate);
         bytes.put_slice(&self.admission.recovery_certificate);
-        bytes
+        checksum::append(bytes)
     }
 
     /// Reads the form that [`to_bytes`](Self::to_bytes) writes.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, UnreadableCredentials> {
         match bytes.split_first() {
-            Some((&VERSION, rest)) => Self::decode(rest).ok_or(UnreadableCredentials::Damaged),
+            Some((&VERSION, _)) => Self::decode(bytes).ok_or(UnreadableCredentials::Damaged),
             Some((&version, _)) => Err(UnreadableCredentials::Version(version)),
             None => Err(UnreadableCredentials::Damaged),
         }
     }
 
-    fn decode(mut bytes: &[u8]) -> Option<Self> {
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut bytes = checksum::strip(bytes)?.get(1..)?;
         let copies = bytes.try_get_u8().ok()?;
         let (seed, bytes) = bytes.split_first_chunk()?;
         let (ring, mut bytes) = bytes.split_first_chunk()?;
@@ -173,9 +171,15 @@ mod tests {
         let read = Credentials::from_bytes(&bytes).unwrap();
         assert_eq!((read.id(), read.ring()), (node.id(), node.ring()));
         assert_eq!((read.role(), read.copies()), (Role::Node, 3));
-        for length in 0..70 + node.certificate().len() {
+        for length in 0..bytes.len() {
             let cut = Credentials::from_bytes(&bytes[..length]);
             assert_eq!(cut.unwrap_err(), UnreadableCredentials::Damaged);
+        }
+        for at in 1..bytes.len() {
+            bytes[at] ^= 2;
+            let rotten = Credentials::from_bytes(&bytes);
+            assert_eq!(rotten.unwrap_err(), UnreadableCredentials::Damaged);
+            bytes[at] ^= 2;
         }
         bytes[0] = 9;
         let newer = Credentials::from_bytes(&bytes);

@@ -3,7 +3,9 @@
 
 use crate::invitations::Invitation;
 use crate::ticket::PREFIX;
-use crate::{Authority, Credentials, PublicKey, Role, SecretKey, Ticket, TicketSecret, pasted};
+use crate::{
+    Authority, Credentials, PublicKey, Role, SecretKey, Ticket, TicketSecret, checksum, pasted,
+};
 
 /// A decoder's name, a check that says whether it accepted its input, and inputs that it accepts.
 pub type Target = (&'static str, fn(&[u8]) -> bool, fn() -> Vec<Vec<u8>>);
@@ -36,8 +38,9 @@ fn tickets() -> Vec<Vec<u8>> {
     vec![pasted::decode(PREFIX, &text).unwrap(), text.into_bytes()]
 }
 
-/// Reads the input as stored credentials, and as the issuer's account of a ticket.
+/// Reads the input as stored credentials, and as the issuer's account of a ticket, under a good checksum.
 fn key_file(input: &[u8]) -> bool {
+    let input = &checksum::append(input.to_vec())[..];
     let credentials = Credentials::from_bytes(input).ok();
     if let Some(Ok(kit)) = credentials.as_ref().map(Credentials::for_recovery) {
         assert!(Credentials::from_bytes(&kit.to_bytes()).is_ok());
@@ -58,46 +61,15 @@ fn key_files() -> Vec<Vec<u8>> {
     );
     let stored = |role| {
         let admission = authority.admit(&applicant, role, 3).unwrap();
-        Credentials::new(key(2), key(1).public(), admission)
+        let credentials = Credentials::new(key(2), key(1).public(), admission);
+        checksum::strip(&credentials.unwrap().to_bytes())
             .unwrap()
-            .to_bytes()
+            .to_vec()
     };
     let invitation = [&[1, 0, 2, 0, 0, 0][..], &[9; 8], &[3; 32]].concat();
     vec![stored(Role::Client), stored(Role::Admin), invitation]
 }
 
 #[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-    use proptest::sample::Index;
-    use proptest::test_runner::{Config, RngSeed, TestRunner};
-
-    #[test]
-    fn decoders_accept_sound_input_and_survive_its_mangling() {
-        for (name, check, seeds) in super::TARGETS {
-            let seeds = seeds();
-            assert!(seeds.iter().all(|seed| check(seed)), "{name}");
-            let edits = prop::collection::vec(any::<(Index, u8)>(), 0..4);
-            let mangle = |(seed, edits, cut): (Index, Vec<(Index, u8)>, Option<Index>)| {
-                let mut input = seed.get(&seeds).clone();
-                edits
-                    .iter()
-                    .for_each(|(at, byte)| *at.get_mut(&mut input) = *byte);
-                input.truncate(cut.map_or(usize::MAX, |cut| cut.index(input.len())));
-                check(&input);
-                Ok(())
-            };
-            let mut runner = TestRunner::new(Config {
-                rng_seed: RngSeed::Fixed(1),
-                failure_persistence: None,
-                ..Config::default()
-            });
-            let inputs = (
-                any::<Index>(),
-                edits,
-                prop::option::weighted(0.2, any::<Index>()),
-            );
-            runner.run(&inputs, mangle).expect(name);
-        }
-    }
-}
+#[path = "../../fuzz/mangling.rs"]
+mod tests;

@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::file::{self, FileError};
-use crate::{KeyringError, PublicKey, Role, TicketSecret, random};
+use crate::keyring::check_version;
+use crate::{KeyringError, PublicKey, Role, TicketSecret, checksum, random};
 
 const VERSION: u8 = 1;
 const LOCK: &str = "lock";
@@ -112,9 +113,13 @@ pub(crate) struct Invitation {
 
 impl Invitation {
     fn read(path: PathBuf) -> Result<Option<Self>, KeyringError> {
-        file::read(&path)?
-            .map(|bytes| Self::decode(&bytes).ok_or(KeyringError::Damaged(path)))
-            .transpose()
+        let Some(bytes) = file::read(&path)? else {
+            return Ok(None);
+        };
+        check_version(&path, &bytes, VERSION)?;
+        Self::decode(&bytes)
+            .map(Some)
+            .ok_or(KeyringError::Damaged(path))
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -122,11 +127,11 @@ impl Invitation {
         bytes.put_u32_le(self.uses);
         bytes.put_u64_le(self.expires);
         bytes.extend(self.admitted.iter().flat_map(|key| key.0));
-        bytes
+        checksum::append(bytes)
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
-        let mut bytes = bytes.strip_prefix(&[VERSION])?;
+        let mut bytes = checksum::strip(bytes)?.strip_prefix(&[VERSION])?;
         let role = Role::from_code(bytes.try_get_u8().ok()?)?;
         let uses = bytes.try_get_u32_le().ok()?;
         let expires = bytes.try_get_u64_le().ok()?;

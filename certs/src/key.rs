@@ -94,8 +94,25 @@ fn in_context(context: &str, message: &[u8]) -> Vec<u8> {
 }
 
 /// An Ed25519 signature.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "Halves", into = "Halves")]
 pub struct Signature(pub [u8; 64]);
+
+/// serde covers arrays only up to 32 items.
+#[derive(Serialize, Deserialize)]
+struct Halves([[u8; 32]; 2]);
+
+impl From<Signature> for Halves {
+    fn from(Signature(bytes): Signature) -> Self {
+        Self([0, 32].map(|half| std::array::from_fn(|i| bytes[half + i])))
+    }
+}
+
+impl From<Halves> for Signature {
+    fn from(Halves(halves): Halves) -> Self {
+        Self(std::array::from_fn(|i| halves[i / 32][i % 32]))
+    }
+}
 
 /// The SHA-256 of a member's public key. A node's id on the ring is the same bytes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 use crate::file::{self, FileError};
 use crate::{
     Authority, CertificateError, Credentials, CryptoError, Invitations, Role, SecretKey,
-    UnreadableCredentials,
+    UnreadableCredentials, checksum,
 };
 
+const KEY_VERSION: u8 = 1;
 const CREDENTIALS: &str = "credentials";
 const AUTHORITY: &str = "authority";
 const APPLICANT: &str = "applicant";
@@ -62,7 +63,7 @@ impl Keyring {
     /// [`lock`](Self::lock).
     pub fn keep(&self, authority: &Authority, copies: u8) -> Result<Credentials, KeyringError> {
         let credentials = Credentials::issue(authority, Role::Admin, copies)?;
-        file::write(&self.directory.join(AUTHORITY), authority.key().seed())?;
+        write_key(&self.directory.join(AUTHORITY), authority.key())?;
         self.save(&credentials)?;
         Ok(credentials)
     }
@@ -75,7 +76,7 @@ impl Keyring {
             return Ok(key);
         }
         let key = SecretKey::generate()?;
-        file::write(&path, key.seed())?;
+        write_key(&path, &key)?;
         Ok(key)
     }
 
@@ -86,14 +87,29 @@ impl Keyring {
     }
 }
 
+fn write_key(path: &Path, key: &SecretKey) -> Result<(), FileError> {
+    file::write(
+        path,
+        &checksum::append([&[KEY_VERSION][..], key.seed()].concat()),
+    )
+}
+
 fn read_key(path: &Path) -> Result<Option<SecretKey>, KeyringError> {
     let Some(bytes) = file::read(path)? else {
         return Ok(None);
     };
-    let seed = bytes
-        .try_into()
-        .map_err(|_| KeyringError::Damaged(path.to_owned()))?;
+    check_version(path, &bytes, KEY_VERSION)?;
+    let seed = checksum::strip(&bytes).and_then(|bytes| bytes.get(1..)?.try_into().ok());
+    let seed = seed.ok_or_else(|| KeyringError::Damaged(path.to_owned()))?;
     Ok(Some(SecretKey::from_seed(seed)?))
+}
+
+/// Refuses a file that is intact and starts with another version than `known`.
+pub(crate) fn check_version(path: &Path, bytes: &[u8], known: u8) -> Result<(), KeyringError> {
+    match checksum::strip(bytes) {
+        Some(&[found, ..]) if found != known => Err(KeyringError::Version(path.to_owned(), found)),
+        _ => Ok(()),
+    }
 }
 
 /// A keyring could not be read or changed.
@@ -116,7 +132,36 @@ pub enum KeyringError {
         /// What is wrong with them.
         cause: UnreadableCredentials,
     },
+    /// A file is in a format that this release does not know.
+    #[error("{0:?} has format version {1}, which needs a newer dhtfs")]
+    Version(PathBuf, u8),
     /// A file does not hold what it should.
     #[error("{0:?} is damaged")]
     Damaged(PathBuf),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_authoritys_key_comes_back_or_is_refused_by_name() {
+        let directory = tempfile::tempdir().unwrap();
+        let (keyring, path) = (
+            Keyring::new(directory.path().into()),
+            directory.path().join(AUTHORITY),
+        );
+        let ring = keyring.found(3).unwrap().ring();
+        assert_eq!(keyring.authority().unwrap().unwrap().key().public(), ring);
+        let mut rotten = std::fs::read(&path).unwrap();
+        rotten[0] ^= 2;
+        for (bytes, words) in [
+            (rotten, "is damaged"),
+            (checksum::append(vec![2]), "format version 2"),
+        ] {
+            std::fs::write(&path, bytes).unwrap();
+            let error = keyring.authority().unwrap_err().to_string();
+            assert!(error.contains(words), "{error}");
+        }
+    }
 }

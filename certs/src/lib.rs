@@ -3,6 +3,7 @@
 //! This crate knows nothing of blocks, Chord or sockets.
 
 mod authority;
+mod checksum;
 mod credentials;
 pub mod file;
 #[cfg(any(test, fuzzing))]

@@ -25,7 +25,7 @@ pub fn decode(prefix: &str, text: &str) -> Result<Vec<u8>, PasteError> {
 }
 
 /// Whether pasting may have added `c`: space, a quote, a bracket or an invisible mark.
-pub fn is_litter(c: char) -> bool {
+pub(crate) fn is_litter(c: char) -> bool {
     c.is_whitespace() || "\"'`<>‘’“”„«»\u{ad}\u{200b}\u{200e}\u{2060}\u{feff}".contains(c)
 }
 

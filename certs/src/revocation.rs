@@ -11,21 +11,18 @@ const CONTEXT: &str = "dhtfs-revocation-v1";
 pub struct Revocation {
     /// The member.
     pub member: MemberId,
-    /// In two halves, because serde covers arrays only up to 32 items.
-    signature: [[u8; 32]; 2],
+    signature: Signature,
 }
 
 impl Revocation {
     /// Signs one.
     pub fn new(authority: &Authority, member: MemberId) -> Self {
-        let Signature(bytes) = authority.key().sign(CONTEXT, &member.0);
-        let signature = [0, 32].map(|half| std::array::from_fn(|i| bytes[half + i]));
+        let signature = authority.key().sign(CONTEXT, &member.0);
         Self { member, signature }
     }
 
     /// Whether the authority of `ring` signed it.
     pub fn is_from(&self, ring: PublicKey) -> bool {
-        let signature = Signature(std::array::from_fn(|i| self.signature[i / 32][i % 32]));
-        ring.verify(CONTEXT, &self.member.0, &signature)
+        ring.verify(CONTEXT, &self.member.0, &self.signature)
     }
 }

@@ -86,6 +86,7 @@ fn damage_json(
         version,
         path,
         cause,
+        ..
     }: &Damage,
 ) -> Value {
     let object = json!({ "version": version.as_ref().map(label), "cause": cause.to_string() });
@@ -100,6 +101,7 @@ fn damage_line(
         version,
         path,
         cause,
+        ..
     }: &Damage,
 ) -> String {
     let top = version

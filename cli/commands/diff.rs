@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use dhtfs_client::tree::{Change, Content};
+use dhtfs_client::{Change, Content};
 use serde_json::json;
 
 use crate::context::Context;

@@ -23,7 +23,7 @@ pub struct Args {
     source: OsString,
     /// What the file or directory is to become [default: its name]
     dest: Option<PathBuf>,
-    /// Replace existing files that differ
+    /// Replace existing files
     #[arg(long)]
     overwrite: bool,
     /// Fetch at most this much a second, such as 2M
@@ -33,6 +33,10 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let output = context.output;
+    if args.dest.as_deref() == Some("-".as_ref()) {
+        let advice = "use `dhtfs cat` to write to stdout, or ./- for a file of that name";
+        return Err(Failure::usage(advice));
+    }
     let (files, selection) = Files::open_at(context, &args.source)?;
     files.session.ring().limit_download(args.limit_download);
     let destination = args.dest.unwrap_or_else(|| selection.name().into());

@@ -11,7 +11,8 @@ use crate::context::Context;
 use crate::describe::{counted, version_json, version_line};
 use crate::failure::Failure;
 use crate::files::{Files, confirm_removal};
-use crate::units::parse_duration;
+use crate::output::Output;
+use crate::units::parse_retention;
 
 /// Remove the versions that a policy does not keep
 ///
@@ -40,8 +41,8 @@ pub struct Args {
     /// The same for years
     #[arg(long, value_name = "N")]
     keep_yearly: Option<usize>,
-    /// Keep all that were made within this long before the newest, such as 30d
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    /// Keep all that were made within this long before the newest, such as 30d, 6mo or 1y
+    #[arg(long, value_name = "DURATION", value_parser = parse_retention)]
     keep_within: Option<Duration>,
     /// Only versions from this host
     #[arg(long)]
@@ -55,18 +56,21 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let policy = Policy {
-        last: args.keep_last.unwrap_or(0),
-        hourly: args.keep_hourly.unwrap_or(0),
-        daily: args.keep_daily.unwrap_or(0),
-        weekly: args.keep_weekly.unwrap_or(0),
-        monthly: args.keep_monthly.unwrap_or(0),
-        yearly: args.keep_yearly.unwrap_or(0),
-        within: args.keep_within.unwrap_or_default(),
-    };
+    let mut policy = Policy::default();
+    policy.last = args.keep_last.unwrap_or(0);
+    policy.hourly = args.keep_hourly.unwrap_or(0);
+    policy.daily = args.keep_daily.unwrap_or(0);
+    policy.weekly = args.keep_weekly.unwrap_or(0);
+    policy.monthly = args.keep_monthly.unwrap_or(0);
+    policy.yearly = args.keep_yearly.unwrap_or(0);
+    policy.within = args.keep_within.unwrap_or_default();
     policy.check()?;
     let files = Files::open(context)?;
-    let verdicts = policy.apply(candidates(&files, &args)?, &ZonedDateTime::now())?;
+    files.ensure_current()?;
+    let verdicts = policy.apply(
+        candidates(&files, &args, context.output)?,
+        &ZonedDateTime::now(),
+    )?;
     let (removed, kept): (Vec<_>, Vec<_>) = verdicts
         .iter()
         .partition(|verdict| verdict.reasons.is_empty());
@@ -109,7 +113,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     Ok(())
 }
 
-fn candidates(files: &Files, args: &Args) -> Result<Vec<Version>, Failure> {
+fn candidates(files: &Files, args: &Args, output: Output) -> Result<Vec<Version>, Failure> {
     let mut versions = if args.names.is_empty() {
         files.versions(None)?
     } else {
@@ -125,6 +129,13 @@ fn candidates(files: &Files, args: &Args) -> Result<Vec<Version>, Failure> {
             versions.extend(of_name);
         }
     }
+    if let Some(host) = &args.host
+        && !versions.is_empty()
+        && versions.iter().all(|version| version.host() != host)
+    {
+        let none = format!("no version is from the host {host:?}; `dhtfs devices` lists the hosts");
+        output.warn(none);
+    }
     versions.retain(|version| args.host.as_ref().is_none_or(|host| version.host() == host));
     Ok(versions)
 }
@@ -135,7 +146,11 @@ fn verdict_json(verdict: &Verdict) -> Value {
     object
 }
 
-fn verdict_line(Verdict { version, reasons }: &Verdict) -> String {
+fn verdict_line(
+    Verdict {
+        version, reasons, ..
+    }: &Verdict,
+) -> String {
     match reasons.is_empty() {
         true => format!("remove  {}", version_line(version)),
         false => format!(

@@ -33,6 +33,9 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let (home, output) = (&context.home, context.output);
+    if args.expires.is_zero() {
+        return Err(Failure::usage("--expires must be above zero"));
+    }
     for _ in 0..START_PATIENCE.div_duration_f32(GLANCE) as u32 {
         if home.is_locked(Lock::Serving)? || !home.is_locked(Lock::Daemon)? {
             break;
@@ -40,8 +43,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         std::thread::sleep(GLANCE);
     }
     let (keyring, authority) = (home.keyring(), home.authority("invite")?);
-    let is_up = home.is_locked(Lock::Daemon)? && home.is_locked(Lock::Serving)?;
-    let run = home.last_run()?.filter(|_| is_up).ok_or_else(|| {
+    let run = home.running_daemon()?.ok_or_else(|| {
         Failure::other("a ticket needs this home's node to answer it; start `dhtfs node` first")
     })?;
     let role = if args.client {

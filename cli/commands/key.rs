@@ -5,9 +5,10 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use dhtfs_chord::{Address, Member};
-use dhtfs_client::{Error, Membership, RecoveryKit, decode_text};
+use dhtfs_client::Error;
+use dhtfs_client::internal::{Membership, RecoveryKit, decode_text};
 use dhtfs_node::{Settings, parse_address};
-use dhtfs_rpc::{CallError, Dialer, Request, Response, load_state};
+use dhtfs_rpc::{CallError, Dialer, Request, Response};
 use serde_json::json;
 use tempfile::NamedTempFile;
 
@@ -97,7 +98,7 @@ fn members(context: &Context) -> Result<Vec<Member>, Failure> {
                 "the kit gets the addresses last known: {}",
                 failure.message
             ));
-            Ok(load_state(&context.home.paths().peers)?.unwrap_or_default())
+            context.home.peers()
         }
         Err(failure) => Err(failure),
     }

@@ -46,8 +46,7 @@ pub fn run(_: Args, context: &Context) -> Result<(), Failure> {
 async fn see_off(home: &Home, dialer: &Dialer, bar: &ProgressBar) -> Result<(), Failure> {
     let not_running =
         || Failure::other("this home's node is not running; start `dhtfs node`, then leave");
-    let is_up = home.is_locked(Lock::Daemon)? && home.is_locked(Lock::Serving)?;
-    let node = locally(&home.last_run()?.filter(|_| is_up).ok_or_else(not_running)?);
+    let node = locally(&home.running_daemon()?.ok_or_else(not_running)?);
     loop {
         let reply = dialer.call(node.clone(), Request::Leave, Vec::new()).await;
         match reply.map(|reply| reply.response) {

@@ -15,6 +15,7 @@ use crate::context::Context;
 use crate::embedded::Hosted;
 use crate::failure::Failure;
 use crate::home::Home;
+use crate::signals;
 
 const TICKET_USES: u32 = 1000;
 const TICKET_LIFETIME: Duration = Duration::from_secs(30 * 24 * 60 * 60);
@@ -28,7 +29,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let stop = context.stop_signal()?;
+    let stop = signals::stop_request(&context.runtime)?;
     let directory = tempfile::Builder::new().prefix("dhtfs-local-").tempdir();
     let directory = directory
         .map_err(|cause| Failure::other(format!("cannot make a temporary directory: {cause}")))?;

@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use dhtfs_client::tree::{Content, Metadata};
+use dhtfs_client::{Content, Metadata};
 use jiff::Timestamp;
 use serde_json::json;
 

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use dhtfs_client::{Client, Volume};
+use dhtfs_client::Client;
+use dhtfs_client::internal::Volume;
 use fuser::{Config, INodeNo, MountOption, Notifier};
 use serde_json::json;
 use tokio::sync::oneshot;
@@ -18,6 +19,7 @@ use crate::describe::{shown, with_text};
 use crate::failure::Failure;
 use crate::files::{Files, parse_cache};
 use crate::fuse::Fuse;
+use crate::signals;
 
 /// Each waits for the ring on behalf of one request.
 const THREADS: usize = 16;
@@ -38,7 +40,7 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let directory = &args.dir;
     check_empty(directory)?;
-    let stop = context.stop_signal()?;
+    let stop = signals::stop_request(&context.runtime)?;
     let files = Files::open(context)?;
     let client = Client::new(context.home.root(), files.session.ring().clone());
     let volume = Arc::new(Volume::new(client, args.cache)?);

@@ -19,6 +19,7 @@ use crate::home::{DEFAULT_COPIES, Home, Lock};
 use crate::http::Listener;
 use crate::log;
 use crate::output::{Output, plain};
+use crate::signals;
 
 /// A stop that takes longer is cut short. All that the node has acknowledged is on the disk.
 const STOP_DEADLINE: Duration = Duration::from_secs(4);
@@ -56,9 +57,9 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     }
 }
 
-/// Resolves at SIGINT or SIGTERM. The process then ends in time, whatever it is waiting for.
+/// Resolves at a request to stop. The process then ends in time, whatever it is waiting for.
 fn stop_request(context: &Context) -> Result<impl Future + use<>, Failure> {
-    let signal = context.stop_signal()?;
+    let signal = signals::stop_request(&context.runtime)?;
     Ok(context.runtime.spawn(async {
         signal.await;
         notify(NotifyState::Stopping);
@@ -146,6 +147,26 @@ fn defaults(home: &Home) -> Result<Settings, Failure> {
     Ok(settings)
 }
 
+/// A flag counts for one run, and a node that loses these unnoticed may fill a disk or a site.
+fn warn_of_lapses(home: &Home, now: &Settings) -> Result<(), Failure> {
+    let Some(last) = home.last_run()?.map(|last| last.settings) else {
+        return Ok(());
+    };
+    let lapses = [
+        (
+            "capacity",
+            last.capacity.is_some() && now.capacity.is_none(),
+        ),
+        ("zone", last.zone.is_some() && now.zone.is_none()),
+    ];
+    for (setting, _) in lapses.iter().filter(|(_, has_lapsed)| *has_lapsed) {
+        tracing::warn!(
+            "the node last ran with a {setting} and now has none; config.toml can keep one"
+        );
+    }
+    Ok(())
+}
+
 /// Starts the node of `home` as its daemon. It stays that while the returned lock is held.
 pub async fn start(
     home: &Home,
@@ -178,6 +199,7 @@ pub async fn start(
     if !credentials.role().is_node() {
         return may_not("this home is a client");
     }
+    warn_of_lapses(home, &settings)?;
     let server = Server::start(
         home.paths(),
         &keyring,

@@ -2,7 +2,8 @@
 
 use std::ffi::OsString;
 
-use dhtfs_client::{Publication, Published, check_label};
+use dhtfs_client::internal::check_label;
+use dhtfs_client::{Publication, Published};
 use serde_json::{Value, json};
 
 use crate::context::Context;
@@ -50,6 +51,7 @@ fn publish(label: &str, source: OsString, context: &Context) -> Result<(), Failu
     let Published {
         publication,
         copies,
+        ..
     } = files.publish(label, &selection, &Bar::new(output, "claiming"))?;
     let (number, bytes) = (publication.number, size(publication.bytes));
     output.note(format!("published {label}, number {number}: {bytes}"));

@@ -10,6 +10,7 @@ use crate::failure::Failure;
 use crate::files::{Files, parse_cache};
 use crate::gateway::{self, MAX_REQUESTS};
 use crate::http::{Listener, parse_address};
+use crate::signals;
 
 const DEFAULT_PORT: u16 = 8080;
 
@@ -28,7 +29,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let (output, stop) = (context.output, context.stop_signal()?);
+    let (output, stop) = (context.output, signals::stop_request(&context.runtime)?);
     let listener = context.runtime.block_on(Listener::bind(args.listen))?;
     let files = Files::open(context)?;
     let client = Client::new(context.home.root(), files.session.ring().clone());

@@ -1,12 +1,12 @@
 //! `dhtfs status`.
 
 use dhtfs_chord::{Member, NodeId, Standing};
-use dhtfs_client::ring::{NodeStatus, Status, Verdict};
+use dhtfs_client::internal::{NodeStatus, Status, Verdict};
 use dhtfs_rpc::node_id;
-use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use crate::context::Context;
+use crate::describe::size;
 use crate::failure::Failure;
 use crate::output::plain;
 use crate::session::Session;
@@ -105,7 +105,6 @@ fn row(node: &NodeStatus, me: NodeId) -> [String; 7] {
     let member = &node.member;
     let usage = node.report.as_ref().ok().map(|report| report.usage);
     let mine = if member.id == me { " (this home)" } else { "" };
-    let size = |bytes| HumanBytes(bytes).to_string();
     [
         Some(format!("{:.8}{mine}", member.id)),
         address(member),

@@ -5,9 +5,8 @@ use std::io;
 use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::{Path, PathBuf};
 
-use dhtfs_client::{
-    Client, Error, Input, Progress, UploadOptions, Uploaded, check_name, default_names,
-};
+use dhtfs_client::internal::{check_name, default_names};
+use dhtfs_client::{Client, Error, Input, Progress, UploadOptions, Uploaded};
 use serde_json::{Value, json};
 
 use crate::context::Context;
@@ -150,14 +149,12 @@ impl Args {
     }
 
     fn options(&self) -> Result<UploadOptions, Failure> {
-        let mut options = UploadOptions {
-            public: self.public,
-            min_copies: self.min_copies.map(NonZeroUsize::get),
-            host: self.host.clone(),
-            exclude_caches: self.exclude_caches,
-            one_file_system: self.one_file_system,
-            ..UploadOptions::default()
-        };
+        let mut options = UploadOptions::default();
+        options.public = self.public;
+        options.min_copies = self.min_copies.map(NonZeroUsize::get);
+        options.host = self.host.clone();
+        options.exclude_caches = self.exclude_caches;
+        options.one_file_system = self.one_file_system;
         self.exclude_file
             .iter()
             .try_for_each(|path| options.excludes.add_file(path))?;

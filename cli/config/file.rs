@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use dhtfs_client::decode_text;
+use dhtfs_client::internal::decode_text;
 use toml::de::{DeTable, DeValue};
 
 use super::Given;

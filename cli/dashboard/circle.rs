@@ -4,7 +4,7 @@ use std::f64::consts::{PI, TAU};
 use std::fmt::{self, Display, Formatter};
 
 use dhtfs_chord::{Id, NodeId};
-use dhtfs_client::ring::{NodeStatus, Status};
+use dhtfs_client::internal::{NodeStatus, Status};
 
 use super::probe::Trace;
 use super::survey::Survey;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::UNIX_EPOCH;
 
-use dhtfs_client::ring::Status;
+use dhtfs_client::internal::Status;
 use dhtfs_node::Node;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::ConstCounter;

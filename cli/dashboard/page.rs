@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use dhtfs_chord::{Id, Member, NodeId};
-use dhtfs_client::ring::{NodeStatus, Status, Verdict};
+use dhtfs_client::internal::{NodeStatus, Status, Verdict};
 
 use super::circle::{Circle, fill, marks};
 use super::probe::Trace;

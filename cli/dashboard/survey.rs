@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_chord::Id;
-use dhtfs_client::ring::Status;
+use dhtfs_client::internal::Status;
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify, watch};
 use tokio::task::spawn_blocking;

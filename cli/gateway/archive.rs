@@ -2,7 +2,7 @@
 
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::http::{StatusCode, Version};
-use dhtfs_client::tree::Directory;
+use dhtfs_client::Directory;
 
 use super::reply::{Refusal, Reply};
 use super::{Asked, conditions, media};

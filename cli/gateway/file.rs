@@ -7,8 +7,7 @@ use axum::http::header::{
     CONTENT_TYPE,
 };
 use axum::http::{Response, StatusCode};
-use dhtfs_client::Error;
-use dhtfs_client::content::File;
+use dhtfs_client::{Error, File};
 
 use super::conditions::{self, Part};
 use super::reply::{Refusal, Reply};

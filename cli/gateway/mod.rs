@@ -21,8 +21,8 @@ use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
 use axum::response::Response;
 use axum::routing::get;
-use dhtfs_client::tree::{Browser, Content, Node};
-use dhtfs_client::{AnyLink, Client};
+use dhtfs_client::internal::Browser;
+use dhtfs_client::{AnyLink, Client, Content, Node};
 use percent_encoding::percent_decode_str;
 use tokio::sync::Semaphore;
 

@@ -1,7 +1,7 @@
 //! Serves a directory as a page of links, or several pages if it is long.
 
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
-use dhtfs_client::tree::{Content, Directory, Entry};
+use dhtfs_client::{Content, Directory, Entry};
 use jiff::Timestamp;
 
 use super::media::encoded;

@@ -11,6 +11,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// The class of an [`Error`]. Each has its own exit code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum ErrorKind {
     /// Any failure not named below.
     Other,
@@ -66,6 +67,12 @@ pub enum Error {
     },
     #[error("the cipher refused to seal a block")]
     Seal,
+    #[error("nothing was stored, since it could not be read back: {reason}")]
+    Unreadable { reason: &'static str },
+    #[error(
+        "{path:?} has too many large directories inside each other to be read back; exclude it"
+    )]
+    TooNested { path: PathBuf },
 
     #[error("this is not a dhtfs link")]
     NotALink,
@@ -127,6 +134,8 @@ pub enum Error {
     #[error(transparent)]
     Keyring(#[from] dhtfs_certs::KeyringError),
     #[error(transparent)]
+    Endpoint(#[from] dhtfs_rpc::EndpointError),
+    #[error(transparent)]
     Crypto(#[from] dhtfs_certs::CryptoError),
 
     #[error("{name:?} cannot be a name: {reason}; choose one with --name")]
@@ -136,6 +145,8 @@ pub enum Error {
     },
     #[error("nothing is stored under the name {name:?}; `dhtfs ls` lists the names")]
     NoSuchName { name: OsString },
+    #[error("that is a path; give the name under which it is stored, as `dhtfs ls` lists it")]
+    PathForName,
     #[error("{name:?} has no version {label:?}; `dhtfs versions` lists them")]
     NoSuchVersion { name: OsString, label: String },
     #[error("{name:?} has several such versions; choose among {}", labels.join(", "))]
@@ -179,7 +190,7 @@ pub enum Error {
     #[error("{prefix:?} is too short to name one device; give more digits")]
     VagueDevice { prefix: String },
 
-    #[error("{home:?} is in no ring yet; upload something first")]
+    #[error("{home:?} is in no ring yet; see `dhtfs init` and `dhtfs join`")]
     NoRing { home: PathBuf },
     #[error("{home:?} has another owner, whose files would be lost; import into a new --home")]
     OtherOwner { home: PathBuf },
@@ -205,9 +216,12 @@ impl Error {
             | Self::Thread(_)
             | Self::UnknownFormat { .. }
             | Self::Seal
+            | Self::Unreadable { .. }
+            | Self::TooNested { .. }
             | Self::File(_)
             | Self::State(_)
             | Self::Keyring(_)
+            | Self::Endpoint(_)
             | Self::Crypto(_)
             | Self::Superseded
             | Self::NewDevice
@@ -240,6 +254,7 @@ impl Error {
             | Self::EmptyPassphrase
             | Self::BadExclude { .. } => ErrorKind::Usage,
             Self::NoSuchName { .. }
+            | Self::PathForName
             | Self::NoSuchVersion { .. }
             | Self::NoSuchDevice { .. }
             | Self::NoSuchLink { .. }
@@ -274,6 +289,7 @@ impl Error {
     }
 
     /// A failed system call; `action` completes "cannot …".
+    #[doc(hidden)]
     pub fn io(action: &'static str, path: impl AsRef<Path>, cause: impl Into<io::Error>) -> Self {
         Self::Io {
             action,

@@ -3,16 +3,17 @@
 use std::path::Path;
 
 use argon2::{Algorithm, Argon2, Params, Version};
-use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
 use bytes::{Buf, BufMut};
 use dhtfs_certs::pasted::{self, PasteError};
-use dhtfs_certs::{Authority, Credentials, Keyring, SecretKey, random};
+use dhtfs_certs::{Authority, Credentials, Keyring, SecretKey, UnreadableCredentials, random};
 use dhtfs_chord::Member;
 use dhtfs_rpc::{codec, load_state, save_state, verify_member};
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::error::{Error, Result};
 use crate::owner::Owner;
+use crate::siv;
 
 pub(crate) const PREFIX: &str = "dhtfs-kit:";
 const VERSION: u8 = 1;
@@ -124,7 +125,10 @@ impl RecoveryKit {
 
     /// What lets its holder speak to the ring as a client.
     pub fn credentials(&self) -> Result<Credentials> {
-        Credentials::from_bytes(&self.credentials).map_err(|_| damaged())
+        Credentials::from_bytes(&self.credentials).map_err(|cause| match cause {
+            UnreadableCredentials::Version(found) => Error::UnknownKitFormat { found },
+            UnreadableCredentials::Damaged => damaged(),
+        })
     }
 
     /// Adds nodes that have joined or moved since the kit was made.
@@ -163,9 +167,8 @@ impl RecoveryKit {
             .into_iter()
             .for_each(|n| header.put_u32_le(n));
         header.put_slice(&salt);
-        let cipher = cipher(cost, &salt, passphrase).ok_or(Error::Seal)?;
-        (cipher.seal_in_place_append_tag(nonce(), Aad::from(&header), &mut body))
-            .map_err(|_| Error::Seal)?;
+        let key = stretch(cost, &salt, passphrase).ok_or(Error::Seal)?;
+        siv::seal(&key, &header, &mut body)?;
         let text = pasted::encode(PREFIX, &[header, body].concat());
         let lines = text.as_bytes().chunks(LINE_CHARACTERS);
         Ok(lines
@@ -198,12 +201,10 @@ impl RecoveryKit {
             }
             .into());
         }
-        let header = Aad::from(&bytes[..bytes.len() - sealed.len()]);
-        let cipher = cipher(cost, salt, &passphrase()?).ok_or_else(damaged)?;
+        let header = &bytes[..bytes.len() - sealed.len()];
+        let key = stretch(cost, salt, &passphrase()?).ok_or_else(damaged)?;
         let mut sealed = sealed.to_vec();
-        let plain = cipher
-            .open_in_place(nonce(), header, &mut sealed)
-            .map_err(|_| Error::WrongPassphrase)?;
+        let plain = siv::open(&key, header, &mut sealed).ok_or(Error::WrongPassphrase)?;
         Ok(codec::decode(plain).map_err(|_| damaged())?)
     }
 }
@@ -219,19 +220,15 @@ fn split(mut bytes: &[u8]) -> Option<(Cost, &[u8; 16], &[u8])> {
     Some((cost, salt, sealed))
 }
 
-fn cipher(cost: Cost, salt: &[u8], passphrase: &[u8]) -> Option<LessSafeKey> {
+fn stretch(cost: Cost, salt: &[u8], passphrase: &[u8]) -> Option<[u8; 32]> {
     let mut key = [0; 32];
     let params = Params::new(cost.kibibytes, cost.passes, cost.lanes, Some(key.len())).ok()?;
     let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
+    // Keyboards and systems differ in how they compose an accented letter.
+    let composed = str::from_utf8(passphrase).map(|text| text.nfc().collect::<String>());
+    let passphrase = composed.as_ref().map_or(passphrase, String::as_bytes);
     argon2.hash_password_into(passphrase, salt, &mut key).ok()?;
-    UnboundKey::new(&AES_256_GCM_SIV, &key)
-        .ok()
-        .map(LessSafeKey::new)
-}
-
-/// The salt makes every key new.
-fn nonce() -> Nonce {
-    Nonce::assume_unique_for_key([0; 12])
+    Some(key)
 }
 
 fn keyring(home: &Path) -> Keyring {
@@ -345,5 +342,20 @@ mod tests {
             });
             prop_assert!(opened.is_err());
         }
+    }
+
+    #[test]
+    fn a_passphrase_opens_however_its_accents_are_composed() {
+        let key = |passphrase: &[u8]| {
+            let cost = Cost {
+                kibibytes: 8,
+                passes: 1,
+                lanes: 1,
+            };
+            stretch(cost, &[0; 16], passphrase).unwrap()
+        };
+        assert_eq!(key("caf\u{e9}".as_bytes()), key("cafe\u{301}".as_bytes()));
+        assert_ne!(key("caf\u{e9}".as_bytes()), key(b"cafe"));
+        assert_ne!(key(b"caf\xe9"), key(b"caf\xe8"));
     }
 }

@@ -1,9 +1,45 @@
-//! Upload, download, catalog, prune and check for dhtfs.
+//! Stores files in a dhtfs ring and reads them back, as the `dhtfs` command does.
+//!
+//! A [`Client`] works from a *home*: the directory that `dhtfs join` or `dhtfs key import` has
+//! made a member of a ring. It shares that home's files and versions with the command, and may
+//! run beside it.
+//!
+//! ```no_run
+//! use dhtfs_client::{Client, Input, UploadOptions};
+//!
+//! # fn main() -> dhtfs_client::Result<()> {
+//! let client = Client::open("/var/lib/dhtfs")?;
+//! let input = Input::Path("Documents".as_ref());
+//! let uploaded = client.upload("documents".as_ref(), input, &UploadOptions::default(), &())?;
+//! println!("{} has {} copies", uploaded.version.link(), uploaded.copies);
+//!
+//! let letter = client.find("documents/letter.txt".as_ref())?;
+//! client.read(&letter, 0, None, &mut std::io::stdout(), &())?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | store a file, a tree or a stream | [`Client::upload`] |
+//! | name something stored | [`Client::find`], [`Client::versions`] |
+//! | read it | [`Client::download`], [`Client::read`] |
+//! | look inside | [`Client::stat`], [`Client::list`], [`Client::diff`] |
+//! | prove that it can be restored | [`Client::check`] |
+//! | delete | [`Policy`], [`Client::remove`], [`Client::prune`] |
+//! | hand out a link that stays current | [`Client::publish`] |
+//!
+//! Every call blocks; async code wraps it in `spawn_blocking` or the like. Long ones take a
+//! [`Progress`] that can watch and cancel them, for which `&()` will do. Match a failure on its
+//! [`ErrorKind`]. Work on a tree goes on past an entry that fails, and lists it in the result's
+//! [`Problems`]. Warnings go to `tracing`.
+//!
+//! All that is documented here keeps working in later releases.
 
 mod blocks;
 mod catalog;
 mod client;
-pub mod content;
+mod content;
 mod device;
 mod error;
 #[cfg(any(test, fuzzing))]
@@ -12,22 +48,38 @@ mod kit;
 mod owner;
 mod pointer;
 mod retention;
-pub mod ring;
+mod ring;
+mod siv;
 mod text;
-pub mod tree;
+mod tree;
 mod volume;
 
-pub use blocks::{BlockSink, BlockSource, Delivery, Pending, Progress};
-pub use catalog::{Version, check_name};
+pub use blocks::Progress;
+pub use catalog::Version;
 pub use client::{
     Checked, Client, Damage, Device, Input, Pruned, Publication, Published, Selection,
-    UploadOptions, Uploaded, check_label, default_names,
+    UploadOptions, Uploaded,
 };
+pub use content::{File, Link, LinkKind, Totals};
 pub use device::DeviceId;
+pub use dhtfs_storage::BlockId;
 pub use error::{Error, ErrorKind, Result};
-pub use kit::{Membership, RecoveryKit};
 pub use pointer::{AnyLink, PublishedLink};
 pub use retention::{Policy, Verdict};
-pub use ring::Ring;
-pub use text::decode_text;
-pub use volume::{Inode, Listed, OpenDirectory, Volume};
+pub use ring::{RingError, Shortage};
+pub use tree::{
+    Change, Content, Directory, Entry, Excludes, Metadata, Node, Problems, Restored, Timestamp,
+};
+
+/// What only the `dhtfs` command and its tests need. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::blocks::{BlockSource, Pending};
+    pub use crate::catalog::check_name;
+    pub use crate::client::{check_label, default_names};
+    pub use crate::kit::{Membership, RecoveryKit};
+    pub use crate::ring::{NodeStatus, OwnNode, Ring, Status, Verdict};
+    pub use crate::text::decode_text;
+    pub use crate::tree::{Browser, Kind, OpenFile, resolve, verify};
+    pub use crate::volume::{Inode, OpenDirectory, Volume};
+}

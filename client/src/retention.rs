@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 
 /// What to keep of each name from each host. A version stays if any rule keeps it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Policy {
     /// The newest versions.
     pub last: usize,
@@ -30,6 +31,7 @@ pub struct Policy {
 
 /// What a [`Policy`] makes of one version.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Verdict {
     /// The version.
     pub version: Version,

@@ -132,7 +132,10 @@ async fn refresh_peers(
 #[derive(Debug, thiserror::Error)]
 pub enum JoinError {
     /// It shares another ring with others.
-    #[error("this home is a member of another ring, and not its only one; use a new --home")]
+    #[error(
+        "this home is a member of another ring, and not its only one; use a new --home, or \
+         `dhtfs retire` the other nodes if they are gone for good"
+    )]
     OtherRing,
     /// Its node is serving another ring.
     #[error("this home's node is running in its own ring; stop it first")]

@@ -6,13 +6,15 @@ use std::time::Duration;
 use dhtfs_chord::{Host, Member, NodeId, Retirement, Router, Standing, choose_slots, next_move};
 use dhtfs_rpc::{Refusal, Request, Response, node_id, sign_member};
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::{Node, Parts};
 
 const RECORD_CHECK: Duration = Duration::from_millis(500);
 /// Moving positions moves blocks, so it waits until the ring has not changed for this long.
 const CALM: Duration = Duration::from_secs(15 * 60);
+/// A `leave` that waits hears within this time that the node gave up. A later one starts anew.
+const NEWS_LIFETIME: Duration = Duration::from_secs(10);
 
 /// What a node keeps between runs, beside its store.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,7 +31,7 @@ pub struct Memory {
 #[derive(Default)]
 pub(crate) struct Departure {
     /// Set when a hand-over was given up, until the home that asked has been told.
-    abandoned: Mutex<bool>,
+    abandoned: Mutex<Option<Instant>>,
 }
 
 /// The record with which a node starts. It is always a new version, which tells the others
@@ -129,7 +131,10 @@ impl Node {
     /// Starts a hand-over of everything, which repair carries out, or says how it is going.
     pub(crate) fn leave(&self) -> Result<Response, Refusal> {
         let mut abandoned = self.departure.abandoned.lock();
-        if std::mem::take(&mut *abandoned) {
+        if abandoned
+            .take()
+            .is_some_and(|at| at.elapsed() < NEWS_LIFETIME)
+        {
             return Err(Refusal::NoHeirs);
         }
         if !self.is_leaving() {
@@ -151,7 +156,7 @@ impl Node {
     /// Gives up leaving, because the others cannot take everything.
     pub(crate) fn stay(&self) {
         let mut abandoned = self.departure.abandoned.lock();
-        *abandoned = true;
+        *abandoned = Some(Instant::now());
         self.announce(Standing::Active);
     }
 

@@ -58,6 +58,9 @@ impl Reception {
         let (node, member) = (&self.notebook.node, applicant.key.id());
         let unknown = Refusal::Ticket(Rejection::Unknown);
         let authority = self.authority.as_ref().ok_or(unknown)?;
+        if !applicant.is_genuine() {
+            return Err(Refusal::Malformed);
+        }
         let redeemed = (self.invitations).redeem(&secret, applicant.key, SystemTime::now());
         let role = redeemed.map_err(|e| failed(&e))?.map_err(Refusal::Ticket)?;
         if self.notebook.revoked.contains(member) {

@@ -10,7 +10,7 @@ use dhtfs_rpc::{Dialer, EndpointError, Listener, StateError, load_state, member_
 use dhtfs_storage::{Error as StoreError, Options, Store};
 use serde::{Deserialize, Serialize};
 use tokio::task::{JoinSet, spawn_blocking};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::advertise::{self, Unreachable};
 use crate::notebook::Notebook;
@@ -20,6 +20,7 @@ use crate::{LastRun, Memory, Node, Parts, Paths, Settings};
 
 /// A node serves after this long even if no peer has answered.
 const JOIN_PATIENCE: Duration = Duration::from_secs(4);
+const PORT_PATIENCE: Duration = Duration::from_secs(5);
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
 
 /// What to do when the address to listen on cannot be had.
@@ -59,7 +60,7 @@ impl Server {
         if revoked.contains(credentials.id()) {
             return Err(StartError::Revoked);
         }
-        let listener = bind(settings.listen, port, last.as_ref(), credentials)?;
+        let listener = bind_patiently(settings.listen, port, last.as_ref(), credentials).await?;
         let listener = listener.shutting_out(revoked.clone());
         let address = listener.address().map_err(StartError::Socket)?;
         let (directory, capacity) = (paths.store.clone(), settings.capacity);
@@ -188,6 +189,29 @@ fn tolerating_damage<T>(loaded: Result<Option<T>, StateError>) -> Result<Option<
             Ok(None)
         }
         other => other,
+    }
+}
+
+/// A node inside another command may have just made way, and its port closes a moment later.
+async fn bind_patiently(
+    wanted: SocketAddr,
+    port: Port,
+    last: Option<&LastRun>,
+    credentials: &Credentials,
+) -> Result<Listener, EndpointError> {
+    let was_ours = last.is_some_and(|last| last.local.port() == wanted.port());
+    let deadline = Instant::now() + PORT_PATIENCE;
+    loop {
+        match bind(wanted, port, last, credentials) {
+            Err(EndpointError::Bind { cause, .. })
+                if was_ours
+                    && cause.kind() == io::ErrorKind::AddrInUse
+                    && Instant::now() < deadline =>
+            {
+                sleep(PORT_PATIENCE / 100).await;
+            }
+            bound => return bound,
+        }
     }
 }
 

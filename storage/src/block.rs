@@ -5,7 +5,7 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::BlockId;
+use crate::{BlockId, Claim};
 
 /// One of a store's two id spaces.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -19,6 +19,11 @@ pub enum Shelf {
 impl Shelf {
     /// Both shelves.
     pub const ALL: [Self; 2] = [Self::Blocks, Self::Records];
+
+    /// Whether a row with these claims is live.
+    pub(crate) fn keeps(self, claims: &[Claim]) -> bool {
+        self == Self::Records || claims.iter().any(Claim::is_live)
+    }
 }
 
 /// Bytes with the id that they hash to.

@@ -12,7 +12,7 @@ pub const MAX_CLAIMS: usize = 256;
 pub const MAX_ACCOUNTS: usize = 32 << 10;
 
 /// The largest body that is also kept in its row.
-pub(crate) const MAX_INLINE_BYTES: usize = 2 << 10;
+pub(crate) const MAX_ROW_BODY_BYTES: usize = 2 << 10;
 
 /// The size at which a segment is closed, where there is plenty of room.
 pub(crate) const MAX_SEGMENT_BYTES: u64 = 16 << 20;

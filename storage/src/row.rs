@@ -20,7 +20,7 @@ pub struct Row {
 impl Row {
     /// Whether the block is to be kept.
     pub fn is_live(&self, shelf: Shelf) -> bool {
-        shelf == Shelf::Records || self.claims.iter().any(Claim::is_live)
+        shelf.keeps(&self.claims)
     }
 }
 

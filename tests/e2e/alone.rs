@@ -92,3 +92,55 @@ fn only_what_has_changed_is_sent_again() {
     assert!((1..9 << 20).contains(&after_edit), "{after_edit}");
     assert!(home.run(&["cat", "file"]).success().stdout == bytes);
 }
+
+#[test]
+fn a_node_takes_its_port_back_from_a_command_and_warns_of_a_lapsed_setting() {
+    let mut node = Node::start(Home::new(), &["--zone", "attic"]);
+    node.stop();
+    let home = Home::new();
+    fs::rename(node.home.path(), home.path()).unwrap();
+    drop(node);
+    let mut gateway = home.spawn(&["serve", "--listen", "127.0.0.1:0"]);
+    wait_until("the gateway serves", || gateway.stdout().contains('\n'));
+    // The port may have gone to another test meanwhile, and the gateway's node to another port.
+    let status = home.json(&["status"]);
+    let listen = status["nodes"][0]["address"].as_str().unwrap();
+    let mut daemon = home.spawn(&["node", "--listen", listen]);
+    wait_until("the node has started or failed", || {
+        daemon.stdout().contains('\n') || !daemon.is_running()
+    });
+    assert!(daemon.is_running(), "{}", daemon.stderr());
+    gateway.signal(Signal::TERM);
+    gateway.finish().success();
+    daemon.signal(Signal::TERM);
+    daemon.finish().fails(0, "last ran with a zone");
+}
+
+#[test]
+fn ctrl_c_leaves_no_version_of_a_pipe_that_it_cut_short() {
+    use std::io::Write;
+    let home = Home::new();
+    home.feed(&["upload", "-", "--name", "first"], b"first")
+        .success();
+    // With no room for its last words, the process outlives the end of its input.
+    let (mut last_words, stderr) = std::io::pipe().unwrap();
+    rustix::fs::fcntl_setfl(&stderr, rustix::fs::OFlags::NONBLOCK).unwrap();
+    while (&stderr).write(&[b'.'; 4096]).is_ok() {}
+    rustix::fs::fcntl_setfl(&stderr, rustix::fs::OFlags::empty()).unwrap();
+    let mut command = home.command(&["upload", "-", "--name", "cut"]);
+    let mut upload = command
+        .stdin(std::process::Stdio::piped())
+        .stderr(stderr)
+        .spawn()
+        .unwrap();
+    drop(command);
+    let mut pipe = upload.stdin.take().unwrap();
+    pipe.write_all(&noise(1, 1 << 20)).unwrap();
+    rustix::process::kill_process(rustix::process::Pid::from_child(&upload), Signal::INT).unwrap();
+    drop(pipe);
+    for _ in 0..5 {
+        home.run(&["cat", "cut"]).fails(4, "nothing is stored");
+    }
+    std::io::copy(&mut last_words, &mut std::io::sink()).unwrap();
+    assert_eq!(upload.wait().unwrap().code(), Some(130));
+}

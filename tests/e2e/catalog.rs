@@ -107,3 +107,27 @@ fn a_record_from_a_later_release_stops_prune_and_nothing_else() {
     home.run(&["prune"]).fails(1, &record.id().to_string());
     assert_eq!(home.json(&["status"])["nodes"][0]["blocks"], 1);
 }
+
+#[test]
+fn a_record_of_a_later_version_is_named_and_left_alone() {
+    let home = Home::new();
+    home.feed(&["upload", "-", "--name", "old"], b"old")
+        .success();
+    let current = Scribe::of(&home).version(1);
+    let bytes = [&[2], &current.bytes()[1..]].concat();
+    let later = Block::record(current.id().address(), bytes.into());
+    plant(&home, [later.clone()]);
+    assert!(
+        home.run(&["ls"])
+            .fails(0, "record version 2")
+            .text()
+            .contains("old")
+    );
+    home.run(&["prune"]);
+    assert!(
+        store(&home)
+            .read(Shelf::Records, later.id())
+            .unwrap()
+            .is_some()
+    );
+}

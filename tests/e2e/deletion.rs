@@ -256,3 +256,39 @@ fn a_lost_manifest_costs_only_its_files_and_its_version_can_be_removed() {
     home.ok(&["prune"]);
     assert_eq!(home.json(&["status"])["nodes"][0]["blocks"], 0);
 }
+
+#[test]
+fn a_pipe_that_was_given_as_a_path_is_not_read_twice() {
+    let cluster = Cluster::start(1);
+    let home = cluster.client();
+    let (upload, mut pipe) = Running::piped(home.command(&["upload", "/dev/stdin", "--name", "p"]));
+    pipe.write_all(&noise(1, 12 * MIB)).unwrap();
+    wait_until("the upload has claimed blocks", || {
+        unfinished_bytes(&home) > MIB
+    });
+    let devices = home.json(&["devices"]);
+    home.ok(&[
+        "devices",
+        "retire",
+        devices["devices"][0]["id"].as_str().unwrap(),
+    ]);
+    drop(pipe);
+    upload.finish().fails(1, "there is no version");
+    assert!(titles(&home).is_empty());
+}
+
+#[test]
+fn nothing_is_removed_while_the_catalog_may_be_partial() {
+    let mut cluster = Cluster::start(3);
+    let home = cluster.client();
+    for text in [b"one", b"two"] {
+        home.feed(&["upload", "-", "--name", "note"], text)
+            .success();
+    }
+    cluster.nodes[1].stop();
+    cluster.nodes[2].stop();
+    for command in [&["rm", "note@1"][..], &["forget", "--keep-last", "1"]] {
+        home.run(command).fails(5, "nothing was removed");
+    }
+    assert_eq!(titles(&home), ["note@1", "note@2"]);
+}

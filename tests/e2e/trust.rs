@@ -198,3 +198,53 @@ fn the_client_refuses_a_block_that_does_not_match_its_id_and_leaves_no_file() {
     assert_eq!(spoiler.reported.lock().unwrap().len(), 1);
     assert_eq!(client.run(&["cat", &link]).fails(5, "damaged").stdout, b"");
 }
+
+#[tokio::test]
+async fn a_ticket_certifies_no_key_under_another_members_id() {
+    let cluster = Cluster::start(1);
+    let (node, victim) = (&cluster.nodes[0], credentials(&cluster.nodes[0].home));
+    let ticket: dhtfs_certs::Ticket = cluster.invite(&["--client"]).parse().unwrap();
+    let dialer = Dialer::anonymous(ticket.ring).unwrap();
+    let enrol = |applicant| {
+        let secret = ticket.secret;
+        dialer.call_any(
+            vec![Address::Ip(node.address())],
+            Request::Enrol { secret, applicant },
+        )
+    };
+    let honest = Credentials::applicant(&SecretKey::generate().unwrap()).unwrap();
+    let mut borrowed = honest;
+    borrowed.key = victim.key().public();
+    let refused = enrol(borrowed).await.err();
+    assert_eq!(refused, Some(CallError::Refused(Refusal::Malformed)));
+    assert!(enrol(honest).await.is_ok(), "the ticket is not spent");
+}
+
+#[tokio::test]
+async fn a_node_of_another_protocol_version_is_refused_by_name() {
+    let authority = Authority::new(SecretKey::generate().unwrap());
+    let credentials = Credentials::issue(&authority, Role::Node, 3).unwrap();
+    let mut tls = dhtfs_certs::tls::server(&credentials).unwrap();
+    tls.alpn_protocols = vec![b"dhtfs/2".into()];
+    let tls = quinn::crypto::rustls::QuicServerConfig::try_from(tls).unwrap();
+    let config = quinn::ServerConfig::with_crypto(Arc::new(tls));
+    let later = quinn::Endpoint::server(config, ([127, 0, 0, 1], 0).into()).unwrap();
+    let address = Address::Ip(later.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Some(incoming) = later.accept().await {
+            let _ = incoming.await;
+        }
+    });
+    let dialer = Dialer::new(&credentials).unwrap();
+    let error = dialer
+        .call_any(vec![address], Request::Report)
+        .await
+        .err()
+        .unwrap();
+    assert!(
+        error
+            .to_string()
+            .contains("does not speak protocol dhtfs/1"),
+        "{error}"
+    );
+}

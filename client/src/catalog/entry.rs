@@ -1,6 +1,5 @@
 //! What a record says, and how that is padded, sealed and signed.
 
-use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
 use dhtfs_certs::SecretKey;
 use dhtfs_rpc::{Grant, Record, codec};
 use dhtfs_storage::{Block, BlockId};
@@ -8,8 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::content::Link;
 use crate::device::DeviceId;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::owner::Owner;
+use crate::siv;
 use crate::tree::Metadata;
 
 /// The most numbers or ids in one record, which keeps it within what nodes accept.
@@ -113,10 +113,7 @@ impl Entry {
             return None;
         }
         let mut sealed = record.payload.to_vec();
-        let cipher = cipher(owner)?;
-        let plain = cipher
-            .open_in_place(nonce(), aad(&record.grant), &mut sealed)
-            .ok()?;
+        let plain = siv::open(&owner.catalog_key(), &context(&record.grant), &mut sealed)?;
         let (&[kind, length @ ..], rest) = plain.split_first_chunk::<5>()?;
         let body = rest.get(..u32::from_le_bytes(length) as usize)?;
         match kind {
@@ -147,8 +144,7 @@ pub(crate) fn seal(
     let grant = Grant::new(owner.key(), signer.public(), rights);
     let mut plain = [&[kind][..], &(body.len() as u32).to_le_bytes(), body].concat();
     plain.resize(plain.len().next_power_of_two().max(MIN_PADDED_BYTES), 0);
-    let cipher = cipher(owner).ok_or(Error::Seal)?;
-    (cipher.seal_in_place_append_tag(nonce(), aad(&grant), &mut plain)).map_err(|_| Error::Seal)?;
+    siv::seal(&owner.catalog_key(), &context(&grant), &mut plain)?;
     let (epoch, payload) = (EPOCH, plain.into());
     Ok(Record {
         grant,
@@ -158,18 +154,8 @@ pub(crate) fn seal(
     .sign(signer))
 }
 
-fn cipher(owner: &Owner) -> Option<LessSafeKey> {
-    let key = UnboundKey::new(&AES_256_GCM_SIV, &owner.catalog_key());
-    key.ok().map(LessSafeKey::new)
-}
-
-/// Under SIV a repeated nonce shows only that two records are equal, and equal records are one.
-fn nonce() -> Nonce {
-    Nonce::assume_unique_for_key([0; 12])
-}
-
-fn aad(grant: &Grant) -> Aad<Vec<u8>> {
-    Aad::from([&grant.device.0[..], &grant.rights.to_le_bytes()].concat())
+fn context(grant: &Grant) -> Vec<u8> {
+    [&grant.device.0[..], &grant.rights.to_le_bytes()].concat()
 }
 
 #[cfg(test)]

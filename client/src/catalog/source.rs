@@ -37,6 +37,9 @@ impl Index {
         let head = parts.next().unwrap_or_default();
         let version = match self.versions_of(head).pop() {
             Some(newest) => newest,
+            None if matches!(head, b"" | b"." | b"..") && head != source => {
+                return Err(Error::PathForName);
+            }
             None => self.find_labelled(head)?,
         };
         Ok((version, parts.next().unwrap_or_default()))

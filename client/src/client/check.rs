@@ -10,6 +10,7 @@ use dhtfs_storage::BlockId;
 use super::marks::Marks;
 use super::{Client, Selection};
 use crate::blocks::{BlockSource, Pending, Progress};
+use crate::catalog::index::is_hidden;
 use crate::catalog::{Catalog, Version, View};
 use crate::error::{Error, ErrorKind, Result};
 use crate::ring::RingSource;
@@ -23,6 +24,7 @@ const MAX_DAMAGE_LISTED: usize = 1000;
 
 /// What a check found.
 #[derive(Debug, Default)]
+#[non_exhaustive]
 pub struct Checked {
     /// The versions or links looked at.
     pub sources: u64,
@@ -38,6 +40,7 @@ pub struct Checked {
 
 /// A file or directory that cannot be restored whole.
 #[derive(Debug)]
+#[non_exhaustive]
 pub struct Damage {
     /// Its version, unless a link was checked.
     pub version: Option<Version>,
@@ -94,8 +97,8 @@ impl Client {
                 continue;
             }
             // Equal files share their blocks, so naming them all takes a walk that skips no
-            // repeats. A stranger's link could make that walk endless.
-            if selection.version.is_some() {
+            // repeats. A stranger's link, even once published, could make that walk endless.
+            if (selection.version()).is_some_and(|it| !is_hidden(it.name().as_bytes())) {
                 found = Some(inspect(true)?.1)
                     .filter(|again| !again.damage.is_empty())
                     .unwrap_or(found);

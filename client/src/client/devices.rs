@@ -6,14 +6,13 @@ use super::Client;
 use crate::catalog::{Entry, Version};
 use crate::device::{DeviceId, Numbering};
 use crate::error::{Error, Result};
-
-/// A shorter prefix of an id would too easily be a slip of the hand.
-const MIN_PREFIX_DIGITS: usize = 4;
+use crate::ring::MIN_PREFIX_DIGITS;
 /// More than this many of one device are not counted.
 const MAX_UNFINISHED: usize = 10_000;
 
 /// One home that has uploaded for the owner.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Device {
     /// Its public key.
     pub id: DeviceId,

@@ -38,7 +38,16 @@ pub struct Client {
 }
 
 impl Client {
-    /// A client that keeps its keys and caches in `home`. The first upload makes the owner.
+    /// Connects to the ring that `home` is a member of. It starts no node, so if the home has
+    /// the ring's only one, `dhtfs node` must be running. The first upload makes the owner.
+    pub fn open(home: impl Into<PathBuf>) -> Result<Self> {
+        let home = home.into();
+        let ring = Ring::open(&home)?;
+        Ok(Self::new(home, ring))
+    }
+
+    /// A client on a ring that is connected already.
+    #[doc(hidden)]
     pub fn new(home: impl Into<PathBuf>, ring: Ring) -> Self {
         Self {
             home: home.into(),
@@ -79,13 +88,24 @@ impl Client {
     }
 
     /// Takes versions out of the catalog, reading none of their blocks. Their space returns
-    /// with the next [`prune`](Self::prune).
+    /// with the next [`prune`](Self::prune). It starts with [`ensure_current`](Self::ensure_current).
     pub fn remove(&self, versions: &[Version]) -> Result<()> {
         let entry = |batch: &[Version]| Entry::Removed(batch.iter().map(Version::id).collect());
-        if let Some(catalog) = self.catalog()? {
-            catalog.decree(versions.chunks(MAX_LISTED).map(entry))?;
+        if let Some(catalog) = self.catalog()?.filter(|_| !versions.is_empty()) {
+            self.ensure_current()?;
+            let removed = catalog.decree(versions.chunks(MAX_LISTED).map(entry));
+            removed.map_err(|cause| cause.within("the removal may or may not take effect"))?;
         }
         Ok(())
+    }
+
+    /// Fails unless enough nodes answer to know every version and removal so far. Call it before
+    /// choosing what to remove from a listing, which otherwise only warns.
+    pub fn ensure_current(&self) -> Result<()> {
+        match self.refresh()? {
+            true => Ok(()),
+            false => Err(Error::PartialCatalog.within("nothing was removed")),
+        }
     }
 
     /// Fetches the catalog's new records, and says whether it has all that were acknowledged.

@@ -22,6 +22,7 @@ use crate::tree::{self, Role, Visitor};
 
 /// What a prune did, or in a dry run would do.
 #[derive(Debug, Default)]
+#[non_exhaustive]
 pub struct Pruned {
     /// The distinct blocks that the owner no longer claims.
     pub blocks: u64,

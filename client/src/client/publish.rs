@@ -18,6 +18,7 @@ use crate::tree::{self, Problems};
 
 /// A label and what it stands for.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Publication {
     /// The label, which only the owner sees.
     pub label: String,
@@ -35,6 +36,7 @@ pub struct Publication {
 
 /// An acknowledged publication.
 #[derive(Debug)]
+#[non_exhaustive]
 pub struct Published {
     /// What was published.
     pub publication: Publication,

@@ -156,6 +156,7 @@ impl Client {
     }
 
     /// A way to read trees in any order and from many threads, with a cache of `cache_bytes`.
+    #[doc(hidden)]
     pub fn browser(&self, cache_bytes: usize) -> tree::Browser {
         tree::Browser::new(Arc::new(self.ring.source()), cache_bytes)
     }
@@ -176,6 +177,7 @@ impl Client {
     }
 
     /// Passes on who holds each block, manifests included. Returns the nodes that did not answer.
+    #[doc(hidden)]
     pub fn locate(
         &self,
         selection: &Selection,

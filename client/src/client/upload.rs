@@ -1,8 +1,10 @@
 //! An upload from end to end: take a number, store the blocks under it, record the version.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::FileType;
 use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use dhtfs_rpc::{Record, codec};
@@ -27,6 +29,7 @@ const MAX_HOST_BYTES: usize = 255;
 const MAX_PATH_BYTES: usize = 4096;
 
 /// What to upload.
+#[non_exhaustive]
 pub enum Input<'a> {
     /// A file or a directory.
     Path(&'a Path),
@@ -34,8 +37,17 @@ pub enum Input<'a> {
     Stream(&'a mut dyn Read),
 }
 
+impl Input<'_> {
+    /// A path may lead to a pipe, whose second reading would give only what the first has left.
+    fn can_be_reread(&self) -> bool {
+        let is_stored = |kind: FileType| kind.is_file() || kind.is_dir() || kind.is_block_device();
+        matches!(self, Self::Path(path) if path.metadata().is_ok_and(|it| is_stored(it.file_type())))
+    }
+}
+
 /// How to upload.
 #[derive(Clone, Default)]
+#[non_exhaustive]
 pub struct UploadOptions {
     /// Seal without the owner's secret, so that the same bytes give everyone the same link.
     pub public: bool,
@@ -53,6 +65,7 @@ pub struct UploadOptions {
 
 /// An acknowledged upload.
 #[derive(Debug)]
+#[non_exhaustive]
 pub struct Uploaded {
     /// The new version.
     pub version: Version,
@@ -81,11 +94,7 @@ impl Client {
         progress: &dyn Progress,
     ) -> Result<Uploaded> {
         check_name(name)?;
-        let tries = if matches!(input, Input::Path(_)) {
-            TRIES
-        } else {
-            1
-        };
+        let tries = if input.can_be_reread() { TRIES } else { 1 };
         let mut store = |attempt: &Attempt| attempt.store(name, &mut input, progress);
         self.add_version(name, tries, options, &mut store)
     }
@@ -138,6 +147,7 @@ impl Client {
     }
 
     /// What an upload of `path` from `home` would read. Needs no ring and changes nothing.
+    #[doc(hidden)]
     pub fn preview(
         home: &Path,
         path: &Path,
@@ -227,7 +237,7 @@ impl Attempt<'_> {
         })
     }
 
-    /// Makes every block durable. The counter is still to be filled in.
+    /// Makes every block durable.
     fn store(
         &self,
         name: &OsStr,

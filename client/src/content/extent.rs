@@ -77,6 +77,11 @@ impl Record for Extent {
         }
     }
 
+    /// A last hole would otherwise get a page with no data, which readers refuse.
+    fn clings(&self) -> bool {
+        matches!(self, Self::Hole(_))
+    }
+
     fn write(&self, out: &mut Vec<u8>) {
         match self {
             Self::Hole(length) => {
@@ -121,7 +126,7 @@ impl Record for Extent {
                     },
                 })
             }
-            _ => return Err("an extent is of an unknown kind"),
+            _ => return Err("an extent is of a kind that only a newer dhtfs knows"),
         };
         if i64::try_from(extent.length()).is_err() {
             return Err("a file is longer than any file can be");

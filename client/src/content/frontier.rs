@@ -13,7 +13,7 @@ use super::seal::BlockRef;
 use crate::blocks::{BlockSource, Pending};
 use crate::error::Result;
 
-/// The most that the pages on the way down to one entry may hold. Only a forged tree nears it.
+/// The most that the pages on the way down to one entry may hold. An upload keeps to half.
 pub(crate) const MAX_HELD_BYTES: usize = 96 << 20;
 /// Counted for a fetch, on top of its block.
 pub(crate) const FETCH_BYTES: usize = 1024;

@@ -24,6 +24,7 @@ const MOST_SPACES: usize = 4;
 
 /// What a link leads to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum LinkKind {
     /// The bytes of one file.
     File,
@@ -57,7 +58,7 @@ impl Link {
 
     /// Reads `text` as a link, whatever pasting did to it. `None` means that it was not meant
     /// as one; an error, that it was and is mistyped.
-    pub fn recognize(text: &str) -> Result<Option<Self>> {
+    pub(crate) fn recognize(text: &str) -> Result<Option<Self>> {
         body_in(text)?.as_deref().map(Self::from_body).transpose()
     }
 

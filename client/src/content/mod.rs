@@ -8,7 +8,7 @@ pub(crate) mod link;
 #[cfg(test)]
 pub(crate) mod memory;
 pub(crate) mod page;
-mod read;
+pub(crate) mod read;
 pub(crate) mod seal;
 pub(crate) mod sealing;
 #[cfg(test)]
@@ -19,6 +19,6 @@ pub(crate) use chunk::{Chunker, is_zero};
 pub use extent::File;
 pub use link::{Link, LinkKind};
 pub use page::Totals;
-pub use read::{Reader, read_range};
+pub use read::read_range;
 pub use seal::Convergence;
 pub use write::store_reader;

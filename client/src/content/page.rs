@@ -21,6 +21,7 @@ const MAX_LEVELS: u8 = 12;
 
 /// How much a file or a tree holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Totals {
     /// Entries of every kind, at any depth.
     pub entries: u64,
@@ -79,6 +80,11 @@ pub(crate) trait Record: Sized {
     fn name(&self) -> &[u8];
 
     fn totals(&self) -> Totals;
+
+    /// Whether it must share a page with the record before it. No two such follow each other.
+    fn clings(&self) -> bool {
+        false
+    }
 
     fn write(&self, out: &mut Vec<u8>);
 
@@ -141,6 +147,7 @@ struct Level {
     plain: Vec<u8>,
     first: Vec<u8>,
     totals: Totals,
+    records: usize,
     /// The page ends here if another record follows.
     complete: bool,
 }
@@ -155,6 +162,11 @@ impl<R: Record> Pager<R> {
 
     pub fn is_empty(&self) -> bool {
         self.levels.is_empty()
+    }
+
+    /// Whether the next record would start another page.
+    pub fn is_between_pages(&self) -> bool {
+        self.levels.first().is_some_and(|level| level.complete)
     }
 
     pub fn push(&mut self, record: &R, store: StorePage) -> Result<()> {
@@ -183,7 +195,7 @@ impl<R: Record> Pager<R> {
     fn push_at(&mut self, height: usize, record: &R, store: StorePage) -> Result<()> {
         if height == self.levels.len() {
             self.levels.push(Level::default());
-        } else if self.levels[height].complete {
+        } else if self.levels[height].complete && !record.clings() {
             self.close(height, store)?;
         }
         let level = &mut self.levels[height];
@@ -195,7 +207,11 @@ impl<R: Record> Pager<R> {
         record.write(&mut level.plain);
         level.totals = level.totals.plus(record.totals());
 
+        level.records += 1;
+
         let written = &level.plain[start..];
+        // An upload must fail rather than acknowledge what no reader takes.
+        R::read(&mut Input(written)).map_err(|reason| Error::Unreadable { reason })?;
         let identity = if record.name().is_empty() {
             written
         } else {
@@ -205,7 +221,9 @@ impl<R: Record> Pager<R> {
         hash.update(identity);
         let is_boundary = ((hash.finalize() % PAGE_SPREAD_BYTES) as usize) < written.len();
         let length = level.plain.len() - HEADER_BYTES;
-        level.complete = length >= FULL_PAGE_BYTES || (length >= MIN_PAGE_BYTES && is_boundary);
+        // One record more may cling to the last.
+        let is_full = length >= FULL_PAGE_BYTES || level.records >= MAX_RECORDS - 1;
+        level.complete |= is_full || (length >= MIN_PAGE_BYTES && is_boundary);
         Ok(())
     }
 

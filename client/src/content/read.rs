@@ -78,12 +78,6 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Fetches ahead only until this many bytes are on their way, instead of 32 MiB.
-    pub fn with_read_ahead(mut self, bytes: usize) -> Self {
-        self.read_ahead = bytes.max(1);
-        self
-    }
-
     fn fetch_ahead(&mut self) {
         while self.ahead_bytes < self.read_ahead {
             let (ahead, bytes) = match self.parts.next() {

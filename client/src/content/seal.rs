@@ -3,7 +3,6 @@
 use std::cell::RefCell;
 use std::fmt;
 
-use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::hmac;
 use bytes::{Bytes, BytesMut};
 use dhtfs_storage::{Block, BlockId};
@@ -12,6 +11,7 @@ use zstd::zstd_safe::{self, CCtx, DCtx};
 use super::layout::{Flaw, Input, put_number};
 use crate::blocks::{BlockSource, Pending};
 use crate::error::{Error, Result};
+use crate::siv;
 
 /// No chunk or manifest page is longer.
 pub(crate) const MAX_PLAIN_BYTES: usize = 4 << 20;
@@ -205,12 +205,7 @@ pub(crate) fn encrypt(key: &[u8; 32], plain: Vec<u8>, compress: bool) -> Result<
     body.resize(padded - TRAILER_BYTES, 0);
     body.extend_from_slice(&(length as u32).to_le_bytes());
     body.extend_from_slice(&[codec, VERSION]);
-    cipher(key)
-        .and_then(|key| {
-            key.seal_in_place_append_tag(nonce(), Aad::empty(), &mut body)
-                .ok()
-        })
-        .ok_or(Error::Seal)?;
+    siv::seal(key, &[], &mut body)?;
     // Queues count a block by its length, so it must not hold on to more.
     body.shrink_to_fit();
     Ok(body)
@@ -223,9 +218,7 @@ pub(crate) enum Refusal {
 }
 
 pub(crate) fn decrypt(key: &[u8; 32], mut body: BytesMut, limit: usize) -> Result<Bytes, Refusal> {
-    let opened = cipher(key)
-        .and_then(|key| key.open_in_place(nonce(), Aad::empty(), &mut body).ok())
-        .ok_or(Refusal::Flaw("its key does not open it"))?;
+    let opened = siv::open(key, &[], &mut body).ok_or(Refusal::Flaw("its key does not open it"))?;
     let (padded, &[a, b, c, d, codec, version]) = opened
         .split_last_chunk()
         .ok_or(Refusal::Flaw("it has no trailer"))?;
@@ -249,17 +242,6 @@ pub(crate) fn decrypt(key: &[u8; 32], mut body: BytesMut, limit: usize) -> Resul
         }
         _ => Err(Refusal::Unknown("codec", codec)),
     }
-}
-
-fn cipher(key: &[u8; 32]) -> Option<LessSafeKey> {
-    UnboundKey::new(&AES_256_GCM_SIV, key)
-        .ok()
-        .map(LessSafeKey::new)
-}
-
-/// Under SIV a repeated nonce shows only that two messages are equal, which is the aim here.
-fn nonce() -> Nonce {
-    Nonce::assume_unique_for_key([0; 12])
 }
 
 /// `plain` compressed, if that makes it smaller.

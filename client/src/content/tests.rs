@@ -10,6 +10,7 @@ use proptest::prelude::*;
 use super::extent::Extent;
 use super::memory::{Memory, noise, seeded, vector_stream};
 use super::page::{self, Record, store_page};
+use super::read::Reader;
 use super::seal::{self, BlockRef};
 use super::write::FileBuilder;
 use super::*;
@@ -278,5 +279,51 @@ proptest! {
             decoded.0.iter().for_each(|extent| extent.write(&mut again));
             prop_assert_eq!(page::decode(&block, &again).unwrap(), decoded);
         }
+    }
+}
+
+/// Writes `extents` as a file's manifest, and counts those that a reader finds in it.
+fn pages_and_reads_back(extents: impl Iterator<Item = Extent>) -> usize {
+    let mut pages = std::collections::HashMap::new();
+    let store = &mut |plain: Vec<u8>| {
+        let (id, key, length) = (BlockId::of(&plain), [0; 32], plain.len() as u32);
+        pages.insert(id, plain);
+        Ok(BlockRef { id, key, length })
+    };
+    let mut builder = FileBuilder::new();
+    extents.for_each(|extent| builder.push(extent, store).unwrap());
+    let (mut unread, mut count) = (vec![builder.finish(store).unwrap().0], 0);
+    while let Some(extent) = unread.pop() {
+        match extent {
+            Extent::Page(page) => unread.extend(page.records(&pages[&page.block.id], 0).unwrap()),
+            _ => count += 1,
+        }
+    }
+    count
+}
+
+#[test]
+fn a_file_may_end_in_a_hole_wherever_its_pages_end() {
+    for count in 1..100 {
+        let pair = |seed| [Extent::Inline(noise(seed, 4096)), Extent::Hole(1 << 16)];
+        let read = pages_and_reads_back((0..count).flat_map(pair));
+        assert_eq!(read as u64, 2 * count);
+    }
+}
+
+#[test]
+fn a_page_of_tiny_extents_stays_within_what_readers_take() {
+    let pair = |_| [Extent::Inline(vec![b'x']), Extent::Hole(69_631)];
+    assert_eq!(pages_and_reads_back((0..50_000).flat_map(pair)), 100_000);
+}
+
+#[test]
+fn a_newer_sealing_is_refused_by_name() {
+    for (trailer, words) in [([0, 2], "sealing version 2"), ([9, 1], "codec 9")] {
+        let mut bytes = [&[0; 4][..], &trailer].concat();
+        crate::siv::seal(&[7; 32], &[], &mut bytes).unwrap();
+        let block = Block::new(bytes.into());
+        let error = seal::open(block.id(), &[7; 32], block, 0).unwrap_err();
+        assert!(error.to_string().contains(words), "{error}");
     }
 }

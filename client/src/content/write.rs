@@ -47,6 +47,9 @@ pub fn store_reader(
     let file = builder.finish(store)?;
     let link = file_link(&file, store)?;
     sink.flush()?;
+    if progress.cancelled() {
+        return Err(Error::Interrupted);
+    }
     Ok((link, file.size()))
 }
 

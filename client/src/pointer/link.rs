@@ -16,6 +16,7 @@ pub struct PublishedLink {
 
 /// A link as a user gives it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum AnyLink {
     /// It always leads to the same bytes.
     Fixed(Link),

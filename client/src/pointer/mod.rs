@@ -4,7 +4,6 @@
 mod follow;
 mod link;
 
-use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
 use dhtfs_certs::SecretKey;
 use dhtfs_rpc::{Grant, Record};
 use dhtfs_storage::{Block, BlockId};
@@ -14,6 +13,7 @@ pub use self::link::{AnyLink, PublishedLink};
 use crate::content::{Link, LinkKind};
 use crate::error::{Error, Result};
 use crate::owner::Owner;
+use crate::siv;
 
 const VERSION: u8 = 1;
 const EPOCH: u32 = 0;
@@ -52,9 +52,7 @@ impl LabelKeys {
     }
 
     fn seal(&self, mut plain: Vec<u8>) -> Result<Block> {
-        cipher(&self.link)?
-            .seal_in_place_append_tag(nonce(), Aad::from(self.link.signer.0), &mut plain)
-            .map_err(|_| Error::Seal)?;
+        siv::seal(&self.link.key, &self.link.signer.0, &mut plain)?;
         let record = Record {
             grant: Grant::new(&self.signing, self.signing.public(), 0),
             epoch: EPOCH,
@@ -76,10 +74,10 @@ impl Pointer {
             return Err(unknown(block.id(), "pointer epoch", found));
         }
         let mut sealed = record.payload.to_vec();
-        match cipher(link)?.open_in_place(nonce(), Aad::from(link.signer.0), &mut sealed) {
-            Ok(plain) => Self::decode(block.id(), plain).map(Some),
-            Err(_) => Ok(None),
-        }
+        let plain = siv::open(&link.key, &link.signer.0, &mut sealed);
+        plain
+            .map(|plain| Self::decode(block.id(), plain))
+            .transpose()
     }
 
     /// Always of one length, so that nodes cannot tell a withdrawal.
@@ -122,16 +120,6 @@ impl Pointer {
 
 fn unknown(id: BlockId, what: &'static str, found: u8) -> Error {
     Error::UnknownFormat { id, what, found }
-}
-
-fn cipher(link: &PublishedLink) -> Result<LessSafeKey> {
-    let key = UnboundKey::new(&AES_256_GCM_SIV, &link.key);
-    key.map(LessSafeKey::new).map_err(|_| Error::Seal)
-}
-
-/// Under SIV a repeated nonce shows only that two pointers are equal.
-fn nonce() -> Nonce {
-    Nonce::assume_unique_for_key([0; 12])
 }
 
 #[cfg(test)]

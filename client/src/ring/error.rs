@@ -13,7 +13,7 @@ use crate::error::ErrorKind;
 pub enum RingError {
     #[error("this home knows no node of its ring; run `dhtfs join` with a new ticket")]
     NoSeeds,
-    #[error("cannot reach the ring at {tried}: {cause}; check the network and that a node runs")]
+    #[error("cannot reach the ring at {tried}: {cause}{}", advice(cause))]
     Unreachable { tried: String, cause: CallError },
     #[error("cannot use node {node:.8}: {cause}; see `dhtfs status`")]
     Node { node: NodeId, cause: CallError },
@@ -33,8 +33,15 @@ pub enum RingError {
     BadCopy { id: BlockId, node: NodeId },
     #[error("no member's id starts with {prefix:?}; `dhtfs status` lists them")]
     NoSuchNode { prefix: String },
-    #[error("several members' ids start with {prefix:?}; give more digits")]
+    #[error("{prefix:?} is too short to name one node; give more digits")]
     AmbiguousNode { prefix: String },
+}
+
+fn advice(cause: &CallError) -> &'static str {
+    match cause {
+        CallError::Refused(_) | CallError::Version => "",
+        _ => "; check the network and that a node runs",
+    }
 }
 
 impl RingError {
@@ -63,6 +70,7 @@ impl RingError {
 
 /// Why a block got fewer copies than were wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum Shortage {
     /// Nodes that should have had a copy did not answer.
     #[error("nodes are down; see `dhtfs status`")]

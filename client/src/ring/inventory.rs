@@ -36,7 +36,7 @@ pub struct Held {
 
 impl Ring {
     /// Asks every member which of `ids` it has. Fails if none answers.
-    pub fn holders(&self, ids: &[BlockId]) -> Result<Holders> {
+    pub(crate) fn holders(&self, ids: &[BlockId]) -> Result<Holders> {
         let atlas = self.nodes.atlas();
         let members = atlas.members();
         let unheld = |&id| Held {
@@ -90,7 +90,7 @@ impl Ring {
 
     /// Shows `visit`, node by node, the rows with claims or releases of `owner`, and only those
     /// claims. Returns the members that did not answer to the end.
-    pub fn claimed(
+    pub(crate) fn claimed(
         &self,
         owner: [u8; 32],
         visit: &mut dyn FnMut(NodeId, Vec<Row>) -> Result<()>,
@@ -111,7 +111,7 @@ impl Ring {
     }
 
     /// Has `node` apply signed releases, durably.
-    pub fn release(&self, node: NodeId, releases: Vec<(BlockId, Claim)>) -> Result<()> {
+    pub(crate) fn release(&self, node: NodeId, releases: Vec<(BlockId, Claim)>) -> Result<()> {
         let member = self.member(node)?;
         for batch in releases.chunks(MAX_BATCH_ITEMS) {
             let done = |response| matches!(response, Response::Done).then_some(());

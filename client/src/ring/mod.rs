@@ -10,6 +10,7 @@ mod digest;
 mod error;
 mod fetch;
 mod health;
+mod home;
 mod inventory;
 mod lane;
 mod nodes;
@@ -30,10 +31,10 @@ use dhtfs_chord::{Id, Member, NodeId, Route};
 use dhtfs_rpc::Network;
 use tokio::runtime::Handle;
 
-pub use census::Census;
 pub use digest::Digest;
 pub use error::{RingError, Shortage};
-pub use inventory::{Held, Holders};
+pub use home::OwnNode;
+pub use inventory::Held;
 pub use records::Records;
 pub use sink::RingSink;
 pub use source::RingSource;
@@ -42,6 +43,9 @@ pub use status::{NodeStatus, Status, Verdict};
 use crate::error::{Error, Result};
 use nodes::Nodes;
 
+/// With fewer, a slip of the finger could name a node or a device.
+pub(crate) const MIN_PREFIX_DIGITS: usize = 4;
+
 /// A ring as one client sees it. Clones share connections, routes and rate limits.
 ///
 /// Its methods block, so they must not be called from a worker of a tokio runtime.
@@ -49,6 +53,7 @@ use nodes::Nodes;
 pub struct Ring {
     nodes: Arc<Nodes>,
     runtime: Handle,
+    _line: Option<Arc<home::Line>>,
 }
 
 impl Ring {
@@ -64,6 +69,7 @@ impl Ring {
         Ok(Self {
             nodes: Arc::new(nodes),
             runtime,
+            _line: None,
         })
     }
 
@@ -74,7 +80,7 @@ impl Ring {
 
     /// The copies below which an upload fails: a majority of [`copies`](Self::copies), or of the
     /// members, down ones included, if there are fewer.
-    pub fn default_min_copies(&self) -> usize {
+    pub(crate) fn default_min_copies(&self) -> usize {
         self.copies().min(self.nodes.atlas().active()) / 2 + 1
     }
 
@@ -93,7 +99,7 @@ impl Ring {
             .collect();
         let prefix = prefix.to_owned();
         match found[..] {
-            [id] => Ok(id),
+            [id] if digits.len() >= MIN_PREFIX_DIGITS => Ok(id),
             [] => Err(RingError::NoSuchNode { prefix }.into()),
             _ => Err(RingError::AmbiguousNode { prefix }.into()),
         }

@@ -68,7 +68,11 @@ type Listing = (Arc<Member>, Vec<Want>);
 
 impl Ring {
     /// Stores records durably, and returns the fewest copies that one got.
-    pub fn put_records(&self, records: Vec<Block>, min_copies: Option<usize>) -> Result<usize> {
+    pub(crate) fn put_records(
+        &self,
+        records: Vec<Block>,
+        min_copies: Option<usize>,
+    ) -> Result<usize> {
         let min_copies = min_copies.unwrap_or_else(|| self.default_min_copies());
         let placer = Placer::new(Arc::clone(&self.nodes), None, min_copies.min(RECORD_COPIES));
         let items = records.into_iter().map(Item::put).collect();
@@ -79,7 +83,7 @@ impl Ring {
     /// The union of the records at `address`, of which only those not `known` are fetched.
     /// `digest` is of the known ones.
     /// It fails only if no node answers, so see [`Records::may_be_stale`].
-    pub fn records(
+    pub(crate) fn records(
         &self,
         address: [u8; 16],
         digest: &Digest,
@@ -93,21 +97,29 @@ impl Ring {
         let listings =
             (self.runtime).block_on(list_all(&self.nodes, span, digest, &mut records))?;
 
-        let mut have = BTreeMap::new();
+        let (mut have, mut newer) = (BTreeMap::new(), None);
         for (node, mut wants) in listings {
             wants.retain(|(id, _)| !*have.entry(*id).or_insert_with(|| known(id)));
             // Few enough at a time that a node listing forgeries cannot fill the memory with them.
             for wants in wants.chunks(MAX_BATCH_ITEMS / 8) {
                 let fetch = self.nodes.fetch(&node, Shelf::Records, wants);
                 for found in self.runtime.block_on(fetch) {
-                    if let Found::Block(block) = found
-                        && Record::verify(&block).is_some()
-                    {
+                    let Found::Block(block) = found else {
+                        continue;
+                    };
+                    if Record::verify(&block).is_some() {
                         have.insert(block.id(), true);
                         records.new.push(block);
+                    } else if let Some(found) = Record::unknown_version(block.bytes()) {
+                        newer = Some((block.id(), found));
                     }
                 }
             }
+        }
+        // No signature on it can be checked, so it must not stop anything.
+        if let Some((id, found)) = newer {
+            let what = "record version";
+            self.warn(&crate::Error::UnknownFormat { id, what, found });
         }
         for (id, is_read) in have {
             match is_read {

@@ -66,7 +66,7 @@ struct Queue {
 impl Ring {
     /// A sink that puts `claim` on every block, and fails if one gets fewer than `min_copies`
     /// (by default, [`default_min_copies`](Self::default_min_copies)).
-    pub fn sink(&self, claim: Claim, min_copies: Option<usize>) -> RingSink {
+    pub(crate) fn sink(&self, claim: Claim, min_copies: Option<usize>) -> RingSink {
         let min_copies = min_copies.unwrap_or_else(|| self.default_min_copies());
         let upload = Arc::new(Upload {
             placer: Placer::new(Arc::clone(&self.nodes), Some(claim), min_copies),

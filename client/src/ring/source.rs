@@ -53,7 +53,7 @@ struct Search<'a> {
 
 impl Ring {
     /// A source of this ring's blocks.
-    pub fn source(&self) -> RingSource {
+    pub(crate) fn source(&self) -> RingSource {
         RingSource {
             ring: self.clone(),
             reader: Arc::new(Reader {

@@ -7,9 +7,9 @@ use dhtfs_storage::BlockId;
 use super::entry::{Content, Directory, Row};
 use super::visit::{Role, Visitor, visit};
 use crate::blocks::{BlockSink, BlockSource, Progress};
-use crate::content::extent::Extent;
 use crate::content::page::{Pager, store_page};
-use crate::content::{Convergence, File, Link, LinkKind};
+use crate::content::write::file_link;
+use crate::content::{Convergence, Link, LinkKind};
 use crate::error::{Error, Result};
 
 const CLAIM_BATCH: usize = 8192;
@@ -40,20 +40,13 @@ pub(crate) fn adopt(
 /// A link's root is always a page, so one is stored for what lies wholly in its parent's.
 fn link_to(content: &Content, convergence: &Convergence, sink: &dyn BlockSink) -> Result<Link> {
     let store = &mut |plain| store_page(convergence, sink, plain);
-    let (kind, page) = match content {
-        Content::Directory(Directory(Some(page))) => (LinkKind::Directory, *page),
-        Content::Directory(_) => (LinkKind::Directory, Pager::<Row>::new().finish(store)?),
-        Content::File(File(Extent::Page(page))) => (LinkKind::File, *page),
-        Content::File(File(extent)) => {
-            let mut pager = Pager::new();
-            if extent.length() > 0 {
-                pager.push(extent, store)?;
-            }
-            (LinkKind::File, pager.finish(store)?)
-        }
+    let page = match content {
+        Content::Directory(Directory(Some(page))) => *page,
+        Content::Directory(_) => Pager::<Row>::new().finish(store)?,
+        Content::File(file) => return file_link(file, store),
         _ => return Err(Error::NotPublishable),
     };
-    let (root, key) = (page.block.id, page.block.key);
+    let (kind, root, key) = (LinkKind::Directory, page.block.id, page.block.key);
     Ok(Link { kind, root, key })
 }
 

@@ -25,6 +25,7 @@ const BLOCK_DEVICE: u8 = 7;
 
 /// One name in a directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Entry {
     /// Any bytes but `/` and NUL; never empty, `.` or `..`.
     pub name: Vec<u8>,
@@ -38,6 +39,7 @@ pub struct Entry {
 
 /// What a link, or a path inside one, leads to.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Node {
     /// Missing for the top of a bare link, which depends on content alone.
     pub metadata: Option<Metadata>,
@@ -107,6 +109,7 @@ impl Content {
     }
 
     /// What kind of entry it is.
+    #[doc(hidden)]
     pub fn kind(&self) -> Kind {
         match self {
             Self::File(_) => Kind::File,
@@ -120,6 +123,7 @@ impl Content {
     }
 
     /// A hash that differs for different content, and shows none of its keys.
+    #[doc(hidden)]
     pub fn digest(&self) -> [u8; 16] {
         let mut bytes = Vec::new();
         self.write(&mut bytes);
@@ -188,7 +192,7 @@ impl Content {
                 major: input.number()?,
                 minor: input.number()?,
             },
-            _ => return Err("an entry is of an unknown kind"),
+            _ => return Err("an entry is of a kind that only a newer dhtfs knows"),
         })
     }
 }

@@ -6,12 +6,14 @@ use std::collections::BTreeMap;
 use dhtfs_storage::{Block, BlockId};
 
 use super::entry::Row;
-use super::{Content, Directory, Entry, Metadata, Role, Visitor, list, lookup, resolve, visit};
+use super::{
+    Content, Directory, Entry, Metadata, Role, Visitor, browse::lookup, list, resolve, visit,
+};
 use crate::blocks::{BlockSource, Pending};
 use crate::content::extent::Extent;
 use crate::content::page::{self, PageRef, Record};
 use crate::content::seal::BlockRef;
-use crate::content::{Convergence, File, Link, LinkKind, Reader};
+use crate::content::{Convergence, File, Link, LinkKind, read::Reader};
 use crate::error::{Error, Result};
 
 /// Parts the pages of an input, of which the last is the root.

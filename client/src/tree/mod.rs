@@ -19,7 +19,7 @@ mod visit;
 mod walk;
 
 pub(crate) use adopt::adopt;
-pub use browse::{Listing, list, lookup, resolve};
+pub use browse::{list, resolve};
 pub use browser::{Browser, Entries, OpenFile};
 pub use diff::{Change, diff};
 pub use entry::{Content, Directory, Entry, Kind, Node};
@@ -28,5 +28,3 @@ pub use problems::Problems;
 pub use restore::{RestoreOptions, Restored, restore};
 pub use store::{Discard, Excludes, StoreOptions, Stored, store_path};
 pub use visit::{Role, Visitor, verify, visit, visit_node};
-
-pub use crate::content::Totals;

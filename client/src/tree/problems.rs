@@ -15,6 +15,7 @@ const MAX_SHOWN_BYTES: usize = 4096;
 
 /// The entries that could not be dealt with.
 #[derive(Debug, Default)]
+#[non_exhaustive]
 pub struct Problems {
     /// How many there were. Each also went to [`Progress::warning`].
     pub count: u64,

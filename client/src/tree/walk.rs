@@ -6,7 +6,7 @@ use bytes::Bytes;
 use dhtfs_storage::BlockId;
 
 use super::entry::{Content, Directory, Entry, MAX_DEPTH, Row};
-use crate::blocks::BlockSource;
+use crate::blocks::{BlockSource, Pending};
 use crate::content::File;
 use crate::content::extent::Extent;
 use crate::content::frontier::{self, Frontier};
@@ -108,6 +108,16 @@ impl<'a> Walk<'a> {
             }
         }
     }
+}
+
+/// The most that a walk holds for `entry` while it waits its turn.
+pub(super) fn waiting_bytes(entry: &Entry) -> usize {
+    let slot = size_of::<Step>() + size_of::<Option<Pending>>();
+    let slots = match has_page(&entry.content) {
+        true => 3 * slot + size_of::<Rows>(),
+        false => slot,
+    };
+    slots + size_of::<Entry>() + entry.heap_bytes()
 }
 
 fn with_end(mut steps: Vec<Step>) -> Vec<Step> {

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 pub use self::inode::Inode;
 use self::inode::{Place, Tree};
-pub use self::listing::{Listed, OpenDirectory};
+pub use self::listing::OpenDirectory;
 use self::shelf::Shelf;
 use self::table::Table;
 use crate::catalog::Version;

@@ -151,11 +151,6 @@ impl Chord {
         Ok(found.route)
     }
 
-    /// Drops the cached route of `key`, after a node has shown it to be wrong.
-    pub fn forget(&self, key: Id) {
-        self.cache.forget(key);
-    }
-
     /// This node's own record.
     pub fn me(&self) -> Arc<Member> {
         self.state.lock().table.me.clone()

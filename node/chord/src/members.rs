@@ -221,19 +221,14 @@ impl Members {
 
     /// The digest of each record, to tell a peer what it need not send.
     pub fn inventory(&self) -> Vec<u64> {
-        let digests = self.listings().take(MAX_MEMBERS);
-        digests
-            .map(|listing| digest::of_record(&listing.member, listing.retired))
-            .collect()
+        let entries = self.entries.values().take(MAX_MEMBERS);
+        entries.map(|entry| entry.digest).collect()
     }
 
     /// Some of the records that are not in a peer's inventory, departures first.
     pub fn missing_from(&self, mut inventory: Vec<u64>) -> Vec<Listing> {
         inventory.sort_unstable();
-        let is_missing = |Entry { listing, .. }: &&Entry| {
-            let digest = digest::of_record(&listing.member, listing.retired);
-            inventory.binary_search(&digest).is_err()
-        };
+        let is_missing = |entry: &&Entry| inventory.binary_search(&entry.digest).is_err();
         let mut missing: Vec<&Entry> = self.entries.values().filter(is_missing).collect();
         missing.sort_by_key(|entry| entry.peer.is_some());
         let first = missing.into_iter().take(MAX_LISTINGS);

@@ -42,15 +42,6 @@ impl Router {
         self.cache.forget(key);
     }
 
-    /// Takes in a record from elsewhere, if it is genuine and later than the one known.
-    pub fn learn(&self, member: Member) {
-        let is_news = self.contacts.known().members.learn(&member.into(), false);
-        if is_news {
-            self.cache.clear();
-            self.tidy();
-        }
-    }
-
     /// The members heard of so far, without those that have departed: seeds for another day.
     pub fn members(&self) -> Vec<Arc<Member>> {
         let known = self.contacts.known();

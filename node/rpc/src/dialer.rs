@@ -236,6 +236,7 @@ async fn exchange(connection: &Connection, ask: &Ask) -> Result<Reply, FrameErro
             Err(error) => return Err(error.into()),
         }
         early = Some(reader.tag().await?).filter(|&tag| tag != PROCEED);
+        let _ = send.set_priority(frame.lengths.priority());
     } else {
         frame.rest.insert(0, frame.prefix);
     }

@@ -26,7 +26,7 @@ pub enum CallError {
     /// The two sides have no version of the protocol in common.
     #[error(
         "it does not speak protocol {}; upgrade the older side",
-        crate::PROTOCOL
+        crate::transport::PROTOCOL
     )]
     Version,
     /// The reply breaks the protocol.

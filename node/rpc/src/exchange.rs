@@ -16,7 +16,7 @@ use crate::budget::{Reservation, Share};
 use crate::connect::TICK;
 use crate::frame::{BUSY, Frame, FrameError, Lengths, PROCEED, REPLY, Reader, Source};
 use crate::limits::{
-    DISK_DEADLINE, MAX_INLINE_BYTES, MAX_STRANGER_BYTES, MIN_CHARGE_BYTES, STALL, STALL_BYTES,
+    DISK_DEADLINE, MAX_STRANGER_BYTES, MAX_UNANNOUNCED_BYTES, MIN_CHARGE_BYTES, STALL, STALL_BYTES,
     WAITING_CHARGE_BYTES,
 };
 use crate::message::Lane;
@@ -111,7 +111,7 @@ impl Session {
         let (header, bodies) = if lengths.needs_leave() {
             memory.working.push(tokio::select! {
                 biased;
-                _ = reader.0.chunk(1) => return Err(FrameError::Malformed),
+                _ = reader.has_more() => return Err(FrameError::Malformed),
                 reserved = reservation => reserved.ok_or(FrameError::TooLarge)?,
             });
             let credit = self.window.extend(&self.connection, lengths.total());
@@ -128,7 +128,7 @@ impl Session {
             rest
         };
         let request = {
-            let _turn = match header.len() > MAX_INLINE_BYTES {
+            let _turn = match header.len() > MAX_UNANNOUNCED_BYTES {
                 true => Some(self.decoding.lock().await),
                 false => None,
             };
@@ -144,6 +144,7 @@ impl Session {
     /// Sends the reply and waits until the peer has it, for until then it takes up memory.
     async fn respond(&self, send: &mut SendStream, mut frame: Frame) -> Result<(), FrameError> {
         frame.rest.insert(0, frame.prefix);
+        let _ = send.set_priority(frame.lengths.priority());
         let sent = self.briskly(async {
             send.write_all_chunks(&mut frame.rest).await?;
             let _ = send.finish();

@@ -4,9 +4,10 @@ use bytes::{BufMut, Bytes};
 use dhtfs_storage::MAX_BLOCK_BYTES;
 use quinn::{ReadError, RecvStream, VarInt, WriteError};
 use serde::Serialize;
+use tokio::io::AsyncReadExt;
 
 use crate::codec;
-use crate::limits::{MAX_BATCH_BYTES, MAX_BATCH_ITEMS, MAX_HEADER_BYTES, MAX_INLINE_BYTES};
+use crate::limits::{MAX_BATCH_BYTES, MAX_BATCH_ITEMS, MAX_HEADER_BYTES, MAX_UNANNOUNCED_BYTES};
 
 /// A node's leave to send the rest of a long request. A request's tag is its lane.
 pub(crate) const PROCEED: u8 = 0xfe;
@@ -79,21 +80,32 @@ impl Lengths {
         self.header + 4 * self.count + self.bodies
     }
 
+    /// Short messages overtake long ones.
+    pub(crate) fn priority(self) -> i32 {
+        -i32::from(self.needs_leave())
+    }
+
     /// Whether the sender of such a request waits for [`PROCEED`].
     pub(crate) fn needs_leave(self) -> bool {
-        self.total() > MAX_INLINE_BYTES
+        self.total() > MAX_UNANNOUNCED_BYTES
     }
 }
 
 /// Where the bytes of a message come from.
 pub(crate) trait Source {
-    /// Between one and `most` bytes, or `None` at the end.
-    async fn chunk(&mut self, most: usize) -> Result<Option<Bytes>, FrameError>;
+    /// Appends between one and `most` bytes, or none at the end, and says how many.
+    async fn append(&mut self, bytes: &mut Vec<u8>, most: usize) -> Result<usize, FrameError>;
 }
 
 impl Source for RecvStream {
-    async fn chunk(&mut self, most: usize) -> Result<Option<Bytes>, FrameError> {
-        Ok(self.read_chunk(most, true).await?.map(|chunk| chunk.bytes))
+    /// Takes all the packets that wait under one lock, where `read_chunk` would take one.
+    async fn append(&mut self, bytes: &mut Vec<u8>, most: usize) -> Result<usize, FrameError> {
+        let read = self.read_buf(&mut bytes.limit(most)).await;
+        read.map_err(|error| {
+            error
+                .downcast()
+                .map_or(FrameError::Malformed, FrameError::Read)
+        })
     }
 }
 
@@ -131,10 +143,15 @@ impl<S: Source> Reader<S> {
             bodies.push(self.bytes(length).await?.into());
         }
         // Reading the end spares the peer a request to stop sending.
-        match self.0.chunk(1).await? {
-            None => Ok((header, bodies)),
-            Some(_) => Err(FrameError::Malformed),
+        match self.has_more().await? {
+            false => Ok((header, bodies)),
+            true => Err(FrameError::Malformed),
         }
+    }
+
+    /// Waits for a byte, which is lost, or for the end.
+    pub(crate) async fn has_more(&mut self) -> Result<bool, FrameError> {
+        Ok(self.0.append(&mut Vec::new(), 1).await? > 0)
     }
 
     async fn numbers(&mut self, count: usize) -> Result<Vec<usize>, FrameError> {
@@ -146,8 +163,10 @@ impl<S: Source> Reader<S> {
     async fn bytes(&mut self, length: usize) -> Result<Vec<u8>, FrameError> {
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
-            let chunk = self.0.chunk(length - bytes.len()).await?;
-            bytes.extend_from_slice(&chunk.ok_or(FrameError::Malformed)?);
+            let left = length - bytes.len();
+            if self.0.append(&mut bytes, left).await? == 0 {
+                return Err(FrameError::Malformed);
+            }
         }
         Ok(bytes)
     }

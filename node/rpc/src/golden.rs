@@ -3,7 +3,8 @@
 use dhtfs_certs::{PublicKey, Role, Ticket, TicketSecret};
 use serde::de::DeserializeOwned;
 
-use crate::{PROTOCOL, Refusal, Request, Response, codec, samples};
+use crate::transport::PROTOCOL;
+use crate::{Refusal, Request, Response, codec, samples};
 
 const GOLDEN: &str = include_str!("../wire.txt");
 

@@ -41,4 +41,3 @@ pub use record::{Grant, Record, record_address};
 pub use release::{sign_release, verify_release};
 pub use revoked::Revoked;
 pub use state::{StateError, load_state, save_state};
-pub use transport::PROTOCOL;

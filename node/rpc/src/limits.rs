@@ -16,7 +16,7 @@ pub const MAX_BATCH_CLAIMS: usize = 8 * KIB;
 /// A whole catalog record.
 pub const MAX_RECORD_BYTES: usize = 256 * KIB;
 /// The members that a ring can shut out.
-pub const MAX_REVOCATIONS: usize = 16 * KIB;
+pub(crate) const MAX_REVOCATIONS: usize = 16 * KIB;
 /// How many nodes hold an owner's records, where the ring has so many.
 pub const RECORD_COPIES: usize = 7;
 /// The owners in whose names one member may store or release on a node. Each published label
@@ -25,55 +25,55 @@ pub const MAX_OWNERS_PER_MEMBER: usize = KIB;
 /// The pairs of a member and an owner that a node remembers.
 pub const MAX_USES: usize = 32 * KIB;
 /// A reply that has only a short entry for each id or span, apart from any bodies.
-pub const MAX_LIST_REPLY_BYTES: usize = 64 * KIB;
+pub(crate) const MAX_LIST_REPLY_BYTES: usize = 64 * KIB;
 
 /// A whole request from a peer with no certificate.
-pub const MAX_STRANGER_BYTES: usize = KIB;
+pub(crate) const MAX_STRANGER_BYTES: usize = KIB;
 /// A longer request is sent only once the node has set memory aside for it.
-pub const MAX_INLINE_BYTES: usize = 32 * KIB;
+pub const MAX_UNANNOUNCED_BYTES: usize = 32 * KIB;
 /// Memory for requests that carry blocks from clients, for those that carry them from nodes,
 /// for replies, and for requests that wait for memory: this much for each of the four.
-pub const BULK_BUDGET_BYTES: usize = 32 * MIB;
+pub(crate) const BULK_BUDGET_BYTES: usize = 32 * MIB;
 /// Memory for each of the other kinds of request.
-pub const SMALL_BUDGET_BYTES: usize = 8 * MIB;
+pub(crate) const SMALL_BUDGET_BYTES: usize = 8 * MIB;
 /// What a request counts for at least, however short it is.
-pub const MIN_CHARGE_BYTES: usize = 16 * KIB;
+pub(crate) const MIN_CHARGE_BYTES: usize = 16 * KIB;
 /// What a request counts for while it waits, beside the bytes that it has sent.
-pub const WAITING_CHARGE_BYTES: usize = 8 * KIB;
+pub(crate) const WAITING_CHARGE_BYTES: usize = 8 * KIB;
 /// A write takes this many times the length of its ids while it is carried out...
-pub const WRITE_CHARGE_FACTOR: usize = 32;
+pub(crate) const WRITE_CHARGE_FACTOR: usize = 32;
 /// ...but no more than this.
-pub const MAX_WRITE_CHARGE_BYTES: usize = 2 * MIB;
+pub(crate) const MAX_WRITE_CHARGE_BYTES: usize = 2 * MIB;
 
 /// Requests under way on one connection.
 pub const MAX_STREAMS: u32 = 128;
 /// Unread bytes on one stream. With more, loss can leave more gaps than quinn tolerates.
-pub const STREAM_WINDOW_BYTES: u32 = 2 * MIB as u32;
+pub(crate) const STREAM_WINDOW_BYTES: u32 = 2 * MIB as u32;
 /// Unread bytes on a connection to a node, beside the requests that it has given leave for.
-pub const REQUEST_WINDOW_BYTES: u32 = 64 * KIB as u32;
+pub(crate) const REQUEST_WINDOW_BYTES: u32 = 64 * KIB as u32;
 /// Unread bytes of the replies on a connection, and unacknowledged bytes in either direction.
-pub const REPLY_WINDOW_BYTES: u32 = 8 * MIB as u32;
+pub(crate) const REPLY_WINDOW_BYTES: u32 = 8 * MIB as u32;
 /// Connections to one node, once their handshakes are over.
 pub const MAX_CONNECTIONS: usize = 512;
 /// Those of one member, or of all peers with no certificate.
 pub const MAX_CONNECTIONS_PER_MEMBER: usize = 128;
 /// Connections to one node that are in their handshake.
-pub const MAX_HANDSHAKES: usize = 128;
+pub(crate) const MAX_HANDSHAKES: usize = 128;
 
 /// A peer that sends nothing for this long, though it is probed, counts as unreachable.
 pub const SILENCE: Duration = Duration::from_secs(3);
 /// The time for a handshake, and the life of a connection with no certificate.
-pub const STRANGER_LIFETIME: Duration = Duration::from_secs(10);
+pub(crate) const STRANGER_LIFETIME: Duration = Duration::from_secs(10);
 /// While a node waits on a peer to send or take a message, their connection must carry
 /// [`STALL_BYTES`] in each such time.
-pub const STALL: Duration = Duration::from_secs(5);
+pub(crate) const STALL: Duration = Duration::from_secs(5);
 /// See [`STALL`].
-pub const STALL_BYTES: u64 = 4 * KIB as u64;
+pub(crate) const STALL_BYTES: u64 = 4 * KIB as u64;
 /// A connection with no traffic for this long is closed.
 pub const IDLE: Duration = Duration::from_secs(60);
 /// The time for a whole request that moves no blocks.
-pub const CONTROL_DEADLINE: Duration = Duration::from_secs(8);
+pub(crate) const CONTROL_DEADLINE: Duration = Duration::from_secs(8);
 /// The time for a whole request that one node answers from its disk.
-pub const DISK_DEADLINE: Duration = Duration::from_secs(5 * 60);
+pub(crate) const DISK_DEADLINE: Duration = Duration::from_secs(5 * 60);
 /// The time for a whole request for which a node calls others.
-pub const RELAY_DEADLINE: Duration = Duration::from_secs(15 * 60);
+pub(crate) const RELAY_DEADLINE: Duration = Duration::from_secs(15 * 60);

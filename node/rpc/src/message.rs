@@ -316,7 +316,7 @@ pub enum Placed {
     Missing,
     /// The owner has released this claim, so the upload must not go on under it.
     Released,
-    /// The node ran out of time or memory for this request: ask again.
+    /// Some holders still lack it: ask again.
     Later,
 }
 
@@ -344,7 +344,7 @@ pub enum Verdict {
     Full,
     /// It has a release that outranks the claim.
     Released,
-    /// It has the body but is handing it over, so it cannot vouch for it.
+    /// It is leaving, or handing the block over, and so vouches for nothing.
     Leaving,
     /// The member has used up its quota there.
     OverQuota,

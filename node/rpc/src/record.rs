@@ -51,6 +51,11 @@ impl Record {
         })
     }
 
+    /// The version that `bytes` state, if it is not the one that this release reads.
+    pub fn unknown_version(bytes: &[u8]) -> Option<u8> {
+        bytes.first().copied().filter(|&version| version != VERSION)
+    }
+
     /// Reads a record that has passed [`verify`](Self::verify) before, checking no signature.
     pub fn parse(bytes: &Bytes) -> Option<Self> {
         let (signed, _) = bytes.split_last_chunk::<64>()?;

@@ -67,6 +67,7 @@ pub(crate) fn requests() -> Named<Request> {
     let applicant = Applicant {
         key: PublicKey([2; 32]),
         recovery_key: PublicKey([3; 32]),
+        signature: dhtfs_certs::Signature([5; 64]),
     };
     let (secret, me) = (TicketSecret([4; 16]), || Box::new(MEMBER.clone()));
     let slots = |slot: u16| vec![(slot, Some(8u64))];

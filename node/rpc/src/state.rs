@@ -17,7 +17,15 @@ pub fn save_state<T: Serialize + ?Sized>(path: &Path, value: &T) -> Result<(), S
 }
 
 pub(crate) fn wrap(encoded: &[u8]) -> Vec<u8> {
-    [&[VERSION][..], &Sha256::digest(encoded), encoded].concat()
+    [&[VERSION][..], &checksum(VERSION, encoded), encoded].concat()
+}
+
+/// It covers the version, so that rot in that byte is not taken for a newer format.
+fn checksum(version: u8, encoded: &[u8]) -> [u8; 32] {
+    Sha256::new_with_prefix([version])
+        .chain_update(encoded)
+        .finalize()
+        .into()
 }
 
 /// The value in the file at `path`, or `None` if there is no such file.
@@ -28,9 +36,9 @@ pub fn load_state<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StateEr
 
 pub(crate) fn parse<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T, StateError> {
     let damaged = || StateError::Damaged(path.to_owned());
-    let (&[version, ref checksum @ ..], encoded) =
+    let (&[version, ref stated @ ..], encoded) =
         bytes.split_first_chunk::<33>().ok_or_else(damaged)?;
-    if checksum[..] != Sha256::digest(encoded)[..] {
+    if *stated != checksum(version, encoded) {
         return Err(damaged());
     }
     if version != VERSION {
@@ -57,4 +65,26 @@ pub enum StateError {
         /// Its version.
         version: u8,
     },
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rot_in_any_byte_is_damage_and_a_newer_version_is_named() {
+        let (path, bytes) = (Path::new("peers"), wrap(&[7]));
+        assert_eq!(parse::<u8>(path, &bytes).unwrap(), 7);
+        for at in 0..bytes.len() {
+            let mut rotten = bytes.clone();
+            rotten[at] ^= 2;
+            assert!(matches!(
+                parse::<u8>(path, &rotten),
+                Err(StateError::Damaged(_))
+            ));
+        }
+        let newer = [&[2][..], &checksum(2, &[7]), &[7]].concat();
+        let error = parse::<u8>(path, &newer).unwrap_err();
+        assert!(error.to_string().contains("format version 2"), "{error}");
+    }
 }

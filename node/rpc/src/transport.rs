@@ -22,7 +22,7 @@ use crate::limits::{
 };
 
 /// The protocol's name and version, as negotiated through ALPN.
-pub const PROTOCOL: &str = "dhtfs/1";
+pub(crate) const PROTOCOL: &str = "dhtfs/1";
 /// Loopback and jumbo frames carry more, but ten segments must fit one 64 KiB send.
 const MAX_UDP_PAYLOAD: u16 = 6000;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;

@@ -190,7 +190,10 @@ impl Node {
         handover: bool,
     ) -> Option<Vec<Verdict>> {
         let ids: Vec<_> = rows.iter().map(|row| row.id).collect();
-        let uses = self.quota.owners.lock().behind(shelf, &rows);
+        let quota = Arc::clone(&self.quota);
+        // The lock may be held across an fsync.
+        let behind = move || Ok((quota.owners.lock().behind(shelf, &rows), rows));
+        let (uses, rows) = self.disk.compute(behind).await.ok()?;
         let request = Request::Offer {
             from: Box::new((*self.chord.me()).clone()),
             shelf,

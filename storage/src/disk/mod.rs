@@ -68,6 +68,8 @@ pub(crate) trait File {
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
     fn truncate(&self, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// Lets the system reuse the memory that caches the first `len` bytes, which are synced.
+    fn uncache(&self, _len: u64) {}
 }
 
 /// An ordered map on disk that may lose or mangle anything. Every failure is [`Error::Index`].

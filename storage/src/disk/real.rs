@@ -3,13 +3,14 @@
 use std::{
     fs::{self, TryLockError},
     io::{self, IoSlice, Seek, Write},
+    num::NonZeroU64,
     os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::{Duration, Instant, SystemTime},
 };
 
-use rustix::fs::FallocateFlags;
+use rustix::fs::{Advice, FallocateFlags, fadvise};
 
 use super::{Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, sled::SledTable};
 use crate::{Error, Result, limits::LOCK_PATIENCE};
@@ -88,6 +89,14 @@ impl RealDisk {
         Ok(disk)
     }
 
+    /// A file is not lost while its whole directory is away, as on a disk that has been unmounted.
+    fn unless_away(&self, error: io::Error) -> io::Error {
+        match error.kind() == io::ErrorKind::NotFound && !self.root.join(SEGMENTS).is_dir() {
+            true => io::Error::other("the journal's directory is gone; is its disk mounted?"),
+            false => error,
+        }
+    }
+
     fn resize_reserve(&self, held: u64, bytes: u64) -> io::Result<()> {
         let path = self.root.join(RESERVE);
         if bytes == 0 {
@@ -121,11 +130,12 @@ impl Disk for RealDisk {
             .read(true)
             .write(mode != Mode::Read)
             .create(mode == Mode::Create);
-        Ok(Box::new(options.open(self.root.join(name))?))
+        let file = options.open(self.root.join(name));
+        Ok(Box::new(file.map_err(|error| self.unless_away(error))?))
     }
 
     fn stat(&self, name: &str) -> io::Result<Stat> {
-        let file = fs::metadata(self.root.join(name))?;
+        let file = fs::metadata(self.root.join(name)).map_err(|error| self.unless_away(error))?;
         let modified = file
             .mtime()
             .wrapping_mul(1_000_000_000)
@@ -147,7 +157,7 @@ impl Disk for RealDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.root.join(name))
+        fs::remove_file(self.root.join(name)).map_err(|error| self.unless_away(error))
     }
 
     fn sync_directory(&self, directory: &str) -> io::Result<()> {
@@ -249,5 +259,11 @@ impl File for fs::File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    fn uncache(&self, len: u64) {
+        if let Some(len) = NonZeroU64::new(len) {
+            let _ = fadvise(self, 0, Some(len), Advice::DontNeed);
+        }
     }
 }

@@ -27,6 +27,16 @@ pub(super) struct SledTable {
 
 impl SledTable {
     pub fn open(path: PathBuf, small: bool) -> Result<Self> {
+        // A table keeps the unit that it was made with, and sled reports that only in words.
+        match Self::open_as(path.clone(), small) {
+            Err(error) if error.to_string().contains("io buffer size") => {
+                Self::open_as(path, !small)
+            }
+            opened => opened,
+        }
+    }
+
+    fn open_as(path: PathBuf, small: bool) -> Result<Self> {
         let deadline = Instant::now() + LOCK_PATIENCE;
         loop {
             // The background flusher would wake and fsync twice a second for ever. Rows are

@@ -10,6 +10,10 @@ use crate::{
     disk::{Disk, Mode, SEGMENTS, Stat},
 };
 
+/// An append of this much leaves nothing in the page cache. Backups are seldom read soon, and
+/// filling the same few pages again costs the kernel far less than finding new ones.
+const BULK_BYTES: u64 = 256 << 10;
+
 /// The journal's writing end.
 #[derive(Default)]
 pub(crate) struct Appender {
@@ -166,6 +170,10 @@ fn write_durably(disk: &dyn Disk, path: &str, offset: u32, parts: &[&[u8]]) -> i
     )?;
     file.write_at(offset.into(), parts)?;
     file.sync()?;
+    let bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
+    if bytes >= BULK_BYTES {
+        file.uncache(u64::from(offset) + bytes);
+    }
     if offset == 0 {
         disk.sync_directory(SEGMENTS)?;
     }

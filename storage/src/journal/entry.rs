@@ -69,7 +69,7 @@ pub(crate) struct RowState {
 
 impl RowState {
     pub fn is_live(&self, shelf: Shelf) -> bool {
-        shelf == Shelf::Records || self.claims.iter().any(Claim::is_live)
+        shelf.keeps(&self.claims)
     }
 
     /// The length of the head of an entry with this state.
@@ -208,9 +208,12 @@ impl Entry {
             return Ok(None);
         }
         match (*version, *class, *kind) {
-            (VERSION, REPLICATED, KIND_BODY | KIND_ROW | KIND_DISCARD) => {
-                Ok(Self::fields(*kind, rest))
-            }
+            (VERSION, REPLICATED, KIND_BODY | KIND_ROW | KIND_DISCARD) => match rest.first() {
+                Some(&shelf) if usize::from(shelf) >= Shelf::ALL.len() => {
+                    Err(Unknown("shelf", shelf))
+                }
+                _ => Ok(Self::fields(*kind, rest)),
+            },
             (VERSION, REPLICATED, kind) => Err(Unknown("entry kind", kind)),
             (VERSION, class, _) => Err(Unknown("storage class", class)),
             (version, ..) => Err(Unknown("entry format", version)),

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     Error, Result,
     disk::{Disk, File, Mode, is_damage},
-    limits::MAX_INLINE_BYTES,
+    limits::MAX_ROW_BODY_BYTES,
 };
 
 const WINDOW_BYTES: usize = 256 << 10;
@@ -110,7 +110,7 @@ impl<'a> Scanner<'a> {
     pub fn inline_body(&mut self, entry: &Entry) -> Result<Option<Bytes>> {
         let len = entry.body_bytes();
         match entry.state.as_ref().and_then(|state| state.body) {
-            Some(body) if body.inline && len <= MAX_INLINE_BYTES => Ok(self
+            Some(body) if body.inline && len <= MAX_ROW_BODY_BYTES => Ok(self
                 .bytes_at(body.at.offset, len)?
                 .get(..len)
                 .map(Bytes::copy_from_slice)),

@@ -37,7 +37,10 @@ impl Store {
             .filter(is_dead)
             .take(MAX_DELETED_SEGMENTS)
             .collect();
-        if !dead.is_empty() {
+        if self.salvage_from(&mut writer, &dead)? {
+            drop(writer);
+            return self.compact_once();
+        } else if !dead.is_empty() {
             dead.iter()
                 .for_each(|segment| writer.appender.close(segment.name.number));
             self.force_flush(&mut writer)?;
@@ -50,6 +53,11 @@ impl Store {
         let Some(victim) = victim else {
             return self.shrink_table(&mut writer);
         };
+
+        if self.salvage_from(&mut writer, &[victim])? {
+            drop(writer);
+            return self.compact_once();
+        }
 
         // Without a checkpoint, discards would only be copied round and round.
         if victim.garbage() == 0 && !victim.damaged && !self.force_flush(&mut writer)? {
@@ -102,6 +110,12 @@ impl Store {
             self.commit_copies(&mut writer, &changes)?;
         }
         self.delete(&[victim])
+    }
+
+    /// What was taken for damage may have passed, and must not be deleted as garbage.
+    fn salvage_from(&self, writer: &mut Writer, doomed: &[Segment]) -> Result<bool> {
+        let mut doubtful = doomed.iter().filter(|it| it.damaged || it.suspect);
+        doubtful.try_fold(false, |any, it| Ok(self.salvage(writer, it.name)? || any))
     }
 
     /// The segment most worth compacting, among those that there is room to compact.

@@ -10,6 +10,7 @@ mod group;
 mod mend;
 mod recover;
 mod replay;
+mod salvage;
 mod scrub;
 mod state;
 mod trash;
@@ -36,9 +37,12 @@ use crate::{
     disk::{Disk, RealDisk},
     index::{Stored, Summary},
     journal::Key,
-    limits::MAX_INLINE_BYTES,
+    limits::MAX_ROW_BODY_BYTES,
     space::{Purpose, Space},
 };
+
+/// How long a question that must not block waits for the state.
+const GLANCE: Duration = Duration::from_millis(10);
 
 /// A store's settings.
 #[derive(Debug, Clone, Default)]
@@ -53,6 +57,8 @@ pub struct Store {
     /// Taken before `state`, and held for the whole of any change.
     writer: Mutex<Writer>,
     state: RwLock<State>,
+    /// What it held when a rebuild of the index began, until that ends.
+    usage_before_rebuild: Mutex<Option<Usage>>,
     writes: Group<Request, Result<Vec<Outcome>>>,
     /// Last, so that the directory stays locked until the index is closed.
     disk: Box<dyn Disk>,
@@ -119,14 +125,23 @@ impl Store {
         self.with_sound_index(|| self.state.read().index.fingerprint(shelf, span))
     }
 
-    /// How much the store holds. It reads no row.
+    /// How much the store holds. It reads no row, and does not wait for a rebuild of the index.
     pub fn usage(&self) -> Usage {
-        let state = self.state.read();
+        loop {
+            if let Some(usage) = *self.usage_before_rebuild.lock() {
+                return usage;
+            } else if let Some(state) = self.state.try_read_for(GLANCE) {
+                return self.usage_of(&state);
+            }
+        }
+    }
+
+    fn usage_of(&self, state: &State) -> Usage {
         let (blocks, records) = (
             state.index.total(Shelf::Blocks),
             state.index.total(Shelf::Records),
         );
-        let space = self.space(&state);
+        let space = self.space(state);
         Usage {
             blocks: blocks.held,
             bytes: blocks.held_bytes,
@@ -134,7 +149,7 @@ impl Store {
             trash_bytes: blocks.trash_bytes,
             disk_bytes: space.used,
             wanted: blocks.wanted + records.wanted,
-            full: space.room(Purpose::Block) < state.refused_bytes.max(MAX_INLINE_BYTES as u64),
+            full: space.room(Purpose::Block) < state.refused_bytes.max(MAX_ROW_BODY_BYTES as u64),
         }
     }
 

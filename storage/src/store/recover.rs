@@ -60,6 +60,7 @@ impl Store {
                 ..Writer::default()
             }),
             state: RwLock::new(state),
+            usage_before_rebuild: Mutex::default(),
             writes: Group::new(),
             disk,
         };
@@ -77,11 +78,19 @@ impl Store {
     /// Rebuilds the index of an open store, unless another thread has replaced `generation`.
     pub(super) fn rebuild(&self, generation: u64, cause: &Error) -> Result<()> {
         let writer = &mut *self.writer.lock();
-        let mut state = self.state.write();
-        if state.marks.generation != generation {
+        if self.state.read().marks.generation != generation {
             return Ok(());
         }
         tracing::warn!(error = %cause, "rebuilding the index from the journal");
+        let usage = self.usage();
+        *self.usage_before_rebuild.lock() = Some(usage);
+        let rebuilt = self.replace_index(writer);
+        *self.usage_before_rebuild.lock() = None;
+        rebuilt
+    }
+
+    fn replace_index(&self, writer: &mut Writer) -> Result<()> {
+        let mut state = self.state.write();
         let disk = &*self.disk;
         writer.appender.cut_back(disk)?;
         let files = find_files(disk, &SegmentName::list(disk)?, &state.segments)?;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Store, mend::Stretches, now_ms};
+use super::{GLANCE, Store, mend::Stretches, now_ms};
 use crate::{
     Result,
     disk::Stat,
@@ -35,7 +35,10 @@ impl Store {
     /// Whether [`Self::scrub`] has work: the last pass ended `every` ago, a pass is under way, or
     /// some segment is suspect because it changed behind the store's back or failed a read.
     pub fn scrub_is_due(&self, every: Duration) -> bool {
-        let state = self.state.read();
+        // While the index is rebuilt, scrub could only wait.
+        let Some(state) = self.state.try_read_for(GLANCE) else {
+            return false;
+        };
         let since = Duration::from_millis(now_ms(&*self.disk).abs_diff(state.marks.scrubbed_at));
         state.segments.has_suspects()
             || state.marks.scrub_cursor != Position::default()
@@ -90,6 +93,12 @@ impl Store {
                     };
                 }
             });
+            drop(state);
+            match self.salvage(writer, before.name) {
+                // Compaction tries again before it deletes the file.
+                Err(error) if error.is_full() => {}
+                salvaged => drop(salvaged?),
+            }
         }
         Ok(Scrubbed {
             bytes,

@@ -7,7 +7,7 @@ use crate::{
     Account, Claim, Error, MAX_ACCOUNTS, MAX_BLOCK_BYTES, MAX_CLAIMS, Outcome, Result, Shelf,
     Write,
     journal::{Body, Key, Position},
-    limits::MAX_INLINE_BYTES,
+    limits::MAX_ROW_BODY_BYTES,
     space::{Purpose, Space},
 };
 
@@ -198,7 +198,7 @@ impl Plan {
             .filter(|_| is_live && state.body.is_none())
         {
             let len = block.bytes().len();
-            let inline = len <= MAX_INLINE_BYTES && len as u64 <= self.inline_room;
+            let inline = len <= MAX_ROW_BODY_BYTES && len as u64 <= self.inline_room;
             self.inline_room -= if inline { len as u64 } else { 0 };
             state.bytes = len as u32;
             state.body = Some(Body {

@@ -392,3 +392,43 @@ fn damage_under_a_running_store_is_noticed_and_never_acknowledged() {
         assert!(holds(&open(home.path()), &new), "{damage:?}");
     }
 }
+
+#[test]
+fn copies_outlast_a_while_in_which_their_files_are_away() {
+    let blocks: Vec<_> = (0..27).map(|seed| block(seed, 9000)).collect();
+    for (whole_directory, read_meanwhile) in [(true, true), (false, true), (false, false)] {
+        let home = tempfile::tempdir().unwrap();
+        let store = open(home.path());
+        put_all(&store, &blocks);
+        let path = match whole_directory {
+            true => home.path().join("segments"),
+            false => segments(home.path()).remove(0),
+        };
+        let away = home.path().join("away");
+        fs::rename(&path, &away).unwrap();
+        if read_meanwhile {
+            let read = store.read(Shelf::Blocks, blocks[0].id());
+            assert_eq!(read.is_err(), whole_directory, "{read:?}");
+        }
+        let scrubbed = store.checkpoint().and_then(|()| store.scrub(u64::MAX));
+        assert_eq!(scrubbed.is_err(), whole_directory);
+        assert_eq!(store.usage().wanted == 0, whole_directory);
+
+        fs::rename(&away, &path).unwrap();
+        compact_fully(&store);
+        assert!(blocks.iter().all(|block| holds(&store, block)));
+        drop(store);
+        fs::remove_dir_all(home.path().join("index")).unwrap();
+        let store = open(home.path());
+        assert!(blocks.iter().all(|block| holds(&store, block)));
+    }
+}
+
+#[test]
+fn a_new_capacity_costs_no_rebuild() {
+    let (home, block) = (tempfile::tempdir().unwrap(), block(1, 9000));
+    put(&open(home.path()), &block);
+    let table = files(&home.path().join("index"));
+    let store = Store::open(home.path(), Options::default()).unwrap();
+    assert!(holds(&store, &block) && table[0].exists());
+}

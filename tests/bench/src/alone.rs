@@ -22,7 +22,7 @@ const IDLE: Duration = Duration::from_secs(30);
 const SUSPICION: &str = "does not answer";
 
 /// Runs `work` on a new ring of three.
-fn on_a_ring<T>(
+pub fn on_a_ring<T>(
     bench: &Bench,
     round_trip: Option<Duration>,
     work: impl FnOnce(&Ring) -> Result<T>,

@@ -5,6 +5,7 @@ mod chart;
 mod contest;
 mod garage;
 mod inputs;
+mod mounted;
 mod peers;
 mod process;
 mod relay;
@@ -63,6 +64,8 @@ enum Part {
     Delay,
     /// 32 clients at once
     Crowd,
+    /// The noise and the tree through `dhtfs mount`; needs FUSE
+    Mount,
     /// Ten times the bytes, and reads of 4 KiB in them
     Bytes,
     /// Ten times the files
@@ -118,6 +121,7 @@ fn main() -> Result<()> {
             Part::Mtu => in_namespace(&bench)?,
             Part::Delay => alone::delay(&bench)?,
             Part::Crowd => alone::crowd(&bench)?,
+            Part::Mount => mounted::beside_download(&bench)?,
             Part::Bytes => alone::ten_times_the_bytes(&bench)?,
             Part::Files => alone::ten_times_the_files(&bench)?,
             Part::Million => alone::million_blocks(&bench)?,

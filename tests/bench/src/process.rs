@@ -5,6 +5,7 @@ use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::process::{Child, Command, Stdio};
 use std::time::Instant;
 
+use rustix::process::{Pid, Signal, kill_process};
 use wait4::Wait4;
 
 use crate::Result;
@@ -97,6 +98,12 @@ impl Server {
             .lines()
             .next()
             .ok_or("the server did not start")??)
+    }
+
+    /// Asks it to stop, and waits for that.
+    pub fn stop(mut self) -> Result<()> {
+        kill_process(Pid::from_child(&self.0), Signal::TERM)?;
+        Ok(self.0.wait().map(drop)?)
     }
 
     pub fn cpu_seconds(&self) -> Result<f64> {

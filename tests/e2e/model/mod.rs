@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use dhtfs_client::{Client, Input, Result, UploadOptions, Version, tree};
+use dhtfs_client::{Client, Input, Problems, Result, UploadOptions, Version, internal};
 use dhtfs_storage::BlockId;
 use fastrand::Rng;
 use tempfile::TempDir;
@@ -131,10 +131,8 @@ impl Model {
             0..30 => {
                 let tree = self.path(format!("tree{}", pick as u64 % CONTENTS));
                 // One copy lets the smaller side of a partition go on, unknown to the larger.
-                let options = UploadOptions {
-                    min_copies: Some(1),
-                    ..UploadOptions::default()
-                };
+                let mut options = UploadOptions::default();
+                options.min_copies = Some(1);
                 self.launch(
                     format!("upload {:?}", tree.file_name().unwrap()),
                     device,
@@ -269,9 +267,9 @@ impl Model {
         let promises = self.promises.lock().unwrap();
         let owed = promises.acknowledged.iter().chain(&listed);
         for version in owed.filter(|version| !promises.removed.contains(&version.id())) {
-            let node = tree::resolve(&*self.world, &version.link(), None, b"");
-            let problems = node.and_then(|node| tree::verify(&*self.world, &node, &()));
-            let is_whole = problems.as_ref().is_ok_and(tree::Problems::is_empty);
+            let node = internal::resolve(&*self.world, &version.link(), None, b"");
+            let problems = node.and_then(|node| internal::verify(&*self.world, &node, &()));
+            let is_whole = problems.as_ref().is_ok_and(Problems::is_empty);
             assert!(is_whole, "{:?} is not whole: {problems:?}", version.title());
         }
     }

@@ -8,7 +8,7 @@ use dhtfs_storage::{Block, BlockId, Shelf};
 use parking_lot::Mutex;
 
 use super::stage::{Act, Stage, block};
-use crate::{BlockSource, Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, blocks::BlockSource};
 
 fn fetch(stage: &Stage, id: BlockId) -> Result<Block> {
     stage.ring().source().fetch(id, 4).wait()

@@ -7,7 +7,7 @@ use dhtfs_storage::{Block, Shelf};
 
 use super::stage::{Act, CLAIM, Stage, block, placed};
 use crate::ring::{RingError, Shortage};
-use crate::{BlockSink, Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, blocks::BlockSink};
 
 fn is_write(request: &Request) -> bool {
     matches!(request, Request::Claim { .. } | Request::Put { .. })

@@ -13,6 +13,7 @@ mod plan;
 mod write;
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::fs::DirBuilder;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
@@ -31,7 +32,7 @@ use self::partial::Lock;
 pub(super) use self::partial::Naming;
 use self::plan::Planner;
 use super::cursor::{Cursor, open_top};
-use super::entry::{Content, Node};
+use super::entry::{Content, Entry, Node};
 use super::problems::{Problems, Reporter};
 use super::queue::{queue, spawn};
 use crate::blocks::{BlockSource, Progress};
@@ -53,6 +54,7 @@ pub struct RestoreOptions {
 
 /// A finished restore. All that it counts is durable.
 #[derive(Debug)]
+#[non_exhaustive]
 pub struct Restored {
     /// The entries written, other than directories.
     pub files: u64,
@@ -102,6 +104,10 @@ pub fn restore(
 ) -> Result<Restored> {
     let unwritable = |error| Error::io("write", destination, error);
     let is_tree = matches!(node.content, Content::Directory(_));
+    let top_metadata = node
+        .metadata
+        .as_ref()
+        .filter(|_| options.overwrite || !holds_more(source, node, destination));
     let (top, lock, shown, name, reporter) = if is_tree {
         let nearest = destination
             .ancestors()
@@ -109,7 +115,7 @@ pub fn restore(
         nearest.map_or(Ok(()), |nearest| {
             check_fit(&nearest, node.content.totals(), destination)
         })?;
-        let (top, lock) = open_tree(destination, node, options)?;
+        let (top, lock) = open_tree(destination, top_metadata.is_some(), options)?;
         (top, Some(lock), destination, None, Reporter::new(progress))
     } else {
         let (parent, name) = split_file_path(destination, options)?;
@@ -155,7 +161,7 @@ pub fn restore(
     let ((files, bytes), (), unchanged) = counts?;
 
     if is_tree {
-        if let Some(metadata) = &node.metadata {
+        if let Some(metadata) = top_metadata {
             attributes::apply(
                 Target::Directory(top.as_fd()),
                 metadata,
@@ -176,10 +182,28 @@ pub fn restore(
     })
 }
 
+/// Whether `destination` is a directory with entries that the tree `node` lacks. It is then not
+/// just an unfinished copy, and the tree's mode could lay those entries open.
+fn holds_more(source: &dyn BlockSource, node: &Node, destination: &Path) -> bool {
+    let (Content::Directory(tree), Ok(present)) = (&node.content, destination.read_dir()) else {
+        return false;
+    };
+    let names = present.flatten().map(|entry| entry.file_name());
+    let present = names
+        .filter(|name| !name.as_bytes().starts_with(b".dhtfs-"))
+        .count();
+    let is_present = |entry: &Entry| {
+        let path = destination.join(OsStr::from_bytes(&entry.name));
+        !entry.name.starts_with(b".dhtfs-") && path.symlink_metadata().is_ok()
+    };
+    let shared = super::list(source, tree).flatten().filter(is_present);
+    shared.take(present).count() < present
+}
+
 /// Makes or opens the top directory, and locks it against another restore.
 fn open_tree(
     destination: &Path,
-    node: &Node,
+    gets_metadata: bool,
     options: &RestoreOptions,
 ) -> Result<(Arc<OwnedFd>, Lock)> {
     let unwritable = |error| Error::io("write", destination, error);
@@ -197,11 +221,7 @@ fn open_tree(
             .parent()
             .map_or(Ok(()), std::fs::create_dir_all)
             .map_err(unwritable)?;
-        let mode = if node.metadata.is_some() {
-            0o700
-        } else {
-            0o777
-        };
+        let mode = if gets_metadata { 0o700 } else { 0o777 };
         DirBuilder::new()
             .mode(mode)
             .create(destination)
@@ -209,7 +229,7 @@ fn open_tree(
     }
     let top = open_top(destination, OFlags::RDONLY).map_err(unwritable)?;
     let lock = Lock::take(&top, destination)?;
-    if node.metadata.is_some() {
+    if gets_metadata {
         attributes::prepare_directory(&top);
     }
     let access = rustix::fs::Access::WRITE_OK;

@@ -181,15 +181,10 @@ impl Writer<'_> {
             Ok(end) => self.written_to = self.written_to.max(end),
             Err(error) => return self.fail(error),
         }
-        let dirty = self.written_to - self.written_back_to;
-        if dirty >= WRITE_BACK_BYTES {
-            // On Linux this starts writing dirty pages, without waiting. It is only a hint.
-            let _ = fadvise(
-                file,
-                self.written_back_to,
-                dirty.try_into().ok(),
-                Advice::DontNeed,
-            );
+        if self.written_to - self.written_back_to >= WRITE_BACK_BYTES {
+            // On Linux this starts writing the dirty pages, without waiting, and frees those that
+            // are written. Filling them again costs the kernel less than finding new ones.
+            let _ = fadvise(file, 0, self.written_to.try_into().ok(), Advice::DontNeed);
             self.written_back_to = self.written_to;
         }
         self.job.reporter.progress.advance(bytes.len() as u64);

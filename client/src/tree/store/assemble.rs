@@ -7,14 +7,17 @@ use dhtfs_storage::BlockId;
 use super::cache::{self, Record, Stamp};
 use crate::blocks::BlockSink;
 use crate::content::extent::Extent;
+use crate::content::frontier::MAX_HELD_BYTES;
 use crate::content::page::{Pager, store_page};
 use crate::content::seal::BlockRef;
 use crate::content::sealing::Sealed;
 use crate::content::write::{FileBuilder, file_link};
 use crate::content::{Convergence, Link, LinkKind};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::tree::entry::{Content, Directory, Entry, Node, Row};
 use crate::tree::metadata::Metadata;
+use crate::tree::problems::shown;
+use crate::tree::walk::waiting_bytes;
 
 /// What lies between the extents of files.
 pub(super) enum Mark {
@@ -38,10 +41,48 @@ pub(super) struct Assembler<'a> {
     convergence: &'a Convergence,
     sink: &'a dyn BlockSink,
     cache: cache::Writer<'a>,
-    directories: Vec<(Vec<u8>, Metadata, Pager<Row>)>,
+    directories: Vec<OpenDirectory>,
     name: Vec<u8>,
     file: FileBuilder,
     top: Option<Node>,
+}
+
+struct OpenDirectory {
+    name: Vec<u8>,
+    metadata: Metadata,
+    pager: Pager<Row>,
+    weight: Weight,
+}
+
+/// The most memory that a reader needs on its way down through a directory.
+#[derive(Default)]
+struct Weight {
+    /// For the entries of the unfinished page: what is below one, and those after it.
+    open_page: usize,
+    heaviest_page: usize,
+    /// For the records that stand for pages.
+    page_records: usize,
+}
+
+impl Weight {
+    /// What a record that stands for a page takes, beside two names.
+    const PAGE_RECORD_BYTES: usize = 512;
+    /// Of such records a reader has only one page a level at a time.
+    const MAX_PAGE_RECORDS_BYTES: usize = 4 << 20;
+
+    fn add(&mut self, entry: &Entry, below: usize) {
+        self.open_page = (self.open_page + waiting_bytes(entry)).max(below);
+        self.heaviest_page = self.heaviest_page.max(self.open_page);
+    }
+
+    fn turn_page(&mut self, name_bytes: usize) {
+        self.open_page = 0;
+        self.page_records += Self::PAGE_RECORD_BYTES + 2 * name_bytes;
+    }
+
+    fn total(&self) -> usize {
+        self.heaviest_page + self.page_records.min(Self::MAX_PAGE_RECORDS_BYTES)
+    }
 }
 
 impl<'a> Assembler<'a> {
@@ -73,7 +114,12 @@ impl<'a> Assembler<'a> {
             }
             Sealed::Mark(Mark::Enter(name, metadata)) => {
                 self.cache.push(&Record::Enter(name.clone()));
-                self.directories.push((name, metadata, Pager::new()));
+                self.directories.push(OpenDirectory {
+                    name,
+                    metadata,
+                    pager: Pager::new(),
+                    weight: Weight::default(),
+                });
             }
             Sealed::Mark(Mark::Leave) => self.leave()?,
             Sealed::Mark(Mark::Begin(name, stamp)) => {
@@ -101,9 +147,10 @@ impl<'a> Assembler<'a> {
                         hard_link,
                     },
                     cacheable,
+                    0,
                 )?;
             }
-            Sealed::Mark(Mark::Whole(entry)) => self.add(*entry, true)?,
+            Sealed::Mark(Mark::Whole(entry)) => self.add(*entry, true, 0)?,
         }
         Ok(())
     }
@@ -133,9 +180,21 @@ impl<'a> Assembler<'a> {
 
     fn leave(&mut self) -> Result<()> {
         self.cache.push(&Record::Leave);
-        let Some((name, metadata, pager)) = self.directories.pop() else {
+        let Some(OpenDirectory {
+            name,
+            metadata,
+            pager,
+            weight,
+        }) = self.directories.pop()
+        else {
             return Ok(());
         };
+        if weight.total() > MAX_HELD_BYTES / 2 {
+            let above = self.directories.iter().skip(1).map(|it| &it.name[..]);
+            let names: Vec<&[u8]> = above.chain([&name[..]]).collect();
+            let path = shown(&names.join(&b'/'));
+            return Err(Error::TooNested { path });
+        }
         // A link always names a page, so the top has one even when it is empty.
         let page = if pager.is_empty() && !self.directories.is_empty() {
             None
@@ -151,16 +210,22 @@ impl<'a> Assembler<'a> {
                 hard_link: None,
             },
             false,
+            weight.total(),
         )
     }
 
-    fn add(&mut self, entry: Entry, cacheable: bool) -> Result<()> {
+    /// `below` is the [`Weight`] of what is inside the entry.
+    fn add(&mut self, entry: Entry, cacheable: bool, below: usize) -> Result<()> {
         if let (Content::File(file), true) = (&entry.content, cacheable) {
             self.cache
                 .push(&Record::End(entry.metadata.clone(), file.0.clone()));
         }
         match self.directories.last_mut() {
-            Some((_, _, pager)) => {
+            Some(OpenDirectory { pager, weight, .. }) => {
+                if pager.is_between_pages() {
+                    weight.turn_page(entry.name.len());
+                }
+                weight.add(&entry, below);
                 let store = &mut |plain| store_page(self.convergence, self.sink, plain);
                 pager.push(&Row::Entry(entry), store)?;
             }

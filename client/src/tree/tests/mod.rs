@@ -18,10 +18,11 @@ use std::process::Command;
 use dhtfs_storage::BlockId;
 use tempfile::TempDir;
 
+use super::browse::lookup;
 use super::*;
 use crate::blocks::Progress;
-use crate::content::Convergence;
 use crate::content::memory::{Memory, noise};
+use crate::content::{Convergence, Totals};
 use crate::error::{Error, ErrorKind, Result};
 
 const MIB: usize = 1 << 20;

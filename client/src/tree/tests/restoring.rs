@@ -271,8 +271,8 @@ fn an_interrupted_tree_resumes_without_fetching_finished_files() {
     assert!(bench.restore(&node, false).unwrap().problems.is_empty());
     assert_eq!(
         bench.memory.take_fetched().len(),
-        4 + 20,
-        "four directories and twenty files"
+        1 + 4 + 20,
+        "the top, to see what else is there; then four directories and twenty files"
     );
     assert_eq!(snapshot(&bench.out), snapshot(&bench.source));
 }
@@ -306,4 +306,21 @@ fn a_second_restore_to_one_destination_is_turned_away() {
         assert_eq!(rival.2.into_inner(), 1);
         assert_eq!(snapshot(&bench.out), snapshot(&bench.source.join(path)));
     }
+}
+
+#[test]
+fn a_destination_that_holds_other_things_keeps_its_mode_unless_overwritten() {
+    let bench = Bench::new();
+    bench.write("file", "text");
+    fs::set_permissions(&bench.source, fs::Permissions::from_mode(0o755)).unwrap();
+    let node = bench.node(&bench.store(), "");
+    fs::create_dir(&bench.out).unwrap();
+    let mode_after = |overwrite| {
+        fs::set_permissions(&bench.out, fs::Permissions::from_mode(0o700)).unwrap();
+        assert!(bench.restore(&node, overwrite).unwrap().problems.is_empty());
+        bench.out.metadata().unwrap().mode() & 0o777
+    };
+    assert_eq!([mode_after(false), mode_after(false)], [0o755; 2]);
+    fs::write(bench.out.join("private"), "secret").unwrap();
+    assert_eq!([mode_after(false), mode_after(true)], [0o700, 0o755]);
 }

@@ -290,3 +290,28 @@ fn a_directory_of_many_pages_comes_back_and_is_searched_along_one_path() {
     assert_eq!(bench.store().read_files, 1);
     assert!((2..=3).contains(&bench.memory.sent.lock().len()));
 }
+
+#[test]
+fn a_tree_that_no_reader_could_hold_is_refused_by_name() {
+    // Names after which no page ends, so that all of them wait while a reader is inside `a`.
+    let is_no_boundary = |name: &String| crc32fast::hash(name.as_bytes()) % (48 << 10) > 5000;
+    let names = (0..).map(|number| format!("f{number}"));
+    let names: Vec<_> = names.filter(is_no_boundary).take(60).collect();
+    let bench = Bench::new();
+    let file = bench.scratch.path().join("file");
+    fs::write(&file, [1; 4096]).unwrap();
+    let mut directory = bench.source.clone();
+    for depth in 1..=400 {
+        for name in &names {
+            fs::hard_link(&file, directory.join(name)).unwrap();
+        }
+        directory.push("a");
+        fs::create_dir(&directory).unwrap();
+        if depth == 100 {
+            let node = bench.node(&bench.store(), "");
+            assert!(verify(&bench.memory, &node, &()).unwrap().is_empty());
+        }
+    }
+    let stored = store_path(&bench.source, &owner(), &bench.options, &bench.memory, &());
+    assert!(matches!(stored, Err(Error::TooNested { path }) if path.starts_with("a/a")));
+}

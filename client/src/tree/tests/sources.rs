@@ -200,7 +200,7 @@ fn one_file_system_keeps_a_mount_point_empty() {
 #[test]
 fn a_failing_sink_ends_the_upload_with_its_error() {
     struct Refusing;
-    impl crate::BlockSink for Refusing {
+    impl crate::blocks::BlockSink for Refusing {
         fn put(&self, block: dhtfs_storage::Block) -> Result<()> {
             Err(Error::BlockUnreachable { id: block.id() })
         }
