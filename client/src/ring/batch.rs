@@ -1,8 +1,12 @@
 //! The blocks on their way to the ring, and how they are cut into requests.
 
 use bytes::Bytes;
-use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
+use dhtfs_rpc::limits::{MAX_BATCH_ITEMS, MAX_UNANNOUNCED_BYTES};
 use dhtfs_storage::{Block, BlockId};
+
+/// So many ids, with a kibibyte for the rest of the header, are sent without waiting for leave.
+/// That saves a claim two of its four round trips.
+const MAX_CLAIM_ITEMS: usize = (MAX_UNANNOUNCED_BYTES - 1024) / size_of::<BlockId>();
 
 /// A block to place.
 pub(super) struct Item {
@@ -43,12 +47,14 @@ pub(super) fn batches(mut items: Vec<Item>, most_bytes: usize) -> Vec<Vec<Item>>
     let mut bytes = 0;
     for item in items {
         let length = if item.send { item.bytes() } else { 0 };
+        let most_items = match item.send {
+            true => MAX_BATCH_ITEMS,
+            false => MAX_CLAIM_ITEMS,
+        };
         bytes += length;
         match batches.last_mut() {
             Some(batch)
-                if batch.len() < MAX_BATCH_ITEMS
-                    && bytes <= most_bytes
-                    && batch[0].send == item.send =>
+                if batch.len() < most_items && bytes <= most_bytes && batch[0].send == item.send =>
             {
                 batch.push(item);
             }

@@ -1,6 +1,7 @@
 //! An owner's records: storing them, and reading the union of what their holders have.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::sync::Arc;
 
 use dhtfs_chord::{Member, NodeId};
@@ -170,18 +171,33 @@ async fn list_all(
     digest: &Digest,
     records: &mut Records,
 ) -> Result<Vec<Listing>> {
-    let route = nodes.route(span.first).await;
+    let ask = |node: Arc<Member>| async move {
+        let listing = differences(nodes, &node, span, digest).await;
+        (node, listing)
+    };
+    // The holders by the members' positions are asked during the lookup, which saves its time.
+    let mut asked = nodes.atlas().holders(span.first, RECORD_COPIES);
+    let mut open: FuturesUnordered<_> = asked.iter().cloned().map(ask).collect();
+    let (mut lookup, mut early) = (pin!(nodes.route(span.first)), Vec::new());
+    let route = loop {
+        tokio::select! {
+            route = &mut lookup => break route,
+            Some(answer) = open.next() => early.push(answer),
+        }
+    };
     let mut rightful = holders(&route, RECORD_COPIES);
     rightful.extend(nodes.atlas().holders(span.first, RECORD_COPIES));
     let routed = route.into_iter().take(FAN_OUT).map(|(_, node)| node);
     let routed: Vec<_> = routed.collect();
-    let mut asked = [&routed[..], &rightful].concat();
-    asked.sort_by_key(|node| node.id);
-    asked.dedup_by_key(|node| node.id);
-
-    let mut open: FuturesUnordered<_> = (asked.iter())
-        .map(|node| async move { (node, differences(nodes, node, span, digest).await) })
-        .collect();
+    for node in routed.iter().chain(&rightful) {
+        // A record that the lookup brought may have a new address.
+        let covers = |old: &Arc<Member>| old.id == node.id && old.version >= node.version;
+        if !asked.iter().any(covers) {
+            asked.push(Arc::clone(node));
+            open.push(ask(Arc::clone(node)));
+        }
+    }
+    let mut open = stream::iter(early).chain(open);
     let mut awaited: Vec<_> = routed.iter().map(|node| node.id).collect();
     records.silent = rightful.iter().map(|node| node.id).collect();
     records.silent.sort_unstable();
@@ -199,13 +215,14 @@ async fn list_all(
         let Some((node, listing)) = next else { break };
         awaited.retain(|&id| id != node.id);
         match listing {
+            Ok(_) if records.heard.contains(&node.id) => {}
             Ok((wants, same)) => {
                 records
                     .matched
                     .extend(same.into_iter().map(|part| (part.first, part)));
                 records.heard.push(node.id);
                 records.silent.retain(|&id| id != node.id);
-                listings.push((Arc::clone(node), wants));
+                listings.push((node, wants));
             }
             Err(error) => cause = error,
         }
