@@ -107,7 +107,7 @@ fn make(fixture: &Path) {
 }
 
 /// Copies a home, replacing the first bytes of each pair that `swap` gives with the second.
-fn copy(from: &Path, to: &Path, swap: fn(&[u8; 32]) -> ([u8; 32], [u8; 32])) {
+fn copy(from: &Path, to: &Path, swap: impl Fn(&[u8; 32]) -> ([u8; 32], [u8; 32])) {
     for path in files_under(from) {
         let mut bytes = fs::read(&path).unwrap();
         for (old, new) in [OWNER, MEMBER, AUTHORITY].map(swap) {

@@ -12,7 +12,7 @@ use crate::inputs::{LARGE_BYTES, check};
 use crate::peers::{Tool, name};
 use crate::process::{measure, peak_of, run};
 use crate::ring::Ring;
-use crate::{Bench, MIB, Result, median};
+use crate::{Bench, MIB, Result, median, scratch};
 
 const ROUND_TRIP: Duration = Duration::from_millis(50);
 const CLIENTS: u64 = 32;
@@ -90,13 +90,14 @@ pub fn ten_times_the_files(bench: &Bench) -> Result<()> {
     let input = bench.inputs.small_files(1_000_000)?;
     let tenfold = on_a_ring(bench, None, |ring| trip(bench, ring, &input))?;
     compare("100,000 small files, then 1,000,000", &base, &[tenfold]);
-    Ok(fs::remove_dir_all(input)?)
+    scratch::remove(&input)
 }
 
 pub fn ten_times_the_bytes(bench: &Bench) -> Result<()> {
     let base = trips(bench, &bench.inputs.noise(1, LARGE_BYTES)?, None)?;
     let input = bench.inputs.noise(2, 10 * LARGE_BYTES)?;
     on_a_ring(bench, None, |ring| {
+        let at_first = memory_at_rest(ring)?;
         compare(
             "512 MiB of noise, then 5 GiB",
             &base,
@@ -121,18 +122,19 @@ pub fn ten_times_the_bytes(bench: &Bench) -> Result<()> {
             "  cat of 4 KiB at {READS} random offsets: median {:.0} ms, slowest {slowest:.0} ms",
             median(times)
         );
-        thread::sleep(IDLE);
-        let idle = ring.nodes.iter().map(|node| node.resident_bytes());
-        let idle = idle
-            .collect::<Result<Vec<_>>>()?
-            .into_iter()
-            .max()
-            .unwrap_or(0)
-            / MIB;
-        println!("  after {IDLE:?} of rest a node has {idle} MiB");
+        println!(
+            "  after {IDLE:?} of rest a node has {at_first} MiB before all this, and {} MiB after it",
+            memory_at_rest(ring)?
+        );
         Ok(())
     })?;
     Ok(fs::remove_file(input)?)
+}
+
+/// The most mebibytes that a node has resident once it has been left alone.
+fn memory_at_rest(ring: &Ring) -> Result<u64> {
+    thread::sleep(IDLE);
+    (ring.nodes.iter()).try_fold(0, |most, node| Ok(most.max(node.resident_bytes()? / MIB)))
 }
 
 pub fn crowd(bench: &Bench) -> Result<()> {
@@ -227,5 +229,5 @@ pub fn million_blocks(bench: &Bench) -> Result<()> {
     println!(
         "  after SIGKILL it has served a file {seconds:.1} s from its start, at a peak of {peak} MiB"
     );
-    Ok(fs::remove_dir_all(input)?)
+    scratch::remove(&input)
 }

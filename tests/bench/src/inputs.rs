@@ -64,7 +64,7 @@ impl Inputs {
 }
 
 /// Calls `visit` with each regular file at or under `path`, and its length.
-fn walk(path: &Path, visit: &mut dyn FnMut(&Path, u64) -> Result<()>) -> Result<()> {
+pub fn walk(path: &Path, visit: &mut dyn FnMut(&Path, u64) -> Result<()>) -> Result<()> {
     // A running store may remove a file at any moment.
     let Ok(metadata) = path.symlink_metadata() else {
         return Ok(());

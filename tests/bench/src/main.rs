@@ -10,6 +10,7 @@ mod peers;
 mod process;
 mod relay;
 mod ring;
+mod scratch;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -17,6 +18,7 @@ use std::process::Command;
 use clap::{Parser, ValueEnum};
 
 use crate::inputs::Inputs;
+use crate::scratch::Scratch;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -84,16 +86,15 @@ struct Bench {
 }
 
 impl Bench {
-    /// A new directory that is removed when dropped.
-    fn directory(&self) -> Result<tempfile::TempDir> {
-        Ok(tempfile::tempdir_in(&self.scratch)?)
+    fn directory(&self) -> Result<Scratch> {
+        Scratch::within(&self.scratch)
     }
 }
 
 fn main() -> Result<()> {
     let options = Options::parse();
     std::fs::create_dir_all(&options.scratch)?;
-    let scratch = tempfile::tempdir_in(options.scratch.canonicalize()?)?;
+    let scratch = Scratch::within(&options.scratch.canonicalize()?)?;
     let bench = Bench {
         binary: options
             .binary
