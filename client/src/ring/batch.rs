@@ -54,7 +54,9 @@ pub(super) fn batches(mut items: Vec<Item>, most_bytes: usize) -> Vec<Vec<Item>>
         bytes += length;
         match batches.last_mut() {
             Some(batch)
-                if batch.len() < most_items && bytes <= most_bytes && batch[0].send == item.send =>
+                if batch.len() < most_items
+                    && bytes <= most_bytes
+                    && batch[0].send == item.send =>
             {
                 batch.push(item);
             }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dhtfs_chord::{Id, Member, Route, Router, Settings};
+use dhtfs_rpc::limits::RECORD_COPIES;
 use dhtfs_rpc::{CallError, Network, Refusal, Reply, Request, Response, RingHost};
 use dhtfs_storage::BlockId;
 use futures::StreamExt;
@@ -46,6 +47,11 @@ impl Nodes {
     ) -> Result<Self, RingError> {
         let health = Health::new(network);
         let seeds: Vec<_> = seeds.into_iter().map(Arc::new).collect();
+        // Most commands go on to the catalog's holders. In a small ring these are they, and a
+        // probe gets their handshakes done while the first seed is asked.
+        for seed in seeds.iter().take(RECORD_COPIES).skip(1) {
+            health.condition(seed);
+        }
         let (first, atlas) = first_atlas(&health, &seeds).await?;
         // Lookups start at the node that is known to be up.
         let mut entries = atlas.members();

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use dhtfs_certs::{Credentials, PublicKey, tls};
+use quinn::congestion::CubicConfig;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
     ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TokioRuntime,
@@ -29,6 +30,9 @@ const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 /// Below the standard's 333 ms, so that a handshake gets several tries before a peer counts
 /// as silent.
 const INITIAL_RTT: Duration = Duration::from_millis(80);
+/// Each command opens new connections, and would spend three more round trips in slow start
+/// from the standard's 12 kB. The first flight is paced.
+const INITIAL_WINDOW_BYTES: u64 = 128 << 10;
 
 /// An endpoint that accepts connections on `address`.
 pub(crate) fn listening(
@@ -97,6 +101,8 @@ fn socket(address: SocketAddr) -> io::Result<UdpSocket> {
 fn transport(streams: u32, window: u32) -> Arc<TransportConfig> {
     let mut discovery = MtuDiscoveryConfig::default();
     discovery.upper_bound(MAX_UDP_PAYLOAD);
+    let mut congestion = CubicConfig::default();
+    congestion.initial_window(INITIAL_WINDOW_BYTES);
     let mut config = TransportConfig::default();
     config
         .max_concurrent_bidi_streams(streams.into())
@@ -106,6 +112,7 @@ fn transport(streams: u32, window: u32) -> Arc<TransportConfig> {
         .send_window(REPLY_WINDOW_BYTES.into())
         .max_idle_timeout(Some(VarInt::from_u32(IDLE.as_millis() as u32).into()))
         .initial_rtt(INITIAL_RTT)
+        .congestion_controller_factory(Arc::new(congestion))
         .mtu_discovery_config(Some(discovery))
         // Datagrams serve only as probes.
         .datagram_receive_buffer_size(Some(256))

@@ -9,7 +9,7 @@ use crate::tree::queue::Producer;
 
 /// Blocks are claimed once this many are known, or this much waits for the answer.
 const BATCH_IDS: usize = 8192;
-const BATCH_BYTES: usize = 4 << 20;
+const BATCH_BYTES: usize = 12 << 20;
 
 pub(super) struct Claims<'a> {
     sink: &'a dyn BlockSink,
