@@ -110,7 +110,7 @@ fn make(fixture: &Path) {
 fn copy(from: &Path, to: &Path, swap: impl Fn(&[u8; 32]) -> ([u8; 32], [u8; 32])) {
     for path in files_under(from) {
         let mut bytes = fs::read(&path).unwrap();
-        for (old, new) in [OWNER, MEMBER, AUTHORITY].map(swap) {
+        for (old, new) in [OWNER, MEMBER, AUTHORITY].map(&swap) {
             while let Some(at) = bytes.windows(32).position(|window| window == old) {
                 bytes[at..at + 32].copy_from_slice(&new);
             }
