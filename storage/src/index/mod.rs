@@ -3,6 +3,7 @@
 //! The table can open cleanly with rows missing. So the bucket sums are kept outside it, and no
 //! answer comes from a bucket before its rows have been added up and found to match.
 
+mod recent;
 mod stored;
 mod summary;
 
@@ -11,6 +12,8 @@ use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
+use parking_lot::Mutex;
+use recent::Recent;
 pub(crate) use stored::{Stored, table_bytes};
 pub(crate) use summary::{Bucket, Summary};
 
@@ -35,6 +38,8 @@ pub(crate) struct Index {
     /// `None` is a discarded row.
     unflushed: BTreeMap<Key, Option<Stored>>,
     unflushed_bytes: u64,
+    /// Never has a key of `unflushed`, so a flush cannot outdate it.
+    recent: Mutex<Recent>,
     buckets: BTreeMap<Bucket, Summary>,
     totals: [Summary; 2],
     accounts: Accounts,
@@ -59,6 +64,7 @@ impl Index {
             table,
             unflushed: BTreeMap::new(),
             unflushed_bytes: 0,
+            recent: Mutex::default(),
             buckets,
             totals,
             accounts,
@@ -74,10 +80,15 @@ impl Index {
     pub fn get_unverified(&self, key: Key) -> Result<Option<Stored>> {
         match (self.unflushed.get(&key), &self.table) {
             (Some(row), _) => Ok(row.clone()),
-            (None, Some(table)) => table
-                .get(&key.encode())?
-                .map(|value| decode_row(&value))
-                .transpose(),
+            (None, Some(table)) => {
+                if let Some(row) = self.recent.lock().get(key) {
+                    return Ok(row);
+                }
+                let value = table.get(&key.encode())?;
+                let row = value.map(|value| decode_row(&value)).transpose()?;
+                self.recent.lock().keep(key, row.clone());
+                Ok(row)
+            }
             (None, None) => Ok(None),
         }
     }
@@ -161,6 +172,7 @@ impl Index {
             row.as_ref()
                 .map_or(Key::BYTES as u64, |row| table_bytes(&row.state))
         };
+        self.recent.get_mut().forget(key);
         self.unflushed_bytes += size(&row);
         self.unflushed_bytes -= self.unflushed.insert(key, row).as_ref().map_or(0, size);
     }
@@ -188,6 +200,7 @@ impl Index {
 
     /// From here on, every bucket has to prove itself again.
     pub fn close_table(&mut self) {
+        self.recent = Mutex::default();
         if self.table.take().is_some() {
             self.verified = std::array::from_fn(|_| 0.into());
         }
