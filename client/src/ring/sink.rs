@@ -19,7 +19,7 @@ use crate::blocks::BlockSink;
 use crate::error::Result;
 
 /// Blocks that are queued or on their way. A block takes about six round trips from its claim to
-/// its last fsync, so at 50 ms this allows about 200 MB/s. It is half of an upload's memory.
+/// its last fsync, so at 50 ms this allows under 200 MB/s. It is half of an upload's memory.
 const QUEUE_BYTES: usize = 56 << 20;
 /// What a block counts for beyond its body.
 const ITEM_BYTES: usize = 1 << 10;
