@@ -190,15 +190,13 @@ async fn list_all(
     let routed = route.into_iter().take(FAN_OUT).map(|(_, node)| node);
     let routed: Vec<_> = routed.collect();
     for node in routed.iter().chain(&rightful) {
-        // A record that the lookup brought may have a new address.
-        let covers = |old: &Arc<Member>| old.id == node.id && old.version >= node.version;
-        if !asked.iter().any(covers) {
+        if !asked.iter().any(|old| covers(old, node)) {
             asked.push(Arc::clone(node));
             open.push(ask(Arc::clone(node)));
         }
     }
     let mut open = stream::iter(early).chain(open);
-    let mut awaited: Vec<_> = routed.iter().map(|node| node.id).collect();
+    let mut awaited = routed;
     records.silent = rightful.iter().map(|node| node.id).collect();
     records.silent.sort_unstable();
     records.silent.dedup();
@@ -213,7 +211,7 @@ async fn list_all(
             open.next().await
         };
         let Some((node, listing)) = next else { break };
-        awaited.retain(|&id| id != node.id);
+        awaited.retain(|other| !covers(&node, other));
         match listing {
             Ok(_) if records.heard.contains(&node.id) => {}
             Ok((wants, same)) => {
@@ -231,6 +229,11 @@ async fn list_all(
         return Err(unreachable(&asked, cause).into());
     }
     Ok(listings)
+}
+
+/// Whether a call to `asked` stands for one to `node`. A newer record may have a new address.
+fn covers(asked: &Member, node: &Member) -> bool {
+    asked.id == node.id && asked.version >= node.version
 }
 
 /// What `node` has where it differs from `digest`, and the parts where it does not.
