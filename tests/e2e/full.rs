@@ -1,0 +1,1 @@
+//! Emptying stores, disks and quotas that are full.

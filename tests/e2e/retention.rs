@@ -1,0 +1,1 @@
+//! What `forget` and `prune` must keep.

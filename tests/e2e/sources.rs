@@ -1,0 +1,1 @@
+//! Uploads from sources that change, hide or lead elsewhere.

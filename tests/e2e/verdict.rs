@@ -1,0 +1,1 @@
+//! What `status` says when data is out of reach, and the commands that could give up a last copy.
