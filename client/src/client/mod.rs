@@ -8,6 +8,7 @@ mod prune;
 mod publish;
 mod read;
 mod upload;
+mod upload_options;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -20,7 +21,8 @@ pub use self::names::default_names;
 pub use self::prune::Pruned;
 pub use self::publish::{Publication, Published, check_label};
 pub use self::read::Selection;
-pub use self::upload::{Input, UploadOptions, Uploaded};
+pub use self::upload::{Input, Uploaded};
+pub use self::upload_options::UploadOptions;
 use crate::catalog::index::is_hidden;
 use crate::catalog::{Catalog, Entry, Index, MAX_LISTED, Version, View};
 use crate::error::{Error, Result};

@@ -1,6 +1,6 @@
 //! An upload from end to end: take a number, store the blocks under it, record the version.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::fs::FileType;
 use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -11,7 +11,7 @@ use dhtfs_rpc::{Record, codec};
 use dhtfs_storage::Block;
 use jiff::Timestamp;
 
-use super::{Client, names};
+use super::{Client, UploadOptions, names};
 use crate::blocks::Progress;
 use crate::catalog::{Catalog, Entry, Top, Upload, Version, View, check_name};
 use crate::content::{Convergence, Link, store_reader};
@@ -19,13 +19,12 @@ use crate::device::{Numbering, Running};
 use crate::error::{Error, ErrorKind, Result};
 use crate::owner::Owner;
 use crate::ring::{RingError, RingSink, Shortage};
-use crate::tree::{Discard, Excludes, Metadata, Problems, StoreOptions, Stored, store_path};
+use crate::tree::{Discard, Metadata, Problems, StoreOptions, Stored, store_path};
 
 /// Each try is as a new device, so a second is nearly always the last.
 pub(super) const TRIES: usize = 3;
 /// Longer metadata of a version's top is stored as a file.
 const MAX_INLINE_TOP_BYTES: usize = 1024;
-const MAX_HOST_BYTES: usize = 255;
 const MAX_PATH_BYTES: usize = 4096;
 
 /// What to upload.
@@ -43,24 +42,6 @@ impl Input<'_> {
         let is_stored = |kind: FileType| kind.is_file() || kind.is_dir() || kind.is_block_device();
         matches!(self, Self::Path(path) if path.metadata().is_ok_and(|it| is_stored(it.file_type())))
     }
-}
-
-/// How to upload.
-#[derive(Clone, Default)]
-#[non_exhaustive]
-pub struct UploadOptions {
-    /// Seal without the owner's secret, so that the same bytes give everyone the same link.
-    pub public: bool,
-    /// Fail with fewer copies than this. By default, a majority.
-    pub min_copies: Option<usize>,
-    /// The host name to record, in place of this machine's.
-    pub host: Option<OsString>,
-    /// What to leave out of a directory.
-    pub excludes: Excludes,
-    /// Leave out the contents of directories that have a `CACHEDIR.TAG`.
-    pub exclude_caches: bool,
-    /// Do not enter other file systems.
-    pub one_file_system: bool,
 }
 
 /// An acknowledged upload.
@@ -331,34 +312,5 @@ impl Attempt<'_> {
             .iter()
             .filter_map(counter)
             .fold(self.catalog.local().last_counter(name), u64::max)
-    }
-}
-
-impl UploadOptions {
-    fn convergence(&self, owner: &Owner) -> Convergence {
-        match self.public {
-            true => Convergence::public(),
-            false => owner.convergence(),
-        }
-    }
-
-    pub(super) fn host(&self) -> Vec<u8> {
-        let mut host = match &self.host {
-            Some(host) => host.as_bytes().to_vec(),
-            None => rustix::system::uname().nodename().to_bytes().to_vec(),
-        };
-        host.truncate(MAX_HOST_BYTES);
-        host
-    }
-
-    fn for_tree(&self, home: &Path) -> StoreOptions {
-        StoreOptions {
-            excludes: self.excludes.clone(),
-            exclude_caches: self.exclude_caches,
-            one_file_system: self.one_file_system,
-            dry_run: false,
-            home: Some(home.to_owned()),
-            cache: Some(home.join("cache")),
-        }
     }
 }
