@@ -52,6 +52,10 @@ impl Node {
         if self.is_leaving() {
             return Ok(refusals);
         }
+        // A write that changes nothing would succeed from memory, and vouch for a failing disk.
+        if let Some(fault) = self.disk.confirmed_fault().await {
+            return Err(fault.refusal());
+        }
         let claims: Vec<_> = writes.iter().map(|w| w.claims.first().copied()).collect();
         let outcomes = self.write_within_quota(Some(member), shelf, writes).await?;
         // A node that began to leave meanwhile may have counted its copies without these.

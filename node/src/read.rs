@@ -17,7 +17,7 @@ impl Node {
         max_bytes: u32,
     ) -> Result<Reply, Refusal> {
         let mut room = MAX_BATCH_BYTES.min(max_bytes as usize);
-        let read = self.disk.with(move |store| {
+        let read = self.disk.read(move |store| {
             let (mut found, mut bodies) = (Vec::new(), Vec::new());
             for id in ids {
                 found.push(match store.row(shelf, id)? {
@@ -57,7 +57,7 @@ impl Node {
             Ok(row.filter(|row| row.present).map(|row| row.bytes))
         };
         let lengths =
-            (self.disk).with(move |store| ids.iter().map(|&id| length(store, id)).collect());
+            (self.disk).read(move |store| ids.iter().map(|&id| length(store, id)).collect());
         lengths.await.map(Response::Have)
     }
 
@@ -69,7 +69,7 @@ impl Node {
     ) -> Result<Response, Refusal> {
         let (mut rows, rest) = self
             .disk
-            .with(move |store| page(store, shelf, span))
+            .read(move |store| page(store, shelf, span))
             .await?;
         if let Some(owner) = owner {
             rows.retain_mut(|row| {
@@ -89,7 +89,7 @@ impl Node {
             let prints = spans.iter().map(|&span| store.fingerprint(shelf, span));
             prints.collect()
         };
-        self.disk.with(each).await
+        self.disk.read(each).await
     }
 }
 

@@ -20,11 +20,15 @@ impl Node {
     pub(crate) async fn keep_store(&self) {
         for round in 1u64.. {
             sleep(ROUND).await;
+            // On a failing disk, upkeep would take every copy for damaged.
+            if self.disk.confirmed_fault().await.is_some() {
+                continue;
+            }
             let mut tidied = self.free_space().await;
             if round % ROUNDS_PER_CHECKPOINT == 0 {
                 tidied = tidied.and(self.disk.with(|store| store.checkpoint()).await);
             }
-            if tidied.is_err() {
+            if tidied.is_err() && self.disk_fault().is_none() {
                 sleep(AFTER_FAILURE).await;
             }
         }
@@ -52,7 +56,7 @@ impl Node {
 
     /// Does the scrubbing that is due, up to the end of a pass.
     async fn scrub(&self) -> Result<(), Refusal> {
-        while self.store().scrub_is_due(self.settings.scrub_every) {
+        while self.disk_fault().is_none() && self.store().scrub_is_due(self.settings.scrub_every) {
             let started = Instant::now();
             let step = self.disk.with(|store| store.scrub(SCRUB_STEP_BYTES));
             let step = self.politely(step).await?;

@@ -65,8 +65,9 @@ impl Node {
     /// Remembers `uses`, and says whether all were within their members' number of owners.
     pub(crate) async fn note(&self, uses: Vec<Use>) -> Result<bool, Refusal> {
         let quota = Arc::clone(&self.quota);
-        let note = move || Ok(quota.owners.lock().note(uses));
-        self.disk.compute(note).await
+        // It saves a file in the home, which stalls with the store.
+        let note = move |_: &Store| Ok(quota.owners.lock().note(uses));
+        self.disk.with(note).await
     }
 }
 

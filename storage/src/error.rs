@@ -2,7 +2,7 @@
 
 use std::{io, path::PathBuf, sync::Arc};
 
-use crate::{BlockId, MAX_BLOCK_BYTES};
+use crate::{BlockId, MAX_BLOCK_BYTES, disk::is_read_only};
 
 /// The result of a store's operations.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -72,6 +72,11 @@ impl Error {
         Self::Index {
             cause: cause.to_string(),
         }
+    }
+
+    /// Whether a write was refused because the file system or the file is read-only.
+    pub fn is_read_only(&self) -> bool {
+        matches!(self, Self::Io { action, cause, .. } if *action != "read" && is_read_only(cause))
     }
 
     /// Whether more room would have helped.

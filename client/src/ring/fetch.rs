@@ -17,6 +17,8 @@ use super::nodes::Nodes;
 
 /// The least room asked for in a reply, so that blocks of unknown length seldom take two requests.
 const MIN_REPLY_BYTES: usize = 512 << 10;
+/// Hashing this much costs less than handing it to another thread.
+const MAX_INLINE_HASH_BYTES: usize = 64 << 10;
 /// The wait for a node to take note of its bad copies before the next holder is tried.
 const REPORT_DEADLINE: Duration = Duration::from_secs(3);
 
@@ -116,9 +118,15 @@ impl Nodes {
         found: &mut [Found],
     ) {
         let verify = move |(index, id, body)| (index, Block::verify(shelf, id, body));
-        let verified = spawn_blocking(move || arrived.into_iter().map(verify).collect::<Vec<_>>());
+        let bytes: usize = arrived.iter().map(|(_, _, body)| body.len()).sum();
+        let verify_all = move || arrived.into_iter().map(verify).collect::<Vec<_>>();
+        let verified = if bytes <= MAX_INLINE_HASH_BYTES {
+            verify_all()
+        } else {
+            spawn_blocking(verify_all).await.unwrap_or_default()
+        };
         let mut ids = Vec::new();
-        for (index, block) in verified.await.unwrap_or_default() {
+        for (index, block) in verified {
             found[index] = block.map(Found::Block).unwrap_or_else(|mismatch| {
                 ids.push(mismatch.id);
                 Found::Damaged

@@ -141,6 +141,7 @@ async fn request(nodes: &Nodes, node: &Arc<Member>, mut reads: Vec<Read>) {
         }
     };
     let found = tokio::select! {
+        biased;
         found = nodes.fetch(node, Shelf::Blocks, &wants) => found,
         () = all_withdrawn => return,
     };

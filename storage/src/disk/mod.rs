@@ -36,6 +36,10 @@ pub(crate) trait Disk: Send + Sync {
     fn remove_tables(&self, keep: Option<u64>);
 
     fn volume(&self) -> Volume;
+    /// What [`Self::volume`] last said. It cannot block.
+    fn last_volume(&self) -> Volume {
+        self.volume()
+    }
     /// Keeps other programs from taking `bytes` of the free space, and lets go of any more.
     fn set_reserve(&self, bytes: u64);
 
@@ -103,6 +107,20 @@ impl Volume {
         size: u64::MAX,
         available: u64::MAX,
     };
+}
+
+/// Whether a failed write means that nothing may be written there.
+pub(crate) fn is_read_only(error: &io::Error) -> bool {
+    use io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem};
+    matches!(error.kind(), ReadOnlyFilesystem | PermissionDenied)
+}
+
+/// Ignores the failure of a sync on a file system that takes no writes. Some have no sync at all.
+pub(crate) fn ignore_read_only(error: io::Error) -> io::Result<()> {
+    match Errno::from_io_error(&error) {
+        Some(Errno::ROFS | Errno::INVAL) => Ok(()),
+        _ => Err(error),
+    }
 }
 
 /// Whether a failed read means that the bytes are gone, and not that this process is short of

@@ -10,9 +10,12 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
+use parking_lot::Mutex;
 use rustix::fs::{Advice, FallocateFlags, fadvise};
 
-use super::{Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, sled::SledTable};
+use super::{
+    Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, ignore_read_only, sled::SledTable,
+};
 use crate::{Error, Result, limits::LOCK_PATIENCE};
 
 const INDEX: &str = "index";
@@ -25,6 +28,8 @@ const AMPLE_BYTES: u64 = 2 << 30;
 /// The reserve is a multiple of this, so that it is not resized with every write.
 const RESERVE_STEP_BYTES: u64 = 32 << 10;
 
+const LARGEST_PAGE_BYTES: u64 = 64 << 10;
+
 /// Below this capacity, sled's usual unit of allocation would be a large share of the store.
 const SMALL_STORE_BYTES: u64 = 64 << 20;
 
@@ -32,6 +37,7 @@ pub(crate) struct RealDisk {
     root: PathBuf,
     small: bool,
     reserved: AtomicU64,
+    last_volume: Mutex<Volume>,
     /// The store's directory, locked for as long as it is open.
     directory: fs::File,
 }
@@ -83,9 +89,12 @@ impl RealDisk {
             reserved: fs::metadata(root.join(RESERVE))
                 .map_or(0, |file| file.len())
                 .into(),
+            last_volume: Mutex::new(Volume::UNLIMITED),
             directory,
         };
-        disk.sync_directory(ROOT).map_err(failed("sync"))?;
+        disk.sync_directory(ROOT)
+            .or_else(ignore_read_only)
+            .map_err(failed("sync"))?;
         Ok(disk)
     }
 
@@ -188,7 +197,7 @@ impl Disk for RealDisk {
     }
 
     fn volume(&self) -> Volume {
-        match rustix::fs::fstatvfs(&self.directory) {
+        let volume = match rustix::fs::fstatvfs(&self.directory) {
             // Some network and user-space file systems report no size at all.
             Ok(volume) if volume.f_blocks > 0 => Volume {
                 size: volume.f_blocks.saturating_mul(volume.f_frsize),
@@ -196,7 +205,13 @@ impl Disk for RealDisk {
                     .saturating_add(self.reserved.load(Relaxed)),
             },
             _ => Volume::UNLIMITED,
-        }
+        };
+        *self.last_volume.lock() = volume;
+        volume
+    }
+
+    fn last_volume(&self) -> Volume {
+        *self.last_volume.lock()
     }
 
     fn set_reserve(&self, bytes: u64) {
@@ -262,7 +277,8 @@ impl File for fs::File {
     }
 
     fn uncache(&self, len: u64) {
-        if let Some(len) = NonZeroU64::new(len) {
+        // Only whole pages are dropped.
+        if let Some(len) = NonZeroU64::new(len.next_multiple_of(LARGEST_PAGE_BYTES)) {
             let _ = fadvise(self, 0, Some(len), Advice::DontNeed);
         }
     }

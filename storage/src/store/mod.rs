@@ -8,6 +8,7 @@ mod compact;
 mod flush;
 mod group;
 mod mend;
+mod probe;
 mod recover;
 mod replay;
 mod salvage;
@@ -57,11 +58,17 @@ pub struct Store {
     /// Taken before `state`, and held for the whole of any change.
     writer: Mutex<Writer>,
     state: RwLock<State>,
-    /// What it held when a rebuild of the index began, until that ends.
-    usage_before_rebuild: Mutex<Option<Usage>>,
+    /// The answer to the questions that must not block, for while `state` is locked.
+    last_seen: Mutex<Overview>,
     writes: Group<Request, Result<Vec<Outcome>>>,
     /// Last, so that the directory stays locked until the index is closed.
     disk: Box<dyn Disk>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Overview {
+    usage: Usage,
+    scrubbed_at: u64,
 }
 
 impl Store {
@@ -125,15 +132,21 @@ impl Store {
         self.with_sound_index(|| self.state.read().index.fingerprint(shelf, span))
     }
 
-    /// How much the store holds. It reads no row, and does not wait for a rebuild of the index.
+    /// How much the store holds. It waits neither for the disk nor for a rebuild of the index.
     pub fn usage(&self) -> Usage {
-        loop {
-            if let Some(usage) = *self.usage_before_rebuild.lock() {
-                return usage;
-            } else if let Some(state) = self.state.try_read_for(GLANCE) {
-                return self.usage_of(&state);
-            }
-        }
+        self.glance().usage
+    }
+
+    fn glance(&self) -> Overview {
+        let Some(state) = self.state.try_read_for(GLANCE) else {
+            return *self.last_seen.lock();
+        };
+        let overview = Overview {
+            usage: self.usage_of(&state),
+            scrubbed_at: state.marks.scrubbed_at,
+        };
+        *self.last_seen.lock() = overview;
+        overview
     }
 
     fn usage_of(&self, state: &State) -> Usage {
@@ -141,7 +154,7 @@ impl Store {
             state.index.total(Shelf::Blocks),
             state.index.total(Shelf::Records),
         );
-        let space = self.space(state);
+        let space = state.space(self.disk.last_volume(), self.capacity);
         Usage {
             blocks: blocks.held,
             bytes: blocks.held_bytes,
@@ -160,7 +173,7 @@ impl Store {
 
     /// When the last full scrub ended, or else when the store was made.
     pub fn last_scrub(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_millis(self.state.read().marks.scrubbed_at)
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.glance().scrubbed_at)
     }
 
     fn read_checked(&self, key: Key, is_good: &dyn Fn(&Bytes) -> bool) -> Result<Option<Bytes>> {

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     Error, Result,
     checkpoint::{Checkpoint, Marks},
-    disk::{Disk, Mode, SEGMENTS, is_damage},
+    disk::{Disk, Mode, SEGMENTS, ignore_read_only, is_damage},
     index::Index,
     journal::{Appender, HEADER, Position, Segment, SegmentName, Segments},
     limits::OPENING_SCRUB_BYTES,
@@ -60,7 +60,7 @@ impl Store {
                 ..Writer::default()
             }),
             state: RwLock::new(state),
-            usage_before_rebuild: Mutex::default(),
+            last_seen: Mutex::default(),
             writes: Group::new(),
             disk,
         };
@@ -72,6 +72,7 @@ impl Store {
             Ok(is_rebuilt && store.try_flush(&mut store.writer.lock())?)
         })?;
         store.restore_reserve();
+        store.glance();
         Ok(store)
     }
 
@@ -82,11 +83,8 @@ impl Store {
             return Ok(());
         }
         tracing::warn!(error = %cause, "rebuilding the index from the journal");
-        let usage = self.usage();
-        *self.usage_before_rebuild.lock() = Some(usage);
-        let rebuilt = self.replace_index(writer);
-        *self.usage_before_rebuild.lock() = None;
-        rebuilt
+        self.glance();
+        self.replace_index(writer)
     }
 
     fn replace_index(&self, writer: &mut Writer) -> Result<()> {
@@ -120,11 +118,13 @@ fn sync_newest(disk: &dyn Disk, names: &[SegmentName]) -> Result<()> {
     match disk.open(&path, Mode::Read) {
         Ok(file) => file
             .sync()
+            .or_else(ignore_read_only)
             .map_err(|error| disk.error("sync", &path, error))?,
         Err(error) if is_damage(&error) => {}
         Err(error) => return Err(disk.error("read", &path, error)),
     }
     disk.sync_directory(SEGMENTS)
+        .or_else(ignore_read_only)
         .map_err(|error| disk.error("sync", SEGMENTS, error))
 }
 
