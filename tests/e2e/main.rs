@@ -41,3 +41,4 @@ mod trees;
 mod trust;
 mod verdict;
 mod versions;
+pub mod volumes;
