@@ -3,9 +3,10 @@
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use crossbeam_channel::{Receiver, Sender};
 use dhtfs_storage::{Block, BlockId};
+use futures::channel::oneshot::{self, Receiver, Sender};
 
+use crate::environment::wait;
 use crate::error::{Error, Result};
 
 /// Takes the blocks of one upload and claims each of them for it.
@@ -50,7 +51,7 @@ pub struct Delivery(Sender<Result<Block>>, Arc<OnceLock<usize>>);
 impl Pending {
     /// A fetch that ends when the [`Delivery`] is used or dropped.
     pub fn channel() -> (Delivery, Pending) {
-        let (sender, receiver) = crossbeam_channel::bounded(1);
+        let (sender, receiver) = oneshot::channel();
         let limit = Arc::default();
         (
             Delivery(sender, Arc::clone(&limit)),
@@ -74,7 +75,7 @@ impl Pending {
 
     /// Waits for the block. A dropped [`Delivery`] reads as [`Error::Interrupted`].
     pub fn wait(self) -> Result<Block> {
-        self.0.recv().unwrap_or(Err(Error::Interrupted))
+        wait(self.0).unwrap_or(Err(Error::Interrupted))
     }
 }
 

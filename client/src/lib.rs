@@ -41,6 +41,7 @@ mod catalog;
 mod client;
 mod content;
 mod device;
+mod environment;
 mod error;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
@@ -49,6 +50,9 @@ mod owner;
 mod pointer;
 mod retention;
 mod ring;
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub mod simulation;
 mod siv;
 mod text;
 mod tree;

@@ -40,6 +40,7 @@ pub use sink::RingSink;
 pub use source::RingSource;
 pub use status::{NodeStatus, Status, Verdict};
 
+use crate::environment::Runtime;
 use crate::error::{Error, Result};
 use nodes::Nodes;
 
@@ -52,7 +53,7 @@ pub(crate) const MIN_PREFIX_DIGITS: usize = 4;
 #[derive(Clone)]
 pub struct Ring {
     nodes: Arc<Nodes>,
-    runtime: Handle,
+    runtime: Runtime,
     _line: Option<Arc<home::Line>>,
 }
 
@@ -65,6 +66,7 @@ impl Ring {
         seeds: Vec<Member>,
         copies: usize,
     ) -> Result<Self> {
+        let runtime = Runtime::new(runtime);
         let nodes = runtime.block_on(Nodes::connect(network, seeds, copies.max(1)))?;
         Ok(Self {
             nodes: Arc::new(nodes),

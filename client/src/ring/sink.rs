@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_storage::{Block, BlockId, Claim};
-use parking_lot::{Condvar, Mutex};
-use tokio::runtime::Handle;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, timeout_at};
@@ -16,6 +15,7 @@ use super::batch::Item;
 use super::error::{RingError, Shortage};
 use super::place::Placer;
 use crate::blocks::BlockSink;
+use crate::environment::{Runtime, wait};
 use crate::error::Result;
 
 /// Blocks that are queued or on their way. A block takes about six round trips from its claim to
@@ -34,7 +34,7 @@ const MAX_BATCHES: usize = 32;
 /// dropping it abandons what is queued.
 pub struct RingSink {
     upload: Arc<Upload>,
-    runtime: Handle,
+    runtime: Runtime,
     dispatcher: JoinHandle<()>,
 }
 
@@ -42,7 +42,7 @@ struct Upload {
     placer: Placer,
     queue: Mutex<Queue>,
     /// For the threads that wait for room or for the end.
-    drained: Condvar,
+    drained: Notify,
     /// For the dispatcher.
     filled: Notify,
 }
@@ -71,7 +71,7 @@ impl Ring {
         let upload = Arc::new(Upload {
             placer: Placer::new(Arc::clone(&self.nodes), Some(claim), min_copies),
             queue: Mutex::default(),
-            drained: Condvar::new(),
+            drained: Notify::new(),
             filled: Notify::new(),
         });
         RingSink {
@@ -100,10 +100,7 @@ impl RingSink {
 
     fn enqueue(&self, block: Block, is_manifest: bool) -> Result<()> {
         let item = Item::put(block);
-        let mut queue = self.upload.queue.lock();
-        self.upload.drained.wait_while(&mut queue, |queue| {
-            queue.failure.is_none() && queue.bytes >= QUEUE_BYTES
-        });
+        let mut queue = self.upload.wait_until(|queue| queue.bytes < QUEUE_BYTES);
         queue.check()?;
         let was_idle = queue.ready.is_empty();
         queue.push(item, is_manifest);
@@ -144,12 +141,9 @@ impl BlockSink for RingSink {
     }
 
     fn flush(&self) -> Result<()> {
-        let mut queue = self.upload.queue.lock();
-        queue.flushing += 1;
+        self.upload.queue.lock().flushing += 1;
         self.upload.filled.notify_one();
-        self.upload.drained.wait_while(&mut queue, |queue| {
-            queue.failure.is_none() && !queue.pending.is_empty()
-        });
+        let mut queue = self.upload.wait_until(|queue| queue.pending.is_empty());
         queue.flushing -= 1;
         queue.check()
     }
@@ -162,6 +156,20 @@ impl Drop for RingSink {
 }
 
 impl Upload {
+    /// Blocks until the queue `is_ready` or the upload has failed.
+    fn wait_until(&self, is_ready: impl Fn(&Queue) -> bool) -> MutexGuard<'_, Queue> {
+        loop {
+            // Made before the queue is looked at, so that it misses no later change.
+            let drained = self.drained.notified();
+            let queue = self.queue.lock();
+            if queue.failure.is_some() || is_ready(&queue) {
+                return queue;
+            }
+            drop(queue);
+            wait(drained);
+        }
+    }
+
     async fn dispatch(self: Arc<Self>) {
         let mut batches = JoinSet::new();
         loop {
@@ -195,14 +203,14 @@ impl Upload {
             self.filled.notify_one();
         }
         if was_full || queue.pending.is_empty() {
-            self.drained.notify_all();
+            self.drained.notify_waiters();
         }
     }
 
     fn fail(&self, error: &RingError) {
         let mut queue = self.queue.lock();
         queue.failure.get_or_insert_with(|| error.clone());
-        self.drained.notify_all();
+        self.drained.notify_waiters();
     }
 }
 

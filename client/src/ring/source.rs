@@ -1,6 +1,6 @@
 //! Finding a block: the fastest holder first, others when it stalls, and everyone before giving up.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,7 +37,7 @@ pub struct RingSource {
 
 struct Reader {
     nodes: Arc<Nodes>,
-    lanes: Mutex<HashMap<NodeId, Lane>>,
+    lanes: Mutex<BTreeMap<NodeId, Lane>>,
     hedges: Semaphore,
 }
 
