@@ -23,7 +23,8 @@ pub fn check_seeds(usual: u64, check: impl Fn(u64) -> Result<(), String>) -> Res
     Ok(())
 }
 
-fn seeds(usual: u64) -> Result<Range<u64>, String> {
+/// The seeds that [`check_seeds`] runs.
+pub fn seeds(usual: u64) -> Result<Range<u64>, String> {
     Ok(match number(ONE_SEED)? {
         Some(seed) => seed..seed.saturating_add(1),
         None => 0..number(SEED_COUNT)?.unwrap_or(usual),

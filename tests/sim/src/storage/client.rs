@@ -1,4 +1,4 @@
-//! A device that uploads, writes records and prunes, and tells the ledger what it is told.
+//! Single requests to chosen nodes, for the operator and for scripts that need blocks in exact places.
 
 use std::sync::Arc;
 
@@ -16,7 +16,6 @@ use super::world::World;
 /// Longer than a body that the index keeps a second copy of, so that rot can destroy it.
 pub const BLOCK_BYTES: usize = 2100;
 
-#[derive(Clone)]
 pub struct Device {
     world: World,
     owner: SecretKey,
@@ -33,14 +32,6 @@ impl Device {
             owner: random_key(&mut world.lock().rng),
             id: [name; 32],
             number: 0,
-        }
-    }
-
-    /// Another device of the same owner.
-    pub fn sibling(&self, name: u8) -> Self {
-        Self {
-            id: [name; 32],
-            ..self.clone()
         }
     }
 
@@ -86,13 +77,10 @@ impl Device {
 
     /// Signs releases of all its uploads so far of `blocks`.
     pub fn sign_releases(&self, blocks: &[Block]) -> Vec<(BlockId, Claim)> {
-        let release = |block: &Block| {
-            let release = sign_release(&self.owner, block.id(), self.id, self.number);
-            let released = &mut self.world.lock().ledger.released;
-            released.insert((block.id(), self.id), release);
-            (block.id(), release)
-        };
-        blocks.iter().map(release).collect()
+        let release = |id| (id, sign_release(&self.owner, id, self.id, self.number));
+        let releases: Vec<_> = blocks.iter().map(Block::id).map(release).collect();
+        self.world.lock().ledger.note_releases(&releases);
+        releases
     }
 
     async fn put(&self, via: usize, shelf: Shelf, claim: Option<Claim>, blocks: &[Block]) {
@@ -122,12 +110,7 @@ impl Device {
         };
         let ledger = &mut self.world.lock().ledger;
         for (block, placed) in blocks.iter().zip(&placed) {
-            let key = (block.shelf(), block.id());
-            match *placed {
-                Placed::Copies(copies) => ledger.acknowledged(key, claim, copies, asked),
-                Placed::Released => ledger.fail("a new claim lost to an older release".into()),
-                Placed::Missing | Placed::Later => {}
-            }
+            ledger.placed((block.shelf(), block.id()), claim, *placed, asked);
         }
         placed
     }

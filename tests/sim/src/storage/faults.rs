@@ -1,223 +1,309 @@
-//! The first half of a trial: a random ring, in use, under random faults.
+//! What a storm does to machines, the network and the user's homes.
 
-use std::sync::Arc;
-
-use dhtfs_rpc::Request;
-use dhtfs_storage::{Block, BlockId, Claim, FakeDisk};
+use dhtfs_rpc::{Request, Response};
+use dhtfs_storage::{FakeDisk, Shelf};
 use fastrand::Rng;
-use parking_lot::Mutex as SyncMutex;
-use tokio::sync::Mutex;
-use tokio::task::JoinSet;
+use jiff::SignedDuration;
 use tokio::time::sleep;
 
-use super::client::{BLOCK_BYTES, Device};
-use super::network::Conditions;
-use super::world::World;
-use super::{ms, secs};
+use super::coverage::Event;
+use super::storm::Storm;
+use super::{ms, name, secs};
 
-/// Few, so that uploads and prunes keep meeting on the same ones.
-const BLOCKS: usize = 10;
 const MOST_MACHINES: usize = 14;
 
-pub struct Storm {
-    world: World,
-    zones: &'static [&'static str],
-    blocks: Vec<Block>,
-    /// Each does one thing at a time.
-    devices: Vec<Arc<Mutex<Device>>>,
-    releases: Arc<SyncMutex<Vec<(BlockId, Claim)>>>,
-    errands: JoinSet<()>,
+#[derive(Clone, Copy)]
+pub enum Fault {
+    PowerCut,
+    PowerCutInWrite,
+    HoldersDown,
+    SwapHalves,
+    Restart,
+    Rot,
+    FullDisk,
+    Join,
+    Leave,
+    RetireNode,
+    Partition,
+    LossAndDelay,
+    Heal,
+    ReplayReleases,
+    LoseCache,
+    LoseHome,
+    RetireDevice,
+    ClockJump,
+}
+
+/// Each kind, and how often it comes.
+const WEIGHTS: [(Fault, usize); 18] = [
+    (Fault::PowerCut, 3),
+    (Fault::PowerCutInWrite, 1),
+    (Fault::HoldersDown, 2),
+    (Fault::SwapHalves, 2),
+    (Fault::Restart, 4),
+    (Fault::Rot, 2),
+    (Fault::FullDisk, 1),
+    (Fault::Join, 3),
+    (Fault::Leave, 2),
+    (Fault::RetireNode, 2),
+    (Fault::Partition, 3),
+    (Fault::LossAndDelay, 2),
+    (Fault::Heal, 2),
+    (Fault::ReplayReleases, 1),
+    (Fault::LoseCache, 4),
+    (Fault::LoseHome, 1),
+    (Fault::RetireDevice, 2),
+    (Fault::ClockJump, 1),
+];
+
+impl Fault {
+    /// The faults of one trial, each as often as its weight: all kinds, or about a third of them.
+    pub fn draw_mix(rng: &mut Rng) -> Vec<Self> {
+        let has_all = rng.bool();
+        let kinds = WEIGHTS.into_iter().filter(|_| has_all || rng.u8(..3) == 0);
+        let faults = kinds.flat_map(|(fault, weight)| std::iter::repeat_n(fault, weight));
+        faults.chain([Self::Restart]).collect()
+    }
 }
 
 impl Storm {
-    /// Draws a ring and its settings, and starts it.
-    pub fn new(world: &World) -> Self {
-        let mut state = world.lock();
-        let mut rng = state.rng.fork();
-        let count = match rng.u8(..50) {
-            0 => 12,
-            _ => [1, 2, 2, 3, 3, 4, 4, 4, 5, 5, 6, 7][rng.usize(..12)],
-        };
-        let zones: &[&str] =
-            [&[][..], &[], &["a", "a", "b"], &["a", "a", "b", "c"]][rng.usize(..4)];
-        state.copies = [1, 2, 2, 3, 3, 3, 3, 4][rng.usize(..8)];
-        state.settings.repair_after = secs([0, 1, 5, 20, 3600][rng.usize(..5)]);
-        state.settings.trash_for = secs([0, 3, 20][rng.usize(..3)]);
-        state.settings.scrub_every = secs([10, 3600][rng.usize(..2)]);
-        state.found(count, positions(&mut rng), zones);
-        let settings = format!(
-            "{} copies, zones {zones:?}, {:?}",
-            state.copies, state.settings
-        );
-        state.ledger.tell(settings);
-        drop(state);
-        (0..count).for_each(|machine| world.start(machine));
-        let first = Device::new(world, 0);
-        let devices = [first.sibling(1), first, Device::new(world, 2)];
-        Self {
-            world: world.clone(),
-            zones,
-            blocks: world.random_blocks(BLOCKS, BLOCK_BYTES),
-            devices: devices.map(|it| Arc::new(Mutex::new(it))).into(),
-            releases: Arc::default(),
-            errands: JoinSet::new(),
-        }
-    }
-
-    /// Runs the faults. It leaves the network sound and the clients finished.
-    pub async fn rage(mut self) {
-        let mut rng = self.world.lock().rng.fork();
-        for step in 0..rng.usize(10..30) {
-            let longest = [30, 30, 1500, 6000][rng.usize(..4)];
-            sleep(ms(rng.u64(..longest))).await;
-            let running: Vec<usize> = self.world.lock().running().map(|(it, _)| it).collect();
-            match rng.choice(running) {
-                Some(one) if step < 2 || rng.u8(..5) < 2 => self.use_ring(one),
-                Some(one) => self.fault(one),
-                None => self.restart(),
-            }
-        }
-        {
-            let mut state = self.world.lock();
-            state.ledger.tell("calm".to_owned());
-            state.conditions = Conditions {
-                forges_confirmations: state.conditions.forges_confirmations,
-                ..Conditions::default()
-            };
-        }
-        self.errands.join_all().await;
-    }
-
-    fn use_ring(&mut self, via: usize) {
-        let mut rng = self.world.lock().rng.fork();
-        let device = Arc::clone(&self.devices[rng.usize(..self.devices.len())]);
-        let mut blocks = self.blocks.clone();
-        blocks.retain(|_| rng.bool());
-        let (world, past) = (self.world.clone(), Arc::clone(&self.releases));
-        self.errands.spawn(async move {
-            let mut device = device.lock().await;
-            let releases = match rng.u8(..10) {
-                0..=4 => return device.upload(via, &blocks).await,
-                5 => return device.write_record(via).await,
-                6 => past.lock().iter().copied().filter(|_| rng.bool()).collect(),
-                _ => device.sign_releases(&blocks),
-            };
-            // The next upload need not wait for the releases to arrive.
-            drop(device);
-            past.lock().extend(&releases);
-            world.release(via, releases).await;
-        });
-    }
-
-    fn fault(&mut self, one: usize) {
-        let world = self.world.clone();
-        let mut rng = world.lock().rng.fork();
-        let mut state = world.lock();
-        match rng.u8(..24) {
-            0..=2 => state.crash(one),
-            3 => {
-                let (machine, steps) = (&mut state.machines[one], rng.u64(..8));
+    /// `one` is a machine that runs.
+    pub async fn inflict(&mut self, fault: Fault, one: usize) {
+        match fault {
+            Fault::PowerCut => self.world.lock().crash(one),
+            Fault::PowerCutInWrite => {
+                let (machine, steps) = (&mut self.world.lock().machines[one], self.rng.u64(..8));
                 machine.power_fails_at = Some(machine.disk.steps() + steps);
                 machine.disk.cut_power_after(steps);
             }
-            4..=7 => {
-                if state.stopped().is_empty() {
-                    state.crash(one);
+            Fault::HoldersDown => self.take_holders_down().await,
+            Fault::SwapHalves => self.swap_halves().await,
+            Fault::Restart => {
+                if self.world.lock().stopped().is_empty() {
+                    self.world.lock().crash(one);
                 }
-                drop(state);
                 self.restart();
             }
-            8..=9 => state.damage(one, "rots", |disk| (0..3).for_each(|_| disk.rot())),
-            10..=12 if state.machines.len() < MOST_MACHINES => {
-                let ticket = state.machines[one].node.as_ref().unwrap().members();
-                let newcomer = state.add_machine(self.zones);
-                newcomer.memory.members = ticket;
-                // Choosing positions costs as much as the rest of a trial.
-                if rng.u8(..8) > 0 {
-                    newcomer.take_positions(positions(&mut rng));
-                }
-                let index = newcomer.index;
-                drop(state);
-                world.start(index);
+            Fault::Rot => {
+                let mut state = self.world.lock();
+                state.damage(one, "rots", |disk| (0..3).for_each(|_| disk.rot()));
+                state.ledger.coverage.note(Event::BitRot);
             }
-            13..=14 => {
-                state.ledger.tell(format!("{one} is asked to leave"));
-                self.operate(one, Request::Leave);
+            Fault::FullDisk => self.world.fill(one),
+            Fault::Join => self.join(one),
+            Fault::Leave => {
+                let world = self.world.clone();
+                world.lock().ledger.tell(format!("{one} is asked to leave"));
+                (self.errands).spawn(async move { drop(world.operate(one, Request::Leave).await) });
             }
-            15 => {
-                // A node that is only cut off can be retired too, by mistake.
-                let other = rng.choice(state.stopped());
-                let other = other.unwrap_or(rng.usize(..state.machines.len()));
-                state
-                    .ledger
-                    .tell(format!("{one} is asked to retire {other}"));
-                self.operate(one, Request::Retire(state.machines[other].id));
-            }
-            16 => {
-                drop(state);
-                world.fill(one);
-            }
-            17..=19 => {
-                let (left, right): (Vec<usize>, Vec<usize>) =
-                    (0..state.machines.len()).partition(|_| rng.bool());
-                let links = left
-                    .iter()
-                    .flat_map(|&a| right.iter().map(move |&b| (a, b)));
-                let conditions = &mut state.conditions;
-                let kind = ["one way", "shielded", "both ways", "both ways"][rng.usize(..4)];
-                match kind {
-                    "one way" => conditions.cut.extend(links),
-                    "shielded" => conditions.shielded.extend(links),
-                    _ => (conditions.cut).extend(links.flat_map(|(a, b)| [(a, b), (b, a)])),
-                }
-                state.ledger.tell(format!("{left:?} | {right:?}, {kind}"));
-            }
-            20..=21 => {
-                let (loss, delay) = (rng.f64() * 0.2, ms(rng.u64(1..800)));
+            Fault::RetireNode => self.retire_node(one),
+            Fault::Partition => self.partition(),
+            Fault::LossAndDelay => {
+                let (loss, delay) = (self.rng.f64() * 0.2, ms(self.rng.u64(1..800)));
+                let mut state = self.world.lock();
                 (state.conditions.loss, state.conditions.delay) = (loss, delay);
-                state
-                    .ledger
-                    .tell(format!("loss {loss:.2}, delay {delay:?}"));
+                let what = format!("loss {loss:.2}, delay {delay:?}");
+                state.ledger.note(Event::LossAndDelay, what);
             }
-            _ => {
-                state.ledger.tell("partitions heal".to_owned());
+            Fault::Heal => {
+                let mut state = self.world.lock();
+                state.ledger.tell("partitions and loss end".to_owned());
                 state.conditions.cut.clear();
                 state.conditions.shielded.clear();
+                state.conditions.loss = 0.0;
+            }
+            Fault::ReplayReleases => self.replay_releases(one),
+            Fault::LoseCache => {
+                let home = self.any_home();
+                self.user.lose_cache(home);
+            }
+            Fault::LoseHome => {
+                let home = &mut self.homes[self.rng.usize(..2)];
+                let what = format!("home {home} is lost, and replaced");
+                self.world.lock().ledger.note(Event::HomeLost, what);
+                *home = self.user.add_home();
+            }
+            Fault::RetireDevice => {
+                let (user, launch, choice) =
+                    (self.user.clone(), self.launch(one), self.rng.usize(..));
+                (self.errands).spawn(async move { user.retire_device(launch, choice).await });
+            }
+            Fault::ClockJump => {
+                let (home, days) = (self.any_home(), [-365, -1, 0, 365][self.rng.usize(..4)]);
+                self.user.lock().skews[home] = SignedDuration::from_hours(24 * days);
+                let what = format!("home {home} has its clock off by {days} days");
+                self.world.lock().ledger.note(Event::ClockJumped, what);
             }
         }
     }
 
     /// Starts a machine that is off, if there is one, perhaps the worse for it.
-    fn restart(&self) {
+    pub fn restart(&mut self) {
         let mut state = self.world.lock();
-        let mut rng = state.rng.fork();
-        let Some(index) = rng.choice(state.stopped()) else {
+        let Some(index) = self.rng.choice(state.stopped()) else {
             return;
         };
-        match rng.u8(..10) {
+        match self.rng.u8(..10) {
             0..=1 => {
-                state.ledger.tell(format!("{index} moves"));
+                (state.ledger).note(Event::AddressChanged, format!("{index} moves"));
                 state.machines[index].port += 1;
             }
             2..=3 => {
-                state.ledger.tell(format!("{index} loses its index"));
+                (state.ledger).note(Event::IndexLost, format!("{index} loses its index"));
                 state.machines[index].disk.lose_index();
             }
-            4 => state.damage(index, "loses a segment", |disk| disk.lose_segment()),
-            5 => state.damage(index, "is wiped", |disk| *disk = FakeDisk::new(rng.u64(..))),
+            4 => {
+                state.damage(index, "loses a segment", |disk| disk.lose_segment());
+                state.ledger.coverage.note(Event::SegmentLost);
+            }
+            5 => {
+                let empty = FakeDisk::new(self.rng.u64(..));
+                state.damage(index, "is wiped", |disk| *disk = empty);
+                state.ledger.coverage.note(Event::DiskWiped);
+            }
             _ => {}
         }
         drop(state);
         self.world.start(index);
     }
 
-    fn operate(&mut self, machine: usize, request: Request) {
-        let world = self.world.clone();
-        (self.errands).spawn(async move { drop(world.operate(machine, request).await) });
+    /// Stops every machine that has a certain block. The user goes on, and then asks for the verdict.
+    async fn take_holders_down(&mut self) {
+        {
+            let mut state = self.world.lock();
+            let mut blocks: Vec<_> = state.ledger.promised.iter().map(|(key, _)| *key).collect();
+            blocks.retain(|(shelf, _)| *shelf == Shelf::Blocks);
+            let Some(block) = self.rng.choice(blocks) else {
+                return;
+            };
+            let what = format!("the holders of {} go down", name(block));
+            state.ledger.note(Event::HoldersDown, what);
+            for holder in state.ledger.holders(block, &[]) {
+                if state.machines[holder].tasks.is_some() {
+                    state.crash(holder);
+                }
+            }
+        }
+        for _ in 0..self.rng.u8(1..4) {
+            self.upload_somewhere().await;
+        }
+        sleep(secs(self.rng.u64(..15))).await;
+        if let Some(via) = self.any_running() {
+            self.check_verdict(via).await;
+        }
+    }
+
+    /// The user uploads to half of the machines, and then to the others alone.
+    async fn swap_halves(&mut self) {
+        let mut running: Vec<usize> = self.world.lock().running().map(|(it, _)| it).collect();
+        self.rng.shuffle(&mut running);
+        let stopped = self.world.lock().stopped().len();
+        for &machine in &running[..running.len().saturating_sub(stopped) / 2] {
+            self.world.lock().crash(machine);
+        }
+        self.upload_somewhere().await;
+
+        let stopped = self.world.lock().stopped();
+        let running: Vec<usize> = self.world.lock().running().map(|(it, _)| it).collect();
+        let what = format!("{stopped:?} take over from {running:?}");
+        self.world.lock().ledger.note(Event::HalvesSwapped, what);
+        running
+            .into_iter()
+            .for_each(|it| self.world.lock().crash(it));
+        stopped.into_iter().for_each(|it| self.world.start(it));
+        if self.rng.bool() {
+            let home = self.any_home();
+            self.user.lose_cache(home);
+        }
+        sleep(ms(self.rng.u64(1..3000))).await;
+        self.upload_somewhere().await;
+    }
+
+    async fn upload_somewhere(&mut self) {
+        if let Some(via) = self.any_running() {
+            self.upload(via).await;
+        }
+    }
+
+    fn join(&mut self, contact: usize) {
+        let mut state = self.world.lock();
+        if state.machines.len() == MOST_MACHINES {
+            return;
+        }
+        let ticket = state.machines[contact].node.as_ref().unwrap().members();
+        let newcomer = state.add_machine(self.zones);
+        newcomer.memory.members = ticket;
+        // Choosing positions costs as much as the rest of a trial.
+        if self.rng.u8(..8) > 0 {
+            newcomer.take_positions(positions(&mut self.rng));
+        }
+        let index = newcomer.index;
+        state
+            .ledger
+            .note(Event::NodeJoined, format!("{index} joins"));
+        drop(state);
+        self.world.start(index);
+    }
+
+    /// A node that is only cut off can be retired too, by mistake.
+    fn retire_node(&mut self, witness: usize) {
+        let mut state = self.world.lock();
+        let other = self.rng.choice(state.stopped());
+        let other = other.unwrap_or(self.rng.usize(..state.machines.len()));
+        state
+            .ledger
+            .tell(format!("{witness} is asked to retire {other}"));
+        state.ledger.has_retirements = true;
+        let (world, request) = (
+            self.world.clone(),
+            Request::Retire(state.machines[other].id),
+        );
+        self.errands.spawn(async move {
+            if matches!(world.operate(witness, request).await, Some(Response::Done)) {
+                (world.lock().ledger).note(Event::NodeRetired, format!("{other} is retired"));
+            }
+        });
+    }
+
+    fn partition(&mut self) {
+        let mut state = self.world.lock();
+        let (left, right): (Vec<usize>, Vec<usize>) =
+            (0..state.machines.len()).partition(|_| self.rng.bool());
+        if left.is_empty() || right.is_empty() {
+            return;
+        }
+        let links = (left.iter()).flat_map(|&a| right.iter().map(move |&b| (a, b)));
+        let conditions = &mut state.conditions;
+        let kind = match self.rng.u8(..4) {
+            0 => {
+                conditions.cut.extend(links);
+                Event::OneWayPartition
+            }
+            1 => {
+                conditions.shielded.extend(links);
+                Event::Firewall
+            }
+            _ => {
+                (conditions.cut).extend(links.flat_map(|(a, b)| [(a, b), (b, a)]));
+                Event::Partition
+            }
+        };
+        (state.ledger).note(kind, format!("{left:?} | {right:?}, {kind:?}"));
+    }
+
+    /// Releases from earlier prunes arrive late, perhaps after new claims on their blocks.
+    fn replay_releases(&mut self, via: usize) {
+        let ledger = &mut self.world.lock().ledger;
+        let releases: Vec<_> = (ledger.released.iter().map(|((id, _), it)| (*id, *it))).collect();
+        if !releases.is_empty() {
+            ledger.note(Event::ReleasesReplayed, "old releases come again".into());
+            let world = self.world.clone();
+            (self.errands).spawn(async move { world.release(via, releases).await });
+        }
     }
 }
 
 /// Fewer than a real node takes, which is cheaper and makes the arcs less even.
-fn positions(rng: &mut Rng) -> u16 {
+pub fn positions(rng: &mut Rng) -> u16 {
     rng.u16(1..4)
 }

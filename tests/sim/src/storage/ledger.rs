@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use dhtfs_chord::{Member, Standing};
+use dhtfs_rpc::Placed;
 use dhtfs_storage::{BlockId, Claim, Row};
 use tokio::time::Instant;
 
+use super::coverage::{Coverage, Event};
 use super::machine::machine_of;
 use super::truth::copies_of;
 use super::{Key, name, secs};
@@ -25,7 +27,11 @@ pub struct Ledger {
     pub promised: BTreeSet<(Key, Option<Claim>)>,
     /// The highest release signed for each block and device.
     pub released: BTreeMap<(BlockId, [u8; 32]), Claim>,
-    pub counts: Counts,
+    /// When faults last took every copy of something that was promised.
+    pub destroyed: BTreeMap<Key, Duration>,
+    /// Whether the operator tried to retire a node that might return.
+    pub has_retirements: bool,
+    pub coverage: Coverage,
     pub history: Vec<String>,
     /// Machines whose disks were ever harmed.
     damaged: BTreeSet<usize>,
@@ -37,25 +43,15 @@ pub struct Ledger {
     began: Instant,
 }
 
-/// How often each check had something to judge.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Counts {
-    pub acknowledged: u64,
-    pub handed_over: u64,
-    pub forgotten: u64,
-    pub found_bad: u64,
-    pub left: u64,
-    /// Promises whose every copy was destroyed by faults.
-    pub destroyed: u64,
-}
-
 impl Ledger {
     pub fn new() -> Self {
         Self {
             views: Vec::new(),
             promised: BTreeSet::new(),
             released: BTreeMap::new(),
-            counts: Counts::default(),
+            destroyed: BTreeMap::new(),
+            has_retirements: false,
+            coverage: Coverage::default(),
             history: Vec::new(),
             damaged: BTreeSet::new(),
             excused: BTreeMap::new(),
@@ -76,6 +72,11 @@ impl Ledger {
     pub fn tell(&mut self, event: String) {
         let line = format!("{:8.3} {event}", self.now().as_secs_f64());
         self.history.push(line);
+    }
+
+    pub fn note(&mut self, event: Event, what: String) {
+        self.coverage.note(event);
+        self.tell(what);
     }
 
     pub fn fail(&mut self, cause: String) {
@@ -99,6 +100,14 @@ impl Ledger {
         self.excused.extend(at_risk);
     }
 
+    pub fn note_releases(&mut self, releases: &[(BlockId, Claim)]) {
+        for &(id, release) in releases {
+            if !self.is_released(id, &release) {
+                self.released.insert((id, release.device), release);
+            }
+        }
+    }
+
     /// Whether the owner has signed a release that outranks `claim`.
     pub fn is_released(&self, id: BlockId, claim: &Claim) -> bool {
         let release = self.released.get(&(id, claim.device));
@@ -112,9 +121,21 @@ impl Ledger {
         (0..self.views.len()).filter(holds).collect()
     }
 
-    /// A client that asked at `asked` has been told of so many `copies`.
-    pub fn acknowledged(&mut self, key: Key, claim: Option<Claim>, copies: u8, asked: Duration) {
-        self.counts.acknowledged += 1;
+    /// A client that asked at `asked` has been told what became of a block or record.
+    pub fn placed(&mut self, key: Key, claim: Option<Claim>, placed: Placed, asked: Duration) {
+        // The claims of a retired device are released even while it is making them.
+        if claim.is_some_and(|claim| self.is_released(key.1, &claim)) {
+            return;
+        }
+        match placed {
+            Placed::Copies(copies) => self.acknowledged(key, claim, copies, asked),
+            Placed::Released => self.fail("a new claim lost to an older release".into()),
+            Placed::Missing | Placed::Later => {}
+        }
+    }
+
+    fn acknowledged(&mut self, key: Key, claim: Option<Claim>, copies: u8, asked: Duration) {
+        self.coverage.note(Event::CopiesAcknowledged);
         let holders = self.holders(key, claim.as_slice());
         if self.with_excused(key, &holders, asked) < copies.into() {
             let name = name(key);
@@ -142,7 +163,7 @@ impl Ledger {
                     self.fail(blame("lost a claim on"));
                 }
                 Some(new) if old.present && !new.present && new.is_live(key.0) => {
-                    self.counts.found_bad += 1;
+                    self.coverage.note(Event::BadCopyFound);
                     self.excused.insert((key, machine), self.now());
                     if !self.is_damaged(machine) {
                         self.fail(blame("lost the body of"));
@@ -168,8 +189,7 @@ impl Ledger {
 
     /// A node has finished leaving, and its disk is thrown away.
     pub fn left(&mut self, machine: usize) {
-        self.counts.left += 1;
-        self.tell(format!("{machine} has left"));
+        self.note(Event::NodeLeft, format!("{machine} has left"));
         for (key, old) in self.replace(machine, View::new()) {
             if old.present && old.is_live(key.0) {
                 self.fail(format!("{machine} left with {}", name(key)));
@@ -187,7 +207,7 @@ impl Ledger {
         members: &[Member],
         is_rotten: &dyn Fn(usize, Key) -> bool,
     ) {
-        self.counts.handed_over += 1;
+        self.coverage.note(Event::CopyHandedOver);
         let mut claims = row.claims.clone();
         claims.retain(|claim| !self.is_released(row.id, claim));
         if claims.is_empty() && !row.claims.is_empty() {
@@ -215,7 +235,7 @@ impl Ledger {
 
     /// A release may be forgotten once no member has a claim that it beats.
     fn check_forgetting(&mut self, machine: usize, key: Key, row: &Row, members: &[Member]) {
-        self.counts.forgotten += 1;
+        self.coverage.note(Event::ReleaseForgotten);
         let is_stale = |&other: &usize| {
             self.views[other].get(&key).is_some_and(|theirs| {
                 (theirs.claims.iter()).any(|claim| claim.is_live() && covers(row, claim))
@@ -239,7 +259,7 @@ impl Ledger {
                 return true;
             }
             if claim.is_none_or(|claim| !self.is_released(key.1, &claim)) {
-                self.counts.destroyed += 1;
+                self.destroyed.insert(key, self.now());
                 self.tell(format!("faults have destroyed {}", name(key)));
             }
             false
@@ -281,7 +301,10 @@ pub fn covers(row: &Row, claim: &Claim) -> bool {
 fn describe(row: &Row) -> String {
     let claims = row.claims.iter().map(|claim| {
         let kind = if claim.is_live() { "claim" } else { "release" };
-        format!(", {kind} {} of device {}", claim.number, claim.device[0])
+        format!(
+            ", {kind} {} of device {:02x}",
+            claim.number, claim.device[0]
+        )
     });
     let body = if row.present { "" } else { ", no body" };
     claims.chain([body.to_owned()]).collect()

@@ -1,17 +1,28 @@
-//! Whole nodes, as shipped, on made-up disks, a made-up network and a paused clock.
+//! Whole nodes and clients, as shipped, on made-up disks, a made-up network and a paused clock.
 //!
-//! A [`world`] of machines is joined by a [`network`] and used by a [`client`]. The [`ledger`]
-//! checks every change to a store as it happens. A seeded trial is a run of [`faults`] and then
-//! [`calm`], in which the ring must come to match the [`truth`].
+//! A [`world`] of machines is joined by a [`network`]. The [`ledger`] checks every change to a store
+//! as it happens. A [`user`] runs [`commands`], each a [`process`] with the real client, and what
+//! they do is checked against the true history of the [`backups`].
+//!
+//! A seeded trial is a [`storm`] of commands and [`faults`], then [`calm`], in which the ring must
+//! come to match the [`truth`], and last an [`audit`] of every backup.
 
+mod audit;
+mod backups;
 mod calm;
 mod client;
+mod commands;
+mod coverage;
 mod faults;
 mod ledger;
 mod machine;
 mod network;
+mod process;
+mod storm;
 mod tests;
 mod truth;
+mod user;
+mod witness;
 mod world;
 
 use std::time::Duration;

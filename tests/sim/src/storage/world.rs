@@ -14,6 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
+use super::coverage::Event;
 use super::ledger::{Ledger, View};
 use super::machine::{Machine, view_of};
 use super::network::{Conditions, Link, Traffic};
@@ -122,7 +123,9 @@ impl World {
     /// Takes all the room on a machine's disk, but for its store's reserve.
     pub fn fill(&self, index: usize) {
         let state = &mut *self.lock();
-        state.ledger.tell(format!("{index} has a full disk"));
+        state
+            .ledger
+            .note(Event::DiskFull, format!("{index} has a full disk"));
         state.machines[index].disk.fill();
     }
 
@@ -178,7 +181,8 @@ impl State {
 
     /// Cuts a machine's power, and has the ledger check what its disk has kept.
     pub fn crash(&mut self, index: usize) {
-        self.ledger.tell(format!("{index} loses power"));
+        self.ledger
+            .note(Event::PowerCut, format!("{index} loses power"));
         let machine = &mut self.machines[index];
         (machine.tasks, machine.power_fails_at) = (None, None);
         machine.disk.cut_power();
@@ -199,6 +203,7 @@ impl State {
     /// Throws away a machine that is off, with its disk.
     pub fn scrap(&mut self, index: usize) {
         self.damage(index, "is gone for good", |_| ());
+        self.ledger.coverage.note(Event::NodeScrapped);
         self.ledger.recovered(index, View::new());
         self.machines[index].is_gone = true;
     }
@@ -236,6 +241,7 @@ impl State {
             return;
         }
         if machine.power_fails_at.is_some_and(|step| step < steps) {
+            self.ledger.coverage.note(Event::PowerCutInWrite);
             self.crash(index);
         } else if let Some(view) = machine.node.as_ref().map(|node| view_of(node.store())) {
             self.enter(index, view);

@@ -6,6 +6,7 @@ use tokio::time::sleep;
 
 use super::*;
 use crate::storage::client::BLOCK_BYTES;
+use crate::storage::coverage::Event;
 use crate::storage::ms;
 
 #[test]
@@ -20,7 +21,10 @@ fn a_copy_is_replaced_each_time_that_scrub_finds_it_bad() {
                 .lock()
                 .damage(0, "rots", |disk| (0..20).for_each(|_| disk.rot()));
             sleep(secs(8)).await;
-            assert_eq!(world.lock().ledger.counts.found_bad, times);
+            assert_eq!(
+                world.lock().ledger.coverage.count(Event::BadCopyFound),
+                times
+            );
             world.lock().check_placement()?;
         }
         world.lock().check_bodies()

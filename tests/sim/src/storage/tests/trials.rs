@@ -1,52 +1,41 @@
 //! Seeded trials of random faults, and proof that they can fail.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::hash::Hasher;
 
-use crate::seeds::check_seeds;
+use dhtfs_client::simulation::Mistake;
+
+use crate::seeds::{check_seeds, seeds};
 use crate::storage::calm::converge;
-use crate::storage::faults::Storm;
-use crate::storage::ledger::Counts;
-use crate::storage::world::{State, simulate};
+use crate::storage::coverage::Coverage;
+use crate::storage::storm::{NAMES, Storm};
+use crate::storage::user::User;
+use crate::storage::world::simulate;
+
+/// Enough for every kind of event to happen.
+const USUAL_SEEDS: u64 = 100;
 
 /// All that happened in a trial.
 #[derive(Debug, PartialEq)]
 struct Trace {
     history: Vec<String>,
     messages: u64,
-    counts: Counts,
+    coverage: Coverage,
 }
 
 #[test]
-fn whole_nodes_keep_the_promises_and_converge() {
-    let total = Cell::new([0; 6]);
-    let outcome = check_seeds(150, |seed| {
-        let it = trial(seed, |_| ())?.counts;
-        let counts = [
-            it.acknowledged,
-            it.handed_over,
-            it.forgotten,
-            it.found_bad,
-            it.left,
-            it.destroyed,
-        ];
-        total.set(std::array::from_fn(|i| total.get()[i] + counts[i]));
+fn whole_nodes_and_clients_keep_the_promises_and_converge() {
+    let total = RefCell::new(Coverage::default());
+    let outcome = check_seeds(USUAL_SEEDS, |seed| {
+        total.borrow_mut().add(&trial(seed, |_| ())?.coverage);
         Ok(())
     });
     outcome.unwrap_or_else(|story| panic!("{story}"));
-    let [
-        acknowledged,
-        handed_over,
-        forgotten,
-        found_bad,
-        left,
-        destroyed,
-    ] = total.get();
-    println!(
-        "{acknowledged} acknowledgements, {handed_over} copies handed over, {forgotten} releases \
-         forgotten, {found_bad} bad copies found, {left} nodes left, {destroyed} promises \
-         destroyed with their every copy"
-    );
+    let total = total.into_inner();
+    println!("{total:#?}");
+    if seeds(USUAL_SEEDS).unwrap().count() as u64 >= USUAL_SEEDS {
+        assert_eq!(total.missing(), [], "these never happened");
+    }
 }
 
 #[test]
@@ -60,34 +49,59 @@ fn a_seed_decides_the_whole_run() {
 
 #[test]
 fn a_copy_dropped_unconfirmed_is_caught() {
-    assert_caught("unconfirmed", |it| {
-        it.conditions.forges_confirmations = true
+    assert_caught(&["unconfirmed"], |user| {
+        user.world.lock().conditions.forges_confirmations = true;
     });
 }
 
 #[test]
 fn an_acknowledgement_without_fsync_is_caught() {
-    assert_caught(" lost ", |state| {
-        state.machines.iter().for_each(|it| it.disk.ignore_syncs());
+    assert_caught(&[" lost "], |user| {
+        let machines = &user.world.lock().machines;
+        machines.iter().for_each(|it| it.disk.ignore_syncs());
     });
 }
 
-fn assert_caught(complaint: &str, sabotage: fn(&mut State)) {
-    let mut failures = (0..30).filter_map(|seed| trial(seed, sabotage).err());
-    assert!(failures.any(|story| story.lines().last().unwrap().contains(complaint)));
+#[test]
+fn a_verdict_that_overlooks_dead_holders_is_caught() {
+    assert_caught(&["the verdict is Safe, but upload"], |user| {
+        user.lock().mistake = Some(Mistake::OverlookDeadHolders);
+    });
 }
 
-fn trial(seed: u64, sabotage: fn(&mut State)) -> Result<Trace, String> {
+#[test]
+fn a_counter_reused_after_a_lost_cache_is_caught() {
+    assert_caught(&["not the later upload", "which is the newest"], |user| {
+        user.lock().mistake = Some(Mistake::ReuseCounters);
+    });
+}
+
+/// Some seed must fail with one of `complaints`, and pass without the sabotage.
+fn assert_caught(complaints: &[&str], sabotage: fn(&User)) {
+    let is_caught = |&seed: &u64| {
+        trial(seed, sabotage).is_err_and(|story| {
+            let cause = story.lines().last().unwrap();
+            complaints.iter().any(|it| cause.contains(it))
+        })
+    };
+    let seed = (0..1000).find(is_caught).expect("no seed caught it");
+    println!("seed {seed} caught it");
+    trial(seed, |_| ()).unwrap_or_else(|story| panic!("{story}"));
+}
+
+fn trial(seed: u64, sabotage: fn(&User)) -> Result<Trace, String> {
     simulate(seed, async |world| {
-        let storm = Storm::new(world);
-        sabotage(&mut world.lock());
+        let user = User::new(world);
+        let storm = Storm::new(&user);
+        sabotage(&user);
         storm.rage().await;
         converge(world).await?;
+        user.check_backups(NAMES[0]).await?;
         let state = world.lock();
         Ok(Trace {
             history: state.ledger.history.clone(),
             messages: state.traffic.trace.finish(),
-            counts: state.ledger.counts,
+            coverage: state.ledger.coverage.clone(),
         })
     })
 }

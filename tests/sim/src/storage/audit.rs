@@ -1,0 +1,147 @@
+//! Holding the ring to its word: its verdict at any time, and every backup once it has converged.
+
+use std::collections::BTreeSet;
+
+use dhtfs_client::internal::Verdict;
+use dhtfs_client::{Result, Version};
+
+use super::backups::{Backups, Upload};
+use super::coverage::Event;
+use super::ledger::Ledger;
+use super::user::{Launch, Session, User};
+
+impl User {
+    /// `dhtfs status`, and if that says Safe, `dhtfs check`. No message may be lost meanwhile.
+    pub async fn check_verdict(&self, launch: Launch) {
+        (self.run(launch, "status and check", Session::check_verdict)).await;
+    }
+
+    /// On a ring that has converged, a new home must find every backup that stands, and what it
+    /// then uploads must be what the name gives.
+    pub async fn check_backups(&self, name: &'static str) -> Result<(), String> {
+        let launch = Launch {
+            home: self.add_home(),
+            via: self.world.lock().running().next().unwrap().0,
+            killed_after: None,
+        };
+        let excused = self.excused();
+        // Prune brings back the versions that the retirement of their device has voided.
+        if !self.lock().backups.retired.is_empty() {
+            self.prune(launch).await;
+        }
+        let audit = move |session: &Session| {
+            session.read_back(&excused)?;
+            session.check_verdict()
+        };
+        let audited = self.run(launch, "read everything", audit).await;
+        audited.ok_or("a sound ring cannot be read")?;
+
+        let serial = self.lock().backups.uploads.len();
+        self.upload(launch, name, b"the last upload".into()).await;
+        let found = self.resolve(launch, name).await;
+        let is_last = found.is_some_and(|found| Backups::serial_of(&found) == serial);
+        let complaint = || "a sound ring does not give its last upload".to_owned();
+        is_last.then_some(()).ok_or_else(complaint)
+    }
+
+    /// The uploads that stand, but that no code could have kept.
+    fn excused(&self) -> BTreeSet<usize> {
+        let ledger = &self.world.lock().ledger;
+        let backups = &self.lock().backups;
+        let is_excused =
+            |it: &&Upload| it.is_destroyed(ledger) || was_written_off(it, backups, ledger);
+        let excused = backups.uploads.iter().filter(is_excused);
+        excused.map(|upload| upload.serial).collect()
+    }
+}
+
+/// Whether the user retired both the upload's device and nodes, and a prune has freed its blocks.
+/// With the nodes that had its record written off, it looked like an upload that never finished.
+fn was_written_off(upload: &Upload, backups: &Backups, ledger: &Ledger) -> bool {
+    let is_retired = |version: &Version| backups.retired.contains(&version.device());
+    let is_freed = |key| ledger.holders(key, &[]).is_empty();
+    upload.acknowledged.as_ref().is_some_and(is_retired)
+        && ledger.has_retirements
+        && upload.blocks().into_iter().any(is_freed)
+}
+
+impl Session {
+    /// A node may stop or leave between the verdict and the check, and reading may bring rot to
+    /// light. So the verdict is wrong only if both give the same answers a second time.
+    fn check_verdict(&self) -> Result<()> {
+        let mut complaint = String::new();
+        for _ in 0..2 {
+            let verdict = self.ring.status()?.verdict();
+            if verdict != Verdict::Safe {
+                self.note(Event::NotSafe, format!("the verdict is {verdict:?}"));
+                return Ok(());
+            }
+            let Err(cause) = self.check() else {
+                self.note(Event::SafeAndChecked, "the verdict is Safe".to_owned());
+                return Ok(());
+            };
+            complaint = cause;
+        }
+        self.judge(Err(format!("the verdict is Safe, but {complaint}")));
+        Ok(())
+    }
+
+    fn check(&self) -> Result<(), String> {
+        let refusal = match self.client.check(None, false, &()) {
+            Ok(checked) => return checked.damage.iter().try_for_each(|it| self.excuse(it)),
+            Err(refusal) => refusal,
+        };
+        // A check of everything refuses a partial catalog. Data out of reach is the worse news.
+        for version in self.client.versions(None).unwrap_or_default() {
+            let checked = self.client.check(Some(version.into()), false, &());
+            let damage = checked.unwrap_or_default().damage;
+            damage.iter().try_for_each(|it| self.excuse(it))?;
+        }
+        Err(format!("check fails: {refusal}"))
+    }
+
+    /// Nodes cannot miss a block of which no trace is left, and a version that the user has given
+    /// up may be pruned under the check.
+    fn excuse(&self, damage: &dhtfs_client::Damage) -> Result<(), String> {
+        let ledger = &self.user.world.lock().ledger;
+        let backups = &self.user.lock().backups;
+        let upload = backups.upload_of(damage.version.as_ref().unwrap());
+        if upload.is_given_up
+            || upload.is_destroyed(ledger)
+            || was_written_off(upload, backups, ledger)
+        {
+            return Ok(());
+        }
+        let (serial, cause) = (upload.serial, &damage.cause);
+        Err(format!("upload {serial} is out of reach: {cause}"))
+    }
+
+    fn read_back(&self, excused: &BTreeSet<usize>) -> Result<()> {
+        let listed = self.client.versions(None)?;
+        let standing: Vec<(usize, Vec<u8>)> = (self.user.lock().backups.uploads.iter())
+            .filter(|upload| upload.stands() && !excused.contains(&upload.serial))
+            .map(|upload| (upload.serial, upload.content.clone()))
+            .collect();
+        for (serial, content) in standing {
+            let version = listed.iter().find(|it| Backups::serial_of(it) == serial);
+            let outcome = match version.map(|version| self.read(version)) {
+                None => Err("has disappeared".to_owned()),
+                Some(Err(cause)) => Err(format!("cannot be read: {cause}")),
+                Some(Ok(read)) if read != content => Err("has other bytes".to_owned()),
+                Some(Ok(_)) => Ok(()),
+            };
+            self.judge(outcome.map_err(|fault| format!("upload {serial} {fault}")));
+            self.note(Event::VersionReadBack, format!("upload {serial} is read"));
+        }
+        for versions in listed.chunk_by(|a, b| a.name() == b.name()) {
+            self.resolve(versions[0].name().to_str().unwrap())?;
+        }
+        Ok(())
+    }
+
+    fn read(&self, version: &Version) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        (self.client).read(&version.clone().into(), 0, None, &mut bytes, &())?;
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,168 @@
+//! The first half of a trial: a random ring, in use, under random faults.
+
+use dhtfs_client::Policy;
+use fastrand::Rng;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use super::faults::{Fault, positions};
+use super::network::Conditions;
+use super::user::{Launch, User};
+use super::world::World;
+use super::{ms, secs};
+
+pub const NAMES: [&str; 2] = ["docs", "mail"];
+/// Few, so that uploads and prunes keep meeting on the same blocks.
+const CONTENTS: u64 = 5;
+/// Long enough for a data block beside the manifest, and short enough for no second one: the
+/// threads that seal blocks would queue several in an order that no seed decides.
+const CONTENT_BYTES: usize = 4200;
+const HOUR: u64 = 60 * 60;
+
+pub struct Storm {
+    pub world: World,
+    pub user: User,
+    pub rng: Rng,
+    pub zones: &'static [&'static str],
+    /// The homes in use.
+    pub homes: [usize; 2],
+    /// What is running in the background.
+    pub errands: JoinSet<()>,
+    /// To draw from. Many trials have only a few kinds, which then meet far more often.
+    faults: Vec<Fault>,
+}
+
+impl Storm {
+    /// Draws a ring and its settings, and starts it.
+    pub fn new(user: &User) -> Self {
+        let world = &user.world;
+        let mut state = world.lock();
+        let mut rng = state.rng.fork();
+        let count = match rng.u8(..50) {
+            0 => 12,
+            _ => [1, 2, 3, 3, 4, 4, 4, 4, 5, 5, 6, 7][rng.usize(..12)],
+        };
+        let zones: &[&str] =
+            [&[][..], &[], &["a", "a", "b"], &["a", "a", "b", "c"]][rng.usize(..4)];
+        state.copies = [1, 2, 2, 2, 3, 3, 3, 4][rng.usize(..8)];
+        state.settings.repair_after = secs([0, 1, 5, 20, 3600][rng.usize(..5)]);
+        state.settings.trash_for = secs([0, 3, 20][rng.usize(..3)]);
+        state.settings.scrub_every = secs([10, 3600][rng.usize(..2)]);
+        state.found(count, positions(&mut rng), zones);
+        let settings = format!(
+            "{} copies, zones {zones:?}, {:?}",
+            state.copies, state.settings
+        );
+        state.ledger.tell(settings);
+        drop(state);
+        (0..count).for_each(|machine| world.start(machine));
+        Self {
+            world: world.clone(),
+            user: user.clone(),
+            zones,
+            homes: [user.add_home(), user.add_home()],
+            errands: JoinSet::new(),
+            faults: Fault::draw_mix(&mut rng),
+            rng,
+        }
+    }
+
+    /// Runs the faults. It leaves the network sound and the commands finished.
+    pub async fn rage(mut self) {
+        for step in 0..self.rng.usize(12..32) {
+            let longest = [30, 30, 1500, 6000][self.rng.usize(..4)];
+            sleep(ms(self.rng.u64(1..longest))).await;
+            match self.any_running() {
+                Some(via) if step < 2 => self.upload(via).await,
+                Some(via) if self.rng.bool() => self.use_ring(via).await,
+                Some(one) => {
+                    let fault = self.faults[self.rng.usize(..self.faults.len())];
+                    self.inflict(fault, one).await;
+                }
+                None => self.restart(),
+            }
+        }
+        {
+            let mut state = self.world.lock();
+            state.ledger.tell("calm".to_owned());
+            state.conditions = Conditions {
+                forges_confirmations: state.conditions.forges_confirmations,
+                ..Conditions::default()
+            };
+        }
+        self.errands.join_all().await;
+    }
+
+    pub fn any_running(&mut self) -> Option<usize> {
+        let running: Vec<usize> = self.world.lock().running().map(|(it, _)| it).collect();
+        self.rng.choice(running)
+    }
+
+    /// Mostly the same one, so that it has a history to get wrong.
+    pub fn any_home(&mut self) -> usize {
+        self.homes[usize::from(self.rng.u8(..4) == 0)]
+    }
+
+    /// A command on any home, some hours after the last. Now and then it will be killed.
+    pub fn launch(&mut self, via: usize) -> Launch {
+        self.user.lock().skipped += secs([0, 0, 10 * HOUR, 50 * HOUR][self.rng.usize(..4)]);
+        // An upload takes about this many of the longest delay.
+        let lifetime = 25 * self.world.lock().conditions.delay.as_millis() as u64;
+        Launch {
+            home: self.any_home(),
+            via,
+            killed_after: (self.rng.u8(..8) == 0).then(|| ms(self.rng.u64(..lifetime))),
+        }
+    }
+
+    pub fn upload(&mut self, via: usize) -> BoxFuture<'static, ()> {
+        let (user, launch, name) = (self.user.clone(), self.launch(via), self.any_name());
+        let mut content = vec![0; CONTENT_BYTES];
+        Rng::with_seed(self.rng.u64(..CONTENTS)).fill(&mut content);
+        async move { user.upload(launch, name, content).await }.boxed()
+    }
+
+    /// No new fault comes meanwhile. QUIC would send a lost message again, which this network
+    /// does not, so with loss a check can fail on any ring.
+    pub async fn check_verdict(&mut self, via: usize) {
+        if self.world.lock().conditions.loss == 0.0 {
+            let launch = self.launch(via);
+            self.user.check_verdict(launch).await;
+        }
+    }
+
+    async fn use_ring(&mut self, via: usize) {
+        let (user, launch) = (self.user.clone(), self.launch(via));
+        let (name, policy, choice) = (self.any_name(), self.any_policy(), self.rng.usize(..));
+        let command = match self.rng.u8(..16) {
+            0..=6 => self.upload(via),
+            7 => async move { user.remove(launch, choice).await }.boxed(),
+            8..=9 => async move { user.forget(launch, policy).await }.boxed(),
+            10..=12 => async move { user.prune(launch).await }.boxed(),
+            13 => async move { drop(user.resolve(launch, name).await) }.boxed(),
+            _ => return self.check_verdict(via).await,
+        };
+        if self.rng.bool() {
+            command.await;
+        } else {
+            self.errands.spawn(command);
+        }
+    }
+
+    fn any_name(&mut self) -> &'static str {
+        NAMES[usize::from(self.rng.u8(..5) == 0)]
+    }
+
+    fn any_policy(&mut self) -> Policy {
+        let mut policy = Policy::default();
+        match self.rng.u8(..5) {
+            0..=1 => policy.last = 1,
+            2 => policy.last = 2,
+            3 => policy.daily = 2,
+            _ => policy.within = secs(24 * HOUR),
+        }
+        policy
+    }
+}
