@@ -1,5 +1,7 @@
 //! Making one connection to a node that may have several addresses.
 
+mod resolver;
+
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -8,7 +10,6 @@ use dhtfs_chord::{Address, NodeId};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
-use tokio::net::lookup_host;
 use tokio::time::sleep;
 
 use crate::limits::SILENCE;
@@ -19,7 +20,6 @@ use crate::{CallError, Refusal, member_id};
 pub(crate) const TICK: Duration = Duration::from_millis(250);
 /// The head start of an address over the next in the list.
 const STAGGER: Duration = Duration::from_millis(100);
-const MAX_RESOLVED: usize = 8;
 /// TLS alerts (RFC 8446, section 6).
 const NO_APPLICATION_PROTOCOL: u8 = 120;
 const CERTIFICATE_ALERTS: [u8; 8] = [42, 43, 44, 45, 46, 48, 49, 51];
@@ -36,48 +36,74 @@ pub(crate) async fn connect(
         if rank > 0 {
             sleep(STAGGER * rank).await;
         }
-        let resolved = resolve(address).await?.into_iter();
-        first(resolved.map(|address| handshake(endpoint, address, name))).await
-    });
-    let silence = async {
-        for _ in 0..SILENCE.div_duration_f32(TICK) as u32 {
-            sleep(TICK).await;
+        match address {
+            Address::Ip(address) => handshake(endpoint, address, name).await,
+            Address::Name { host, port } => connect_by_name(endpoint, &host, port, name).await,
+            _ => Err(no_address()),
         }
+    });
+    first(attempts).await
+}
+
+/// Dials where `host` was last found while it is looked up again, so that a slow or dead DNS
+/// server delays only a process's first connection, and a changed address is still followed.
+async fn connect_by_name(
+    endpoint: &Endpoint,
+    host: &str,
+    port: u16,
+    name: &str,
+) -> Result<Connection, CallError> {
+    let dial = |addresses: Vec<SocketAddr>| {
+        first(addresses.into_iter().map(move |mut address| {
+            address.set_port(port);
+            handshake(endpoint, address, name)
+        }))
     };
-    tokio::select! {
-        biased;
-        connected = first(attempts) => connected,
-        () = silence => Err(CallError::Silent),
+    let known = resolver::last_known(host);
+    let at_known = dial(known.clone());
+    let at_fresh = async {
+        let mut fresh = resolver::resolve(host).await?;
+        fresh.retain(|address| !known.contains(address));
+        dial(fresh).await
+    };
+    if known.is_empty() {
+        return at_fresh.await;
     }
+    tokio::pin!(at_known, at_fresh);
+    tokio::select! {
+        connected = &mut at_known => match connected {
+            Err(error) => at_fresh.await.map_err(|_| error),
+            connected => connected,
+        },
+        connected = &mut at_fresh => match connected {
+            Err(_) => at_known.await,
+            connected => connected,
+        },
+    }
+}
+
+fn no_address() -> CallError {
+    CallError::Connection("it has no address that can be dialled".to_owned())
 }
 
 async fn first(
     attempts: impl Iterator<Item = impl Future<Output = Result<Connection, CallError>>>,
 ) -> Result<Connection, CallError> {
     let mut attempts: FuturesUnordered<_> = attempts.collect();
-    let mut failure = CallError::Connection("it has no address that can be dialled".to_owned());
+    let mut failure = no_address();
     while let Some(attempt) = attempts.next().await {
         match attempt {
             Ok(connection) => return Ok(connection),
+            // A silent address may be the right one, so it says more than one that is wrong.
+            Err(_) if failure == CallError::Silent => {}
             Err(error) => failure = error,
         }
     }
     Err(failure)
 }
 
-async fn resolve(address: Address) -> Result<Vec<SocketAddr>, CallError> {
-    match address {
-        Address::Ip(address) => Ok(vec![address]),
-        Address::Name { host, port } => match lookup_host((host.as_str(), port)).await {
-            Ok(found) => Ok(found.take(MAX_RESOLVED).collect()),
-            Err(cause) => Err(CallError::Connection(format!(
-                "cannot resolve {host:?}: {cause}"
-            ))),
-        },
-        _ => Ok(Vec::new()),
-    }
-}
-
+/// Gives the node at `address` [`SILENCE`] to answer, counted in ticks so that a pause of this
+/// process does not count against it.
 async fn handshake(
     endpoint: &Endpoint,
     address: SocketAddr,
@@ -86,7 +112,16 @@ async fn handshake(
     let connecting = endpoint
         .connect(address, name)
         .map_err(|cause| CallError::Connection(cause.to_string()))?;
-    connecting.await.map_err(lost)
+    let silence = async {
+        for _ in 0..SILENCE.div_duration_f32(TICK) as u32 {
+            sleep(TICK).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        connected = connecting => connected.map_err(lost),
+        () = silence => Err(CallError::Silent),
+    }
 }
 
 /// What the end of a connection means for the calls on it.
