@@ -43,7 +43,10 @@ impl Keyring {
     /// The authority of this home's ring, if this home keeps it.
     pub fn authority(&self) -> Result<Option<Authority>, KeyringError> {
         let ring = self.credentials()?.map(|credentials| credentials.ring());
-        let key = read_key(&self.directory.join(AUTHORITY))?;
+        let key = read_key(&self.directory.join(AUTHORITY)).map_err(|error| match error {
+            KeyringError::Damaged(path) => KeyringError::DamagedAuthority(path),
+            other => other,
+        })?;
         Ok(key
             .filter(|key| Some(key.public()) == ring)
             .map(Authority::new))
@@ -68,12 +71,19 @@ impl Keyring {
         Ok(credentials)
     }
 
+    /// Puts back the key of `authority`, which this home has lost. Hold the [`lock`](Self::lock).
+    pub fn restore_authority(&self, authority: &Authority) -> Result<(), KeyringError> {
+        Ok(write_key(&self.directory.join(AUTHORITY), authority.key())?)
+    }
+
     /// The key with which to apply to a ring. It stays the same until credentials are saved,
     /// so that repeating an interrupted enrolment does not use the ticket twice.
     pub fn applicant_key(&self) -> Result<SecretKey, KeyringError> {
         let path = self.directory.join(APPLICANT);
-        if let Some(key) = read_key(&path)? {
-            return Ok(key);
+        match read_key(&path) {
+            Ok(Some(key)) => return Ok(key),
+            Ok(None) | Err(KeyringError::Damaged(_)) => {}
+            Err(error) => return Err(error),
         }
         let key = SecretKey::generate()?;
         write_key(&path, &key)?;
@@ -125,7 +135,7 @@ pub enum KeyringError {
     #[error(transparent)]
     Certificate(#[from] CertificateError),
     /// The credentials cannot be used.
-    #[error("cannot use {path:?}: {cause}")]
+    #[error("cannot use {path:?}: {cause}{}", remedy(*cause))]
     Credentials {
         /// Their file.
         path: PathBuf,
@@ -138,6 +148,21 @@ pub enum KeyringError {
     /// A file does not hold what it should.
     #[error("{0:?} is damaged")]
     Damaged(PathBuf),
+    /// The file of the authority's key does not hold one.
+    #[error("{0:?} is damaged; `dhtfs key import FILE` with the founder's recovery kit mends it")]
+    DamagedAuthority(PathBuf),
+    /// The account of a ticket cannot be read.
+    #[error("{0:?} is damaged, so its ticket is void; delete the file")]
+    DamagedTicket(PathBuf),
+}
+
+fn remedy(cause: UnreadableCredentials) -> &'static str {
+    match cause {
+        UnreadableCredentials::Version(_) => "",
+        UnreadableCredentials::Damaged => {
+            "; move the file away, then run `dhtfs key import FILE` or `dhtfs join TICKET`"
+        }
+    }
 }
 
 #[cfg(test)]

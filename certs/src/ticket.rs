@@ -62,6 +62,7 @@ impl FromStr for Ticket {
         let payload = pasted::decode(PREFIX, text).map_err(|error| match error {
             PasteError::Prefix => TicketError::NotATicket,
             PasteError::Checksum => TicketError::Mistyped,
+            PasteError::Several => TicketError::Several,
         })?;
         match payload.split_first() {
             Some((&VERSION, rest)) => Self::decode(rest).ok_or(TicketError::NotATicket),
@@ -90,6 +91,9 @@ pub enum TicketError {
     /// It fails its checksum.
     #[error("the ticket fails its checksum, so it is mistyped or cut short; copy it again")]
     Mistyped,
+    /// It holds several tickets.
+    #[error("the text holds more than one ticket; give only the one to use")]
+    Several,
     /// It is in a format that this release does not know.
     #[error("the ticket has format version {0}, which needs a newer dhtfs")]
     Version(u8),

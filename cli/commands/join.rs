@@ -17,7 +17,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     // A ticket that was wrapped on its way here arrives as several words.
-    let ticket: Ticket = args.ticket.concat().parse()?;
+    let ticket: Ticket = args.ticket.join(" ").parse()?;
     let home = &context.home;
     let store = home.try_lock(Lock::Store)?;
     let (keyring, paths) = (home.keyring(), home.paths());

@@ -4,8 +4,11 @@ use std::path::Path;
 
 use argon2::{Algorithm, Argon2, Params, Version};
 use bytes::{Buf, BufMut};
+use data_encoding::HEXLOWER;
 use dhtfs_certs::pasted::{self, PasteError};
-use dhtfs_certs::{Authority, Credentials, Keyring, SecretKey, UnreadableCredentials, random};
+use dhtfs_certs::{
+    Authority, Credentials, Keyring, KeyringError, Role, SecretKey, UnreadableCredentials, random,
+};
 use dhtfs_chord::Member;
 use dhtfs_rpc::{codec, load_state, save_state, verify_member};
 use serde::{Deserialize, Serialize};
@@ -63,7 +66,68 @@ pub enum Membership {
     Other,
 }
 
+/// What an export would write over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replaced {
+    /// A file that is no kit.
+    OtherFile,
+    /// A kit of the same owner.
+    OwnKit,
+    /// A kit of the same owner and ring that has the authority's key, which the new one lacks.
+    KitWithAuthority,
+    /// A kit of another owner.
+    OtherOwner,
+    /// A kit whose owner cannot be told, since it has another passphrase or a later format.
+    Unknown,
+    /// What is left of a kit.
+    Damaged,
+}
+
 impl RecoveryKit {
+    /// Whether `home` has an owner yet. [`gather`](Self::gather) makes one if it has none.
+    pub fn has_owner(home: &Path) -> Result<bool> {
+        Ok(Owner::load(home)?.is_some())
+    }
+
+    /// Whether `text` has a kit in it, whole or not.
+    pub fn is_in(text: &str) -> bool {
+        pasted::decode(PREFIX, text) != Err(PasteError::Prefix)
+    }
+
+    /// What would be lost if this kit, under `passphrase`, took the place of `text`.
+    pub fn would_replace(&self, text: &str, passphrase: &[u8]) -> Result<Replaced> {
+        let bytes = match pasted::decode(PREFIX, text) {
+            Ok(bytes) => bytes,
+            Err(PasteError::Prefix) => return Ok(Replaced::OtherFile),
+            Err(PasteError::Checksum) => return Ok(Replaced::Damaged),
+            Err(PasteError::Several) => return Ok(Replaced::Unknown),
+        };
+        let Ok(old) = Self::open::<Error>(text, || Ok(passphrase.to_vec())) else {
+            let header = bytes.strip_prefix(&[VERSION]).and_then(split);
+            return match header {
+                Some((_, salt, _)) if *salt == self.marked(*salt)? => Ok(Replaced::OwnKit),
+                _ => Ok(Replaced::Unknown),
+            };
+        };
+        if old.secret != self.secret {
+            return Ok(Replaced::OtherOwner);
+        }
+        let is_same_ring = old.credentials()?.ring() == self.credentials()?.ring();
+        if is_same_ring && old.has_authority() && !self.has_authority() {
+            return Ok(Replaced::KitWithAuthority);
+        }
+        Ok(Replaced::OwnKit)
+    }
+
+    /// `salt` with its last 6 bytes replaced by a MAC of the others under the owner's secret. By
+    /// that an owner knows its own kit under an earlier passphrase. To others it is still random.
+    fn marked(&self, mut salt: [u8; 16]) -> Result<[u8; 16]> {
+        let (nonce, mark) = salt.split_at_mut(10);
+        let label = format!("dhtfs-kit-salt-v1 {}", HEXLOWER.encode(nonce));
+        mark.copy_from_slice(&SecretKey::from_seed(self.secret)?.derive(&label)[..6]);
+        Ok(salt)
+    }
+
     /// The kit of `home`, whose ring is to be found through `members`.
     pub fn gather(home: &Path, mut members: Vec<Member>) -> Result<Self> {
         let keyring = keyring(home);
@@ -75,7 +139,7 @@ impl RecoveryKit {
             secret: Owner::load_or_create(home)?.secret(),
             credentials: credentials
                 .for_recovery()
-                .map_err(dhtfs_certs::KeyringError::from)?
+                .map_err(KeyringError::from)?
                 .to_bytes(),
             authority: keyring
                 .authority()?
@@ -91,7 +155,8 @@ impl RecoveryKit {
         Owner::import(home, self.secret)?;
         let keyring = keyring(home);
         let _lock = keyring.lock()?;
-        let ring = keyring.credentials()?.map(|own| own.ring());
+        let own = keyring.credentials()?;
+        let ring = own.as_ref().map(Credentials::ring);
         if ring.is_some_and(|ring| ring != credentials.ring()) {
             return Ok(Membership::Other);
         }
@@ -111,6 +176,12 @@ impl RecoveryKit {
         }
         save_state(&path, &peers)?;
         match (ring, self.authority) {
+            (Some(_), Some(seed)) if own.is_some_and(|own| own.role() == Role::Admin) => {
+                if let Ok(None) | Err(KeyringError::DamagedAuthority(_)) = keyring.authority() {
+                    keyring.restore_authority(&Authority::new(SecretKey::from_seed(seed)?))?;
+                }
+                Ok(Membership::Same)
+            }
             (Some(_), _) => Ok(Membership::Same),
             (None, Some(seed)) => {
                 keyring.keep(
@@ -146,7 +217,12 @@ impl RecoveryKit {
         if passphrase.is_empty() {
             return Err(Error::EmptyPassphrase);
         }
-        Self::seal_at(codec::encode(self), COST, passphrase)
+        Self::seal_at(
+            codec::encode(self),
+            COST,
+            self.marked(random()?)?,
+            passphrase,
+        )
     }
 
     /// Seals `body`, whatever it is, at the lowest cost.
@@ -157,11 +233,10 @@ impl RecoveryKit {
             passes: 1,
             lanes: 1,
         };
-        Self::seal_at(body, cost, passphrase)
+        Self::seal_at(body, cost, random()?, passphrase)
     }
 
-    fn seal_at(mut body: Vec<u8>, cost: Cost, passphrase: &[u8]) -> Result<String> {
-        let salt: [u8; 16] = random()?;
+    fn seal_at(mut body: Vec<u8>, cost: Cost, salt: [u8; 16], passphrase: &[u8]) -> Result<String> {
         let mut header = vec![VERSION];
         [cost.kibibytes, cost.passes, cost.lanes]
             .into_iter()
@@ -186,6 +261,9 @@ impl RecoveryKit {
                 reason: "it is some other kind of file",
             },
             PasteError::Checksum => damaged(),
+            PasteError::Several => Error::BadKit {
+                reason: "it holds more than one; copy the one to use into a file of its own",
+            },
         })?;
         let (cost, salt, sealed) = match bytes.split_first() {
             Some((&VERSION, rest)) => split(rest).ok_or_else(damaged)?,
@@ -243,7 +321,6 @@ fn damaged() -> Error {
 
 #[cfg(test)]
 mod tests {
-    use dhtfs_certs::Role;
     use proptest::prelude::*;
 
     use super::*;

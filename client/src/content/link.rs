@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use data_encoding::BASE32_NOPAD;
+use dhtfs_certs::pasted;
 use dhtfs_storage::BlockId;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -11,6 +12,7 @@ use sha2::{Digest, Sha256};
 use crate::error::{Error, Result};
 
 const PREFIX: &str = "dhtfs:";
+const CHECKSUM_DOMAIN: &str = "dhtfs-link";
 pub(crate) const VERSION: u8 = 1;
 /// The kind of a link that leads to a pointer instead of a manifest.
 pub(crate) const PUBLISHED: u8 = 2;
@@ -59,7 +61,11 @@ impl Link {
     /// Reads `text` as a link, whatever pasting did to it. `None` means that it was not meant
     /// as one; an error, that it was and is mistyped.
     pub(crate) fn recognize(text: &str) -> Result<Option<Self>> {
-        body_in(text)?.as_deref().map(Self::from_body).transpose()
+        let body = match find(text.as_bytes())? {
+            Some(found) => Some(found.payload),
+            None => body_in(text)?,
+        };
+        body.as_deref().map(Self::from_body).transpose()
     }
 
     pub(crate) fn from_body(body: &[u8]) -> Result<Self> {
@@ -84,9 +90,51 @@ impl Link {
     }
 }
 
-/// The checked bytes of the link of any kind that `text` was meant as, if it was.
-pub(crate) fn body_in(text: &str) -> Result<Option<Vec<u8>>> {
+/// Splits `LINK[/path]`, with any text around it, into the link's checked bytes and the path.
+/// `None` means that `source` was not meant as a link.
+pub(crate) fn split(source: &[u8]) -> Result<Option<(Vec<u8>, &[u8])>> {
+    let is_line_end = |byte: &u8| matches!(byte, b'\n' | b'\r');
+    let mut parts = source.splitn(2, |&byte| byte == b'/');
+    let head = parts.next().unwrap_or_default();
+    let tail = parts.next().unwrap_or_default();
+    // In `NAME/path` a file may be named after a link. Only a note of several lines, or a
+    // gateway's URL, has a slash before the link that is meant.
+    let is_note = source.iter().any(is_line_end) || tail.starts_with(b"/") && head.ends_with(b":");
+    let found = match find(head)? {
+        None if is_note => find(source)?,
+        found => found,
+    };
+    let Some(found) = found else {
+        let body = body_in(&String::from_utf8_lossy(head))?;
+        return Ok(body.map(|body| (body, tail)));
+    };
+    let is_mere_debris = |text: &[u8]| {
+        let text = String::from_utf8_lossy(text);
+        text.chars().all(|c| is_debris(c) || ".,;".contains(c))
+    };
+    let mut rest = source[found.span.end..].splitn(2, |&byte| byte == b'/');
+    let gap = rest.next().unwrap_or_default();
+    // A slash that comes after further words belongs to those.
+    let mut path = rest.next().filter(|_| is_mere_debris(gap));
+    if !is_mere_debris(&source[..found.span.start]) {
+        path = path.and_then(|path| path.split(is_line_end).next());
+    }
+    Ok(Some((found.payload, path.unwrap_or_default())))
+}
+
+/// The whole link, of any kind, that is somewhere in `text`.
+fn find(text: &[u8]) -> Result<Option<pasted::Found>> {
+    pasted::find(PREFIX, CHECKSUM_DOMAIN, text).map_err(|_| Error::MistypedLink {
+        reason: "the text holds more than one link",
+    })
+}
+
+/// The checked bytes of a link that lost its prefix, or the fault of text that was meant as a link.
+fn body_in(text: &str) -> Result<Option<Vec<u8>>> {
     let is_words = text.trim().matches(' ').count() > MOST_SPACES;
+    let is_broken_link =
+        |word: &str| word.len() >= UNMISTAKABLE_CHARACTERS && word.contains(PREFIX);
+    let is_words = is_words && !text.split_whitespace().any(is_broken_link);
     let text: String = text.chars().filter(|&c| !is_debris(c)).collect();
     let text = text.trim_end_matches(['.', ',', ';']).to_ascii_lowercase();
     if let Some(body) = text.strip_prefix(PREFIX) {
@@ -130,7 +178,7 @@ fn is_debris(c: char) -> bool {
 
 fn checksum(body: &[u8]) -> [u8; CHECKSUM_BYTES] {
     let digest = Sha256::new()
-        .chain_update(b"dhtfs-link")
+        .chain_update(CHECKSUM_DOMAIN)
         .chain_update(body)
         .finalize();
     [digest[0], digest[1], digest[2], digest[3]]
@@ -213,6 +261,33 @@ mod tests {
             AnyLink::split(&source).unwrap(),
             Some((AnyLink::Fixed(link()), &b"a b/\xff@1"[..]))
         );
+    }
+
+    #[test]
+    fn a_link_is_found_in_a_note_but_not_in_a_path() {
+        let (text, fixed) = (link().to_string(), AnyLink::Fixed(link()));
+        let (head, tail) = text.split_at(60);
+        for (pasted, path) in [
+            (format!("here are the photos of our trip: {text} enjoy"), ""),
+            (format!("{text}\nsent 21/12 by Ann"), ""),
+            (format!("On 21/12 Ann wrote:\n| {head}\n| {tail}\nbye"), ""),
+            (format!("look at\n{text}/a b/c\nand tell me"), "a b/c"),
+            (format!("http://localhost:7422/{text}/a"), "a"),
+            (format!("{text}/new\nline"), "new\nline"),
+            (format!("{text}/{text}"), &text),
+        ] {
+            let split = AnyLink::split(pasted.as_bytes()).unwrap();
+            assert_eq!(split, Some((fixed, path.as_bytes())), "{pasted}");
+        }
+        let inside = format!("docs/copy of {text}");
+        assert_eq!(AnyLink::split(inside.as_bytes()).unwrap(), None);
+        let other = Link {
+            key: [0; 32],
+            ..link()
+        };
+        assert!(is_mistyped(&format!("either {text} or {other}")));
+        let cut = &text[..100];
+        assert!(is_mistyped(&format!("the photos of our trip are {cut}")));
     }
 
     #[test]

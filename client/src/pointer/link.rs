@@ -25,14 +25,14 @@ pub enum AnyLink {
 }
 
 impl AnyLink {
-    /// Splits `LINK[/path]` into the link and the path. `None` means that it starts with no link;
-    /// an error, that the link is mistyped.
+    /// Splits `LINK[/path]`, which may have a note around it, into the link and the path. `None`
+    /// means that there is no link; an error, that the link is mistyped.
     pub fn split(source: &[u8]) -> Result<Option<(Self, &[u8])>> {
-        let mut parts = source.splitn(2, |&byte| byte == b'/');
-        let head = String::from_utf8_lossy(parts.next().unwrap_or_default());
-        let link = match link::body_in(&head)?.as_deref() {
-            None => return Ok(None),
-            Some([link::VERSION, link::PUBLISHED, rest @ ..]) => {
+        let Some((body, path)) = link::split(source)? else {
+            return Ok(None);
+        };
+        let link = match &body[..] {
+            [link::VERSION, link::PUBLISHED, rest @ ..] => {
                 let (&[signer, key], []) = rest.as_chunks() else {
                     let reason = "its length is wrong";
                     return Err(Error::MistypedLink { reason });
@@ -40,9 +40,9 @@ impl AnyLink {
                 let signer = PublicKey(signer);
                 Self::Published(PublishedLink { signer, key })
             }
-            Some(body) => Self::Fixed(Link::from_body(body)?),
+            body => Self::Fixed(Link::from_body(body)?),
         };
-        Ok(Some((link, parts.next().unwrap_or_default())))
+        Ok(Some((link, path)))
     }
 }
 
