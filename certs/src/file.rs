@@ -2,9 +2,11 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
+use sha2::{Digest, Sha256};
 use tempfile::NamedTempFile;
 
 /// Far above any file that these functions are meant for.
@@ -67,14 +69,19 @@ pub fn create_directory(path: &Path) -> Result<(), FileError> {
 
 /// Opens the lock file `path` without taking the lock. The kernel drops such a lock with the
 /// process that holds it, so it cannot go stale.
+///
+/// NFS takes a shared lock only on a file that is open for reading, and an exclusive one only on a
+/// file that is open for writing. Local file systems ask for neither, so on a read-only one a lock
+/// file that exists is opened for reading alone.
 pub fn open_lock(path: &Path) -> Result<File, FileError> {
     create_directory(parent(path))?;
-    File::options()
-        .append(true)
-        .create(true)
-        .mode(0o600)
-        .open(path)
-        .map_err(FileError::of("open", path))
+    let mut options = File::options();
+    options.read(true).append(true).create(true).mode(0o600);
+    let opened = match options.open(path) {
+        Err(cause) if is_unwritable(&cause) => File::open(path).map_err(|_| cause),
+        opened => opened,
+    };
+    opened.map_err(FileError::of("open", path))
 }
 
 /// Waits for the lock on `path`, which is held until the returned file is dropped.
@@ -82,6 +89,34 @@ pub fn lock(path: &Path) -> Result<File, FileError> {
     let file = open_lock(path)?;
     file.lock().map_err(FileError::of("lock", path))?;
     Ok(file)
+}
+
+/// What tells a file or directory from a copy of it, even one at the same path: a hash of its
+/// file system or btrfs subvolume, its inode and its time of birth.
+///
+/// A change of mode or owner leaves it as it is, unless the file system keeps no time of birth:
+/// inodes are reused, so a file's change time stands in. An image of a whole disk has the same.
+pub fn identity(path: &Path) -> Result<[u8; 32], FileError> {
+    let stat = fs::metadata(path).map_err(FileError::of("read", path))?;
+    let volume = rustix::fs::statvfs(path).map_or(0, |volume| volume.f_fsid);
+    let birth = stat.created().ok();
+    let nanoseconds = match birth.and_then(|time| time.duration_since(UNIX_EPOCH).ok()) {
+        Some(since_epoch) => since_epoch.as_nanos() as i128,
+        None if stat.is_dir() => 0,
+        None => i128::from(stat.ctime()) * 1_000_000_000 + i128::from(stat.ctime_nsec()),
+    };
+    let hash = Sha256::new_with_prefix(volume.to_le_bytes())
+        .chain_update(stat.ino().to_le_bytes())
+        .chain_update(nanoseconds.to_le_bytes());
+    Ok(hash.finalize().into())
+}
+
+fn is_unwritable(error: &io::Error) -> bool {
+    use io::ErrorKind::{PermissionDenied, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    matches!(
+        error.kind(),
+        PermissionDenied | QuotaExceeded | ReadOnlyFilesystem | StorageFull
+    )
 }
 
 fn parent(path: &Path) -> &Path {
@@ -101,6 +136,11 @@ pub struct FileError {
 }
 
 impl FileError {
+    /// Whether the place is read-only or full.
+    pub fn is_unwritable(&self) -> bool {
+        is_unwritable(&self.cause)
+    }
+
     /// For `map_err`: names the `action` that failed and its `path`.
     pub fn of(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |cause| Self {

@@ -1,8 +1,11 @@
 //! The issuer's account of its tickets: a file each, named by the hash of the secret.
+//!
+//! A ticket that is spent or expired must stay so when the clock goes back or the home is restored.
+//! So an expiry is written down once it is seen, and each file has a [`Stamp`] beside it.
 
 use std::fs;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use bytes::{Buf, BufMut};
@@ -16,6 +19,10 @@ use crate::{KeyringError, PublicKey, Role, TicketSecret, checksum, random};
 
 const VERSION: u8 = 1;
 const LOCK: &str = "lock";
+/// The file with the number of the last admission that this home knows of.
+const ADMISSIONS: &str = "admissions";
+/// How far the clock may be behind the time of issue, as after a small correction.
+const CLOCK_SLACK_MS: u64 = 2000;
 
 /// The tickets that a home has issued.
 #[derive(Clone, Debug)]
@@ -44,7 +51,8 @@ impl Invitations {
             expires: milliseconds(now).saturating_add(lifetime),
             admitted: Vec::new(),
         };
-        file::write(&self.path(&secret), &invitation.encode())?;
+        let _lock = self.lock()?;
+        self.write(&self.path(&secret), &invitation, milliseconds(now))?;
         Ok(secret)
     }
 
@@ -55,47 +63,172 @@ impl Invitations {
         key: PublicKey,
         now: SystemTime,
     ) -> Result<Result<Role, Rejection>, KeyringError> {
-        let _lock = file::lock(&self.directory.join(LOCK))?;
+        let _lock = self.lock()?;
         let path = self.path(secret);
-        let Some(mut invitation) = Invitation::read(path.clone())? else {
-            return Ok(Err(Rejection::Unknown));
+        let mut invitation = match Invitation::read(&path) {
+            Ok(Some(invitation)) => invitation,
+            Ok(None) => return Ok(Err(Rejection::Unknown)),
+            Err(KeyringError::DamagedTicket(_)) => return Ok(Err(Rejection::Expired)),
+            Err(error) => return Err(error),
         };
-        if milliseconds(now) >= invitation.expires {
+        let now = milliseconds(now);
+        if now >= invitation.expires {
+            // It is refused all the same if the disk cannot be written.
+            let _ = invitation.close(&path);
             return Ok(Err(Rejection::Expired));
         }
+        // A clock that is behind the time of issue cannot tell whether the ticket has expired.
+        let is_past = |issued: &u64| *issued <= now.saturating_add(CLOCK_SLACK_MS);
+        let Some(issued) = self.issued(&path)?.filter(is_past) else {
+            return Ok(Err(Rejection::Expired));
+        };
         if !invitation.admitted.contains(&key) {
             if invitation.admitted.len() >= invitation.uses as usize {
                 return Ok(Err(Rejection::Spent));
             }
             invitation.admitted.push(key);
-            file::write(&path, &invitation.encode())?;
+            self.write(&path, &invitation, issued)?;
         }
         Ok(Ok(invitation.role))
     }
 
     /// The keys of everyone who has used a ticket.
     pub fn admitted(&self) -> Result<Vec<PublicKey>, KeyringError> {
-        let entries = match fs::read_dir(&self.directory) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-            listed => listed.map_err(FileError::of("list", &self.directory))?,
-        };
         let mut admitted = Vec::new();
-        for entry in entries {
-            let entry = entry.map_err(FileError::of("list", &self.directory))?;
-            if HEXLOWER
-                .decode(entry.file_name().as_encoded_bytes())
-                .is_ok()
-                && let Some(invitation) = Invitation::read(entry.path())?
-            {
+        for path in self.paths()? {
+            if let Some(invitation) = Invitation::read(&path)? {
                 admitted.extend(invitation.admitted);
             }
         }
         Ok(admitted)
     }
 
+    /// Closes for good each ticket for which `is_over` holds, and says how many those were. It is
+    /// given the ticket's file and the time that the ticket has left at `now`.
+    pub fn close_where(
+        &self,
+        now: SystemTime,
+        mut is_over: impl FnMut(&Path, Duration) -> bool,
+    ) -> Result<usize, KeyringError> {
+        let mut closed = 0;
+        for path in self.paths()? {
+            let open = Invitation::read(&path).ok().flatten();
+            let Some(open) = open.filter(|it| it.expires != Invitation::CLOSED) else {
+                continue;
+            };
+            let left = open.expires.saturating_sub(milliseconds(now));
+            if is_over(&path, Duration::from_millis(left)) {
+                let _lock = self.lock()?;
+                // It is read again, since it may have admitted someone meanwhile.
+                if let Some(invitation) = Invitation::read(&path)? {
+                    invitation.close(&path)?;
+                    closed += 1;
+                }
+            }
+        }
+        Ok(closed)
+    }
+
+    /// The number that was last given to [`set_admissions`](Self::set_admissions), or else zero.
+    pub fn admissions(&self) -> Result<u64, KeyringError> {
+        let bytes = file::read(&self.directory.join(ADMISSIONS))?.unwrap_or_default();
+        let content = checksum::strip(&bytes).and_then(|it| it.strip_prefix(&[VERSION]));
+        Ok(content
+            .and_then(|mut content| content.try_get_u64_le().ok())
+            .unwrap_or(0))
+    }
+
+    /// Records that the tickets here reflect every admission up to number `count`.
+    pub fn set_admissions(&self, count: u64) -> Result<(), KeyringError> {
+        let bytes = checksum::append([&[VERSION][..], &count.to_le_bytes()].concat());
+        Ok(file::write(&self.directory.join(ADMISSIONS), &bytes)?)
+    }
+
+    /// A crash between the two writes leaves a stamp that does not fit, and so a void ticket.
+    fn write(&self, path: &Path, invitation: &Invitation, issued: u64) -> Result<(), FileError> {
+        file::write(path, &invitation.encode())?;
+        file::write(&Stamp::path(path), &self.stamp(path, issued)?.encode())
+    }
+
+    fn stamp(&self, path: &Path, issued: u64) -> Result<Stamp, FileError> {
+        Ok(Stamp {
+            issued,
+            file: file::identity(path)?,
+            directory: file::identity(&self.directory)?,
+        })
+    }
+
+    /// When the ticket in `path` was issued, or `None` if this is a copy of its file.
+    fn issued(&self, path: &Path) -> Result<Option<u64>, FileError> {
+        let Some(bytes) = file::read(&Stamp::path(path))? else {
+            // Earlier releases wrote no stamp.
+            let modified = path.metadata().and_then(|file| file.modified());
+            let modified = modified.map_err(FileError::of("read", path))?;
+            return Ok(Some(milliseconds(modified)));
+        };
+        let Some(stamp) = Stamp::decode(&bytes) else {
+            return Ok(None);
+        };
+        Ok((stamp == self.stamp(path, stamp.issued)?).then_some(stamp.issued))
+    }
+
+    fn lock(&self) -> Result<fs::File, FileError> {
+        file::lock(&self.directory.join(LOCK))
+    }
+
+    fn paths(&self) -> Result<Vec<PathBuf>, FileError> {
+        let entries = match fs::read_dir(&self.directory) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            listed => listed.map_err(FileError::of("list", &self.directory))?,
+        };
+        let mut paths = Vec::new();
+        for entry in entries {
+            let entry = entry.map_err(FileError::of("list", &self.directory))?;
+            let name = entry.file_name();
+            if HEXLOWER.decode(name.as_encoded_bytes()).is_ok() {
+                paths.push(entry.path());
+            }
+        }
+        Ok(paths)
+    }
+
     fn path(&self, secret: &TicketSecret) -> PathBuf {
         self.directory
             .join(HEXLOWER.encode(&Sha256::digest(secret.0)))
+    }
+}
+
+/// When a ticket was issued, and in which very file its uses are counted.
+///
+/// Each use replaces that file. So an older state does not fit its stamp even if it is written
+/// over the present files, and one that is kept by hard links lies in another directory.
+#[derive(PartialEq, Eq)]
+struct Stamp {
+    issued: u64,
+    file: [u8; 32],
+    directory: [u8; 32],
+}
+
+impl Stamp {
+    fn path(ticket: &Path) -> PathBuf {
+        ticket.with_extension("stamp")
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let issued = self.issued.to_le_bytes();
+        checksum::append([&[VERSION][..], &issued, &self.file, &self.directory].concat())
+    }
+
+    /// Further fields may follow.
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut bytes = checksum::strip(bytes)?.strip_prefix(&[VERSION])?;
+        let issued = bytes.try_get_u64_le().ok()?;
+        let (file, bytes) = bytes.split_first_chunk()?;
+        Some(Self {
+            issued,
+            file: *file,
+            directory: *bytes.first_chunk()?,
+        })
     }
 }
 
@@ -112,14 +245,24 @@ pub(crate) struct Invitation {
 }
 
 impl Invitation {
-    fn read(path: PathBuf) -> Result<Option<Self>, KeyringError> {
-        let Some(bytes) = file::read(&path)? else {
+    /// The expiry of a ticket that no clock brings back.
+    const CLOSED: u64 = 0;
+
+    fn read(path: &Path) -> Result<Option<Self>, KeyringError> {
+        let Some(bytes) = file::read(path)? else {
             return Ok(None);
         };
-        check_version(&path, &bytes, VERSION)?;
-        Self::decode(&bytes)
-            .map(Some)
-            .ok_or(KeyringError::Damaged(path))
+        check_version(path, &bytes, VERSION)?;
+        let damaged = || KeyringError::DamagedTicket(path.to_owned());
+        Self::decode(&bytes).map(Some).ok_or_else(damaged)
+    }
+
+    fn close(mut self, path: &Path) -> Result<(), FileError> {
+        if self.expires == Self::CLOSED {
+            return Ok(());
+        }
+        self.expires = Self::CLOSED;
+        file::write(path, &self.encode())
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -151,8 +294,10 @@ pub enum Rejection {
     /// This node did not issue it.
     #[error("the ticket was not issued by this node")]
     Unknown,
-    /// Its time is over.
-    #[error("the ticket has expired")]
+    /// Its time is over, or its issuer can no longer tell whether it is good.
+    #[error(
+        "the ticket has expired, or is void because its issuer was restored or its clock went back"
+    )]
     Expired,
     /// All its uses are taken.
     #[error("the ticket is spent")]
@@ -171,13 +316,31 @@ mod tests {
         let secret = tickets.issue(Role::Client, 2, now, hour).unwrap();
         let redeem = |secret, key, at| tickets.redeem(&secret, PublicKey([key; 32]), at).unwrap();
 
-        assert_eq!(redeem(secret, 1, now + hour), Err(Rejection::Expired));
         assert_eq!(redeem(secret, 1, now), Ok(Role::Client));
         assert_eq!(redeem(secret, 2, now), Ok(Role::Client));
         assert_eq!(redeem(secret, 3, now), Err(Rejection::Spent));
         assert_eq!(redeem(secret, 1, now), Ok(Role::Client), "a repeat is free");
         let forged = TicketSecret([0; 16]);
         assert_eq!(redeem(forged, 1, now), Err(Rejection::Unknown));
+        assert_eq!(redeem(secret, 1, now + hour), Err(Rejection::Expired));
+        assert_eq!(redeem(secret, 1, now), Err(Rejection::Expired), "for good");
         assert_eq!(tickets.admitted().unwrap().len(), 2);
+    }
+
+    #[test]
+    fn a_clock_that_is_behind_admits_nobody_until_it_is_corrected() {
+        let directory = tempfile::tempdir().unwrap();
+        let tickets = Invitations::new(directory.path().into());
+        let (now, hour) = (SystemTime::now(), Duration::from_secs(3600));
+        let secret = tickets.issue(Role::Node, 9, now, hour).unwrap();
+        let redeem = |at| tickets.redeem(&secret, PublicKey([1; 32]), at).unwrap();
+        for is_stamped in [true, false] {
+            if !is_stamped {
+                fs::remove_file(Stamp::path(&tickets.path(&secret))).unwrap();
+            }
+            assert_eq!(redeem(SystemTime::UNIX_EPOCH), Err(Rejection::Expired));
+            assert_eq!(redeem(now - hour), Err(Rejection::Expired));
+            assert_eq!(redeem(now + hour / 2), Ok(Role::Node));
+        }
     }
 }

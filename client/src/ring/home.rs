@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use dhtfs_certs::{Credentials, Keyring, Revocation};
 use dhtfs_chord::{Member, Standing};
-use dhtfs_rpc::{Dialer, Network, Request, Response, load_state, save_state};
+use dhtfs_rpc::{Dialer, Network, Request, Response, StateError, load_state, save_state};
 use tokio::runtime::{Builder, Handle, Runtime};
 
 use super::Ring;
@@ -54,7 +54,11 @@ impl Ring {
         own: Option<OwnNode>,
     ) -> Result<Self> {
         let (peers_path, revoked_path) = (home.join("peers"), home.join("revoked"));
-        let peers: Vec<Member> = load_state(&peers_path)?.unwrap_or_default();
+        let peers: Vec<Member> = match load_state(&peers_path) {
+            // The home's node knows the others, or says that it does not.
+            Err(StateError::Damaged(_)) if own.is_some() => Vec::new(),
+            loaded => loaded?.unwrap_or_default(),
+        };
         // The nodes have the list too, so a damaged one here is no obstacle.
         let revocations: Option<Vec<Revocation>> = load_state(&revoked_path).unwrap_or_default();
         dialer.revoked().learn(&revocations.unwrap_or_default());

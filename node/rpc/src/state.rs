@@ -55,7 +55,7 @@ pub enum StateError {
     #[error(transparent)]
     File(#[from] FileError),
     /// The file fails its checksum.
-    #[error("{0:?} is damaged")]
+    #[error("{0:?} is damaged{advice}", advice = remedy(.0))]
     Damaged(PathBuf),
     /// The file is in a format that this release does not know.
     #[error("{path:?} has format version {version}, which needs a newer dhtfs")]
@@ -65,6 +65,18 @@ pub enum StateError {
         /// Its version.
         version: u8,
     },
+}
+
+/// What to do about damage to the files that a home cannot do without.
+fn remedy(path: &Path) -> &'static str {
+    match path.file_name().and_then(|name| name.to_str()) {
+        Some("peers") => {
+            "; to find the ring again, run `dhtfs join TICKET` with any ticket of the ring, even a \
+             spent one, or `dhtfs key import FILE --peer ADDR`"
+        }
+        Some("owner") => "; move it away, then run `dhtfs key import FILE` with your recovery kit",
+        _ => "",
+    }
 }
 
 #[cfg(test)]
