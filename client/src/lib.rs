@@ -81,7 +81,7 @@ pub mod internal {
     pub use crate::blocks::{BlockSource, Pending};
     pub use crate::catalog::check_name;
     pub use crate::client::{check_label, default_names};
-    pub use crate::kit::{Membership, RecoveryKit};
+    pub use crate::kit::{Membership, RecoveryKit, Replaced};
     pub use crate::ring::{NodeStatus, OwnNode, Ring, Status, Verdict};
     pub use crate::text::decode_text;
     pub use crate::tree::{Browser, Kind, OpenFile, resolve, verify};
