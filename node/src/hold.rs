@@ -57,7 +57,9 @@ impl Node {
             return Err(fault.refusal());
         }
         let claims: Vec<_> = writes.iter().map(|w| w.claims.first().copied()).collect();
-        let outcomes = self.write_within_quota(Some(member), shelf, writes).await?;
+        let write = || self.write_within_quota(Some(member), shelf, writes.clone());
+        let is_refused = |outcome: &Option<Outcome>| matches!(outcome, None | Some(Outcome::Full));
+        let outcomes = self.making_room(write, is_refused).await?;
         // A node that began to leave meanwhile may have counted its copies without these.
         if self.is_leaving() {
             return Ok(refusals);
@@ -90,9 +92,12 @@ impl Node {
             })
         };
         let writes = (self.disk).compute(move || releases.into_iter().map(write).collect());
-        let outcomes = self.write(Shelf::Blocks, writes.await?).await?;
+        let writes: Vec<Write> = writes.await?;
+        let write = || self.write(Shelf::Blocks, writes.clone());
+        let outcomes = self.making_room(write, |it| *it == Outcome::Full).await?;
         if outcomes.contains(&Outcome::Full) {
-            return Err(Refusal::Disk("no room for releases".to_owned()));
+            let advice = "no room for more releases; prune again once its trash has been emptied";
+            return Err(Refusal::Disk(advice.to_owned()));
         }
         Ok(())
     }

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use dhtfs_rpc::Refusal;
+use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
+use dhtfs_storage::{Shelf, Store};
 use tokio::time::{Instant, sleep};
 
 use crate::Node;
@@ -11,6 +13,10 @@ const ROUND: Duration = Duration::from_secs(1);
 const ROUNDS_PER_CHECKPOINT: u64 = 5;
 /// After a failure of the disk, so that its log does not fill with one error.
 const AFTER_FAILURE: Duration = Duration::from_secs(30);
+/// How long a refused write, or the end of a command, waits for space to be freed.
+const FREEING_TIMEOUT: Duration = Duration::from_secs(8);
+/// The most compactions between two tries of a refused write.
+const COMPACTIONS_PER_TRY: usize = 4;
 const SCRUB_STEP_BYTES: u64 = 8 << 20;
 const SCRUB_REST: Duration = Duration::from_millis(1);
 /// Scrub reads at most this many bytes a second.
@@ -43,6 +49,73 @@ impl Node {
             > 0
         {}
         emptied.map(drop)
+    }
+
+    /// Does a few seconds at most of the upkeep that is due. A node that runs only inside commands
+    /// may never live until its first round, so it calls this before it stops.
+    pub async fn tidy(&self) {
+        // The store has logged any failure, and the next command tries again.
+        if self.disk_fault().is_none() {
+            let _ = self.try_tidy().await;
+        }
+    }
+
+    async fn try_tidy(&self) -> Result<(), Refusal> {
+        let deadline = Instant::now() + FREEING_TIMEOUT;
+        // With other members, repair forgets releases once they all have them.
+        let is_alone = self.members().len() == 1;
+        let forget_releases = |store: &Store| {
+            let rows = store.spent(None, MAX_BATCH_ITEMS)?;
+            store.discard(Shelf::Blocks, &rows)
+        };
+        while Instant::now() < deadline {
+            let has_forgotten = is_alone && self.disk.with(forget_releases).await? > 0;
+            if !self.free_some_space().await? && !has_forgotten {
+                break;
+            }
+        }
+        if self.store().scrub_is_due(self.settings.scrub_every) {
+            let step = self.disk.with(|store| store.scrub(SCRUB_STEP_BYTES));
+            step.await?;
+        }
+        Ok(())
+    }
+
+    /// Makes a write, and repeats it while part of it `is_refused` and there is space to free.
+    pub(crate) async fn making_room<T, F: Future<Output = Result<Vec<T>, Refusal>>>(
+        &self,
+        write: impl Fn() -> F,
+        is_refused: impl Fn(&T) -> bool,
+    ) -> Result<Vec<T>, Refusal> {
+        let mut outcomes = write().await?;
+        let deadline = Instant::now() + FREEING_TIMEOUT;
+        // Another task may have done the freeing, so the write is repeated once in any case.
+        let mut has_freed = true;
+        while has_freed && outcomes.iter().any(&is_refused) && Instant::now() < deadline {
+            has_freed = self.free_some_space().await?;
+            outcomes = write().await?;
+        }
+        Ok(outcomes)
+    }
+
+    /// Empties the trash that is due and compacts a little. Says whether that freed anything.
+    async fn free_some_space(&self) -> Result<bool, Refusal> {
+        let grace = self.settings.trash_for;
+        let free = move |store: &Store| {
+            let mut freed = match store.empty_trash(grace) {
+                Err(error) if error.is_full() => 0,
+                emptied => emptied?,
+            };
+            for _ in 0..COMPACTIONS_PER_TRY {
+                match store.compact()? {
+                    0 => break,
+                    bytes => freed += bytes,
+                }
+            }
+            store.remeasure();
+            Ok(freed > 0)
+        };
+        self.disk.with(free).await
     }
 
     pub(crate) async fn keep_scrubbing(&self) {

@@ -88,7 +88,12 @@ pub(crate) fn in_runs(
         }
         let named = |write: &Write| write.claims.iter().map(device).collect();
         let named: Vec<BTreeSet<_>> = run.iter().map(named).collect();
-        for (mut outcome, named) in store.write(shelf, run)?.into_iter().zip(named) {
+        let written = if shelf == Shelf::Records && run.iter().all(is_removal) {
+            store.write_removals(run)?
+        } else {
+            store.write(shelf, run)?
+        };
+        for (mut outcome, named) in written.into_iter().zip(named) {
             if let Outcome::Held(kept) | Outcome::Missing(kept) = &mut outcome {
                 let is_named = |claim: &&Claim| named.contains(&device(claim));
                 *kept = kept.iter().filter(is_named).copied().collect();
@@ -97,6 +102,13 @@ pub(crate) fn in_runs(
         }
     }
     Ok(outcomes)
+}
+
+/// Whether `write` is a record that its owner signed with no device, as all that remove something
+/// are. The node can read no more of it.
+fn is_removal(write: &Write) -> bool {
+    let record = (write.body.as_ref()).and_then(|body| Record::parse(body.bytes()));
+    record.is_some_and(|record| record.grant.device == record.grant.owner)
 }
 
 fn owner_of(shelf: Shelf, write: &Write) -> Option<[u8; 32]> {

@@ -29,7 +29,7 @@ pub(crate) struct Checkpoint {
     pub buckets: BTreeMap<Bucket, Summary>,
 }
 
-/// What the store remembers about itself. Times are milliseconds since the Unix epoch.
+/// What the store remembers about itself. Times are by the store's [`crate::clock::Clock`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Marks {
     /// Which table holds the index.

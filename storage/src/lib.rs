@@ -8,6 +8,7 @@ mod account;
 mod block;
 mod checkpoint;
 mod claim;
+mod clock;
 mod disk;
 mod error;
 #[cfg(any(test, fuzzing))]

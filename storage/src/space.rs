@@ -8,14 +8,25 @@ use crate::{
 /// How many bytes the table may grow by for each byte of rows that is flushed to it.
 pub(crate) const TABLE_GROWTH: u64 = 5;
 
+/// How many bytes are kept for releases for each byte of live claims. A release adds 64 bytes to a
+/// claim's 73, once in the journal and [`TABLE_GROWTH`] times in the table.
+const RELEASE_GROWTH: u64 = (1 + TABLE_GROWTH) * 64 / 73;
+
+/// Less room than this takes hardly a row.
+const NEGLIGIBLE_BYTES: u64 = 16 << 10;
+
 /// What a write is for. Each purpose may go deeper into the reserve than those before it, so
 /// whatever fills a store, the steps that empty it still have room.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Purpose {
     /// The body of a block.
     Block,
-    /// A claim, a record, or the mending of a row.
+    /// A claim, or the mending of a row.
     Claim,
+    /// A record that ends an upload. Prune frees nothing of a failed upload without one.
+    Record,
+    /// A record that removes versions or retires a device.
+    Removal,
     Release,
     /// Emptying the trash, or a discard.
     Drop,
@@ -37,6 +48,9 @@ pub(crate) struct Space {
     pub owed: u64,
     /// What the table may still grow by, with no new row, as its rows are rewritten.
     pub table_headroom: u64,
+    /// What the claims of live rows take. Releasing them all would about double that.
+    pub live_claim_bytes: u64,
+    pub has_trash: bool,
 }
 
 impl Space {
@@ -52,9 +66,28 @@ impl Space {
         } else {
             self.ceiling
         };
-        self.free(limit)
-            .saturating_sub(self.owed)
-            .saturating_sub(self.kept_from(purpose))
+        let kept = self.owed + self.kept_from(purpose);
+        let within_limit = limit.saturating_sub(self.used).saturating_sub(kept);
+        let mut on_volume = self.volume.available.saturating_sub(kept);
+        if on_volume < NEGLIGIBLE_BYTES {
+            on_volume = on_volume.max(self.emergency_room(purpose));
+        }
+        within_limit.min(on_volume)
+    }
+
+    /// The share of the last room that deletion gets on a disk where other programs have taken
+    /// part of the reserve. Refusing it would keep the store full for ever.
+    fn emergency_room(&self, purpose: Purpose) -> u64 {
+        let available = self.volume.available.saturating_sub(self.owed);
+        // The store itself never leaves so little. With more, releases wait for the trash to go.
+        let is_starved = available < self.compaction_bytes() / 2;
+        match purpose {
+            Purpose::Record if is_starved => available / 8,
+            Purpose::Removal => available / 4,
+            Purpose::Release if is_starved || !self.has_trash => available / 2,
+            Purpose::Drop if is_starved => available / 2,
+            _ => 0,
+        }
     }
 
     /// The room that only the later purposes may use.
@@ -64,23 +97,29 @@ impl Space {
             .min(1 << 20)
             .max(self.journal_bytes / 32)
             .min(256 << 20);
+        let compaction = self.compaction_bytes();
+        let releases = self.live_claim_bytes * RELEASE_GROWTH;
         match purpose {
-            Purpose::Block => segment + margin + self.table_headroom,
-            Purpose::Claim => segment + margin * 3 / 4 + self.table_headroom / 2,
-            Purpose::Release => segment,
-            Purpose::Drop => segment * 3 / 4,
+            Purpose::Block => segment + releases + margin + self.table_headroom,
+            Purpose::Claim => compaction + releases + margin * 3 / 4 + self.table_headroom / 2,
+            Purpose::Record => compaction + releases + margin / 2 + self.table_headroom / 4,
+            Purpose::Removal => compaction + margin / 8,
+            Purpose::Release => compaction,
+            Purpose::Drop => compaction * 3 / 4,
             Purpose::Compaction => 0,
         }
     }
 
-    /// How much to keep from other programs while `bytes` are written.
-    pub fn reserve_beside(&self, bytes: u64) -> u64 {
-        // Compaction never needs more room than there is journal.
-        let unneeded = self
-            .segment_bytes()
-            .saturating_sub(self.journal_bytes + bytes);
+    /// The most that compaction copies before it frees anything.
+    fn compaction_bytes(&self) -> u64 {
+        self.segment_bytes().min(self.journal_bytes)
+    }
+
+    /// How much to keep from other programs.
+    pub fn reserve(&self) -> u64 {
+        let unneeded = self.segment_bytes() - self.compaction_bytes();
         let wanted = self.kept_from(Purpose::Block) - unneeded + self.owed;
-        wanted.min(self.free(self.ceiling).saturating_sub(bytes))
+        wanted.min(self.free(self.ceiling))
     }
 
     /// The ceiling for a store that has just been opened.

@@ -2,7 +2,9 @@
 
 mod fake;
 mod real;
+mod reserve;
 mod sled;
+mod uptime;
 
 use std::{io, path::Path, sync::Arc, time::Duration};
 
@@ -42,9 +44,15 @@ pub(crate) trait Disk: Send + Sync {
     }
     /// Keeps other programs from taking `bytes` of the free space, and lets go of any more.
     fn set_reserve(&self, bytes: u64);
+    /// Lets go of as much of the reserve as a write of `bytes` needs.
+    fn lend_reserve(&self, bytes: u64);
+    /// Told that a write found no room, whatever [`Self::volume`] said.
+    fn found_full(&self) {}
 
     /// The time since the Unix epoch.
     fn now(&self) -> Duration;
+    /// Which boot of the machine this is, or zero if that is unknown, and how long it has lasted.
+    fn uptime(&self) -> (u128, Duration);
     /// Bytes that no user of the store can predict.
     fn salt(&self) -> io::Result<[u8; 16]>;
 

@@ -6,27 +6,19 @@ use std::{
     num::NonZeroU64,
     os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::{Duration, Instant, SystemTime},
 };
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, FallocateFlags, fadvise};
+use rustix::fs::{Advice, fadvise};
 
 use super::{
-    Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, ignore_read_only, sled::SledTable,
+    Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, ignore_read_only, reserve::Reserve,
+    sled::SledTable,
 };
 use crate::{Error, Result, limits::LOCK_PATIENCE};
 
 const INDEX: &str = "index";
-const RESERVE: &str = "reserve";
-
-/// With more free space than this, no program fills the disk between two of the store's looks at
-/// it, and a reserve file would only make the store larger.
-const AMPLE_BYTES: u64 = 2 << 30;
-
-/// The reserve is a multiple of this, so that it is not resized with every write.
-const RESERVE_STEP_BYTES: u64 = 32 << 10;
 
 const LARGEST_PAGE_BYTES: u64 = 64 << 10;
 
@@ -36,7 +28,7 @@ const SMALL_STORE_BYTES: u64 = 64 << 20;
 pub(crate) struct RealDisk {
     root: PathBuf,
     small: bool,
-    reserved: AtomicU64,
+    reserve: Reserve,
     last_volume: Mutex<Volume>,
     /// The store's directory, locked for as long as it is open.
     directory: fs::File,
@@ -86,9 +78,7 @@ impl RealDisk {
         let disk = Self {
             root: root.to_owned(),
             small: capacity.is_some_and(|bytes| bytes < SMALL_STORE_BYTES),
-            reserved: fs::metadata(root.join(RESERVE))
-                .map_or(0, |file| file.len())
-                .into(),
+            reserve: Reserve::open(root, &directory),
             last_volume: Mutex::new(Volume::UNLIMITED),
             directory,
         };
@@ -106,25 +96,16 @@ impl RealDisk {
         }
     }
 
-    fn resize_reserve(&self, held: u64, bytes: u64) -> io::Result<()> {
-        let path = self.root.join(RESERVE);
-        if bytes == 0 {
-            return fs::remove_file(path);
+    /// The size of the file system and its free space, as `statvfs` shows them.
+    fn shown_volume(&self) -> Volume {
+        match rustix::fs::fstatvfs(&self.directory) {
+            // Some network and user-space file systems report no size at all.
+            Ok(volume) if volume.f_blocks > 0 => Volume {
+                size: volume.f_blocks.saturating_mul(volume.f_frsize),
+                available: volume.f_bavail.saturating_mul(volume.f_frsize),
+            },
+            _ => Volume::UNLIMITED,
         }
-        let file = fs::File::options()
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .open(path)?;
-        if bytes < held {
-            return file.set_len(bytes);
-        }
-        Ok(rustix::fs::fallocate(
-            &file,
-            FallocateFlags::empty(),
-            0,
-            bytes,
-        )?)
     }
 }
 
@@ -197,15 +178,8 @@ impl Disk for RealDisk {
     }
 
     fn volume(&self) -> Volume {
-        let volume = match rustix::fs::fstatvfs(&self.directory) {
-            // Some network and user-space file systems report no size at all.
-            Ok(volume) if volume.f_blocks > 0 => Volume {
-                size: volume.f_blocks.saturating_mul(volume.f_frsize),
-                available: (volume.f_bavail.saturating_mul(volume.f_frsize))
-                    .saturating_add(self.reserved.load(Relaxed)),
-            },
-            _ => Volume::UNLIMITED,
-        };
+        let mut volume = self.shown_volume();
+        volume.available = self.reserve.available(volume.available);
         *self.last_volume.lock() = volume;
         volume
     }
@@ -215,21 +189,20 @@ impl Disk for RealDisk {
     }
 
     fn set_reserve(&self, bytes: u64) {
-        let bytes = if self.volume().available > AMPLE_BYTES {
-            0
-        } else {
-            bytes
-        };
-        let bytes = bytes - bytes % RESERVE_STEP_BYTES;
-        let held = self.reserved.load(Relaxed);
-        if bytes == held {
-            return;
-        }
-        if let Err(error) = self.resize_reserve(held, bytes) {
-            tracing::debug!(%error, bytes, "cannot resize the reserve");
-        }
-        self.reserved
-            .store(self.stat(RESERVE).map_or(0, |file| file.len), Relaxed);
+        (self.reserve).restore(bytes, &|| self.shown_volume().available);
+        self.volume();
+    }
+
+    fn lend_reserve(&self, bytes: u64) {
+        self.reserve.lend(bytes, self.shown_volume().available);
+    }
+
+    fn found_full(&self) {
+        self.reserve.measure(self.shown_volume().available);
+    }
+
+    fn uptime(&self) -> (u128, Duration) {
+        super::uptime::uptime()
     }
 
     fn now(&self) -> Duration {

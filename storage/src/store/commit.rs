@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{Store, state::Writer};
 use crate::{
-    Result,
+    Error, Result,
     index::{Stored, table_bytes},
     journal::{Entry, Key, Position, RowState, Segment},
     space::{Purpose, TABLE_GROWTH},
@@ -99,7 +99,7 @@ impl Store {
         self.leave_disturbed_segment(writer)?;
         let space = self.space_now();
         self.disk
-            .set_reserve(space.reserve_beside(changes.iter().map(Change::cost).sum()));
+            .lend_reserve(changes.iter().map(Change::cost).sum());
         let entry = |change: &Change| {
             let entry = Entry {
                 key: change.key,
@@ -119,8 +119,9 @@ impl Store {
                     segments,
                     space.segment_bytes(),
                     &mut entries[done..],
-                )?
+                )
             };
+            let appended = appended.inspect_err(|error| self.learn_if_full(error))?;
             let number = appended.name.number;
             let mut state = self.state.write();
             let segment = state
@@ -150,6 +151,13 @@ impl Store {
         }
         self.restore_reserve();
         Ok(())
+    }
+
+    /// A disk may have less room than it shows, as under a quota. The next try then knows that.
+    pub(super) fn learn_if_full(&self, error: &Error) {
+        if error.is_full() {
+            self.disk.found_full();
+        }
     }
 
     /// Entries added to a file that someone has cut, replaced or deleted could be lost with it.

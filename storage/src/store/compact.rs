@@ -119,7 +119,7 @@ impl Store {
     }
 
     /// The segment most worth compacting, among those that there is room to compact.
-    fn victim(&self) -> Option<Segment> {
+    pub(super) fn victim(&self) -> Option<Segment> {
         let is_tight = self.is_tight();
         let state = self.state.read();
         let space = self.space(&state);

@@ -4,7 +4,7 @@ use super::{Store, state::Writer};
 use crate::{
     Error, Result,
     checkpoint::{Checkpoint, Marks},
-    limits::{MAX_TAIL_BYTES, MAX_UNFLUSHED_BYTES},
+    limits::{MAX_TAIL_BYTES, MAX_UNFLUSHED_BYTES, TABLE_UNIT_BYTES},
     space::Purpose,
 };
 
@@ -26,6 +26,13 @@ impl Store {
             self.restore_reserve();
             flushed
         })
+    }
+
+    /// Looks again how much room the disk has. Under a quota, nothing else shows that others have
+    /// freed some before the next checkpoint does.
+    pub fn remeasure(&self) {
+        let _writer = self.writer.lock();
+        self.restore_reserve();
     }
 
     pub(super) fn flush_if_due(&self, writer: &mut Writer) -> Result<()> {
@@ -71,7 +78,8 @@ impl Store {
         if space.owed > space.volume.available {
             return Err(self.full());
         }
-        self.disk.set_reserve(space.reserve_beside(space.owed));
+        self.disk.lend_reserve(space.owed + TABLE_UNIT_BYTES);
+        self.clock.save_if_due(&*self.disk);
 
         let marks = self.state.read().marks;
         let open = || self.disk.open_table(marks.generation);
@@ -119,7 +127,7 @@ impl Store {
             return Ok(0);
         }
         writer.copied = Some((before, rows));
-        self.disk.set_reserve(space.reserve_beside(fresh + slack));
+        self.disk.lend_reserve(fresh + slack + TABLE_UNIT_BYTES);
 
         let marks = Marks {
             generation: state.marks.generation + 1,
@@ -150,7 +158,7 @@ impl Store {
             state.index.buckets(),
         );
         drop(state);
-        Checkpoint::save(&*self.disk, &encoded)
+        Checkpoint::save(&*self.disk, &encoded).inspect_err(|error| self.learn_if_full(error))
     }
 
     /// A table that cannot be written is no reason to rebuild it.

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range};
 
 use bytes::Bytes;
 
-use super::{Store, commit::Change, now_ms, state::Writer};
+use super::{Store, commit::Change, state::Writer};
 use crate::{
     Block, Error, Result,
     index::{Bucket, Stored},
@@ -197,7 +197,7 @@ impl Store {
 
     /// Marks as suspect each segment whose file has another length or time than it was left with.
     pub(super) fn survey_if_due(&self, writer: &mut Writer) -> Result<()> {
-        let (now, count) = (now_ms(&*self.disk), self.state.read().segments.count());
+        let (now, count) = (self.now_ms(), self.state.read().segments.count());
         if count > QUICK_SURVEY_SEGMENTS
             && now.abs_diff(writer.surveyed_at) < count as u64 * SURVEY_PAUSE_MS
         {

@@ -35,6 +35,7 @@ use self::{
 use crate::{
     Account, Block, BlockId, Charge, Error, FakeDisk, Fingerprint, Outcome, Result, Row, Shelf,
     Span, Usage,
+    clock::Clock,
     disk::{Disk, RealDisk},
     index::{Stored, Summary},
     journal::Key,
@@ -55,6 +56,7 @@ pub struct Options {
 /// One node's blocks, records and claims. Every method may block on the disk.
 pub struct Store {
     capacity: u64,
+    clock: Clock,
     /// Taken before `state`, and held for the whole of any change.
     writer: Mutex<Writer>,
     state: RwLock<State>,
@@ -173,7 +175,7 @@ impl Store {
 
     /// When the last full scrub ended, or else when the store was made.
     pub fn last_scrub(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_millis(self.glance().scrubbed_at)
+        SystemTime::UNIX_EPOCH + self.clock.to_wall(&*self.disk, self.glance().scrubbed_at)
     }
 
     fn read_checked(&self, key: Key, is_good: &dyn Fn(&Bytes) -> bool) -> Result<Option<Bytes>> {
@@ -250,7 +252,12 @@ impl Store {
     }
 
     fn restore_reserve(&self) {
-        self.disk.set_reserve(self.space_now().reserve_beside(0));
+        self.disk.set_reserve(self.space_now().reserve());
+    }
+
+    /// The time by the store's [`Clock`].
+    fn now_ms(&self) -> u64 {
+        self.clock.now(&*self.disk)
     }
 
     fn full(&self) -> Error {
@@ -262,10 +269,6 @@ impl Store {
 
 fn above(after: Option<BlockId>) -> Option<Span> {
     after.map_or(Some(Span::ALL), |id| Span::ALL.after(id))
-}
-
-fn now_ms(disk: &dyn Disk) -> u64 {
-    disk.now().as_millis() as u64
 }
 
 impl Drop for Store {

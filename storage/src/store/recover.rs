@@ -5,13 +5,13 @@ use parking_lot::{Mutex, RwLock};
 use super::{
     Options, Store,
     group::Group,
-    now_ms,
     replay::{Pass, Replay},
     state::{State, Writer},
 };
 use crate::{
     Error, Result,
     checkpoint::{Checkpoint, Marks},
+    clock::Clock,
     disk::{Disk, Mode, SEGMENTS, ignore_read_only, is_damage},
     index::Index,
     journal::{Appender, HEADER, Position, Segment, SegmentName, Segments},
@@ -32,7 +32,9 @@ impl Store {
         let is_new = checkpoint.is_none() && names.is_empty();
         sync_newest(&*disk, &names)?;
         // Opening sled writes, and the disk may be full.
-        disk.set_reserve(0);
+        disk.lend_reserve(u64::MAX);
+        let clock = Clock::load(&*disk);
+        let now = clock.now(&*disk);
         let known = checkpoint.as_ref().map(|checkpoint| {
             (
                 checkpoint.position,
@@ -43,18 +45,19 @@ impl Store {
         let (position, marks, segments) = known.unwrap_or_default();
         let files = find_files(&*disk, &names, &segments)?;
         let resumed = checkpoint.ok_or_else(|| Error::index("it has no checkpoint"));
-        let state = match resumed.and_then(|checkpoint| resume(&*disk, checkpoint, &files)) {
+        let state = match resumed.and_then(|checkpoint| resume(&*disk, checkpoint, &files, now)) {
             Err(error @ Error::Index { .. }) => {
                 if !is_new {
                     tracing::warn!(%error, "rebuilding the index from the journal");
                 }
-                rebuild(&*disk, marks, &segments, &files)?
+                rebuild(&*disk, marks, &segments, &files, now)?
             }
             state => state?,
         };
 
         let store = Self {
             capacity: options.capacity.unwrap_or(u64::MAX),
+            clock,
             writer: Mutex::new(Writer {
                 appender: appender(&state.segments, &files, position),
                 ..Writer::default()
@@ -94,8 +97,8 @@ impl Store {
         let files = find_files(disk, &SegmentName::list(disk)?, &state.segments)?;
         // If the rebuild fails, an index without its table fails too, and so brings on another.
         state.index.close_table();
-        disk.set_reserve(0);
-        let rebuilt = rebuild(disk, state.marks, &state.segments, &files)?;
+        disk.lend_reserve(u64::MAX);
+        let rebuilt = rebuild(disk, state.marks, &state.segments, &files, self.now_ms())?;
         *state = State {
             ceiling: state.ceiling,
             ..rebuilt
@@ -153,7 +156,7 @@ fn find_files(disk: &dyn Disk, names: &[SegmentName], known: &Segments) -> Resul
 }
 
 /// Fails with [`Error::Index`] where the checkpoint, the table and the files do not fit together.
-fn resume(disk: &dyn Disk, checkpoint: Checkpoint, files: &Segments) -> Result<State> {
+fn resume(disk: &dyn Disk, checkpoint: Checkpoint, files: &Segments, now: u64) -> Result<State> {
     let Checkpoint {
         position,
         marks,
@@ -216,17 +219,23 @@ fn resume(disk: &dyn Disk, checkpoint: Checkpoint, files: &Segments) -> Result<S
         .zip(position.segment..)
         .any(|(file, number)| file.name.number != number);
     if lost_entries || lost_segments {
-        doubt(disk, &mut state);
+        doubt(&mut state, now);
     }
     Ok(state)
 }
 
 /// Reads the whole journal. `known` is what the segments were, to tell whether some are lost.
-fn rebuild(disk: &dyn Disk, marks: Marks, known: &Segments, files: &Segments) -> Result<State> {
+fn rebuild(
+    disk: &dyn Disk,
+    marks: Marks,
+    known: &Segments,
+    files: &Segments,
+    now: u64,
+) -> Result<State> {
     let marks = Marks {
         generation: marks.generation.wrapping_add(1),
         scrub_cursor: Position::default(),
-        scrubbed_at: now_ms(disk),
+        scrubbed_at: now,
         doubted_at: marks.doubted_at,
     };
     let attempt = |pass| {
@@ -257,14 +266,14 @@ fn rebuild(disk: &dyn Disk, marks: Marks, known: &Segments, files: &Segments) ->
         known.live > 0 && file.is_none_or(|file| file.stat.len < known.stat.len || file.damaged)
     };
     if lost_entries || known.iter().any(is_lost) {
-        doubt(disk, &mut state);
+        doubt(&mut state, now);
     }
     Ok(state)
 }
 
-fn doubt(disk: &dyn Disk, state: &mut State) {
+fn doubt(state: &mut State, now: u64) {
     tracing::warn!("damage to the journal may have cost claims; the trash is kept for a day");
-    state.marks.doubted_at = Some(now_ms(disk));
+    state.marks.doubted_at = Some(now);
     state.dirty = true;
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{GLANCE, Store, mend::Stretches, now_ms};
+use super::{GLANCE, Store, mend::Stretches};
 use crate::{
     Result,
     disk::Stat,
@@ -39,7 +39,7 @@ impl Store {
         let Some(state) = self.state.try_read_for(GLANCE) else {
             return false;
         };
-        let since = Duration::from_millis(now_ms(&*self.disk).abs_diff(state.marks.scrubbed_at));
+        let since = Duration::from_millis(self.now_ms().abs_diff(state.marks.scrubbed_at));
         state.segments.has_suspects()
             || state.marks.scrub_cursor != Position::default()
             || since >= every
@@ -157,7 +157,7 @@ impl Store {
             cursor
         };
         if finished {
-            state.marks.scrubbed_at = now_ms(&*self.disk);
+            state.marks.scrubbed_at = self.now_ms();
         }
         state.dirty = true;
         drop(state);

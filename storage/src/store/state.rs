@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 
 use crate::{
+    Shelf,
     checkpoint::{Checkpoint, Marks},
+    clock,
     disk::Volume,
-    index::{Bucket, Index, Stored},
-    journal::{Appender, Key, Segments},
+    index::{Bucket, Index, Stored, Summary},
+    journal::{Appender, Key, RowState, Segments},
     space::{Space, TABLE_GROWTH},
 };
 
@@ -82,14 +84,24 @@ impl State {
         let journal_bytes = self.segments.bytes();
         let flushed =
             (self.index.grand_total().table_bytes).saturating_sub(self.index.unflushed_bytes());
+        let blocks = self.index.total(Shelf::Blocks);
         Space {
+            live_claim_bytes: live_claim_bytes(blocks),
+            has_trash: blocks.trash > 0,
             volume,
             capacity,
             ceiling: self.ceiling,
             journal_bytes,
             table_headroom: (flushed * TABLE_GROWTH).saturating_sub(self.index.disk_bytes()),
-            used: journal_bytes + self.index.disk_bytes() + checkpoint,
+            used: journal_bytes + self.index.disk_bytes() + checkpoint + clock::FILE_BYTES as u64,
             owed: self.index.unflushed_bytes() * TABLE_GROWTH + checkpoint,
         }
     }
+}
+
+/// About how many bytes the claims of live rows take. The sums count only all rows' together.
+fn live_claim_bytes(blocks: &Summary) -> u64 {
+    let bare_rows = blocks.rows * RowState::default().head_bytes() as u64;
+    let claims = (blocks.table_bytes).saturating_sub(blocks.inline_bytes + bare_rows);
+    claims / blocks.rows.max(1) * (blocks.held + blocks.wanted)
 }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::{Store, commit::Change, now_ms, state::Writer};
+use super::{Store, commit::Change, state::Writer};
 use crate::{
     Result, Row, Shelf,
     index::Bucket,
@@ -10,6 +10,9 @@ use crate::{
     limits::{MAX_MOVED_ROWS, TRASH_HOLD},
     space::Purpose,
 };
+
+/// The bodies that one call drops at the expense of compaction's room.
+const LAST_RESORT_ROWS: usize = 64;
 
 impl Store {
     /// Durably drops each of `rows`, with its body, if its claims are still the given ones.
@@ -68,8 +71,11 @@ impl Store {
         grace: Duration,
     ) -> Result<(u64, Option<Bucket>)> {
         self.flush_if_due(writer)?;
-        let now = now_ms(&*self.disk);
+        let now = self.now_ms();
         let age = |since: u64| Duration::from_millis(now.saturating_sub(since));
+        if self.usage().trash_bytes > 0 {
+            self.clock.save_if_due(&*self.disk);
+        }
         let state = self.state.read();
         let held = state
             .marks
@@ -103,10 +109,18 @@ impl Store {
                 .index
                 .scan(bucket.shelf(), bucket.span(), |_| true, &mut |key, row| {
                     if row.state.body.is_some() && !row.state.is_live(key.shelf) {
-                        oldest = oldest.min(row.state.trashed_at);
-                        if age(row.state.trashed_at) >= grace {
+                        let stamp = row.state.trashed_at;
+                        let is_plausible = self.clock.is_plausible(stamp, now);
+                        let since = if is_plausible { stamp } else { now };
+                        let is_due = age(since) >= grace;
+                        // An implausible stamp has its bucket read again, in case its row finds no room.
+                        oldest = oldest.min(if is_plausible { stamp } else { 0 });
+                        if is_due || !is_plausible {
                             let mut change = Change::restating(key, row.clone());
-                            change.drop_body();
+                            change.new.iter_mut().for_each(|new| new.trashed_at = since);
+                            if is_due {
+                                change.drop_body();
+                            }
                             changes.push(change);
                         }
                     }
@@ -116,10 +130,24 @@ impl Store {
         }
         drop(state);
 
-        let done = self.commit_within(writer, Purpose::Drop, &changes)?;
+        // If the room runs out, whole segments should have become garbage, not a little of each.
+        changes.sort_by_key(|change| Some(change.old.as_ref()?.state.body?.at));
+        let mut done = self.commit_within(writer, Purpose::Drop, &changes)?;
+        if done == 0 && !changes.is_empty() && self.victim().is_none() {
+            // The room that is kept for compaction serves nothing until there is garbage. If the
+            // table has outgrown its estimate and taken that too, the store may pass its capacity
+            // in order to shrink, as it would after a restart.
+            let ceiling = self.space_now().opening_ceiling();
+            let mut state = self.state.write();
+            state.ceiling = state.ceiling.max(ceiling);
+            drop(state);
+            let first = &changes[..changes.len().min(LAST_RESORT_ROWS)];
+            done = self.commit_within(writer, Purpose::Compaction, first)?;
+        }
         let bytes = changes[..done]
             .iter()
             .flat_map(|change| &change.new)
+            .filter(|state| state.body.is_none())
             .map(|state| u64::from(state.bytes));
         Ok((bytes.sum(), next.filter(|_| done == changes.len())))
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Store, commit::Change, now_ms, state::Writer};
+use super::{Store, commit::Change, state::Writer};
 use crate::{
     Account, Claim, Error, MAX_ACCOUNTS, MAX_BLOCK_BYTES, MAX_CLAIMS, Outcome, Result, Shelf,
     Write,
@@ -11,9 +11,20 @@ use crate::{
     space::{Purpose, Space},
 };
 
+/// What is still allowed after each write for which the disk had less room than it showed. The
+/// first try is repeated with the room measured anew, and the last changes nothing.
+const FALLBACKS: [Purpose; 4] = [
+    Purpose::Block,
+    Purpose::Claim,
+    Purpose::Removal,
+    Purpose::Drop,
+];
+
 /// One caller's writes, each with the checksum of its body.
 pub(super) struct Request {
     shelf: Shelf,
+    /// What a new body is for.
+    purpose: Purpose,
     writes: Vec<(Write, u32)>,
 }
 
@@ -37,6 +48,24 @@ impl Store {
     /// Claims without a body make no new row, and a body is stored only for a row with a live
     /// claim. A live claim takes a body out of the trash. Concurrent calls share one fsync.
     pub fn write(&self, shelf: Shelf, writes: Vec<Write>) -> Result<Vec<Outcome>> {
+        let purpose = match shelf {
+            Shelf::Blocks => Purpose::Block,
+            Shelf::Records => Purpose::Record,
+        };
+        self.write_for(purpose, shelf, writes)
+    }
+
+    /// [`Self::write`] for the records that deletion begins with. They find room where others do not.
+    pub fn write_removals(&self, records: Vec<Write>) -> Result<Vec<Outcome>> {
+        self.write_for(Purpose::Removal, Shelf::Records, records)
+    }
+
+    fn write_for(
+        &self,
+        purpose: Purpose,
+        shelf: Shelf,
+        writes: Vec<Write>,
+    ) -> Result<Vec<Outcome>> {
         let with_checksum = |write: Write| match &write.body {
             Some(body) if (body.shelf(), body.id()) != (shelf, write.id) => {
                 Err(Error::WrongBody { id: write.id })
@@ -56,12 +85,19 @@ impl Store {
             .into_iter()
             .map(with_checksum)
             .collect::<Result<_>>()?;
-        let answer = self.writes.run(Request { shelf, writes }, |requests| {
-            match self.with_sound_index(|| self.write_batch(&mut self.writer.lock(), &requests)) {
+        let answer = self.writes.run(
+            Request {
+                shelf,
+                purpose,
+                writes,
+            },
+            |requests| match self
+                .with_sound_index(|| self.write_batch(&mut self.writer.lock(), &requests))
+            {
                 Ok(outcomes) => outcomes.into_iter().map(Ok).collect(),
                 Err(error) => vec![Err(error); requests.len()],
-            }
-        });
+            },
+        );
         answer.unwrap_or(Err(Error::Abandoned))
     }
 
@@ -88,14 +124,25 @@ impl Store {
             })?;
         }
 
+        if writes().any(|(_, write)| !write.claims.iter().all(Claim::is_live)) {
+            // A release may stamp a row with the time, which the next start must be able to read.
+            self.clock.save_if_due(&*self.disk);
+        }
+
         let mut allowed = Purpose::Block;
+        let mut fallbacks = FALLBACKS.into_iter();
         loop {
             let mut plan = self.plan(allowed);
             let mut outcomes = Vec::with_capacity(requests.len());
-            for Request { shelf, writes } in requests {
+            for Request {
+                shelf,
+                purpose,
+                writes,
+            } in requests
+            {
                 let planned = writes
                     .iter()
-                    .map(|(write, checksum)| plan.add(self, *shelf, write, *checksum));
+                    .map(|(write, checksum)| plan.add(self, *shelf, *purpose, write, *checksum));
                 outcomes.push(planned.collect::<Result<Vec<_>>>()?);
             }
             let refused = outcomes
@@ -108,16 +155,16 @@ impl Store {
                 Ok(()) => {
                     plan.refused_bytes
                         .inspect(|&bytes| self.state.write().refused_bytes = bytes);
+                    if allowed > Purpose::Block {
+                        self.restore_reserve();
+                    }
                     return Ok(outcomes);
                 }
-                // The disk had less room than it said: try without blocks, then with no change.
                 Err(error) if error.is_full() => {
-                    allowed = if allowed == Purpose::Block {
-                        Purpose::Claim
-                    } else {
-                        Purpose::Drop
-                    };
-                    self.disk.set_reserve(0);
+                    allowed = fallbacks.next().ok_or(error)?;
+                    if allowed > Purpose::Block {
+                        self.disk.lend_reserve(u64::MAX);
+                    }
                 }
                 Err(error) => return Err(error),
             }
@@ -149,7 +196,7 @@ impl Store {
             spent: 0,
             inline_room: inline_budget.saturating_sub(state.index.grand_total().inline_bytes),
             refused_bytes: None,
-            now: now_ms(&*self.disk),
+            now: self.now_ms(),
         }
     }
 }
@@ -159,6 +206,7 @@ impl Plan {
         &mut self,
         store: &Store,
         shelf: Shelf,
+        body_purpose: Purpose,
         write: &Write,
         checksum: u32,
     ) -> Result<Outcome> {
@@ -207,11 +255,7 @@ impl Plan {
                 inline,
             });
             bytes = Some(block.bytes().clone());
-            purpose = Some(if shelf == Shelf::Blocks {
-                Purpose::Block
-            } else {
-                Purpose::Claim
-            });
+            purpose = Some(body_purpose);
         } else if before.is_none() {
             return Ok(Outcome::Missing(Vec::new()));
         }

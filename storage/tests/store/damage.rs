@@ -432,3 +432,18 @@ fn a_new_capacity_costs_no_rebuild() {
     let store = Store::open(home.path(), Options::default()).unwrap();
     assert!(holds(&store, &block) && table[0].exists());
 }
+
+#[test]
+fn a_probe_fails_with_the_disk_but_not_for_want_of_room() {
+    let disk = FakeDisk::new(1);
+    let store = simulated(&disk);
+    put(&store, &block(1, 3000));
+    store.probe().unwrap();
+    // Making the file, writing it and syncing it.
+    for step in 0..3 {
+        disk.fail_after(step);
+        assert!(!store.probe().unwrap_err().is_read_only());
+    }
+    disk.fill();
+    store.probe().unwrap();
+}

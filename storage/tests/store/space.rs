@@ -1,9 +1,9 @@
 //! Capacity, full disks, and space coming back.
 
-use std::{io::Write, time::Duration};
+use std::{io::Write as _, time::Duration};
 
 use dhtfs_storage::{
-    Block, Charge, FakeDisk, MAX_ACCOUNTS, MAX_CLAIMS, Options, Outcome, Shelf, Store,
+    Block, Charge, FakeDisk, MAX_ACCOUNTS, MAX_CLAIMS, Options, Outcome, Shelf, Store, Write,
 };
 
 use crate::sample::*;
@@ -94,6 +94,85 @@ fn a_tiny_capacity_is_never_passed_and_is_mostly_usable_again_and_again() {
             assert!(!store.usage().full && kept.iter().all(|block| holds(&store, block)));
         }
     }
+}
+
+fn record(seed: u64) -> Block {
+    Block::record([1; 16], noise(seed, 729).into())
+}
+
+fn put_removal(store: &Store, seed: u64) -> Outcome {
+    let writes = vec![with_body(&record(seed), claim(1, 1))];
+    store.write_removals(writes).unwrap().remove(0)
+}
+
+#[test]
+fn claims_and_records_leave_room_to_remove_and_release_everything() {
+    for len in [1500, 20_000] {
+        let home = tempfile::tempdir().unwrap();
+        let store = Store::open(home.path(), capacity(12 * MIB)).unwrap();
+        let blocks = fill(&store, 0, len, || {});
+        let claim_all = |&device: &u8| {
+            let outcomes = mark(&store, &blocks, claim(device, 1));
+            compact_fully(&store);
+            !outcomes.iter().any(|outcome| *outcome == Outcome::Full)
+        };
+        // Devices go on trying after the first refusal, and take what compaction frees.
+        let devices = (2..=255).take_while(claim_all).count() as u8 + 4;
+        (2..=devices).for_each(|device| _ = claim_all(&device));
+        let records = (0..).take_while(|&seed| put(&store, &record(seed)) != Outcome::Full);
+        assert!(records.count() > 0, "a failed upload cannot be cancelled");
+        assert_ne!(put_removal(&store, u64::MAX), Outcome::Full);
+
+        // The trash is not emptied meanwhile: that takes a week.
+        for batch in all_rows(&store).chunks(1024) {
+            let release_all = |_| {
+                let releases = batch.iter().map(|row| Write {
+                    id: row.id,
+                    body: None,
+                    claims: (row.claims.iter().map(|it| release(it.device[0], 1))).collect(),
+                });
+                let outcomes = store.write(Shelf::Blocks, releases.collect()).unwrap();
+                compact_fully(&store);
+                !outcomes.contains(&Outcome::Full)
+            };
+            assert!((0..20).any(release_all), "{len}: {:?}", store.usage());
+        }
+        assert_eq!(store.usage().blocks, 0);
+        delete(&store, &[], || {
+            assert!(size_of_store(home.path()) <= 12 * MIB)
+        });
+        assert!(!store.usage().full);
+    }
+}
+
+#[test]
+fn a_journal_of_any_size_can_use_its_reserve() {
+    for count in [1, 10, 100] {
+        let disk = FakeDisk::new(1);
+        disk.set_size(Some(40 * MIB));
+        let blocks: Vec<_> = (0..count).map(|seed| block(seed, 50_000)).collect();
+        put_all(&simulated(&disk), &blocks);
+        for _ in 0..3 {
+            disk.fill();
+            drop(simulated(&disk));
+        }
+        let store = simulated(&disk);
+        assert_eq!(put(&store, &block(999, 50_000)), Outcome::Full);
+        assert_ne!(put_removal(&store, 1), Outcome::Full, "{count}");
+        delete(&store, &blocks, || {});
+    }
+}
+
+#[test]
+fn a_store_whose_reserve_was_taken_deletes_with_what_is_left() {
+    let disk = FakeDisk::new(1);
+    let blocks: Vec<_> = (0..400).map(|seed| block(seed, 100_000)).collect();
+    put_all(&simulated(&disk), &blocks);
+    disk.set_size(Some(disk.used_bytes() + MIB));
+    let store = simulated(&disk);
+    assert_ne!(put_removal(&store, 1), Outcome::Full);
+    delete(&store, &blocks, || {});
+    assert!(disk.used_bytes() < MIB);
 }
 
 #[test]

@@ -36,6 +36,8 @@ struct Machine {
     taken: u64,
     reserved: u64,
     now: Duration,
+    booted_at: Duration,
+    clock_error_seconds: i64,
 }
 
 impl FakeDisk {
@@ -54,6 +56,8 @@ impl FakeDisk {
             taken: 0,
             reserved: 0,
             now: Duration::ZERO,
+            booted_at: Duration::ZERO,
+            clock_error_seconds: 0,
         })))
     }
 
@@ -104,9 +108,14 @@ impl FakeDisk {
         self.0.lock().used()
     }
 
-    /// Sets the clock that the trash and the scrub go by, as time since the Unix epoch.
+    /// Lets time pass until `now`, counted from the Unix epoch.
     pub fn set_time(&self, now: Duration) {
         self.0.lock().now = now;
+    }
+
+    /// Sets the machine's clock ahead of the true time, or behind it, while no time passes.
+    pub fn set_clock_error(&self, seconds: i64) {
+        self.0.lock().clock_error_seconds = seconds;
     }
 
     /// Silently changes one byte of the journal, if it has any.
@@ -138,6 +147,11 @@ impl FakeDisk {
         self.0.lock().tables.clear();
     }
 
+    /// Deletes the file of the store's clock, which an earlier release did not keep.
+    pub fn lose_clock(&self) {
+        self.0.lock().files.destroy(crate::clock::NAME);
+    }
+
     pub(crate) fn mount(&self) -> impl Disk + use<> {
         Mount {
             disk: self.clone(),
@@ -149,6 +163,7 @@ impl FakeDisk {
 impl Machine {
     fn cut_power(&mut self) {
         self.boot += 1;
+        self.booted_at = self.now;
         self.cut_at = None;
         self.files.cut_power(&mut self.rng);
         self.tables

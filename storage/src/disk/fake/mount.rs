@@ -120,8 +120,23 @@ impl Disk for Mount {
         }
     }
 
+    fn lend_reserve(&self, bytes: u64) {
+        if let Ok(mut machine) = self.machine() {
+            let lacking = bytes.saturating_sub(machine.free());
+            machine.reserved = machine.reserved.saturating_sub(lacking);
+        }
+    }
+
     fn now(&self) -> Duration {
-        self.disk.0.lock().now
+        let machine = self.disk.0.lock();
+        let shown = (machine.now.as_secs()).saturating_add_signed(machine.clock_error_seconds);
+        Duration::new(shown, machine.now.subsec_nanos())
+    }
+
+    fn uptime(&self) -> (u128, Duration) {
+        let machine = self.disk.0.lock();
+        let uptime = machine.now.saturating_sub(machine.booted_at);
+        (u128::from(machine.boot) + 1, uptime)
     }
 
     fn salt(&self) -> io::Result<[u8; 16]> {
