@@ -5,6 +5,7 @@ use dhtfs_rpc::{Fetched, Refusal, Reply, Response};
 use dhtfs_storage::{BlockId, Error as StoreError, Fingerprint, Row, Shelf, Span, Store};
 
 use crate::Node;
+use crate::disk::{DiskFault, FaultKind};
 
 /// A page is read this many rows at a time, since each may have many claims.
 const STEP_ROWS: usize = 64;
@@ -85,6 +86,13 @@ impl Node {
         shelf: Shelf,
         spans: Vec<Span>,
     ) -> Result<Vec<Fingerprint>, Refusal> {
+        // The sums are in memory, and would tell repair that a failing disk has all its copies.
+        let is_failing = |fault: &DiskFault| fault.kind == FaultKind::Io;
+        if let Some(fault) = self.disk_fault().filter(is_failing)
+            && shelf == Shelf::Blocks
+        {
+            return Err(fault.refusal());
+        }
         let each = move |store: &Store| {
             let prints = spans.iter().map(|&span| store.fingerprint(shelf, span));
             prints.collect()
