@@ -45,6 +45,7 @@ pub fn version_json(version: &Version) -> Value {
         "bytes": version.bytes(),
         "files": version.files(),
         "skipped": version.skipped(),
+        "recovered": version.is_recovered(),
         "time": version.time().to_string(),
         "device": version.device().to_string(),
     });
@@ -67,7 +68,12 @@ pub fn version_line(version: &Version) -> String {
         0 => String::new(),
         skipped => format!("  ({} skipped)", counted(skipped, "file")),
     };
-    format!("{time}  {size:>11}  {host:<12}  {title}{skipped}")
+    let recovered = if version.is_recovered() {
+        "  (recovered)"
+    } else {
+        ""
+    };
+    format!("{time}  {size:>11}  {host:<12}  {title}{skipped}{recovered}")
 }
 
 pub fn kind(content: &Content) -> &'static str {

@@ -16,8 +16,9 @@ use crate::units::parse_retention;
 
 /// Remove the versions that a policy does not keep
 ///
-/// The policy applies to each name from each host on its own. A version stays if any rule keeps
-/// it, and so does the newest that is not empty. Their space returns after `dhtfs prune`.
+/// The policy applies to each source on its own: a name from one host and, unless --name chose it,
+/// one path. A version stays if any rule keeps it, or if the later ones are almost empty or skipped
+/// more. Their space returns after `dhtfs prune`.
 #[derive(clap::Args)]
 pub struct Args {
     /// Only these names [default: all]

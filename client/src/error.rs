@@ -169,6 +169,31 @@ pub enum Error {
     Superseded,
     #[error("this home was copied, restored or retired, so it goes on as a new device")]
     NewDevice,
+    #[error(
+        "this is {title:?} from the host {host:?}{}; the name is also used for another source, see `dhtfs versions`",
+        path.as_ref().map_or(String::new(), |path| format!(", made of {path:?}"))
+    )]
+    SharedName {
+        title: OsString,
+        host: OsString,
+        path: Option<PathBuf>,
+    },
+    #[error("this is {title:?}, but {other:?} is later by the clock and may be the newer one")]
+    MayNotBeNewest { title: OsString, other: OsString },
+    #[error(
+        "{title:?} is partial: its upload could not read {skipped} of the entries whole; an earlier version may have them"
+    )]
+    PartialVersion { title: OsString, skipped: u64 },
+    #[error(
+        "{title:?} came back after its device was retired, so parts may be gone; `dhtfs prune` records it anew if it is whole"
+    )]
+    VoidVersion { title: OsString },
+    #[error("{title:?} came back after its device was retired; it is whole, and is recorded anew")]
+    Recovered { title: OsString },
+    #[error(
+        "{title:?} came back after its device was retired, but cannot be recorded anew: {cause}; what is left of it stays until you `dhtfs rm` it"
+    )]
+    NotRecovered { title: OsString, cause: Box<Error> },
     #[error("{consequence}: {cause}")]
     Within {
         consequence: &'static str,
@@ -225,6 +250,11 @@ impl Error {
             | Self::Crypto(_)
             | Self::Superseded
             | Self::NewDevice
+            | Self::SharedName { .. }
+            | Self::MayNotBeNewest { .. }
+            | Self::PartialVersion { .. }
+            | Self::VoidVersion { .. }
+            | Self::Recovered { .. }
             | Self::UnknownRecord { .. }
             | Self::NoRing { .. }
             | Self::Exists { .. }
@@ -274,10 +304,19 @@ impl Error {
             Self::WrongPassphrase => ErrorKind::NotAllowed,
             Self::NotRestored { cause, .. }
             | Self::Unmarkable { cause, .. }
+            | Self::NotRecovered { cause, .. }
             | Self::Within { cause, .. } => cause.kind(),
             Self::Ring(cause) => cause.kind(),
             Self::Interrupted => ErrorKind::Interrupted,
         }
+    }
+
+    /// Whether a file on this machine could not be used, as on a disk that is full or read-only.
+    pub(crate) fn is_local_io(&self) -> bool {
+        matches!(
+            self,
+            Self::Io { .. } | Self::File(_) | Self::State(dhtfs_rpc::StateError::File(_))
+        )
     }
 
     /// This error, as the reason for `consequence`.

@@ -12,6 +12,7 @@ mod copies;
 mod damage;
 mod dashboard;
 mod deletion;
+mod devices;
 mod faults;
 mod full;
 mod gateway;

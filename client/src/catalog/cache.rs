@@ -75,13 +75,14 @@ impl Cache {
     fn lock(&self) -> io::Result<File> {
         let directory = self.path.parent().unwrap_or(Path::new("."));
         file::create_directory(directory).map_err(io::Error::other)?;
-        let file = File::options()
-            .read(true)
-            .append(true)
-            .create(true)
-            .open(&self.path)?;
-        file.lock()?;
-        Ok(file)
+        let mut writable = File::options();
+        writable.read(true).append(true).create(true);
+        if let Ok(file) = writable.open(&self.path) {
+            return file.lock().map(|()| file);
+        }
+        // A home on a read-only disk still tells what it has seen.
+        let file = File::open(&self.path)?;
+        file.lock_shared().map(|()| file)
     }
 }
 

@@ -53,6 +53,17 @@ pub(crate) struct Upload {
     pub path: Vec<u8>,
 }
 
+impl Upload {
+    /// The roots of all the blocks that it needs.
+    pub fn roots(&self) -> impl Iterator<Item = Link> + use<> {
+        let top = match self.top {
+            Top::Stored(link) => Some(link),
+            Top::None | Top::Inline(_) => None,
+        };
+        [self.link].into_iter().chain(top)
+    }
+}
+
 /// The mode, time and attributes of a version's top, which are no part of its link.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Top {

@@ -7,6 +7,7 @@ use dhtfs_rpc::Record;
 use dhtfs_storage::BlockId;
 
 use super::entry::{Closure, Entry, MAX_LISTED, Unread};
+use super::order::arrange;
 use super::version::Version;
 use crate::device::DeviceId;
 use crate::owner::Owner;
@@ -72,14 +73,16 @@ impl Index {
                     .insert((upload.number, id));
                 let versions = self.versions.entry(upload.name.clone()).or_default();
                 let at = versions.partition_point(|v| (v.counter(), v.id) < (upload.counter, id));
-                let (upload, tied) = (Arc::from(upload), false);
                 versions.insert(
                     at,
                     Version {
                         id,
                         device,
-                        upload,
-                        tied,
+                        upload: Arc::from(upload),
+                        tied: false,
+                        forked: false,
+                        void: false,
+                        recovered: false,
                     },
                 );
             }
@@ -102,15 +105,35 @@ impl Index {
         self.unknown.first().copied()
     }
 
+    /// The versions of `name` that users see, oldest first: the listed ones, and void ones that
+    /// nobody has removed, which may have been acknowledged.
+    pub fn shown_of(&self, name: &[u8]) -> Vec<Version> {
+        let mut versions = self.versions.get(name).cloned().unwrap_or_default();
+        for version in &mut versions {
+            version.void = self.history(version.device).voids(version.upload.number);
+        }
+        arrange(versions, |version| !self.removed.contains(&version.id))
+    }
+
+    /// All that users see, by name and then oldest first.
+    pub fn shown(&self) -> impl Iterator<Item = Version> {
+        self.names().flat_map(|name| self.shown_of(name))
+    }
+
+    /// The void versions that nobody has removed, those of labels too.
+    pub fn void(&self) -> Vec<Version> {
+        if self.devices.values().all(|it| it.closures.is_empty()) {
+            return Vec::new();
+        }
+        let all = self.versions.keys().flat_map(|name| self.shown_of(name));
+        all.filter(|version| version.void).collect()
+    }
+
     /// The listed versions of `name`, oldest first.
     pub fn versions_of(&self, name: &[u8]) -> Vec<Version> {
-        let all = self.versions.get(name).into_iter().flatten();
-        let mut listed: Vec<Version> = all.filter(|v| self.is_listed(v)).cloned().collect();
-        for peers in listed.chunk_by_mut(|a, b| a.counter() == b.counter()) {
-            let tied = peers.len() > 1;
-            peers.iter_mut().for_each(|version| version.tied = tied);
-        }
-        listed
+        let mut versions = self.shown_of(name);
+        versions.retain(|version| !version.void);
+        versions
     }
 
     /// All listed versions, by name and then oldest first.
@@ -177,11 +200,6 @@ impl Index {
 
     fn history_mut(&mut self, device: DeviceId) -> &mut History {
         self.devices.entry(device).or_default()
-    }
-
-    fn is_listed(&self, version: &Version) -> bool {
-        !self.removed.contains(&version.id)
-            && !self.history(version.device).voids(version.upload.number)
     }
 }
 

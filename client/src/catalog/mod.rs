@@ -4,6 +4,8 @@
 mod cache;
 pub(crate) mod entry;
 pub(crate) mod index;
+pub(crate) mod names;
+mod order;
 mod source;
 mod version;
 
@@ -18,6 +20,7 @@ use self::cache::Cache;
 pub(crate) use self::entry::{Entry, MAX_LISTED, Top, Upload};
 pub(crate) use self::index::{Index, PUBLICATION};
 pub use self::source::check_name;
+pub(crate) use self::version::Series;
 pub use self::version::Version;
 use crate::error::{Error, ErrorKind, Result};
 use crate::owner::Owner;

@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use super::index::Index;
 use super::version::Version;
@@ -35,7 +36,7 @@ impl Index {
     pub fn find<'a>(&self, source: &'a [u8]) -> Result<(Version, &'a [u8])> {
         let mut parts = source.splitn(2, |&byte| byte == b'/');
         let head = parts.next().unwrap_or_default();
-        let version = match self.versions_of(head).pop() {
+        let version = match self.shown_of(head).pop() {
             Some(newest) => newest,
             None if matches!(head, b"" | b"." | b"..") && head != source => {
                 return Err(Error::PathForName);
@@ -45,20 +46,55 @@ impl Index {
         Ok((version, parts.next().unwrap_or_default()))
     }
 
+    /// Why `found`, which [`find`](Self::find) gave for `source`, may not be what the user expects.
+    pub fn caveats(&self, source: &[u8], found: &Version) -> Vec<Error> {
+        let title = found.title();
+        let mut caveats: Vec<Error> = Vec::new();
+        if found.void {
+            caveats.push(Error::VoidVersion {
+                title: title.clone(),
+            });
+        }
+        let name: &[u8] = found.name().as_bytes();
+        let head: &[u8] = source
+            .split(|&byte| byte == b'/')
+            .next()
+            .unwrap_or_default();
+        if !matches!(head.strip_prefix(name), Some(b"" | b"@latest")) {
+            return caveats;
+        }
+        let series = found.series();
+        let (same, others): (Vec<Version>, Vec<Version>) = self
+            .shown_of(name)
+            .into_iter()
+            .partition(|it| it.series() == series);
+        if !others.is_empty() {
+            caveats.push(Error::SharedName {
+                title: title.clone(),
+                host: found.host().to_owned(),
+                path: found.path().map(Path::to_owned),
+            });
+        }
+        let outranked =
+            (1..same.len()).rfind(|&at| same[at - 1].may_be_newer_than(same[at..].iter()));
+        if let Some(at) = outranked {
+            let other = same[at - 1].title();
+            caveats.push(Error::MayNotBeNewest { title, other });
+        }
+        caveats
+    }
+
     /// The versions that `NAME`, `NAME@all` or `NAME@VERSION` means to `rm`, which never guesses.
     pub fn select(&self, target: &[u8]) -> Result<Vec<Version>> {
         let target = target.strip_suffix(b"/").unwrap_or(target);
         if target.contains(&b'/') || !matches!(AnyLink::split(target), Ok(None)) {
             return Err(Error::NotRemovable);
         }
-        let labelled = match target
-            .strip_suffix(b"@all")
-            .map(|name| self.versions_of(name))
-        {
+        let labelled = match target.strip_suffix(b"@all").map(|name| self.shown_of(name)) {
             Some(all) if !all.is_empty() => Ok(all),
             _ => self.find_labelled(target).map(|version| vec![version]),
         };
-        match (self.versions_of(target), labelled) {
+        match (self.shown_of(target), labelled) {
             (named, labelled) if named.is_empty() => labelled,
             (named, Err(Error::NoSuchName { .. } | Error::NoSuchVersion { .. })) => Ok(named),
             _ => Err(Error::NameOrVersion {
@@ -74,7 +110,7 @@ impl Index {
             .rposition(|&byte| byte == b'@')
             .ok_or_else(no_such_name)?;
         let (name, label) = (&text[..at], String::from_utf8_lossy(&text[at + 1..]));
-        let mut versions = self.versions_of(name);
+        let mut versions = self.shown_of(name);
         let newest = versions.last().ok_or_else(no_such_name)?;
         if label == "latest" {
             return Ok(newest.clone());

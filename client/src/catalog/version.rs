@@ -2,13 +2,14 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use dhtfs_storage::BlockId;
 use jiff::Timestamp;
 
-use super::entry::{Top, Upload};
+use super::entry::Upload;
 use super::index::PUBLICATION;
+use super::names::is_default_name;
 use crate::content::{Link, LinkKind};
 use crate::device::DeviceId;
 
@@ -22,7 +23,23 @@ pub struct Version {
     pub(crate) id: BlockId,
     pub(crate) device: DeviceId,
     pub(crate) upload: std::sync::Arc<Upload>,
+    /// Whether another version that is shown has the same counter.
     pub(crate) tied: bool,
+    /// Whether its device may have missed earlier versions: some other record has the same counter.
+    pub(crate) forked: bool,
+    /// Whether a closed record voids it, so that nothing vouches for its blocks.
+    pub(crate) void: bool,
+    /// Whether it is void, or records a void version anew.
+    pub(crate) recovered: bool,
+}
+
+/// What a version is a backup of. Retention judges each series on its own.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Series {
+    name: OsString,
+    host: OsString,
+    /// `None` where the user chose the name, and so has said what belongs together.
+    source: Option<PathBuf>,
 }
 
 impl Version {
@@ -88,6 +105,44 @@ impl Version {
         }
     }
 
+    /// Whether it came to light only after its device had been retired and given up on. Until
+    /// [`prune`](crate::Client::prune) has recorded it anew, parts of it may be gone.
+    pub fn is_recovered(&self) -> bool {
+        self.recovered
+    }
+
+    /// Whether it is empty beside `earlier`, or almost: under a hundredth of the bytes, or a tenth
+    /// or less of both bytes and files. A bare mount point and a dump that broke off look like this.
+    pub(crate) fn is_shrunk_from(&self, earlier: &Self) -> bool {
+        let has_few_bytes = self.bytes() < earlier.bytes().div_ceil(100);
+        let has_little =
+            self.files() <= earlier.files() / 10 && self.bytes() <= earlier.bytes() / 10;
+        !earlier.is_empty() && (self.is_empty() || has_few_bytes || has_little)
+    }
+
+    /// Whether it may be the newest although `later` are ranked above it: it is forked, they are
+    /// all from other devices, and its clock is ahead of theirs.
+    pub(crate) fn may_be_newer_than<'a>(&self, mut later: impl Iterator<Item = &'a Self>) -> bool {
+        self.forked && later.all(|it| it.device != self.device && it.time() < self.time())
+    }
+
+    pub(crate) fn series(&self) -> Series {
+        let source = self
+            .path()
+            .filter(|path| is_default_name(self.name(), path));
+        Series {
+            name: self.name().to_owned(),
+            host: self.host().to_owned(),
+            source: source.map(Path::to_owned),
+        }
+    }
+
+    /// Whether both record one upload, whichever devices signed them.
+    pub(crate) fn is_same_upload(&self, other: &Self) -> bool {
+        let identity = |it: &Self| (it.counter(), it.link(), it.time());
+        identity(self) == identity(other) && self.name() == other.name()
+    }
+
     /// When the upload began, by the clock of its device.
     pub fn time(&self) -> Timestamp {
         let nanos = self.upload.nanos.min(999_999_999) as i32;
@@ -116,10 +171,6 @@ impl Version {
 
     /// The roots of all the blocks that it needs.
     pub(crate) fn roots(&self) -> impl Iterator<Item = Link> {
-        let top = match self.upload.top {
-            Top::Stored(link) => Some(link),
-            Top::None | Top::Inline(_) => None,
-        };
-        [self.link()].into_iter().chain(top)
+        self.upload.roots()
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Client;
+use super::attempt::if_writable;
 use crate::catalog::{Entry, Version};
 use crate::device::{DeviceId, Numbering};
 use crate::error::{Error, Result};
@@ -57,7 +58,7 @@ impl Client {
                 }
                 Ok(())
             })?;
-        let this = Numbering::new(&self.home, &catalog.owner).device(&index)?;
+        let this = if_writable(Numbering::new(&self.home, &catalog.owner).device(&index))?;
         let describe = |(id, numbers): (DeviceId, BTreeSet<u64>)| {
             let device = Device {
                 id,
@@ -75,7 +76,7 @@ impl Client {
             if let Some(device) = devices.get_mut(&version.device()) {
                 device.versions += 1;
                 let both = device.latest.take().into_iter().chain([version]);
-                device.latest = both.max_by_key(|version| version.upload.number);
+                device.latest = both.max_by_key(|it| (!it.is_recovered(), it.upload.number));
             }
         }
         Ok(devices.into_values().collect())

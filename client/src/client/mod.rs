@@ -1,12 +1,13 @@
 //! The library's face: one home's versions on one ring. Each operation has a file of its own.
 
+mod attempt;
 mod check;
 mod devices;
 mod marks;
-mod names;
 mod prune;
 mod publish;
 mod read;
+mod recover;
 mod upload;
 mod upload_options;
 
@@ -17,13 +18,13 @@ use std::sync::{Arc, OnceLock};
 
 pub use self::check::{Checked, Damage};
 pub use self::devices::Device;
-pub use self::names::default_names;
 pub use self::prune::Pruned;
 pub use self::publish::{Publication, Published, check_label};
 pub use self::read::Selection;
 pub use self::upload::{Input, Uploaded};
 pub use self::upload_options::UploadOptions;
 use crate::catalog::index::is_hidden;
+pub use crate::catalog::names::default_names;
 use crate::catalog::{Catalog, Entry, Index, MAX_LISTED, Version, View};
 use crate::error::{Error, Result};
 use crate::owner::Owner;
@@ -62,12 +63,12 @@ impl Client {
     pub fn versions(&self, name: Option<&OsStr>) -> Result<Vec<Version>> {
         let view = self.view()?;
         let Some(name) = name else {
-            return Ok(view.index.versions().collect());
+            return Ok(view.index.shown().collect());
         };
         let bytes = name.as_bytes();
         match view
             .index
-            .versions_of(bytes.strip_suffix(b"/").unwrap_or(bytes))
+            .shown_of(bytes.strip_suffix(b"/").unwrap_or(bytes))
         {
             none if none.is_empty() || is_hidden(bytes) => {
                 Err(view.doubt(Error::NoSuchName { name: name.into() }))

@@ -11,8 +11,8 @@ use dhtfs_rpc::sign_release;
 use dhtfs_storage::{BlockId, Claim, Row};
 
 use super::Client;
+use super::attempt::settle;
 use super::marks::Marks;
-use super::upload::settle;
 use crate::blocks::Progress;
 use crate::catalog::{Catalog, Entry, Index, Version, View};
 use crate::device::{DeviceId, Numbering};
@@ -43,6 +43,8 @@ impl Client {
         };
         let mut closed = BTreeSet::new();
         if !dry_run {
+            catalog.sync()?;
+            self.recover(progress);
             let numbering = Numbering::new(&self.home, &catalog.owner);
             if let Err(cause) = settle(catalog, &numbering, catalog.sync()?) {
                 progress.warning(
@@ -54,6 +56,10 @@ impl Client {
         let index = self.view()?.index;
         if let Some(id) = index.unknown() {
             return Err(Error::UnknownRecord { id });
+        }
+        // A void version that could not be recorded anew keeps the claims of its void number.
+        for version in index.void() {
+            closed.remove(&version.device());
         }
         let finished = index
             .devices()
@@ -94,7 +100,7 @@ impl Client {
     fn mark(&self, index: &Index, progress: &dyn Progress) -> Result<Marks> {
         let source = self.ring.source();
         let (mut entered, mut reached) = (Marks::default(), Marks::default());
-        for version in index.kept() {
+        for version in index.kept().chain(index.void()) {
             let mut marker = Marker {
                 version: &version,
                 progress,
@@ -167,6 +173,9 @@ impl Visitor for Marker<'_> {
     }
 
     fn unreadable(&mut self, _: &[u8], _: BlockId, cause: Error) -> Result<()> {
+        if self.version.void {
+            return Ok(());
+        }
         Err(Error::Unmarkable {
             title: self.version.title(),
             cause: cause.into(),

@@ -6,7 +6,7 @@
 
 use jiff::Timestamp;
 
-use super::upload::{Attempt, TRIES};
+use super::attempt::{Attempt, Counter, TRIES};
 use super::{Client, Selection, UploadOptions};
 use crate::blocks::Progress;
 use crate::catalog::{PUBLICATION, Top, Upload, Version, check_name};
@@ -69,7 +69,7 @@ impl Client {
 
         let (options, source) = (UploadOptions::default(), self.ring.source());
         let mut claim = |attempt: &Attempt| {
-            let (began, totals) = (Timestamp::now(), content.totals());
+            let (began, totals) = (crate::environment::now(), content.totals());
             let link = tree::adopt(
                 &source,
                 &content,
@@ -93,7 +93,7 @@ impl Client {
             };
             Ok((upload, Problems::default()))
         };
-        let uploaded = self.add_version(name.as_ref(), TRIES, &options, &mut claim)?;
+        let uploaded = self.add_version(TRIES, Counter::Next, &options, &mut claim)?;
         let (version, copies) = (uploaded.version, uploaded.copies);
         let pointer = Pointer {
             number: version.counter(),
@@ -131,7 +131,7 @@ impl Client {
         let pointers = Pointers::new(&self.home, &self.ring, keys.link);
         let (last, view) = (last_pointer(&pointers)?, self.view()?);
         if last.is_none_or(|pointer| pointer.target.is_none())
-            && view.index.versions_of(name.as_bytes()).is_empty()
+            && view.index.shown_of(name.as_bytes()).is_empty()
         {
             return Err(view.doubt(no_such_label()));
         }
@@ -197,10 +197,7 @@ impl Client {
     }
 
     fn remove_before(&self, label: &str, number: u64) -> Result<()> {
-        let mut earlier = self
-            .view()?
-            .index
-            .versions_of(hidden_name(label).as_bytes());
+        let mut earlier = self.view()?.index.shown_of(hidden_name(label).as_bytes());
         earlier.retain(|version| version.counter() < number);
         match earlier.is_empty() {
             true => Ok(()),

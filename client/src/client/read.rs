@@ -87,6 +87,9 @@ impl Client {
             .index
             .find(source.as_bytes())
             .map_err(|error| view.doubt(error))?;
+        for caveat in view.index.caveats(source.as_bytes(), &version) {
+            self.ring.warn(&caveat);
+        }
         Ok(Selection {
             path: path.to_vec(),
             ..version.into()
@@ -123,6 +126,7 @@ impl Client {
         progress: &dyn Progress,
     ) -> Result<Restored> {
         let (node, options) = (self.stat(selection)?, RestoreOptions { overwrite });
+        self.warn_if_partial(selection);
         tree::restore(&self.ring.source(), &node, destination, &options, progress)
     }
 
@@ -137,6 +141,7 @@ impl Client {
     ) -> Result<u64> {
         match self.stat(selection)?.content {
             Content::File(file) => {
+                self.warn_if_partial(selection);
                 read_range(&self.ring.source(), &file, offset, length, out, progress)
             }
             _ => Err(Error::NotAFile {
@@ -198,6 +203,16 @@ impl Client {
         silent.sort();
         silent.dedup();
         found.unreadable.map_or(Ok(silent), Err)
+    }
+
+    /// The record does not say which entries were skipped, so any part of the version may be one.
+    fn warn_if_partial(&self, selection: &Selection) {
+        if let Some(version) = selection.version().filter(|it| it.skipped() > 0) {
+            self.ring.warn(&Error::PartialVersion {
+                title: version.title(),
+                skipped: version.skipped(),
+            });
+        }
     }
 
     /// The files matter more than the attributes of their top, so losing those is a warning.

@@ -3,6 +3,7 @@
 //! A number is open from its issue until a record that finishes it is on this disk. From then
 //! on that record is sent, as often as it takes, and no other is ever signed for the number.
 
+mod counters;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -19,6 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use self::state::Locked;
 use crate::catalog::{Entry, Index, MAX_LISTED, Upload};
+use crate::environment::random;
 use crate::error::{Error, Result};
 use crate::owner::Owner;
 
@@ -50,17 +52,46 @@ pub(crate) struct Numbering<'a> {
     owner: &'a Owner,
 }
 
-/// A number in use. The kernel's lock on its file shows that its process is alive.
+/// A number in use.
 pub(crate) struct Running {
     pub device: DeviceId,
     pub number: u64,
     /// Whether the home had to become a new device to take it.
     pub renewed: bool,
-    path: PathBuf,
-    _lock: File,
+    keeper: Keeper,
+}
+
+/// What sees to it that a number is finished once.
+enum Keeper {
+    /// The home's files. The kernel's lock on `path` shows that the number's process is alive.
+    Home { path: PathBuf, _lock: File },
+    /// This process, which alone has the device's key.
+    Memory(Box<SecretKey>),
 }
 
 impl Running {
+    /// The only number of a device that is never saved, for a home that cannot be written.
+    pub fn temporary() -> Result<Self> {
+        let key = SecretKey::from_seed(random()?)?;
+        Ok(Self {
+            device: DeviceId::of(&key),
+            number: 1,
+            renewed: false,
+            keeper: Keeper::Memory(key.into()),
+        })
+    }
+
+    /// Gives up a number for which no version was signed. No later command can cancel a
+    /// temporary device's, so that yields the record to send now.
+    pub fn abandon(self, owner: &Owner) -> Result<Option<Block>> {
+        match &self.keeper {
+            Keeper::Home { .. } => Ok(None),
+            Keeper::Memory(key) => Entry::Cancelled(vec![self.number])
+                .seal(owner, key)
+                .map(Some),
+        }
+    }
+
     pub fn claim(&self, owner: &Owner) -> Claim {
         let (owner, device) = (owner.key().public().0, self.device.0);
         Claim {
@@ -74,12 +105,15 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        // A file left behind is unlocked, which says the same.
-        let _ = std::fs::remove_file(&self.path);
+        if let Keeper::Home { path, .. } = &self.keeper {
+            // A file left behind is unlocked, which says the same.
+            let _ = std::fs::remove_file(path);
+        }
     }
 }
 
 /// The signed records that were waiting at one moment.
+#[derive(Default)]
 pub(crate) struct Outbox {
     pub sendable: Vec<Block>,
     /// Versions whose claims may have been released.
@@ -109,8 +143,10 @@ impl<'a> Numbering<'a> {
             device,
             number,
             renewed: locked.renewed,
-            _lock: file::lock(&path)?,
-            path,
+            keeper: Keeper::Home {
+                _lock: file::lock(&path)?,
+                path,
+            },
         };
         locked.state.next += 1;
         locked.state.open.push(number);
@@ -118,24 +154,43 @@ impl<'a> Numbering<'a> {
         Ok(running)
     }
 
-    /// Signs the version that finishes `running` and puts it in the outbox. `upload` is given
-    /// the outbox and runs while no other process can sign, so it can pick an unused counter.
+    /// Signs the version that finishes `running` and puts it in the outbox. `upload` is given the
+    /// highest counter that this home has given to `name`, and runs while no other process can sign.
     pub fn finish(
         &self,
         running: &Running,
         index: &Index,
-        upload: impl FnOnce(&[Block]) -> Upload,
+        name: &[u8],
+        upload: impl FnOnce(u64) -> Upload,
     ) -> Result<Block> {
+        if let Keeper::Memory(key) = &running.keeper {
+            let upload = upload(self.last_counter(name, &[]));
+            return Entry::Version(upload.into()).seal(self.owner, key);
+        }
         let mut locked = self.open(index)?;
         let key = locked.state.key()?;
         if DeviceId::of(&key) != running.device || !locked.state.open.contains(&running.number) {
             return Err(Error::Superseded);
         }
-        let record = Entry::Version(upload(&self.blocks(&locked)).into()).seal(self.owner, &key)?;
+        let upload = upload(self.last_counter(name, &self.blocks(&locked)));
+        let counter: u64 = upload.counter;
+        let record = Entry::Version(upload.into()).seal(self.owner, &key)?;
         locked.state.open.retain(|number| *number != running.number);
         locked.state.outbox.push(record.bytes().clone());
         locked.save()?;
+        counters::raise(&self.directory, name, counter);
         Ok(record)
+    }
+
+    /// The outbox has the counter of a version that was signed just before a crash.
+    fn last_counter(&self, name: &[u8], outbox: &[Block]) -> u64 {
+        let counter = |block: &Block| match Entry::open(self.owner, &Record::parse(block.bytes())?)
+        {
+            Ok(Entry::Version(upload)) if upload.name == name => Some(upload.counter),
+            _ => None,
+        };
+        let remembered: u64 = counters::last(&self.directory, name);
+        outbox.iter().filter_map(counter).fold(remembered, u64::max)
     }
 
     /// Puts a record in the outbox that cancels the open numbers whose processes are gone.

@@ -2,21 +2,26 @@
 //!
 //! A save writes the spare one of two files, then a pointer with that file's inode and change
 //! time. No copy or restore can reproduce those, and a crash leaves the earlier pair whole.
+//! `chmod` and `chown` move the change time too, so then the file's birth time vouches for it.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::{self, File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use dhtfs_certs::{SecretKey, file, random};
+use dhtfs_certs::{SecretKey, file};
 use dhtfs_rpc::{StateError, load_state, save_state};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::environment::random;
 use crate::error::{Error, Result};
 
 const POINTER: &str = "current";
+/// The longest that a save is taken to need from making a file to renaming it. A tight bound keeps
+/// a clock that is set back from making a restored file look old enough.
+const LONGEST_SAVE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct State {
@@ -51,11 +56,32 @@ impl State {
     }
 }
 
-#[derive(PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 struct Pointer {
     slot: bool,
     inode: u64,
     changed: (i64, i64),
+}
+
+impl Pointer {
+    /// Whether `file` is the very one that was saved, with the contents that it got then.
+    fn matches(&self, file: &Metadata) -> bool {
+        let is_untouched = (file.ctime(), file.ctime_nsec()) == self.changed;
+        file.ino() == self.inode && (is_untouched || self.predates_save(file) == Some(true))
+    }
+
+    /// Whether `file` was made, then written, then saved, and has no second name. A copy is born
+    /// after the save, and a restore in place is either that or written after it.
+    fn predates_save(&self, file: &Metadata) -> Option<bool> {
+        let (seconds, nanos) = self.changed;
+        let since_epoch = Duration::from_secs(seconds.try_into().ok()?)
+            .checked_add(Duration::from_nanos(nanos.try_into().ok()?))?;
+        let saved: SystemTime = UNIX_EPOCH.checked_add(since_epoch)?;
+        let born: SystemTime = file.created().ok()?;
+        let is_written_by_save = (born..=saved).contains(&file.modified().ok()?);
+        let took: Duration = saved.duration_since(born).ok()?;
+        Some(file.nlink() == 1 && is_written_by_save && took <= LONGEST_SAVE)
+    }
 }
 
 /// The state, which no other process reads or writes until this is dropped.
@@ -74,10 +100,12 @@ impl Locked {
         let pointer: Option<Pointer> = load(&directory.join(POINTER))?;
         let slot = pointer.as_ref().is_some_and(|pointer| pointer.slot);
         let stored: Option<State> = load(&slot_path(directory, slot))?;
-        let (state, renewed) = match stored {
-            Some(state) if pointer == Some(point_at(directory, slot)?) => (state, false),
-            Some(state) => (State::new(state.outbox)?, true),
-            None => (State::new(Vec::new())?, pointer.is_some()),
+        let (state, renewed) = match (stored, pointer) {
+            (Some(state), Some(pointer)) if pointer.matches(&stat(directory, slot)?) => {
+                (state, false)
+            }
+            (Some(state), _) => (State::new(state.outbox)?, true),
+            (None, pointer) => (State::new(Vec::new())?, pointer.is_some()),
         };
         let directory = directory.to_owned();
         Ok(Self {
@@ -90,7 +118,7 @@ impl Locked {
     }
 
     /// Makes the state durable.
-    pub fn save(self) -> Result<()> {
+    pub fn save(&mut self) -> Result<()> {
         let spare = slot_path(&self.directory, !self.slot);
         save_state(&spare, &self.state)?;
         // The rename set the change time, and a power cut must not take that back.
@@ -100,7 +128,8 @@ impl Locked {
             &self.directory.join(POINTER),
             &point_at(&self.directory, !self.slot)?,
         )?;
-        Ok(file::remove(&slot_path(&self.directory, self.slot))?)
+        self.slot = !self.slot;
+        Ok(file::remove(&slot_path(&self.directory, !self.slot))?)
     }
 }
 
@@ -112,9 +141,13 @@ fn load<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     }
 }
 
-fn point_at(directory: &Path, slot: bool) -> Result<Pointer> {
+fn stat(directory: &Path, slot: bool) -> Result<Metadata> {
     let path = slot_path(directory, slot);
-    let file = fs::metadata(&path).map_err(|cause: io::Error| Error::io("read", &path, cause))?;
+    fs::metadata(&path).map_err(|cause| Error::io("read", &path, cause))
+}
+
+fn point_at(directory: &Path, slot: bool) -> Result<Pointer> {
+    let file = stat(directory, slot)?;
     let (inode, changed) = (file.ino(), (file.ctime(), file.ctime_nsec()));
     Ok(Pointer {
         slot,

@@ -23,9 +23,10 @@ impl Home {
     }
 
     fn finish(&self, running: &Running) -> Result<Block> {
-        self.numbering().finish(running, &Index::default(), |_| {
-            upload("a", 1, running.number)
-        })
+        self.numbering()
+            .finish(running, &Index::default(), b"a", |_| {
+                upload("a", 1, running.number)
+            })
     }
 
     /// What a command that tidies up would send.
@@ -94,7 +95,7 @@ fn a_signed_version_is_sent_again_after_a_crash_and_never_cancelled() {
 fn an_upload_whose_lock_file_was_deleted_cannot_finish_a_cancelled_number() {
     let home = Home::new();
     let running = home.issue();
-    fs::remove_file(&running.path).unwrap();
+    fs::remove_file(home.numbering().lock_path(running.device, 1)).unwrap();
     assert_eq!(home.settle(&Index::default()), [Entry::Cancelled(vec![1])]);
     assert!(matches!(home.finish(&running), Err(Error::Superseded)));
 }
@@ -151,4 +152,42 @@ fn a_retired_device_does_not_send_the_version_that_it_had_signed() {
         Entry::Retired(running.device),
     );
     assert_eq!(home.settle(&index), []);
+}
+
+#[test]
+fn a_change_of_modes_keeps_the_device_but_a_copy_by_hard_links_does_not() {
+    let (home, linked) = (Home::new(), Home::new());
+    let device = home.issue().device;
+    let files = || {
+        fs::read_dir(home.numbering().directory)
+            .unwrap()
+            .map(Result::unwrap)
+    };
+    let has_birth_times = home.0.path().metadata().unwrap().created().is_ok();
+    for file in files() {
+        fs::set_permissions(file.path(), file.metadata().unwrap().permissions()).unwrap();
+    }
+    assert!(home.issue().device == device || !has_birth_times);
+
+    let to = linked.numbering().directory;
+    fs::create_dir_all(&to).unwrap();
+    files().for_each(|file| fs::hard_link(file.path(), to.join(file.file_name())).unwrap());
+    let (original, copy) = (home.issue(), linked.issue());
+    assert_ne!(original.device, copy.device);
+}
+
+#[test]
+fn a_counter_is_remembered_after_its_record_has_left_the_outbox() {
+    let home = Home::new();
+    home.finish(&home.issue()).unwrap();
+    home.settle(&Index::default());
+    for running in [home.issue(), Running::temporary().unwrap()] {
+        let finished = home
+            .numbering()
+            .finish(&running, &Index::default(), b"a", |last| {
+                assert_eq!(last, 1);
+                upload("b", 1, running.number)
+            });
+        finished.unwrap();
+    }
 }

@@ -181,6 +181,7 @@ async fn list_all(
     let (mut lookup, mut early) = (pin!(nodes.route(span.first)), Vec::new());
     let route = loop {
         tokio::select! {
+            biased;
             route = &mut lookup => break route,
             Some(answer) = open.next() => early.push(answer),
         }

@@ -24,6 +24,17 @@ pub(crate) fn adopt(
 ) -> Result<Link> {
     let link = link_to(content, convergence, sink)?;
     sink.flush()?;
+    claim_all(source, &link, sink, progress)?;
+    Ok(link)
+}
+
+/// Has `sink` claim every block that `link` reaches. It fails if one can be found nowhere.
+pub(crate) fn claim_all(
+    source: &dyn BlockSource,
+    link: &Link,
+    sink: &dyn BlockSink,
+    progress: &dyn Progress,
+) -> Result<()> {
     let mut claimer = Claimer {
         source,
         sink,
@@ -31,10 +42,9 @@ pub(crate) fn adopt(
         entered: HashSet::new(),
         batch: Vec::new(),
     };
-    visit(source, &link, &mut claimer)?;
+    visit(source, link, &mut claimer)?;
     claimer.claim()?;
-    sink.flush()?;
-    Ok(link)
+    sink.flush()
 }
 
 /// A link's root is always a page, so one is stored for what lies wholly in its parent's.

@@ -18,7 +18,7 @@ mod tests;
 mod visit;
 mod walk;
 
-pub(crate) use adopt::adopt;
+pub(crate) use adopt::{adopt, claim_all};
 pub use browse::{list, resolve};
 pub use browser::{Browser, Entries, OpenFile};
 pub use diff::{Change, diff};

@@ -34,8 +34,13 @@ pub fn default_names(paths: &[impl AsRef<Path>]) -> Result<Vec<OsString>> {
     }
 }
 
+/// Whether [`default_names`] can give the name `given` to the absolute `path`.
+pub(super) fn is_default_name(given: &OsStr, path: &Path) -> bool {
+    (1..=parts(path).count().max(1)).any(|depth| name(path, depth) == given)
+}
+
 /// Leaves the last part as the user wrote it, even if that is a symbolic link.
-pub(super) fn absolute(path: &Path) -> Result<PathBuf> {
+pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
     let unreadable = |cause| Error::io("read", path, cause);
     let whole = std::path::absolute(path).map_err(unreadable)?;
     match (whole.parent(), whole.file_name()) {

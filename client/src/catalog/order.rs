@@ -1,0 +1,98 @@
+//! The order of one name's versions, and how each relates to the others.
+//!
+//! Counters give the order. But a device that uploads while it can see only a part of the catalog
+//! may take a counter that it has used before. Its upload numbers, which only rise, then decide.
+
+use std::collections::BTreeMap;
+
+use super::version::Version;
+use crate::device::DeviceId;
+
+/// Those of `recorded` that are `shown`, oldest first. `recorded` has every version of a name,
+/// removed ones too, by counter and id.
+pub(super) fn arrange(
+    mut recorded: Vec<Version>,
+    shown: impl Fn(&Version) -> bool,
+) -> Vec<Version> {
+    for peers in recorded.chunk_by_mut(|a, b| a.counter() == b.counter()) {
+        let void: Vec<Version> = peers.iter().filter(|peer| peer.void).cloned().collect();
+        let is_forked = peers.len() > 1;
+        let is_tied = peers.iter().filter(|peer| shown(peer)).count() > 1;
+        for version in peers {
+            version.recovered = void.iter().any(|void| void.is_same_upload(version));
+            // A recovered version has its counter from the void one, not from a partial view.
+            version.forked = is_forked && !version.recovered;
+            version.tied = is_tied;
+        }
+    }
+    if recorded.iter().any(|version| version.forked) {
+        recorded = with_reused_counters_moved_up(recorded);
+    }
+    recorded.retain(shown);
+    recorded
+}
+
+/// Moves each forked version behind the highest counter that its device had used before it.
+/// Overlapping uploads of one device take different counters, and so stay in the order of finishing.
+fn with_reused_counters_moved_up(mut versions: Vec<Version>) -> Vec<Version> {
+    versions.sort_by_key(|version| version.upload.number);
+    let mut highest: BTreeMap<DeviceId, u64> = BTreeMap::new();
+    let mut ranked = BTreeMap::new();
+    for version in versions {
+        let used: &mut u64 = highest.entry(version.device).or_default();
+        let rank = if version.forked && version.counter() <= *used {
+            (*used, version.upload.number, version.id)
+        } else {
+            (version.counter(), 0, version.id)
+        };
+        *used = version.counter().max(*used);
+        ranked.insert(rank, version);
+    }
+    ranked.into_values().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::catalog::entry::Closure;
+    use crate::catalog::index::tests::{DEVICE, id, index_of, version};
+    use crate::catalog::{Entry, Index};
+    use crate::device::DeviceId;
+
+    fn numbers(index: &Index) -> Vec<u64> {
+        index.shown().map(|it| it.upload.number).collect()
+    }
+
+    #[test]
+    fn a_counter_that_a_device_used_again_does_not_make_its_newest_version_an_old_one() {
+        let uploads = [(1, 1), (2, 2), (3, 3), (4, 4), (2, 5), (3, 6)];
+        let mut index = index_of(uploads.map(|(counter, number)| version("a", counter, number)));
+        assert_eq!(numbers(&index), [1, 2, 3, 4, 5, 6]);
+        index.add(id(10), DEVICE, Entry::Removed(vec![id(1), id(2)]));
+        assert_eq!(numbers(&index), [1, 4, 5, 6]);
+        index.add(id(11), DEVICE, version("a", 5, 7));
+        assert_eq!(numbers(&index), [1, 4, 5, 6, 7]);
+    }
+
+    #[test]
+    fn uploads_that_overlap_are_in_the_order_in_which_they_finished() {
+        let index = index_of([version("a", 2, 1), version("a", 1, 2)]);
+        assert_eq!(numbers(&index), [2, 1]);
+    }
+
+    #[test]
+    fn a_void_version_is_shown_and_keeps_its_place_when_it_is_recorded_anew() {
+        let device = DeviceId([9; 32]);
+        let (last, gaps) = (0, Vec::new());
+        let closed = Entry::Closed(Closure { device, last, gaps });
+        let mut index = index_of([closed, version("a", 2, 7)]);
+        index.add(id(10), device, version("a", 1, 1));
+        assert_eq!(numbers(&index), [1, 7]);
+        assert_eq!(index.versions().count(), 1);
+
+        index.add(id(11), DEVICE, version("a", 1, 8));
+        index.add(id(12), DEVICE, Entry::Removed(vec![id(10)]));
+        assert_eq!(numbers(&index), [8, 7]);
+        let recovered: Vec<bool> = index.versions().map(|it| it.is_recovered()).collect();
+        assert_eq!(recovered, [true, false]);
+    }
+}

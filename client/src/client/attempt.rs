@@ -1,0 +1,256 @@
+//! Adding a version: take a number, claim the blocks under it, record the version.
+//! "Why deletion is safe" in `docs/format-catalog.md` argues for this order.
+
+use dhtfs_storage::Block;
+
+use super::{Client, UploadOptions, Uploaded};
+use crate::blocks::Progress;
+use crate::catalog::{Catalog, Entry, Upload, Version, View};
+use crate::device::{Numbering, Running};
+use crate::error::{Error, ErrorKind, Result};
+use crate::owner::Owner;
+use crate::ring::{RingError, RingSink};
+use crate::tree::{self, Problems};
+
+/// Each try is as a new device, so a second is nearly always the last.
+pub(super) const TRIES: usize = 3;
+
+/// Makes a version's blocks durable under the attempt's number, and describes the version.
+type Store<'a> = &'a mut dyn FnMut(&Attempt) -> Result<(Upload, Problems)>;
+
+/// Which counter a version gets.
+#[derive(Clone, Copy)]
+pub(super) enum Counter {
+    /// One above all that its name has had, and at least the one that [`Store`] gives.
+    Next,
+    /// The one that [`Store`] gives.
+    Given,
+}
+
+/// An upload under one number.
+pub(super) struct Attempt<'a> {
+    pub client: &'a Client,
+    pub catalog: &'a Catalog,
+    numbering: &'a Numbering<'a>,
+    counter: Counter,
+    pub options: &'a UploadOptions,
+    pub running: Running,
+    pub sink: RingSink,
+}
+
+impl Client {
+    /// Has `store` claim a version's blocks under a new number, and records that version.
+    pub(super) fn add_version(
+        &self,
+        tries: usize,
+        counter: Counter,
+        options: &UploadOptions,
+        store: Store,
+    ) -> Result<Uploaded> {
+        let catalog = self.catalog_of(Owner::load_or_create(&self.home)?);
+        let numbering = Numbering::new(&self.home, &catalog.owner);
+        for _ in 0..tries {
+            let running = match numbering.issue(&catalog.sync()?.index) {
+                Err(cause) if cause.is_local_io() => self.temporary_device(cause)?,
+                issued => issued?,
+            };
+            let device = running.device;
+            if running.renewed {
+                self.ring.warn(&Error::NewDevice);
+            }
+            let attempt = Attempt {
+                client: self,
+                catalog,
+                numbering: &numbering,
+                counter,
+                options,
+                sink: self
+                    .ring
+                    .sink(running.claim(&catalog.owner), options.min_copies),
+                running,
+            };
+            match attempt.run(store) {
+                Err(Error::Superseded | Error::Ring(RingError::Released { .. })) => {
+                    if_writable(numbering.renounce(device))?;
+                }
+                // A number that is left open keeps what was sent safe from prune for the retry.
+                Err(error) if matches!(error.kind(), ErrorKind::Other | ErrorKind::Usage) => {
+                    if let Err(cause) = catalog
+                        .sync()
+                        .and_then(|view| settle(catalog, &numbering, view))
+                    {
+                        tracing::debug!(%cause, "the failed upload is left for a later command to cancel");
+                    }
+                    return Err(error);
+                }
+                result => return result,
+            }
+        }
+        Err(Error::Superseded)
+    }
+
+    /// A full disk is when a backup is wanted most, so a home that cannot number one stops nothing.
+    fn temporary_device(&self, cause: Error) -> Result<Running> {
+        let consequence =
+            "the home cannot be written, so this upload counts as a device of its own";
+        self.ring.warn(&cause.within(consequence));
+        Running::temporary()
+    }
+}
+
+impl Attempt<'_> {
+    /// Claims all that `stored` reaches, and gives it this attempt's number.
+    pub fn take_over(
+        &self,
+        stored: &Upload,
+        progress: &dyn Progress,
+    ) -> Result<(Upload, Problems)> {
+        let source = self.client.ring.source();
+        for root in stored.roots() {
+            tree::claim_all(&source, &root, &self.sink, progress)?;
+        }
+        let upload = Upload {
+            number: self.running.number,
+            ..stored.clone()
+        };
+        Ok((upload, Problems::default()))
+    }
+
+    fn run(self, store: Store) -> Result<Uploaded> {
+        let stored = store(&self).and_then(|stored| Ok((stored, self.catalog.sync()?)));
+        let ((upload, problems), view) = match stored {
+            Ok(stored) => stored,
+            Err(error) => return Err(self.abandon(error)),
+        };
+        let signed = self.sign(upload.clone(), &view);
+        drop(view);
+        let uploaded = match signed {
+            Err(cause) if cause.is_local_io() => self.finish_as_temporary(&upload, cause)?,
+            signed => {
+                let record = signed?;
+                let copies = self.send(&record)?;
+                self.confirm(&upload.name, &record, copies)?
+            }
+        };
+        Ok(Uploaded {
+            problems,
+            ..uploaded
+        })
+    }
+
+    /// Passes on the `error` for which nothing was signed.
+    fn abandon(self, error: Error) -> Error {
+        let cancelled = self
+            .running
+            .abandon(&self.catalog.owner)
+            .and_then(|record| {
+                record.map_or(Ok(0), |record| self.catalog.put(vec![record], Some(1)))
+            });
+        if let Err(cause) = cancelled {
+            tracing::debug!(%cause, "the failed upload keeps its blocks until its device is retired");
+        }
+        error
+    }
+
+    /// The home filled up during the upload. A version that it cannot save must not be sent, or a
+    /// later command would cancel the same number. That number stays open, and so guards the blocks
+    /// while a temporary device claims them; the input need not be read again.
+    fn finish_as_temporary(&self, stored: &Upload, cause: Error) -> Result<Uploaded> {
+        let running = self.client.temporary_device(cause)?;
+        let claim = running.claim(&self.catalog.owner);
+        let attempt = Attempt {
+            running,
+            sink: self.client.ring.sink(claim, self.options.min_copies),
+            ..*self
+        };
+        let mut uploaded = attempt.run(&mut |attempt: &Attempt| attempt.take_over(stored, &()))?;
+        uploaded.sent_bytes += self.sink.sent_bytes();
+        Ok(uploaded)
+    }
+
+    /// Signs the version and keeps it on this disk. Abandoned numbers are cancelled only now,
+    /// when this upload has claimed what it needs of their blocks.
+    fn sign(&self, mut upload: Upload, view: &View) -> Result<Block> {
+        if_writable(cancel_abandoned(self.numbering, view))?;
+        let name: Vec<u8> = upload.name.clone();
+        let with_counter = |last_here: u64| {
+            if let Counter::Next = self.counter {
+                let last = last_here.max(self.catalog.local().last_counter(&name));
+                upload.counter = upload.counter.max(last.saturating_add(1));
+            }
+            upload
+        };
+        self.numbering
+            .finish(&self.running, &view.index, &name, with_counter)
+    }
+
+    /// Stores `record` with whatever else waits in the outbox, and says on how many nodes.
+    fn send(&self, record: &Block) -> Result<usize> {
+        let outbox = if_writable(self.numbering.outbox(&self.catalog.local()))?;
+        // Another process may have sent it meanwhile, but with a minimum of its own.
+        let others = outbox.sendable.iter().filter(|block| *block != record);
+        let records = others.chain([record]).cloned().collect();
+        let copies = self.catalog.put(records, self.options.min_copies)?;
+        if_writable(self.numbering.sent(&outbox))?;
+        Ok(copies)
+    }
+
+    /// Whoever voids a number first tells every holder of the catalog and then reads it. So
+    /// either they have seen this version, or their record shows now.
+    fn confirm(&self, name: &[u8], record: &Block, record_copies: usize) -> Result<Uploaded> {
+        let index = self.catalog.sync()?.index;
+        let history = index.history(self.running.device);
+        if history.is_spoiled(self.running.number, Some(record.id())) {
+            self.catalog.decree([Entry::Removed(vec![record.id()])])?;
+            return Err(Error::Superseded);
+        }
+        let mut earlier: Vec<Version> = index.versions_of(name);
+        let version = match earlier.iter().position(|it| it.id() == record.id()) {
+            Some(at) => earlier.drain(at..).next(),
+            None => index.recorded(name, record.id()),
+        };
+        let version = version.ok_or(Error::Superseded)?;
+        let series = version.series();
+        let of_source = earlier.iter().rfind(|it| it.series() == series);
+        let block_copies = self.sink.copies().unwrap_or(record_copies);
+        Ok(Uploaded {
+            shrunk_from: of_source.filter(|it| version.is_shrunk_from(it)).cloned(),
+            previous: earlier.into_iter().rfind(|it| it.host() == version.host()),
+            is_first: index.version_records() == 1,
+            version,
+            sent_bytes: self.sink.sent_bytes(),
+            copies: block_copies.min(record_copies),
+            shortage: self.sink.shortage(),
+            problems: Problems::default(),
+        })
+    }
+}
+
+/// Finishes the numbers that this home's dead processes left behind.
+pub(super) fn settle(catalog: &Catalog, numbering: &Numbering, view: View) -> Result<()> {
+    cancel_abandoned(numbering, &view)?;
+    let outbox = numbering.outbox(&view.index)?;
+    drop(view);
+    catalog.put(outbox.sendable.clone(), None)?;
+    numbering.sent(&outbox)
+}
+
+/// A home in a reverted disk snapshot believes numbers open that it went on to finish. Only the
+/// catalog can show that, so nothing is cancelled while the catalog may lack a record.
+fn cancel_abandoned(numbering: &Numbering, view: &View) -> Result<()> {
+    if view.stale {
+        return Ok(());
+    }
+    numbering.cancel_abandoned(&view.index)
+}
+
+/// For a step of the device's bookkeeping that a later command makes up for.
+pub(super) fn if_writable<T: Default>(step: Result<T>) -> Result<T> {
+    match step {
+        Err(cause) if cause.is_local_io() => {
+            tracing::debug!(%cause, "the device's files are left as they are");
+            Ok(T::default())
+        }
+        done => done,
+    }
+}
