@@ -1,12 +1,13 @@
 //! `dhtfs key export` and `dhtfs key import`.
 
-use std::fs::File;
+use std::fs::{self, File};
+use std::io::ErrorKind::{InvalidInput, Unsupported};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use dhtfs_chord::{Address, Member};
 use dhtfs_client::Error;
-use dhtfs_client::internal::{Membership, RecoveryKit, decode_text};
+use dhtfs_client::internal::{Membership, RecoveryKit, Replaced, decode_text};
 use dhtfs_node::{Settings, parse_address};
 use dhtfs_rpc::{CallError, Dialer, Request, Response};
 use serde_json::json;
@@ -15,6 +16,8 @@ use tempfile::NamedTempFile;
 use crate::context::Context;
 use crate::describe::{counted, shown, with_text};
 use crate::failure::{Exit, Failure};
+use crate::files::Files;
+use crate::home::DEFAULT_COPIES;
 use crate::passphrase;
 use crate::session::Session;
 
@@ -36,7 +39,7 @@ enum Action {
     Export {
         /// Where to write it
         file: PathBuf,
-        /// Replace an existing file
+        /// Replace an existing file, unless it is another owner's kit
         #[arg(long)]
         overwrite: bool,
     },
@@ -61,14 +64,40 @@ fn export(path: &Path, overwrite: bool, context: &Context) -> Result<(), Failure
     if !overwrite && path.symlink_metadata().is_ok() {
         return Err(Error::Exists { path: path.into() }.into());
     }
+    let (home, output) = (context.home.root(), context.output);
+    let is_new = !RecoveryKit::has_owner(home)?;
+    let old = if path.is_file() {
+        read(path)?
+    } else {
+        String::new()
+    };
+    if is_new && RecoveryKit::is_in(&old) {
+        return Err(Failure::other(format!(
+            "{path:?} is a recovery kit, and is kept: the owner of {home:?} would be new, so its \
+             kit would restore nothing; give the --home that has your backups, or use this kit \
+             with `dhtfs key import`"
+        )));
+    }
     let passphrase = passphrase::obtain(true)?;
-    let members = members(context)?;
+    let (members, has_versions) = survey(context)?;
     let nodes = members.len() as u64;
-    let kit = RecoveryKit::gather(context.home.root(), members)?;
+    let kit = RecoveryKit::gather(home, members)?;
+    if let Some(loss) = loss(kit.would_replace(&old, &passphrase)?, has_versions) {
+        return Err(Failure::other(format!(
+            "{path:?} is kept, since it is {loss}; check that {home:?} is the home you mean, and \
+             export to another file, or delete that one yourself"
+        )));
+    }
     write(path, &kit.seal(&passphrase)?, overwrite)
         .map_err(|cause| Error::io("write", path, cause))?;
 
-    let output = context.output;
+    if is_new || has_versions == Some(false) {
+        let state = if is_new { "is new" } else { "is new or unused" };
+        output.warn(format!(
+            "the owner of {home:?} {state} and has nothing stored, so this kit restores only what \
+             this home uploads from now on; for earlier backups, give the --home that made them"
+        ));
+    }
     let authority = if kit.has_authority() {
         " and the key that admits members"
     } else {
@@ -81,7 +110,7 @@ fn export(path: &Path, overwrite: bool, context: &Context) -> Result<(), Failure
     ));
     match output.is_json {
         true => output.json(&with_text(
-            json!({ "nodes": nodes, "authority": kit.has_authority() }),
+            json!({ "nodes": nodes, "authority": kit.has_authority(), "new_owner": is_new }),
             "path",
             path,
         )),
@@ -89,16 +118,39 @@ fn export(path: &Path, overwrite: bool, context: &Context) -> Result<(), Failure
     }
 }
 
-/// A kit is most wanted when things go wrong, so a ring that is down does not prevent one.
-fn members(context: &Context) -> Result<Vec<Member>, Failure> {
-    match Session::open_or_found(context) {
-        Ok(session) => Ok(session.ring().members()),
-        Err(failure) if failure.exit == Exit::Unavailable => {
+/// What replacing a file would lose, if that may be the only way to some backups.
+fn loss(replaced: Replaced, has_versions: Option<bool>) -> Option<&'static str> {
+    match replaced {
+        Replaced::OtherFile | Replaced::OwnKit => None,
+        Replaced::Damaged if has_versions == Some(true) => None,
+        Replaced::Damaged => Some("a damaged kit that may be mended, and may be another owner's"),
+        Replaced::KitWithAuthority => {
+            Some("a kit with the key that admits members, which this home does not have")
+        }
+        Replaced::OtherOwner => Some("the recovery kit of another owner"),
+        Replaced::Unknown => {
+            Some("a recovery kit that this passphrase does not open, and may be another owner's")
+        }
+    }
+}
+
+/// The ring's nodes, and whether the owner has any version, if the ring can say. A kit is most
+/// wanted when things go wrong, so neither a ring that is down nor a failed store prevents one.
+fn survey(context: &Context) -> Result<(Vec<Member>, Option<bool>), Failure> {
+    context.home.credentials_or_found(DEFAULT_COPIES)?;
+    match Session::open(context) {
+        Ok(session) => {
+            let files = Files::new(context, session);
+            let has_versions = files.versions(None).ok().map(|all| !all.is_empty());
+            Ok((files.session.ring().members(), has_versions))
+        }
+        Err(failure) if matches!(failure.exit, Exit::Unavailable | Exit::Other) => {
+            let peers = context.home.peers()?;
             context.output.warn(format!(
                 "the kit gets the addresses last known: {}",
                 failure.message
             ));
-            context.home.peers()
+            Ok((peers, None))
         }
         Err(failure) => Err(failure),
     }
@@ -114,18 +166,42 @@ fn write(path: &Path, text: &str, overwrite: bool) -> io::Result<()> {
     let mut file = NamedTempFile::new_in(directory)?;
     file.write_all(text.as_bytes())?;
     file.as_file().sync_all()?;
-    match overwrite {
-        true => file.persist(&path)?,
-        false => file.persist_noclobber(&path)?,
-    };
-    File::open(directory)?.sync_all()
+    if overwrite {
+        file.persist(&path)?;
+    } else {
+        persist_new(file, &path)?;
+    }
+    match File::open(directory)?.sync_all() {
+        // Some file systems cannot sync a directory.
+        Err(cause) if matches!(cause.kind(), InvalidInput | Unsupported) => Ok(()),
+        synced => synced,
+    }
 }
 
-fn import(path: &Path, peer: Option<Address>, context: &Context) -> Result<(), Failure> {
+/// Gives `file` the name `path`, which must be free.
+fn persist_new(file: NamedTempFile, path: &Path) -> io::Result<()> {
+    let Err(failed) = file.persist_noclobber(path) else {
+        return Ok(());
+    };
+    // FAT, exFAT and others under FUSE have neither hard links nor a rename that refuses to
+    // replace. There, an empty file takes the name first.
+    File::create_new(path)?;
+    failed.file.persist(path).map(drop).map_err(|failed| {
+        let _ = fs::remove_file(path);
+        failed.error
+    })
+}
+
+/// The text of a file that may hold a kit.
+fn read(path: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_KIT_BYTES).read_to_end(&mut bytes));
     read.map_err(|cause| Error::io("read", path, cause))?;
-    let mut kit = RecoveryKit::open(&decode_text(&bytes), || passphrase::obtain(false))?;
+    Ok(decode_text(&bytes))
+}
+
+fn import(path: &Path, peer: Option<Address>, context: &Context) -> Result<(), Failure> {
+    let mut kit = RecoveryKit::open(&read(path)?, || passphrase::obtain(false))?;
     if let Some(peer) = peer {
         kit.add_members(context.runtime.block_on(members_at(peer, &kit))?);
     }
