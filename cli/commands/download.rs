@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use crate::context::Context;
-use crate::describe::{counted, problems_json, shown, size, unless_problems, with_text};
+use crate::describe::{counted, label, problems_json, shown, size, unless_problems, with_text};
 use crate::failure::Failure;
 use crate::files::{Files, parse_rate};
 use crate::progress::Bar;
@@ -23,7 +23,7 @@ pub struct Args {
     source: OsString,
     /// What the file or directory is to become [default: its name]
     dest: Option<PathBuf>,
-    /// Replace existing files
+    /// Replace existing files that differ, and give existing directories their stored metadata
     #[arg(long)]
     overwrite: bool,
     /// Fetch at most this much a second, such as 2M
@@ -52,23 +52,34 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         0 => String::new(),
         unchanged => format!(", {unchanged} there already"),
     };
+    let origin = selection.version().map_or_else(String::new, |version| {
+        let (title, host) = (shown(version.title()), shown(version.host()));
+        format!(" from {title} (host {host})")
+    });
     output.note(format!(
-        "restored {}: {count}, {bytes}{unchanged}",
+        "restored {}{origin}: {count}, {bytes}{unchanged}",
         shown(&destination)
     ));
     if output.is_json {
-        let object = json!({
+        let mut object = json!({
             "files": restored.files,
             "bytes": restored.bytes,
             "unchanged": restored.unchanged,
             "skipped": restored.problems.count,
+            "inexact": restored.inexact,
             "problems": problems_json(&restored.problems),
         });
+        if let Some(version) = selection.version() {
+            object["version"] = label(version);
+            object = with_text(object, "name", version.name());
+            object = with_text(object, "host", version.host());
+        }
         output.json(&with_text(object, "path", &destination))?;
     }
-    unless_problems(
-        restored.problems.count,
-        restored.problems.unavailable,
-        "restored",
-    )
+    let done = if restored.inexact == 0 {
+        "restored"
+    } else {
+        "restored exactly"
+    };
+    unless_problems(restored.problems.count, restored.problems.unavailable, done)
 }

@@ -1,20 +1,19 @@
 //! Makes finished entries durable, many with one sync, and then gives them their names. So not
 //! even a power cut leaves a name on a file that is not whole.
 
-use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
+use std::os::fd::OwnedFd;
+use std::sync::mpsc;
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, RenameFlags, fsync, renameat, renameat_with, statat, syncfs};
+use rustix::fs::{AtFlags, RenameFlags, renameat, renameat_with, statat, syncfs};
 use rustix::io::Errno;
 
-use super::attributes::{self, Target};
-use super::{Job, partial};
+use super::attributes::Flaws;
+use super::directory::Finish;
+use super::{COMMIT_BATCH_BYTES, Job, file_system, names, partial};
 use crate::error::{Error, Result};
 use crate::tree::cursor::Cursor;
-use crate::tree::metadata::Metadata;
 use crate::tree::queue::Consumer;
 
 /// How long finished entries gather before a sync.
@@ -22,25 +21,39 @@ const LINGER: Duration = Duration::from_millis(500);
 
 pub(super) enum Finished {
     Enter(Vec<u8>),
-    /// The directory gets its metadata last, since filling it needs access and changes its time.
-    Leave(Metadata),
-    /// A whole entry under its temporary name; with `file`, one that needs a sync of its own.
-    Entry {
-        name: Vec<u8>,
-        temporary: Vec<u8>,
-        size: u64,
-        file: Option<Arc<File>>,
+    Leave {
+        finish: Finish,
+        needs_own_sync: bool,
     },
+    Entry(Ready),
+    /// Ends the batch at once. The sender is dropped when all before it have their names.
+    Barrier(mpsc::Sender<()>),
+}
+
+/// A whole entry under its temporary name.
+pub(super) struct Ready {
+    pub name: Vec<u8>,
+    pub temporary: Vec<u8>,
+    pub size: u64,
+    /// The planner found an entry of this very name, and means it to go.
+    pub replaces: bool,
+    pub flaws: Flaws,
+}
+
+impl Ready {
+    pub fn heap_bytes(&self) -> usize {
+        self.name.len() + self.temporary.len() + self.flaws.iter().map(String::len).sum::<usize>()
+    }
 }
 
 impl Finished {
-    pub fn heap_bytes(&self) -> usize {
+    /// What it counts for in a queue.
+    pub fn queued_bytes(&self) -> usize {
         match self {
             Self::Enter(name) => name.len(),
-            Self::Leave(metadata) => metadata.heap_bytes(),
-            Self::Entry {
-                name, temporary, ..
-            } => name.len() + temporary.len(),
+            Self::Leave { finish, .. } => finish.heap_bytes(),
+            Self::Entry(ready) => ready.heap_bytes(),
+            Self::Barrier(_) => COMMIT_BATCH_BYTES,
         }
     }
 }
@@ -55,41 +68,41 @@ pub(super) fn run(
     while let Some(batch) = finished.pop_all(LINGER) {
         if batch
             .iter()
-            .any(|finished| matches!(finished, Finished::Entry { .. }))
+            .any(|finished| matches!(finished, Finished::Entry(_)))
         {
             sync(job).map_err(|error| Error::io("sync", cursor.path(b""), error))?;
         }
         for finished in batch {
             match finished {
                 Finished::Enter(name) => cursor.enter(&name),
-                Finished::Leave(metadata) => {
-                    match cursor.directory() {
-                        Ok(open) => {
-                            let target = Target::Directory(open.as_fd());
-                            attributes::apply(target, &metadata, &mut cursor, b"", job);
+                Finished::Leave {
+                    finish,
+                    needs_own_sync,
+                } => {
+                    let finished = cursor.directory().and_then(|open| {
+                        let flaws = finish.apply(&open);
+                        if needs_own_sync {
+                            file_system::sync(&open)?;
                         }
+                        Ok(flaws)
+                    });
+                    match finished {
+                        Ok(flaws) => job.flawed(&mut cursor, b"", flaws),
                         Err(error) => job.unwritable(cursor.path(b""), error)?,
                     }
                     cursor.leave();
                 }
-                Finished::Entry {
-                    name,
-                    temporary,
-                    size,
-                    file,
-                } => {
-                    let published = cursor.directory().and_then(|parent| {
-                        tolerate_no_sync(file.as_ref().map_or(Ok(()), fsync))
-                            .and_then(|()| Ok(rename(&parent, &temporary, &name, job.overwrite)?))
-                            .inspect_err(|_| partial::remove(&parent, &temporary))
-                    });
+                Finished::Entry(ready) => {
+                    let published = (cursor.directory()).and_then(|at| publish(&at, &ready, job));
                     if let Err(error) = published {
-                        job.unwritable(cursor.path(&name), error)?;
+                        job.unwritable(cursor.path(&ready.name), error)?;
                         continue;
                     }
-                    (files, bytes) = (files + 1, bytes.saturating_add(size));
-                    cursor.with_paths(&name, |path, _| job.reporter.progress.file_done(path));
+                    job.flawed(&mut cursor, &ready.name, ready.flaws);
+                    (files, bytes) = (files + 1, bytes.saturating_add(ready.size));
+                    cursor.with_paths(&ready.name, |path, _| job.reporter.progress.file_done(path));
                 }
+                Finished::Barrier(waiter) => drop(waiter),
             }
         }
     }
@@ -101,19 +114,24 @@ pub(super) fn sync(job: &Job) -> io::Result<()> {
     let directories: Vec<_> = job.devices.lock().values().cloned().collect();
     directories
         .iter()
-        .try_for_each(|directory| tolerate_no_sync(syncfs(directory)))
+        .try_for_each(|directory| file_system::tolerate_no_sync(syncfs(directory)))
 }
 
-/// Some file systems have no such operation, and nothing more can be done on them.
-pub(super) fn tolerate_no_sync(result: Result<(), Errno>) -> io::Result<()> {
-    match result {
-        Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => Ok(()),
-        result => Ok(result?),
+/// Gives an entry its name. The temporary name goes, whether that works or not.
+fn publish(parent: &OwnedFd, ready: &Ready, job: &Job) -> io::Result<()> {
+    let renamed = rename(parent, &ready.temporary, &ready.name, ready.replaces);
+    // Renaming one name of a file onto another of its names succeeds, and leaves both.
+    if renamed.is_err() || ready.replaces {
+        partial::remove(parent, &ready.temporary);
+    }
+    match renamed {
+        Err(Errno::EXIST) if !job.is_single => Err(names::collision()),
+        renamed => Ok(renamed?),
     }
 }
 
-fn rename(parent: &OwnedFd, from: &[u8], to: &[u8], overwrite: bool) -> Result<(), Errno> {
-    if !overwrite {
+fn rename(parent: &OwnedFd, from: &[u8], to: &[u8], replaces: bool) -> Result<(), Errno> {
+    if !replaces {
         match renameat_with(parent, from, parent, to, RenameFlags::NOREPLACE) {
             // The file system does not know the flag, so we look first.
             Err(Errno::INVAL | Errno::NOSYS) => {}

@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 
 use rustix::fs::{self, FileType, Mode, Stat};
 
-use crate::tree::entry::{Content, Node};
+use crate::tree::entry::Content;
 use crate::tree::metadata::Timestamp;
 
 /// Makes a symbolic link, pipe, socket or device.
@@ -36,21 +36,22 @@ fn node_type(content: &Content) -> (FileType, u64) {
     }
 }
 
-/// Whether the existing entry is what an earlier restore of `node` would have left.
-pub(super) fn is_same(parent: &OwnedFd, name: &[u8], stat: &Stat, node: &Node) -> bool {
-    let (kind, device) = node_type(&node.content);
+/// Whether the existing entry has the kind of `content`, and its size, target or device number.
+pub(super) fn has_shape(parent: &OwnedFd, name: &[u8], stat: &Stat, content: &Content) -> bool {
+    let (kind, device) = node_type(content);
     kind == kind_of(stat)
-        && match &node.content {
-            Content::File(file) => {
-                let wanted = node.metadata.as_ref().map(|metadata| metadata.mtime);
-                stat.st_size as u64 == file.size()
-                    && wanted.is_some_and(|wanted| is_kept_as(wanted, Timestamp::modified(stat)))
-            }
+        && match content {
+            Content::File(file) => stat.st_size as u64 == file.size(),
             Content::Symlink(target) => {
                 fs::readlinkat(parent, name, []).is_ok_and(|found| found.as_bytes() == target)
             }
             _ => stat.st_rdev == device,
         }
+}
+
+/// Whether the entry was last modified at `wanted`, as precisely as its file system can say.
+pub(super) fn has_time(stat: &Stat, wanted: Timestamp) -> bool {
+    is_kept_as(wanted, Timestamp::modified(stat))
 }
 
 /// Whether `found` is `wanted` as some file system keeps it. Many round times down.

@@ -8,7 +8,7 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 
 use data_encoding::HEXLOWER;
-use rustix::fs::{AtFlags, Dir, Mode, linkat, mkdirat, statat, unlinkat};
+use rustix::fs::{AtFlags, Dir, Mode, Stat, linkat, mkdirat, statat, unlinkat};
 
 use super::partial::Naming;
 use crate::tree::cursor::open_directory;
@@ -49,17 +49,16 @@ impl Links {
         links
     }
 
-    pub fn contains(&self, key: Key) -> bool {
-        self.table()
-            .is_ok_and(|table| statat(table, key.name(), AtFlags::SYMLINK_NOFOLLOW).is_ok())
+    /// The file that has been noted for `key`.
+    pub fn find(&self, key: Key) -> Option<Stat> {
+        let table = self.table.get()?.as_ref()?;
+        statat(table, key.name(), AtFlags::SYMLINK_NOFOLLOW).ok()
     }
 
-    /// Notes `name` as the file for `key`, unless there is one. Where the file system has no
-    /// hard links this does nothing, and the other names become copies.
-    pub fn insert(&self, key: Key, parent: &OwnedFd, name: &[u8]) {
-        if let Ok(table) = self.table() {
-            let _ = linkat(parent, name, table, key.name(), AtFlags::empty());
-        }
+    /// Notes `name` as the file for `key`. Fails where the file system has no hard links.
+    pub fn insert(&self, key: Key, parent: &OwnedFd, name: &[u8]) -> io::Result<()> {
+        let table = self.table()?;
+        Ok(linkat(parent, name, table, key.name(), AtFlags::empty())?)
     }
 
     pub fn link(&self, key: Key, parent: &OwnedFd, name: &[u8]) -> io::Result<()> {

@@ -4,35 +4,43 @@
 //! starts fetches, the writer fills files under temporary names, and the committer syncs them in
 //! batches and only then gives them their names.
 
+pub(super) mod acl;
 mod attributes;
 mod commit;
+mod directory;
+mod file_system;
 mod inode;
 mod links;
+mod names;
 mod partial;
 mod plan;
+mod target;
 mod write;
 
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
 use std::fs::DirBuilder;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::AtomicU64;
 use std::{io, thread};
 
 use parking_lot::Mutex;
-use rustix::fs::{OFlags, fstat, fstatvfs, fsync};
+use rustix::fs::{OFlags, fstatvfs};
 
-use self::attributes::Target;
+use self::attributes::Flaws;
+use self::directory::Finish;
+use self::file_system::FileSystem;
 use self::links::Links;
 use self::partial::Lock;
 pub(super) use self::partial::Naming;
 use self::plan::Planner;
+use self::target::Target;
 use super::cursor::{Cursor, open_top};
-use super::entry::{Content, Entry, Node};
+use super::entry::{Content, Node};
+use super::metadata::Metadata;
 use super::problems::{Problems, Reporter};
 use super::queue::{queue, spawn};
 use crate::blocks::{BlockSource, Progress};
@@ -44,11 +52,16 @@ const COMMIT_BATCH_BYTES: usize = 6 << 20;
 /// A tree is refused at once if it is this many times what the destination could hold when
 /// empty. The margin is for compression, hard links and file systems mounted below.
 const HOPELESS_FACTOR: u64 = 8;
+/// The length of [`Problems::first`].
+const MAX_LISTED: usize = 1000;
+
+const KEPT: &str = "it was there already, and only --overwrite changes it";
 
 /// How to treat what is already at the destination.
 #[derive(Clone, Debug, Default)]
 pub struct RestoreOptions {
-    /// Replace existing entries, except directories that hold anything.
+    /// Make existing entries equal to the stored ones. A directory that holds anything is never
+    /// removed.
     pub overwrite: bool,
 }
 
@@ -60,8 +73,10 @@ pub struct Restored {
     pub files: u64,
     /// The sizes of the files among them.
     pub bytes: u64,
-    /// The entries that were already there with the right kind, size and time.
+    /// The entries that were already there with the right content.
     pub unchanged: u64,
+    /// How many of the problems are entries that are there and whole, but lack some metadata.
+    pub inexact: u64,
     /// What was not restored, or not in full.
     pub problems: Problems,
 }
@@ -70,6 +85,8 @@ pub struct Restored {
 struct Job<'a> {
     reporter: Reporter<'a>,
     overwrite: bool,
+    /// What is restored is one entry, not a tree.
+    is_single: bool,
     naming: Naming,
     links: Links,
     /// On the top directory, or on a single file under its temporary name.
@@ -78,7 +95,9 @@ struct Job<'a> {
     devices: Mutex<BTreeMap<u64, Arc<OwnedFd>>>,
     /// The serial number of a file that the writer gave up, so that no more of it is fetched.
     abandoned: AtomicU64,
-    attribute_warnings: AtomicU32,
+    /// The entries with flawed metadata. A destination that cannot keep modes flaws them all, so
+    /// they are kept apart, and listed after those that are missing.
+    inexact: Mutex<Problems>,
 }
 
 impl Job<'_> {
@@ -89,6 +108,59 @@ impl Job<'_> {
             _ => Error::io("write", path, error),
         })
     }
+
+    /// Lists the entry `name` as inexact, if it has any `flaws`.
+    fn flawed(&self, cursor: &mut Cursor, name: &[u8], flaws: Flaws) {
+        if flaws.is_empty() {
+            return;
+        }
+        let error = inexact(cursor.path(name), &flaws);
+        self.reporter.progress.warning(&error);
+        let mut inexact = self.inexact.lock();
+        inexact.count += 1;
+        if inexact.first.len() < MAX_LISTED {
+            inexact.first.push(error);
+        }
+    }
+
+    /// Lists the entry `name` as inexact, if it was there before and has `differences`.
+    fn kept(&self, cursor: &mut Cursor, name: &[u8], mut differences: Flaws) {
+        if !differences.is_empty() {
+            differences.push(KEPT.into());
+        }
+        self.flawed(cursor, name, differences);
+    }
+
+    /// Readies the top directory of a tree, which was there before, to be filled.
+    ///
+    /// The user chose it, so it need not be like the stored one. It is a problem only if it lays
+    /// open what that one kept private.
+    fn reuse_top(&self, cursor: &mut Cursor, metadata: &Metadata) -> io::Result<Finish> {
+        let top = cursor.directory()?;
+        let target = Target::Open(top.as_fd());
+        let found = target.stat()?;
+        let mut differences = match directory::reuse(target, &found, metadata, self.overwrite) {
+            Ok(finish) => return Ok(finish),
+            Err(differences) => differences,
+        };
+        if directory::admits_more(target, &found, metadata) {
+            differences.insert(
+                0,
+                "it lets in users whom the stored directory kept out".into(),
+            );
+            self.kept(cursor, b"", differences);
+        } else {
+            differences.push(KEPT.into());
+            let warning = inexact(cursor.path(b""), &differences);
+            self.reporter.progress.warning(&warning);
+        }
+        Ok(Finish::Nothing)
+    }
+}
+
+fn inexact(path: PathBuf, flaws: &[String]) -> Error {
+    let cause = io::Error::other(flaws.join("; "));
+    Error::io("restore the metadata of", path, cause)
 }
 
 /// Makes `destination` the file or directory `node`.
@@ -104,10 +176,7 @@ pub fn restore(
 ) -> Result<Restored> {
     let unwritable = |error| Error::io("write", destination, error);
     let is_tree = matches!(node.content, Content::Directory(_));
-    let top_metadata = node
-        .metadata
-        .as_ref()
-        .filter(|_| options.overwrite || !holds_more(source, node, destination));
+    let mut is_new = false;
     let (top, lock, shown, name, reporter) = if is_tree {
         let nearest = destination
             .ancestors()
@@ -115,7 +184,9 @@ pub fn restore(
         nearest.map_or(Ok(()), |nearest| {
             check_fit(&nearest, node.content.totals(), destination)
         })?;
-        let (top, lock) = open_tree(destination, top_metadata.is_some(), options)?;
+        is_new = make_top(destination, node.metadata.is_some(), options)?;
+        let top = open_top(destination, OFlags::RDONLY).map_err(unwritable)?;
+        let lock = Lock::take(&top, destination)?;
         (top, Some(lock), destination, None, Reporter::new(progress))
     } else {
         let (parent, name) = split_file_path(destination, options)?;
@@ -131,25 +202,38 @@ pub fn restore(
     };
     progress.add_total(node.content.size());
 
-    let device = fstat(&top)
-        .map_err(|error| unwritable(error.into()))?
-        .st_dev;
+    let file_system = Arc::new(FileSystem::of(&top).map_err(unwritable)?);
+    let device = file_system.device;
     let naming = Naming::new(&node.content);
     let job = Job {
         reporter,
         overwrite: options.overwrite,
+        is_single: !is_tree,
         links: Links::new(top.clone(), device, &naming),
         naming,
         lock: Mutex::new(lock),
         devices: Mutex::new(is_tree.then(|| (device, top.clone())).into_iter().collect()),
         abandoned: AtomicU64::new(0),
-        attribute_warnings: AtomicU32::new(0),
+        inexact: Mutex::default(),
     };
     let cursor = || Cursor::new(top.clone(), shown);
+    let finish = match node.metadata.as_ref().filter(|_| is_tree) {
+        None => Finish::Nothing,
+        Some(metadata) if is_new => {
+            directory::prepare_new(&top);
+            Finish::Metadata(metadata.clone())
+        }
+        Some(metadata) => job.reuse_top(&mut cursor(), metadata).map_err(unwritable)?,
+    };
+    if is_tree {
+        let access = rustix::fs::Access::WRITE_OK;
+        rustix::fs::accessat(&top, ".", access, rustix::fs::AtFlags::empty())
+            .map_err(|error| unwritable(error.into()))?;
+    }
     let counts: Result<_> = thread::scope(|scope| {
         let (orders, ordered) = queue(READ_AHEAD_BYTES);
         let (finished, to_commit) = queue(COMMIT_BATCH_BYTES);
-        let planner = Planner::new(source, &node.content, cursor(), device, orders, &job);
+        let planner = Planner::new(source, &node.content, cursor(), file_system, orders, &job);
         let planning = spawn(scope, "plan", move || planner.run(node, name))?;
         let committing = spawn(scope, "commit", || commit::run(cursor(), to_commit, &job))?;
         let written = write::run(cursor(), ordered, finished, &job);
@@ -161,51 +245,28 @@ pub fn restore(
     let ((files, bytes), (), unchanged) = counts?;
 
     if is_tree {
-        if let Some(metadata) = top_metadata {
-            attributes::apply(
-                Target::Directory(top.as_fd()),
-                metadata,
-                &mut cursor(),
-                b"",
-                &job,
-            );
-        }
+        job.flawed(&mut cursor(), b"", finish.apply(&top));
         commit::sync(&job).map_err(unwritable)?;
-    } else if let Ok(parent) = open_top(shown, OFlags::RDONLY) {
-        commit::tolerate_no_sync(fsync(parent)).map_err(unwritable)?;
     }
+    if let Ok(directory) = open_top(shown, OFlags::RDONLY) {
+        file_system::sync(directory).map_err(unwritable)?;
+    }
+    let mut problems = job.reporter.into_problems();
+    let inexact = job.inexact.into_inner();
+    problems.count += inexact.count;
+    problems.first.extend(inexact.first);
+    problems.first.truncate(MAX_LISTED);
     Ok(Restored {
         files,
         bytes,
         unchanged,
-        problems: job.reporter.into_problems(),
+        inexact: inexact.count,
+        problems,
     })
 }
 
-/// Whether `destination` is a directory with entries that the tree `node` lacks. It is then not
-/// just an unfinished copy, and the tree's mode could lay those entries open.
-fn holds_more(source: &dyn BlockSource, node: &Node, destination: &Path) -> bool {
-    let (Content::Directory(tree), Ok(present)) = (&node.content, destination.read_dir()) else {
-        return false;
-    };
-    let names = present.flatten().map(|entry| entry.file_name());
-    let present = names
-        .filter(|name| !name.as_bytes().starts_with(b".dhtfs-"))
-        .count();
-    let is_present = |entry: &Entry| {
-        let path = destination.join(OsStr::from_bytes(&entry.name));
-        !entry.name.starts_with(b".dhtfs-") && path.symlink_metadata().is_ok()
-    };
-    let shared = super::list(source, tree).flatten().filter(is_present);
-    shared.take(present).count() < present
-}
-
-/// Makes or opens the top directory, and locks it against another restore.
-fn open_tree(
-    destination: &Path,
-    gets_metadata: bool,
-    options: &RestoreOptions,
-) -> Result<(Arc<OwnedFd>, Lock)> {
+/// Makes the top directory of a tree unless it is there, and says whether it is new.
+fn make_top(destination: &Path, gets_metadata: bool, options: &RestoreOptions) -> Result<bool> {
     let unwritable = |error| Error::io("write", destination, error);
     if destination.symlink_metadata().is_ok() && !destination.is_dir() {
         if !options.overwrite {
@@ -216,26 +277,23 @@ fn open_tree(
         refuse_special(destination)?;
         std::fs::remove_file(destination).map_err(unwritable)?;
     }
-    if !destination.is_dir() {
-        destination
-            .parent()
-            .map_or(Ok(()), std::fs::create_dir_all)
-            .map_err(unwritable)?;
-        let mode = if gets_metadata { 0o700 } else { 0o777 };
-        DirBuilder::new()
-            .mode(mode)
-            .create(destination)
-            .map_err(unwritable)?;
+    if destination.is_dir() {
+        return Ok(false);
     }
-    let top = open_top(destination, OFlags::RDONLY).map_err(unwritable)?;
-    let lock = Lock::take(&top, destination)?;
-    if gets_metadata {
-        attributes::prepare_directory(&top);
-    }
-    let access = rustix::fs::Access::WRITE_OK;
-    rustix::fs::accessat(&top, ".", access, rustix::fs::AtFlags::empty())
-        .map_err(|error| unwritable(error.into()))?;
-    Ok((top, lock))
+    destination
+        .parent()
+        .map_or(Ok(()), std::fs::create_dir_all)
+        .map_err(unwritable)?;
+    let mode = if gets_metadata {
+        directory::UNFINISHED_MODE
+    } else {
+        0o777
+    };
+    DirBuilder::new()
+        .mode(mode)
+        .create(destination)
+        .map_err(unwritable)?;
+    Ok(true)
 }
 
 fn split_file_path<'a>(path: &'a Path, options: &RestoreOptions) -> Result<(&'a Path, &'a [u8])> {

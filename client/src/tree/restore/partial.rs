@@ -57,6 +57,16 @@ pub(super) fn create(parent: &OwnedFd, temporary: &[u8], has_mode: bool) -> io::
     Ok(fs::openat(parent, temporary, flags, mode)?.into())
 }
 
+/// Opens a file that [`create`] made, unless somebody has put another in its place since.
+pub(super) fn reopen(parent: &OwnedFd, temporary: &[u8], inode: Option<u64>) -> io::Result<File> {
+    let file = open_file(parent, temporary, OFlags::WRONLY)?;
+    let found = file.metadata()?;
+    if !found.is_file() || found.len() > 0 || inode.is_some_and(|inode| inode != found.ino()) {
+        return Err(io::Error::other("its temporary file was replaced"));
+    }
+    Ok(file)
+}
+
 /// Removes a temporary name. If it stays, whatever next needs the name reports that.
 pub(super) fn remove(parent: &OwnedFd, temporary: &[u8]) {
     let _ = fs::unlinkat(parent, temporary, AtFlags::empty());
@@ -156,7 +166,8 @@ impl Salvage {
     }
 }
 
-fn read_matching(file: &File, offset: u64, extent: &Extent) -> Option<Vec<u8>> {
+/// The bytes of `file` at `offset`, if they are those of `extent`.
+pub(super) fn read_matching(file: &File, offset: u64, extent: &Extent) -> Option<Vec<u8>> {
     let read = |length| {
         let mut bytes = vec![0; length];
         file.read_exact_at(&mut bytes, offset).ok().map(|()| bytes)

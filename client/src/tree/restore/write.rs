@@ -5,15 +5,15 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, mpsc};
 
 use rustix::fs::{Advice, fadvise};
 
-use super::attributes::{self, Target};
-use super::commit::Finished;
+use super::commit::{Finished, Ready};
 use super::links::Key;
-use super::{Job, partial};
+use super::target::Target;
+use super::{Job, attributes, file_system, partial};
 use crate::blocks::Pending;
 use crate::content::is_zero;
 use crate::content::seal::BlockRef;
@@ -34,9 +34,7 @@ pub(super) enum Order {
     /// Another name for a file that came earlier.
     Link {
         key: Key,
-        name: Vec<u8>,
-        temporary: Vec<u8>,
-        size: u64,
+        ready: Ready,
     },
     /// Starts a file, which `Close` or `Fail` ends.
     Open(Box<Unfinished>),
@@ -55,16 +53,24 @@ pub(super) enum Order {
 
 pub(super) struct Unfinished {
     pub serial: u64,
-    pub name: Vec<u8>,
-    pub temporary: Vec<u8>,
-    pub size: u64,
+    /// What it will be.
+    pub ready: Ready,
     pub metadata: Option<Metadata>,
     pub key: Option<Key>,
-    /// If the planner has opened it.
-    pub file: Option<Arc<File>>,
+    pub handle: Handle,
     pub is_resumed: bool,
-    /// It is the whole restore, and is synced on its own.
-    pub is_single: bool,
+    /// No `syncfs` will make it durable.
+    pub needs_own_sync: bool,
+}
+
+/// How the writer gets at a temporary file. Few of those that wait for it may hold a descriptor.
+pub(super) enum Handle {
+    Create,
+    /// The planner has made it, to link to it. Not every file system has lasting inode numbers.
+    Reopen {
+        inode: Option<u64>,
+    },
+    Open(Arc<File>),
 }
 
 struct Writer<'a> {
@@ -77,6 +83,8 @@ struct Writer<'a> {
     written_back_to: u64,
     /// Hard-linked files that are not whole.
     failed: HashSet<Key>,
+    /// Files that the committer has yet to replace may still be taking up room.
+    may_free_room: bool,
 }
 
 pub(super) fn run(
@@ -94,6 +102,7 @@ pub(super) fn run(
         written_to: 0,
         written_back_to: 0,
         failed,
+        may_free_room: false,
     };
     while let Some(order) = orders.pop() {
         job.reporter.check_cancelled()?;
@@ -108,24 +117,14 @@ impl Writer<'_> {
             Order::Pass(finished) => {
                 match &finished {
                     Finished::Enter(name) => self.cursor.enter(name),
-                    Finished::Leave(_) => self.cursor.leave(),
-                    Finished::Entry { .. } => {}
+                    Finished::Leave { .. } => self.cursor.leave(),
+                    Finished::Entry(_) | Finished::Barrier(_) => {}
                 }
                 self.finish(finished)
             }
-            Order::Link {
-                key,
-                name,
-                temporary,
-                size,
-            } => match self.link(key, &temporary) {
-                Ok(()) => self.finish(Finished::Entry {
-                    name,
-                    temporary,
-                    size,
-                    file: None,
-                }),
-                Err(error) => self.job.unwritable(self.cursor.path(&name), error),
+            Order::Link { key, ready } => match self.link(key, &ready.temporary) {
+                Ok(()) => self.finish(Finished::Entry(ready)),
+                Err(error) => self.job.unwritable(self.cursor.path(&ready.name), error),
             },
             Order::Open(unfinished) => self.open(unfinished),
             _ if self.current.is_none() => Ok(()),
@@ -154,11 +153,20 @@ impl Writer<'_> {
             .link(key, &*self.cursor.directory()?, temporary)
     }
 
-    fn open(&mut self, mut unfinished: Box<Unfinished>) -> Result<()> {
+    fn open(&mut self, unfinished: Box<Unfinished>) -> Result<()> {
         (self.written_to, self.written_back_to) = (0, 0);
-        let file = unfinished.file.take().map(Ok).unwrap_or_else(|| {
-            let (parent, has_mode) = (self.cursor.directory()?, unfinished.metadata.is_some());
-            partial::create(&parent, &unfinished.temporary, has_mode).map(Arc::new)
+        let Ready {
+            name, temporary, ..
+        } = &unfinished.ready;
+        let file = self.cursor.directory().and_then(|parent| {
+            let create = || partial::create(&parent, temporary, unfinished.metadata.is_some());
+            match &unfinished.handle {
+                Handle::Create => self.retry_with_room(create).map(Arc::new),
+                Handle::Reopen { inode } => partial::reopen(&parent, temporary, *inode)
+                    .map(Arc::new)
+                    .inspect_err(|_| partial::remove(&parent, temporary)),
+                Handle::Open(file) => Ok(file.clone()),
+            }
         });
         match file {
             Ok(file) => self.current = Some((unfinished, file)),
@@ -166,18 +174,18 @@ impl Writer<'_> {
                 self.job
                     .abandoned
                     .store(unfinished.serial, Ordering::Relaxed);
-                self.job
-                    .unwritable(self.cursor.path(&unfinished.name), error)?;
+                self.failed.extend(unfinished.key);
+                self.job.unwritable(self.cursor.path(name), error)?;
             }
         }
         Ok(())
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
-        let Some((_, file)) = &self.current else {
+        let Some(file) = self.current.as_ref().map(|(_, file)| file.clone()) else {
             return Ok(());
         };
-        match write_sparsely(file, offset, bytes) {
+        match self.retry_with_room(|| write_sparsely(&file, offset, bytes)) {
             Ok(end) => self.written_to = self.written_to.max(end),
             Err(error) => return self.fail(error),
         }
@@ -192,43 +200,48 @@ impl Writer<'_> {
     }
 
     fn close(&mut self) -> Result<()> {
-        if let Some((unfinished, file)) = &self.current
-            && (unfinished.is_resumed || self.written_to != unfinished.size)
-            && let Err(error) = file.set_len(unfinished.size)
+        if let Some((unfinished, file)) = &mut self.current
+            && let Err(error) = complete(unfinished, file, self.written_to)
         {
             return self.fail(error);
         }
-        let Some((unfinished, file)) = self.current.take() else {
+        let Some((unfinished, _)) = self.current.take() else {
             return Ok(());
         };
-        let Unfinished {
-            name,
-            temporary,
-            size,
-            metadata,
-            is_single,
-            ..
-        } = *unfinished;
-        if let Some(metadata) = metadata {
-            attributes::apply(
-                Target::File(file.as_fd()),
-                &metadata,
-                &mut self.cursor,
-                &name,
-                self.job,
-            );
+        let needs_own_sync = unfinished.needs_own_sync;
+        self.finish(Finished::Entry(unfinished.ready))?;
+        if needs_own_sync {
+            // A remote disk that is full says so too late, or too vaguely, for a second try.
+            self.free_room();
         }
-        self.finish(Finished::Entry {
-            name,
-            temporary,
-            size,
-            file: is_single.then_some(file),
-        })
+        Ok(())
     }
 
-    fn finish(&self, finished: Finished) -> Result<()> {
-        let bytes = finished.heap_bytes();
+    fn finish(&mut self, finished: Finished) -> Result<()> {
+        self.may_free_room |= matches!(&finished, Finished::Entry(ready) if ready.replaces);
+        let bytes = finished.queued_bytes();
         self.out.push(finished, bytes)
+    }
+
+    /// Tries `write` once more if the disk is full and replacing earlier files may make room.
+    fn retry_with_room<T>(&mut self, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        let result = write();
+        let is_full = |error: &io::Error| matches!(error.kind(), StorageFull | QuotaExceeded);
+        if result.as_ref().is_err_and(is_full) && self.free_room() {
+            return write();
+        }
+        result
+    }
+
+    /// Waits until the finished files have replaced their old versions. Says if there were any.
+    fn free_room(&mut self) -> bool {
+        if !std::mem::take(&mut self.may_free_room) {
+            return false;
+        }
+        let (waiter, committed) = mpsc::channel();
+        // If the committer has stopped, the next entry finds that out.
+        self.finish(Finished::Barrier(waiter)).is_ok() && committed.recv().is_err()
     }
 
     /// The current file cannot be written.
@@ -259,10 +272,29 @@ impl Writer<'_> {
         if !(keep && has_bytes)
             && let Ok(parent) = self.cursor.directory()
         {
-            partial::remove(&parent, &unfinished.temporary);
+            partial::remove(&parent, &unfinished.ready.temporary);
         }
-        self.cursor.path(&unfinished.name)
+        self.cursor.path(&unfinished.ready.name)
     }
+}
+
+/// Gives a file whose bytes are all written its length and metadata.
+fn complete(unfinished: &mut Unfinished, file: &File, written_to: u64) -> io::Result<()> {
+    if unfinished.is_resumed || written_to != unfinished.ready.size {
+        file.set_len(unfinished.ready.size)?;
+    }
+    if unfinished.needs_own_sync {
+        // Before the time is set, which a write that arrives later would change.
+        file_system::flush(file)?;
+    }
+    if let Some(metadata) = &unfinished.metadata {
+        let flaws = attributes::apply(Target::Open(file.as_fd()), metadata);
+        unfinished.ready.flaws.extend(flaws);
+    }
+    if unfinished.needs_own_sync {
+        file_system::sync(file)?;
+    }
+    Ok(())
 }
 
 /// Writes `bytes` where the file has only zeros so far. Returns the end of the last write.

@@ -271,8 +271,8 @@ fn an_interrupted_tree_resumes_without_fetching_finished_files() {
     assert!(bench.restore(&node, false).unwrap().problems.is_empty());
     assert_eq!(
         bench.memory.take_fetched().len(),
-        1 + 4 + 20,
-        "the top, to see what else is there; then four directories and twenty files"
+        4 + 20,
+        "four directories and twenty files"
     );
     assert_eq!(snapshot(&bench.out), snapshot(&bench.source));
 }
@@ -309,18 +309,180 @@ fn a_second_restore_to_one_destination_is_turned_away() {
 }
 
 #[test]
-fn a_destination_that_holds_other_things_keeps_its_mode_unless_overwritten() {
+fn a_destination_that_exists_keeps_its_mode_unless_overwritten() {
     let bench = Bench::new();
     bench.write("file", "text");
-    fs::set_permissions(&bench.source, fs::Permissions::from_mode(0o755)).unwrap();
+    set_mode(&bench.source, 0o750);
     let node = bench.node(&bench.store(), "");
     fs::create_dir(&bench.out).unwrap();
-    let mode_after = |overwrite| {
-        fs::set_permissions(&bench.out, fs::Permissions::from_mode(0o700)).unwrap();
-        assert!(bench.restore(&node, overwrite).unwrap().problems.is_empty());
-        bench.out.metadata().unwrap().mode() & 0o777
+    let restore_into = |mode, overwrite| {
+        set_mode(&bench.out, mode);
+        let problems = bench.restore(&node, overwrite).unwrap().problems;
+        (bench.out.metadata().unwrap().mode() & 0o777, problems.count)
     };
-    assert_eq!([mode_after(false), mode_after(false)], [0o755; 2]);
-    fs::write(bench.out.join("private"), "secret").unwrap();
-    assert_eq!([mode_after(false), mode_after(true)], [0o700, 0o755]);
+    assert_eq!(restore_into(0o700, false), (0o700, 0));
+    assert_eq!(restore_into(0o755, false), (0o755, 1), "others can get in");
+    assert_eq!(restore_into(0o755, true), (0o750, 0));
+}
+
+/// The inode and change time of each entry, which move if anything at all is done to it.
+fn identities(top: &Path) -> BTreeMap<PathBuf, (u64, i64, i64)> {
+    let identify = |path: PathBuf| {
+        let found = top.join(&path).symlink_metadata().unwrap();
+        (path, (found.ino(), found.ctime(), found.ctime_nsec()))
+    };
+    snapshot(top).into_keys().map(identify).collect()
+}
+
+fn rot(path: &Path, offset: u64) {
+    let file = fs::File::options().write(true).open(path).unwrap();
+    let mtime = file.metadata().unwrap().modified().unwrap();
+    file.write_all_at(b"rot", offset).unwrap();
+    file.set_modified(mtime).unwrap();
+}
+
+#[test]
+fn whatever_differs_is_listed_and_untouched_until_it_is_overwritten() {
+    let bench = Bench::new();
+    for name in ["closed/file", "mode", "rotten", "same"] {
+        bench.write(name, noise(1, 3 * MIB));
+    }
+    bench.write("hole", [vec![1; 9000], vec![0; MIB], vec![1; 9]].concat());
+    set_mode(bench.source.join("closed"), 0o755);
+    set_mode(bench.source.join("mode"), 0o600);
+    symlink("same", bench.source.join("link")).unwrap();
+    let stored = bench.store();
+    bench.assert_restores(&stored);
+    set_mode(bench.out.join("closed"), 0o700);
+    set_mode(bench.out.join("mode"), 0o644);
+    rot(&bench.out.join("rotten"), 2 * MIB as u64);
+    rot(&bench.out.join("hole"), MIB as u64 / 2);
+
+    let before = identities(&bench.out);
+    let restored = bench.restore(&bench.node(&stored, ""), false).unwrap();
+    let messages = messages(&restored.problems);
+    assert_eq!((restored.problems.count, restored.inexact), (4, 2));
+    for expected in [
+        "closed\": its mode is 0700, not 0755",
+        "mode\": its mode is 0644, not 0600",
+        "rotten\" already exists",
+        "hole\" already exists",
+    ] {
+        assert!(messages.contains(expected), "{messages}");
+    }
+    assert_eq!(identities(&bench.out), before);
+
+    let restored = bench.restore(&bench.node(&stored, ""), true).unwrap();
+    assert_eq!((restored.files, restored.unchanged), (2, 4));
+    assert_eq!(snapshot(&bench.out), snapshot(&bench.source));
+    let after = identities(&bench.out);
+    for name in ["same", "link", "closed/file"].map(Path::new) {
+        assert_eq!(after[name], before[name]);
+    }
+    assert_eq!(after[Path::new("mode")].0, before[Path::new("mode")].0);
+}
+
+#[test]
+fn overwriting_joins_and_separates_hard_links_and_changes_no_name_outside() {
+    let bench = Bench::new();
+    for name in ["first", "shared", "twin-a", "twin-b"] {
+        set_mode(bench.write(name, "text"), 0o644);
+    }
+    let (source, out) = (&bench.source, &bench.out);
+    fs::hard_link(source.join("first"), source.join("second")).unwrap();
+    let twin_time = source.join("twin-a").metadata().unwrap().modified();
+    let twin = fs::File::open(source.join("twin-b")).unwrap();
+    twin.set_modified(twin_time.unwrap()).unwrap();
+    let stored = bench.store();
+    bench.assert_restores(&stored);
+
+    let outside = bench.scratch.path().join("outside");
+    fs::hard_link(out.join("shared"), &outside).unwrap();
+    set_mode(&outside, 0o600);
+    fs::remove_file(out.join("twin-b")).unwrap();
+    fs::hard_link(out.join("twin-a"), out.join("twin-b")).unwrap();
+    fs::remove_file(out.join("second")).unwrap();
+    fs::copy(out.join("first"), out.join("second")).unwrap();
+    bench.assert_restores(&stored);
+    assert_eq!(outside.metadata().unwrap().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn a_file_without_metadata_stays_as_private_as_the_one_that_it_replaces() {
+    let bench = Bench::new();
+    bench.write("file", "new secret");
+    let mut node = bench.node(&bench.store(), "file");
+    node.metadata = None;
+    fs::write(&bench.out, "old").unwrap();
+    set_mode(&bench.out, 0o600);
+    assert!(bench.restore(&node, true).unwrap().problems.is_empty());
+    assert_eq!(fs::read(&bench.out).unwrap(), b"new secret");
+    assert_eq!(bench.out.metadata().unwrap().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn a_group_that_cannot_be_given_back_passes_its_rights_to_no_other() {
+    as_ordinary_user(|| {
+        let bench = Bench::new();
+        bench.write("file", "text");
+        let mut node = bench.node(&bench.store(), "file");
+        for (stored, expected) in [
+            (0o644, 0o644),
+            (0o640, 0o600),
+            (0o2775, 0o755),
+            (0o604, 0o600),
+        ] {
+            let metadata = node.metadata.as_mut().unwrap();
+            (metadata.mode, metadata.gid) = (stored, 54_321);
+            let restored = bench.restore(&node, false).unwrap();
+            assert_eq!(bench.out.metadata().unwrap().mode() & 0o7777, expected);
+            assert_eq!(restored.problems.is_empty(), stored == expected);
+            fs::remove_file(&bench.out).unwrap();
+        }
+    });
+}
+
+#[test]
+fn many_hard_links_and_many_unfinished_files_need_few_descriptors() {
+    /// Keeps the writer back at its first file, until the planner has had to wait for it.
+    struct SlowWriter(std::sync::Once);
+    impl Progress for SlowWriter {
+        fn advance(&self, _bytes: u64) {
+            if std::thread::current().name() != Some("plan") {
+                let pause = std::time::Duration::from_millis(300);
+                self.0.call_once(|| std::thread::sleep(pause));
+            }
+        }
+    }
+    as_ordinary_user(|| {
+        let bench = Bench::new();
+        for index in 0..200 {
+            let first = bench.write(format!("a{index}"), index.to_string());
+            fs::hard_link(first, bench.source.join(format!("b{index}"))).unwrap();
+            bench.write(format!("c{index}"), "resumed");
+        }
+        let node = bench.node(&bench.store(), "");
+        let naming = crate::tree::restore::Naming::new(&node.content);
+        fs::create_dir(&bench.out).unwrap();
+        for index in 0..200 {
+            let temporary = naming.temporary(format!("c{index}").as_bytes());
+            fs::write(
+                bench.out.join(crate::tree::problems::as_path(&temporary)),
+                "",
+            )
+            .unwrap();
+        }
+        let limit = rustix::process::Rlimit {
+            current: Some(48),
+            maximum: Some(48),
+        };
+        rustix::process::setrlimit(rustix::process::Resource::Nofile, limit).unwrap();
+        let (options, slow) = (
+            RestoreOptions { overwrite: true },
+            SlowWriter(std::sync::Once::new()),
+        );
+        let restored = restore(&bench.memory, &node, &bench.out, &options, &slow).unwrap();
+        assert_eq!(messages(&restored.problems), "");
+        assert_eq!(snapshot(&bench.out), snapshot(&bench.source));
+    });
 }

@@ -1,0 +1,482 @@
+//! Walks the stored tree beside the destination: makes directories and special files, decides
+//! what must be written, and starts the fetches for it.
+
+mod existing;
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use rustix::fs::{self, AtFlags, FileType, Mode, Stat};
+use rustix::io::Errno;
+
+use super::attributes::{self, Flaws};
+use super::commit::{Finished, Ready};
+use super::directory::{self, Finish};
+use super::file_system::FileSystem;
+use super::inode::{kind_of, make_special};
+use super::links::Key;
+use super::names::{self, Listing};
+use super::partial::{self, Lock, Salvage, Salvaged};
+use super::target::Target;
+use super::write::{Handle, Order, Unfinished};
+use super::{Job, READ_AHEAD_BYTES};
+use crate::blocks::BlockSource;
+use crate::content::extent::Extent;
+use crate::content::frontier::FETCH_BYTES;
+use crate::error::{Error, Result};
+use crate::tree::cursor::{Cursor, open_directory};
+use crate::tree::entry::{Content, Entry, Node};
+use crate::tree::metadata::Metadata;
+use crate::tree::queue::Producer;
+use crate::tree::walk::{Event, Walk};
+
+/// Counted against the read-ahead for a file that waits there open, so that at most 16 do.
+const OPEN_FILE_BYTES: usize = READ_AHEAD_BYTES / 16;
+/// Bounds each of the planner's two sets of hard-linked files, to some tens of megabytes.
+const MAX_REMEMBERED_LINKS: usize = 400_000;
+const NOT_LINKED: &str = "it is a copy, not a hard link";
+
+pub(super) struct Planner<'a> {
+    source: &'a dyn BlockSource,
+    walk: Walk<'a>,
+    cursor: Cursor,
+    level: Level,
+    above: Vec<Level>,
+    out: Producer<Order>,
+    job: &'a Job<'a>,
+    serial: u64,
+    unchanged: u64,
+    /// Hard-linked files whose first name could not be put into the table of links.
+    unlinkable: HashSet<Key>,
+    /// Existing files with several names, by device and inode, and the entry that each stands for.
+    claimed: HashMap<(u64, u64), Option<Key>>,
+}
+
+/// A directory of the destination.
+struct Level {
+    /// We made it, so there is nothing in it to look out for.
+    is_new: bool,
+    file_system: Arc<FileSystem>,
+    finish: Finish,
+    /// Read when the first name turns out to be taken.
+    listing: Option<Listing>,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(
+        source: &'a dyn BlockSource,
+        content: &Content,
+        cursor: Cursor,
+        file_system: Arc<FileSystem>,
+        out: Producer<Order>,
+        job: &'a Job<'a>,
+    ) -> Self {
+        Self {
+            source,
+            walk: Walk::new(source, content),
+            cursor,
+            level: Level {
+                is_new: false,
+                file_system,
+                finish: Finish::Nothing,
+                listing: None,
+            },
+            above: Vec::new(),
+            out,
+            job,
+            serial: 0,
+            unchanged: 0,
+            unlinkable: HashSet::new(),
+            claimed: HashMap::new(),
+        }
+    }
+
+    /// Plans the inside of a directory, or any other `node` as `name`. Returns how many entries
+    /// were already right.
+    pub fn run(mut self, node: &Node, name: Option<&[u8]>) -> Result<u64> {
+        if let Some(name) = name {
+            return self.leaf(name, node.clone(), None).map(|()| self.unchanged);
+        }
+        while let Some(event) = self.walk.next() {
+            self.job.reporter.check_cancelled()?;
+            match event {
+                Event::Begin(entry) if matches!(entry.content, Content::Directory(_)) => {
+                    self.enter(*entry)?;
+                }
+                Event::Begin(mut entry) => {
+                    let key = Key::of(&entry);
+                    let name = std::mem::take(&mut entry.name);
+                    self.leaf(&name, Node::from(*entry), key)?;
+                }
+                Event::End => self.leave()?,
+                Event::Lost(_, error) => self.job.reporter.lost(self.cursor.path(b""), error)?,
+                Event::Manifest(_) | Event::Extent(_) => {}
+            }
+        }
+        Ok(self.unchanged)
+    }
+
+    fn enter(&mut self, entry: Entry) -> Result<()> {
+        let level = match self.make_directory(&entry.name, entry.metadata) {
+            Ok(level) => level,
+            Err(error) => return self.give_up(&entry.name, &entry.content, error),
+        };
+        self.cursor.enter(&entry.name);
+        self.above.push(std::mem::replace(&mut self.level, level));
+        self.pass(Finished::Enter(entry.name))
+    }
+
+    fn make_directory(&mut self, name: &[u8], metadata: Metadata) -> io::Result<Level> {
+        let parent = self.cursor.directory()?;
+        if let Some(found) = self.existing(&parent, name)? {
+            if kind_of(&found) == FileType::Directory {
+                return self.reuse_directory(&parent, name, &found, &metadata);
+            } else if !self.job.overwrite {
+                return Err(io::ErrorKind::AlreadyExists.into());
+            }
+            fs::unlinkat(&parent, name, AtFlags::empty())?;
+        }
+        match fs::mkdirat(
+            &parent,
+            name,
+            Mode::from_raw_mode(directory::UNFINISHED_MODE),
+        ) {
+            Err(Errno::EXIST) => return Err(names::collision()),
+            made => made?,
+        }
+        if !(self.level.is_new && self.level.file_system.is_local) {
+            directory::prepare_new(&open_directory(&parent, name)?);
+        }
+        Ok(Level {
+            is_new: true,
+            file_system: self.level.file_system.clone(),
+            finish: Finish::Metadata(metadata),
+            listing: None,
+        })
+    }
+
+    fn reuse_directory(
+        &mut self,
+        parent: &OwnedFd,
+        name: &[u8],
+        found: &Stat,
+        metadata: &Metadata,
+    ) -> io::Result<Level> {
+        let opened = open_directory(parent, name);
+        let target = match &opened {
+            Ok(open) => Target::Open(open.as_fd()),
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Target::Named {
+                parent: parent.as_fd(),
+                name,
+            },
+            Err(error) => return Err(io::Error::new(error.kind(), error.to_string())),
+        };
+        let reused = directory::reuse(target, found, metadata, self.job.overwrite);
+        let open = opened.or_else(|_| open_directory(parent, name))?;
+        let finish = reused.unwrap_or_else(|differences| {
+            self.job.kept(&mut self.cursor, name, differences);
+            Finish::Nothing
+        });
+        let mut file_system = self.level.file_system.clone();
+        if found.st_dev != file_system.device {
+            file_system = Arc::new(FileSystem::of(&open)?);
+            let mut devices = self.job.devices.lock();
+            devices.entry(file_system.device).or_insert(Arc::new(open));
+        }
+        Ok(Level {
+            is_new: false,
+            file_system,
+            finish,
+            listing: None,
+        })
+    }
+
+    fn leave(&mut self) -> Result<()> {
+        let Some(above) = self.above.pop() else {
+            return Ok(());
+        };
+        let needs_own_sync = self.needs_own_sync();
+        let finish = std::mem::replace(&mut self.level, above).finish;
+        self.cursor.leave();
+        self.pass(Finished::Leave {
+            finish,
+            needs_own_sync,
+        })
+    }
+
+    /// Plans an entry that is not a directory, up to its `End`.
+    fn leaf(&mut self, name: &[u8], node: Node, key: Option<Key>) -> Result<()> {
+        let found = self
+            .cursor
+            .directory()
+            .and_then(|at| Ok((self.existing(&at, name)?, at)));
+        match found {
+            Ok((None, parent)) => self.create(&parent, name, node, key, None),
+            Ok((Some(found), parent)) => self.occupied(&parent, name, found, node, key),
+            Err(error) => self.give_up(name, &node.content, error),
+        }
+    }
+
+    /// Plans an entry to take the place of `found`, if that is allowed.
+    fn replace(
+        &mut self,
+        parent: &OwnedFd,
+        name: &[u8],
+        found: &Stat,
+        mut node: Node,
+        key: Option<Key>,
+    ) -> Result<()> {
+        if !self.job.overwrite {
+            return self.give_up(name, &node.content, io::ErrorKind::AlreadyExists.into());
+        }
+        let kind = kind_of(found);
+        if kind == FileType::Directory {
+            return match fs::unlinkat(parent, name, AtFlags::REMOVEDIR) {
+                Ok(()) => self.create(parent, name, node, key, None),
+                Err(error) => self.give_up(name, &node.content, error.into()),
+            };
+        }
+        if node.metadata.is_none() && kind == FileType::RegularFile {
+            let parent = parent.as_fd();
+            let old = Target::Named { parent, name };
+            node.metadata = Some(attributes::inherited_from(old, found));
+        }
+        self.create(parent, name, node, key, Some(kind))
+    }
+
+    /// Plans a new entry. `replaced` is the kind of the one that has its name now.
+    fn create(
+        &mut self,
+        parent: &OwnedFd,
+        name: &[u8],
+        node: Node,
+        key: Option<Key>,
+        replaced: Option<FileType>,
+    ) -> Result<()> {
+        let mut ready = Ready {
+            name: name.to_vec(),
+            temporary: self.job.naming.temporary(name),
+            size: node.content.size(),
+            replaces: replaced.is_some(),
+            flaws: Flaws::new(),
+        };
+        let link_to = key.filter(|_| self.first_name(key).is_some());
+        if link_to.is_none() && self.is_unlinkable_repeat(key) {
+            ready.flaws.push(NOT_LINKED.into());
+        }
+        if matches!(node.content, Content::File(_)) && link_to.is_none() {
+            let mut salvage = Salvage::Nothing;
+            if !self.level.is_new {
+                salvage = Salvage::of_temporary(parent, &ready.temporary);
+            }
+            if replaced == Some(FileType::RegularFile) && matches!(salvage, Salvage::Nothing) {
+                salvage = Salvage::of_existing(parent, name);
+            }
+            return self.file(parent, name, ready, node, key, salvage);
+        }
+
+        if !self.level.is_new {
+            partial::remove(parent, &ready.temporary);
+        }
+        if let Some(key) = link_to {
+            self.pass_over(&node.content);
+            let bytes = ready.heap_bytes();
+            return self.out.push(Order::Link { key, ready }, bytes);
+        }
+        match self.special(parent, &ready.temporary, &node) {
+            Ok(flaws) => ready.flaws.extend(flaws),
+            Err(error) => {
+                // exfat-fuse makes a plain file before it fails.
+                partial::remove(parent, &ready.temporary);
+                return self.give_up(name, &node.content, error);
+            }
+        }
+        self.note_first_name(key, parent, &ready.temporary);
+        self.pass_over(&node.content);
+        self.pass(Finished::Entry(ready))
+    }
+
+    /// Makes a symbolic link, pipe, socket or device, with its metadata.
+    fn special(&self, parent: &OwnedFd, name: &[u8], node: &Node) -> io::Result<Flaws> {
+        let takes_metadata = !matches!(node.content, Content::Symlink(_))
+            || self.level.file_system.has_symlink_metadata(parent, name);
+        make_special(parent, name, &node.content)?;
+        let parent = parent.as_fd();
+        let target = Target::Named { parent, name };
+        Ok(match &node.metadata {
+            None => Flaws::new(),
+            Some(metadata) if takes_metadata => attributes::apply(target, metadata),
+            Some(metadata) => attributes::differences(target, &target.stat()?, metadata),
+        })
+    }
+
+    fn file(
+        &mut self,
+        parent: &OwnedFd,
+        name: &[u8],
+        ready: Ready,
+        node: Node,
+        key: Option<Key>,
+        salvage: Salvage,
+    ) -> Result<()> {
+        let handle = match &salvage {
+            Salvage::InPlace(file) => Ok(Handle::Open(file.clone())),
+            _ if key.is_none() && !self.job.is_single => Ok(Handle::Create),
+            _ => self.create_early(parent, &ready.temporary, node.metadata.is_some()),
+        };
+        let handle = match handle {
+            Ok(handle) => handle,
+            Err(error) => return self.give_up(name, &node.content, error),
+        };
+        let mut bytes = size_of::<Unfinished>()
+            + ready.heap_bytes()
+            + node.metadata.as_ref().map_or(0, Metadata::heap_bytes);
+        if let Handle::Open(file) = &handle {
+            bytes += OPEN_FILE_BYTES;
+            if self.job.is_single {
+                *self.job.lock.lock() = Some(Lock::take(file, &self.cursor.path(name))?);
+            }
+        }
+        self.note_first_name(key, parent, &ready.temporary);
+
+        self.serial += 1;
+        let unfinished = Unfinished {
+            serial: self.serial,
+            ready,
+            metadata: node.metadata,
+            key,
+            handle,
+            is_resumed: matches!(salvage, Salvage::InPlace(_)),
+            needs_own_sync: self.needs_own_sync(),
+        };
+        self.out.push(Order::Open(Box::new(unfinished)), bytes)?;
+        let end = match self.extents(name, salvage)? {
+            None => Order::Close,
+            Some(error) => {
+                self.walk.skip_entry();
+                Order::Fail(Box::new(error))
+            }
+        };
+        self.out.push(end, 0)
+    }
+
+    /// Creates a file ahead of the writer: a single one to lock it, any other to link to it.
+    fn create_early(&self, parent: &OwnedFd, name: &[u8], has_mode: bool) -> io::Result<Handle> {
+        let file = partial::create(parent, name, has_mode)?;
+        if self.job.is_single {
+            return Ok(Handle::Open(Arc::new(file)));
+        }
+        let inode = Some(fs::fstat(&file)?.st_ino).filter(|_| self.level.file_system.is_local);
+        Ok(Handle::Reopen { inode })
+    }
+
+    /// Orders the file's bytes. Returns an error of this file, if one comes before its `End`.
+    fn extents(&mut self, name: &[u8], mut salvage: Salvage) -> Result<Option<Error>> {
+        let mut end = 0u64;
+        loop {
+            self.job.reporter.check_cancelled()?;
+            if self.job.abandoned.load(Ordering::Relaxed) == self.serial {
+                self.walk.skip_entry();
+                return Ok(None);
+            }
+            let extent = match self.walk.next() {
+                Some(Event::Extent(extent)) => extent,
+                Some(Event::Manifest(_)) => continue,
+                Some(Event::Lost(_, error)) => return Ok(Some(error)),
+                Some(Event::End | Event::Begin(_)) | None => return Ok(None),
+            };
+            let (offset, length) = (end, extent.length());
+            end += length;
+            match (salvage.take(offset, &extent), extent) {
+                (Err(error), _) => {
+                    return Ok(Some(Error::io("write", self.cursor.path(name), error)));
+                }
+                (Ok(Salvaged::Bytes(bytes)), _) | (Ok(Salvaged::No), Extent::Inline(bytes)) => {
+                    self.out
+                        .push(Order::Bytes { offset, bytes }, length as usize)?;
+                }
+                (Ok(Salvaged::No), Extent::Chunk(block)) => {
+                    let order = Order::Chunk {
+                        offset,
+                        block,
+                        pending: block.fetch(self.source),
+                    };
+                    self.out.push(order, length as usize + FETCH_BYTES)?;
+                }
+                _ => self.job.reporter.progress.advance(length),
+            }
+        }
+    }
+
+    /// The entry that has this very name.
+    fn existing(&mut self, parent: &OwnedFd, name: &[u8]) -> io::Result<Option<Stat>> {
+        if self.level.is_new {
+            return Ok(None);
+        }
+        let found = match fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW) {
+            Err(Errno::NOENT) => return Ok(None),
+            found => found?,
+        };
+        // A single file's name is the user's own choice.
+        if !self.job.is_single {
+            let listing = match &mut self.level.listing {
+                Some(listing) => listing,
+                unread => unread.insert(Listing::read(parent)?),
+            };
+            if listing.lacks(name) {
+                return Err(names::collision());
+            }
+        }
+        Ok(Some(found))
+    }
+
+    /// Whether what is written here is beyond the reach of the committer's `syncfs`.
+    fn needs_own_sync(&self) -> bool {
+        self.job.is_single || !self.level.file_system.is_local
+    }
+
+    /// The file that an entry with `key` is to be a hard link to, if one can be made from here.
+    fn first_name(&self, key: Option<Key>) -> Option<Stat> {
+        self.job.links.find(key.filter(|_| self.is_beside_links())?)
+    }
+
+    /// Whether an earlier entry had `key`, given that no hard link to it can be made.
+    fn is_unlinkable_repeat(&self, key: Option<Key>) -> bool {
+        key.is_some_and(|key| {
+            self.unlinkable.contains(&key)
+                || self.unlinkable.len() == MAX_REMEMBERED_LINKS
+                || (!self.is_beside_links() && self.job.links.find(key).is_some())
+        })
+    }
+
+    fn note_first_name(&mut self, key: Option<Key>, parent: &OwnedFd, name: &[u8]) {
+        if let Some(key) = key
+            && !(self.is_beside_links() && self.job.links.insert(key, parent, name).is_ok())
+            && self.unlinkable.len() < MAX_REMEMBERED_LINKS
+        {
+            self.unlinkable.insert(key);
+        }
+    }
+
+    fn is_beside_links(&self) -> bool {
+        self.level.file_system.device == self.job.links.device
+    }
+
+    fn pass(&self, finished: Finished) -> Result<()> {
+        let bytes = finished.queued_bytes();
+        self.out.push(Order::Pass(finished), bytes)
+    }
+
+    fn pass_over(&mut self, content: &Content) {
+        self.walk.skip_entry();
+        self.job.reporter.progress.advance(content.size());
+    }
+
+    fn give_up(&mut self, name: &[u8], content: &Content, error: io::Error) -> Result<()> {
+        self.pass_over(content);
+        self.job.unwritable(self.cursor.path(name), error)
+    }
+}
