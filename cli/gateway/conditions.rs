@@ -1,7 +1,9 @@
 //! Entity tags, preconditions and ranges, as RFC 9110 has them.
 
+use std::io;
 use std::ops::Range;
 
+use axum::body::Body;
 use axum::http::header::{CACHE_CONTROL, ETAG, IF_MATCH, IF_NONE_MATCH, IF_RANGE, RANGE};
 use axum::http::{HeaderMap, HeaderName, Response, StatusCode, response};
 use data_encoding::HEXLOWER;
@@ -45,7 +47,10 @@ pub fn begin(
     }
     let is_alike = |theirs: &str| theirs.trim_start_matches("W/") == tag.trim_start_matches("W/");
     if lists(headers, IF_NONE_MATCH, is_alike) == Some(true) {
-        reply.whole(head.status(StatusCode::NOT_MODIFIED), ());
+        // An empty body would be announced as `Content-Length: 0`, which a cache would take for
+        // the length of its copy (section 8.6). A stream has no length to announce.
+        let nothing = Body::from_stream(futures::stream::empty::<io::Result<Vec<u8>>>());
+        reply.whole(head.status(StatusCode::NOT_MODIFIED), nothing);
         return Ok(None);
     }
     Ok(Some(head))

@@ -6,7 +6,7 @@ use axum::http::header::{
     ACCEPT_RANGES, CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_SECURITY_POLICY,
     CONTENT_TYPE,
 };
-use axum::http::{Response, StatusCode};
+use axum::http::{Method, Response, StatusCode};
 use dhtfs_client::{Error, File};
 
 use super::conditions::{self, Part};
@@ -18,7 +18,13 @@ pub fn answer(asked: &Asked, file: &File, reply: &mut Reply) -> Result<(), Refus
     let Some(head) = conditions::begin(asked, &tag, reply)? else {
         return Ok(());
     };
-    let (head, mut range) = match conditions::part(&asked.request.headers, &tag, size) {
+    // RFC 9110 defines ranges for GET alone, and has other methods ignore them (section 14.2).
+    let part = if asked.request.method == Method::GET {
+        conditions::part(&asked.request.headers, &tag, size)
+    } else {
+        Part::Whole
+    };
+    let (head, mut range) = match part {
         Part::Whole => (head, 0..size),
         Part::Range(range) => {
             let stated = format!("bytes {}-{}/{size}", range.start, range.end - 1);

@@ -159,6 +159,69 @@ fn files_come_whole_in_ranges_and_not_at_all_when_unchanged() {
 }
 
 #[test]
+fn head_ignores_a_range_and_no_reply_without_a_body_states_a_wrong_length() {
+    let home = Home::new();
+    home.write("tree/file", b"0123456789");
+    let link = home.ok(&["upload", "tree"]);
+    let gateway = Gateway::start(&home);
+    let ask = |method, source: &str, headers: &[&str]| {
+        Answer::read(gateway.send(method, source, headers))
+    };
+    let (file, archive) = (format!("{link}/file"), format!("{link}?tar"));
+
+    for range in ["Range: bytes=2-4", "Range: bytes=10-"] {
+        let head = ask("HEAD", &file, &[range]);
+        assert_eq!((head.status, head.header("content-length")), (200, "10"));
+        assert_eq!(head.header("content-range"), "");
+    }
+    assert_eq!(ask("HEAD", &archive, &[]).header("content-length"), "");
+    for source in [&file, &archive, &link] {
+        let whole = ask("GET", source, &[]);
+        let unless_current = format!("If-None-Match: {}", whole.header("etag"));
+        for method in ["GET", "HEAD"] {
+            let answer = ask(method, source, &[&unless_current, "Range: bytes=2-4"]);
+            assert_eq!((answer.status, answer.body.len()), (304, 0));
+            for name in ["content-length", "transfer-encoding"] {
+                assert_eq!(answer.header(name), "", "{method}: {}", answer.head);
+            }
+            for name in ["etag", "cache-control"] {
+                assert_eq!(answer.header(name), whole.header(name));
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs curl, tar and acl"]
+fn an_archive_keeps_acls_and_gives_the_group_nothing_where_they_are_dropped() {
+    let home = Home::new();
+    home.write("tree/top/shared/file", b"text");
+    home.write("tree/top/shared/plain", b"text");
+    let run = |line: &str| {
+        let words: Vec<_> = line.split(' ').collect();
+        tool(&home, words[0], &words[1..]).success().text()
+    };
+    run("setfacl -m u:1234:rw,g::-,o::- tree/top/shared/file");
+    run("setfacl -m g:77:rwx,d:u:1234:rx tree/top/shared");
+    let link = home.ok(&["upload", "tree"]);
+    let gateway = Gateway::start(&home);
+    let url = gateway.url(&format!("{link}/top?tar"));
+    run(&format!("curl -fsS --noproxy * -o top.tar {url}"));
+
+    run("mkdir with without");
+    run("tar --acls --xattrs -xpf top.tar -C with");
+    let lists = |top: &str| {
+        let shared = format!("{top}/top/shared");
+        run(&format!(
+            "getfacl -cn {shared} {shared}/file {shared}/plain"
+        ))
+    };
+    assert_eq!(lists("with"), lists("tree"));
+    run("tar -xpf top.tar -C without");
+    assert_eq!(run("stat -c %a without/top/shared/file"), "600");
+}
+
+#[test]
 fn pages_lead_to_every_file_whatever_its_name_and_however_many() {
     let home = Home::new();
     write_names(&home, "tree/names");

@@ -1,7 +1,7 @@
 //! Writes a directory as a tar archive, fetching ahead across its files.
 //!
 //! Headers are GNU's, whose long names are plain bytes. A pax record before one adds what that
-//! cannot hold: the exact time and the extended attributes.
+//! cannot hold: the exact time, the extended attributes and the access control lists.
 
 use std::collections::{HashMap, VecDeque};
 use std::io::Write;
@@ -15,6 +15,7 @@ use crate::content::extent::Extent;
 use crate::content::frontier::FETCH_BYTES;
 use crate::content::seal::BlockRef;
 use crate::error::{Error, Result};
+use crate::tree::restore::acl;
 use crate::tree::walk::{Event, Trail, Walk};
 use crate::tree::{Content, Directory, Entry, Metadata, Timestamp};
 
@@ -183,7 +184,9 @@ fn headers(
     }
     header.set_entry_type(kind);
     header.set_size(size);
-    header.set_mode(metadata.mode);
+    // A reader that restores the list gets the mode from that. One that does not must not give
+    // the list's mask to the group.
+    header.set_mode(acl::mode_without_acl(metadata));
     header.set_uid(metadata.uid.into());
     header.set_gid(metadata.gid.into());
     header.set_mtime(metadata.mtime.seconds.try_into().unwrap_or(0));
@@ -246,6 +249,15 @@ fn pax_records(metadata: &Metadata) -> Vec<u8> {
         });
         let key: Vec<u8> = b"SCHILY.xattr.".iter().chain(escaped).copied().collect();
         add(&key, value);
+        // `tar --acls` reads only these, and clears any list that came as an attribute.
+        let acl_key: &[u8] = match &name[..] {
+            acl::ACCESS => b"SCHILY.acl.access",
+            acl::DEFAULT => b"SCHILY.acl.default",
+            _ => continue,
+        };
+        if let Some(text) = acl::to_text(value) {
+            add(acl_key, text.as_bytes());
+        }
     }
     records
 }
