@@ -80,6 +80,7 @@ pub async fn join(
     keyring.save(&credentials)?;
     // Positions that were chosen for another ring would unbalance this one.
     file::remove(&paths.last_run).map_err(StateError::from)?;
+    file::remove(&paths.safety()).map_err(StateError::from)?;
     file::remove(&paths.revoked).map_err(StateError::from)?;
     save_state(&paths.peers, &members)?;
     Ok(Joined {

@@ -1,14 +1,16 @@
 //! A node's own record and its standing in the ring: arriving, moving, leaving, retiring another.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use dhtfs_chord::{Host, Member, NodeId, Retirement, Router, Standing, choose_slots, next_move};
 use dhtfs_rpc::{Refusal, Request, Response, node_id, sign_member};
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
-use crate::{Node, Parts};
+use crate::{Node, Parts, SafetyState};
 
 const RECORD_CHECK: Duration = Duration::from_millis(500);
 /// Moving positions moves blocks, so it waits until the ring has not changed for this long.
@@ -25,6 +27,8 @@ pub struct Memory {
     pub members: Vec<Member>,
     /// The nodes that were declared gone.
     pub retired: Vec<Retirement>,
+    /// What it knew of its store and of the ring's losses.
+    pub safety: Option<SafetyState>,
 }
 
 /// How far a request to leave has got.
@@ -32,6 +36,16 @@ pub struct Memory {
 pub(crate) struct Departure {
     /// Set when a hand-over was given up, until the home that asked has been told.
     abandoned: Mutex<Option<Instant>>,
+    /// Whether to leave even if the others cannot take everything.
+    is_forced: AtomicBool,
+    /// Notified when the home that asked is told that the node has left.
+    pub(crate) reported: Notify,
+}
+
+impl Departure {
+    pub(crate) fn is_forced(&self) -> bool {
+        self.is_forced.load(Ordering::Relaxed)
+    }
 }
 
 /// The record with which a node starts. It is always a new version, which tells the others
@@ -65,6 +79,7 @@ impl Node {
             me: Some((*self.chord.me()).clone()),
             members: self.chord.remembered(),
             retired: self.chord.retired(),
+            safety: Some(self.safety_state()),
         }
     }
 
@@ -129,25 +144,26 @@ impl Node {
     }
 
     /// Starts a hand-over of everything, which repair carries out, or says how it is going.
-    pub(crate) fn leave(&self) -> Result<Response, Refusal> {
+    pub(crate) fn leave(&self, is_forced: bool) -> Result<Response, Refusal> {
         let mut abandoned = self.departure.abandoned.lock();
-        if abandoned
-            .take()
-            .is_some_and(|at| at.elapsed() < NEWS_LIFETIME)
-        {
+        let has_given_up = (abandoned.take()).is_some_and(|at| at.elapsed() < NEWS_LIFETIME);
+        if has_given_up && !is_forced {
             return Err(Refusal::NoHeirs);
         }
+        // The last request counts, so a plain `leave` takes back a forced one that was interrupted.
+        self.departure.is_forced.store(is_forced, Ordering::Relaxed);
         if !self.is_leaving() {
-            let is_up = |heir: &&NodeId| !self.chord.is_suspect(**heir);
-            let heirs = self.heirs();
-            if heirs.iter().filter(is_up).count() < heirs.len().clamp(1, self.copies) {
+            if !is_forced && !self.has_enough_heirs() {
                 return Err(Refusal::NoHeirs);
             }
             self.announce(Standing::Leaving);
             self.repair.wake();
         }
         let remaining = match self.chord.me().standing {
-            Standing::Left => 0,
+            Standing::Left => {
+                self.departure.reported.notify_one();
+                0
+            }
             _ => self.holdings().max(1),
         };
         Ok(Response::Leaving { remaining })
@@ -165,6 +181,18 @@ impl Node {
         let members = self.chord.members().into_iter();
         let active = members.filter(|member| member.standing == Standing::Active);
         active.map(|m| m.id).filter(|&id| id != self.id).collect()
+    }
+
+    /// Those of the [`heirs`](Self::heirs) that are not suspect.
+    pub(crate) fn heirs_up(&self) -> Vec<Arc<Member>> {
+        let heirs = self.heirs().into_iter();
+        let up = heirs.filter(|&heir| !self.chord.is_suspect(heir));
+        up.filter_map(|heir| self.chord.member(heir)).collect()
+    }
+
+    /// Whether enough heirs are up to hold as many copies as the ring can without this node.
+    pub(crate) fn has_enough_heirs(&self) -> bool {
+        self.heirs_up().len() >= self.heirs().len().clamp(1, self.copies)
     }
 
     /// How many live blocks and records it has.

@@ -14,6 +14,7 @@ use crate::membership::{self, Departure};
 use crate::place::CONCURRENT_FILLS;
 use crate::quota::Quota;
 use crate::repair::Repair;
+use crate::safety::Safety;
 use crate::{Memory, Settings};
 
 /// What a [`Node`] is made from.
@@ -48,6 +49,7 @@ pub struct Node {
     pub(crate) quota: Arc<Quota>,
     pub(crate) repair: Repair,
     pub(crate) departure: Departure,
+    pub(crate) safety: Safety,
     /// Bounds the memory for bodies that a claim has to copy.
     pub(crate) fills: Semaphore,
     /// Counts users' requests for blocks, to which background work yields.
@@ -60,6 +62,7 @@ impl Node {
     pub async fn new(parts: Parts) -> Arc<Self> {
         let host: Arc<dyn Host> = Arc::new(RingHost::new(Arc::clone(&parts.network)));
         let me = membership::introduce(&parts, &host).await;
+        let safety = Safety::new(&parts.memory, parts.store.usage(), me.version);
         let ring_settings = dhtfs_chord::Settings::for_copies(parts.copies);
         let chord = Chord::new(host, me, parts.memory.members, ring_settings);
         chord.restore(parts.memory.retired);
@@ -74,6 +77,7 @@ impl Node {
             disk: Disk::new(parts.store, parts.inline),
             repair: Repair::default(),
             departure: Departure::default(),
+            safety,
             fills: Semaphore::new(CONCURRENT_FILLS),
             user_requests: AtomicU64::new(0),
         })
@@ -87,6 +91,9 @@ impl Node {
             () = self.keep_record_current() => {}
             () = self.keep_balanced() => {}
             () = self.keep_repairing() => {}
+            () = self.catch_up() => {}
+            () = self.keep_spreading_losses() => {}
+            () = self.keep_looking_for_twin() => {}
             () = self.keep_store() => {}
             () = self.keep_scrubbing() => {}
         }

@@ -33,6 +33,13 @@ pub struct Paths {
     pub last_run: PathBuf,
 }
 
+impl Paths {
+    /// The file of its [`crate::SafetyState`].
+    pub(crate) fn safety(&self) -> PathBuf {
+        self.last_run.with_file_name("safety")
+    }
+}
+
 /// How a home's node last ran, or is running.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LastRun {
@@ -73,7 +80,12 @@ impl Notebook {
         let mut written = None;
         loop {
             let chord = &self.node.chord;
-            let now = Some((chord.changes(), chord.me().version, self.revoked.count()));
+            let now = Some((
+                chord.changes(),
+                chord.me().version,
+                self.revoked.count(),
+                self.node.safety_state(),
+            ));
             if now != written {
                 match self.save().await {
                     true => written = now,
@@ -113,6 +125,14 @@ impl Notebook {
             saved.revocations = revocations.len();
         }
         let memory = self.node.memory();
+        if let Some(safety) = memory
+            .safety
+            .as_ref()
+            .filter(|_| memory.safety != saved.memory.safety)
+        {
+            save_state(&self.paths.safety(), safety)?;
+            saved.memory.safety = Some(safety.clone());
+        }
         if memory != saved.memory {
             let peers: Vec<_> = memory.members.iter().chain(&memory.me).collect();
             save_state(&self.paths.last_run, &self.last_run())?;

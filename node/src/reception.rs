@@ -43,6 +43,13 @@ impl Service for Reception {
                     Ok(Response::Reached(reached).into())
                 })
             }
+            Request::Losses(_) => Box::pin(async move {
+                let reply = node.handle(caller, request, bodies).await?;
+                if !self.notebook.save().await {
+                    return Err(Refusal::Disk("cannot save the losses".to_owned()));
+                }
+                Ok(reply)
+            }),
             request => node.handle(caller, request, bodies),
         }
     }

@@ -76,6 +76,7 @@ impl Server {
                 me,
                 members,
                 retired: retired.unwrap_or_default(),
+                safety: tolerating_damage(load_state(&paths.safety()))?,
             },
             network: Arc::new(dialer.clone()),
             store,

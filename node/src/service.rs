@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use dhtfs_certs::{MemberId, Peer};
 use dhtfs_chord::NodeId;
-use dhtfs_rpc::{Refusal, Reply, Request, Response, Service, Use, node_id};
+use dhtfs_rpc::{Offered, Refusal, Reply, Request, Response, Service, Use, Verdict, node_id};
+use dhtfs_storage::Fingerprint;
 use futures::future::BoxFuture;
 
 use crate::Node;
+use crate::disk::FaultKind;
 
 impl Service for Node {
     fn handle(
@@ -36,6 +38,7 @@ impl Node {
             Request::Enrol { .. } | Request::Revocations(_) | Request::DialBack(_) => false,
             Request::Members
             | Request::Report
+            | Request::Health
             | Request::Claim { .. }
             | Request::Put { .. }
             | Request::Get { .. }
@@ -44,9 +47,9 @@ impl Node {
             | Request::Fingerprints { .. }
             | Request::Release(_) => true,
             Request::Ring(request) => node.is_some() || request.is_lookup(),
-            Request::Hold { .. } | Request::Retire(_) => node.is_some(),
-            Request::Offer { from, .. } => node == Some(from.id),
-            Request::Leave => node == Some(self.id),
+            Request::Hold { .. } | Request::Retire(_) | Request::Losses(_) => node.is_some(),
+            Request::Offer { from, .. } | Request::OfferTrash { from, .. } => node == Some(from.id),
+            Request::Leave | Request::ForceLeave => node == Some(self.id),
         }
     }
 
@@ -59,6 +62,9 @@ impl Node {
     ) -> Result<Reply, Refusal> {
         if matches!(request, Request::Put { .. } | Request::Get { .. }) {
             self.user_requests.fetch_add(1, Ordering::Relaxed);
+        }
+        if let Some(response) = node.and_then(|_| self.pose_as_full(&request)) {
+            return Ok(response.into());
         }
         let response = match request {
             Request::Enrol { .. } | Request::Revocations(_) | Request::DialBack(_) => {
@@ -113,8 +119,42 @@ impl Node {
                 Response::Offered(self.take_offer(*from, shelf, rows, handover).await?)
             }
             Request::Retire(node) => self.retire(node).await?,
-            Request::Leave => self.leave()?,
+            Request::Leave => self.leave(false)?,
+            Request::ForceLeave => self.leave(true)?,
+            Request::Health => Response::Health(Box::new(self.health().await)),
+            Request::Losses(losses) => {
+                if !self.merge_losses(losses) {
+                    return Err(Refusal::TooLarge);
+                }
+                Response::Losses(self.losses())
+            }
+            Request::OfferTrash { from, rows } => {
+                Response::Verdicts(self.take_trash(*from, rows).await?)
+            }
         };
         Ok(response.into())
+    }
+
+    /// The answer to another node's repair once this disk has been faulty for `repair-after`.
+    /// Repair of any release waits for a node that refuses, but goes round one that is full.
+    fn pose_as_full(&self, request: &Request) -> Option<Response> {
+        match request {
+            Request::Fingerprints { spans, .. } => {
+                let fault = self.lasting_disk_fault()?;
+                (fault.kind != FaultKind::ReadOnly).then(|| Response::Fingerprints {
+                    prints: vec![Fingerprint::default(); spans.len()],
+                    full: true,
+                })
+            }
+            Request::Offer { rows, .. } => {
+                self.lasting_disk_fault()?;
+                let full = Offered {
+                    verdict: Verdict::Full,
+                    releases: Vec::new(),
+                };
+                Some(Response::Offered(vec![full; rows.len()]))
+            }
+            _ => None,
+        }
     }
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dhtfs_chord::{Member, NodeId};
+use dhtfs_rpc::StoreHistory;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
@@ -30,9 +31,12 @@ impl Node {
             peers.insert(member.id, Alarm::default());
         }
         let (mut full, mut damaged) = (Alarm::default(), Alarm::default());
+        let (mut twinned, mut cut_off) = (Alarm::default(), Alarm::default());
         loop {
             sleep(GLANCE).await;
             self.watch_peers(&mut peers);
+            self.watch_twin(&mut twinned);
+            self.watch_contact(&mut cut_off);
             let usage = self.store().usage();
             let (disk_bytes, capacity) = (usage.disk_bytes, self.settings.capacity);
             match full.observe(usage.full) {
@@ -51,6 +55,35 @@ impl Node {
                 Some(false) => info!(target: ALL_CLEAR, "this node lacks no copy any more"),
                 None => {}
             }
+        }
+    }
+
+    fn watch_twin(&self, alarm: &mut Alarm) {
+        let twin = self.twin().map(|address| address.to_string());
+        match alarm.observe(twin.is_some()) {
+            Some(true) => warn!(
+                address = address(&self.chord.me()),
+                twin,
+                "a copy of this home runs too, as the same node; stop one of the two for good"
+            ),
+            Some(false) => info!(target: ALL_CLEAR, "the copy of this home has stopped"),
+            None => {}
+        }
+    }
+
+    /// A newcomer that no member answers, such as one started from an old recovery kit.
+    fn watch_contact(&self, alarm: &mut Alarm) {
+        let silent = self.silent_members().len();
+        let is_cut_off = self.safety.history() == StoreHistory::New
+            && silent > 0
+            && silent + 1 == self.chord.members().len();
+        match alarm.observe(is_cut_off) {
+            Some(true) => warn!(
+                "this node cannot find its ring: no node that it knows of answers; start one, or \
+                 stop this one and run `dhtfs key import FILE --peer ADDR` with one that runs"
+            ),
+            Some(false) => info!(target: ALL_CLEAR, "this node has found its ring"),
+            None => {}
         }
     }
 

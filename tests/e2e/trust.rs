@@ -225,7 +225,7 @@ async fn a_node_of_another_protocol_version_is_refused_by_name() {
     let authority = Authority::new(SecretKey::generate().unwrap());
     let credentials = Credentials::issue(&authority, Role::Node, 3).unwrap();
     let mut tls = dhtfs_certs::tls::server(&credentials).unwrap();
-    tls.alpn_protocols = vec![b"dhtfs/2".into()];
+    tls.alpn_protocols = vec![b"dhtfs/99".into()];
     let tls = quinn::crypto::rustls::QuicServerConfig::try_from(tls).unwrap();
     let config = quinn::ServerConfig::with_crypto(Arc::new(tls));
     let later = quinn::Endpoint::server(config, ([127, 0, 0, 1], 0).into()).unwrap();

@@ -175,6 +175,11 @@ impl Chord {
         self.contacts.known().members.outdated()
     }
 
+    /// A record of this node with other addresses that the ring has shown it since the last call.
+    pub fn take_rival(&self) -> Option<Arc<Member>> {
+        self.contacts.known().members.rival.take()
+    }
+
     /// Rises whenever a neighbour, a member or a suspicion changes.
     pub fn changes(&self) -> u64 {
         let view_changes = self.state.lock().view_changes;

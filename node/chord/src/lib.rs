@@ -47,7 +47,7 @@ pub use id::{Id, NodeId, ParseIdError};
 pub use lookup::LookupError;
 pub use member::{Member, Standing};
 pub use message::{Request, Response};
-pub use placement::{Route, preference};
+pub use placement::{Route, held_arcs, preference};
 pub use rebalance::next_move;
 pub use roster::Retirement;
 pub use router::Router;

@@ -23,6 +23,8 @@ pub(crate) struct Members {
     additions: u64,
     revisions: u64,
     outdated: Option<u64>,
+    /// The last record of this node that it did not write, and that names other addresses.
+    pub rival: Option<Arc<Member>>,
 }
 
 pub(crate) struct Entry {
@@ -50,6 +52,7 @@ impl Members {
             additions: 0,
             revisions: 0,
             outdated: None,
+            rival: None,
         }
     }
 
@@ -77,6 +80,10 @@ impl Members {
             return false;
         }
         if is_own {
+            let own = self.get(member.id).map(|entry| &entry.listing.member);
+            if own.is_some_and(|own| own.addresses != member.addresses) {
+                self.rival = Some(member.clone());
+            }
             if self.outdated < Some(member.version) {
                 self.outdated = Some(member.version);
                 self.revisions += 1;

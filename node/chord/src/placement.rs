@@ -1,8 +1,10 @@
 //! Which nodes hold the blocks of an arc.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::{Id, Member, Standing};
+use crate::limits::MAX_LIST;
+use crate::{Id, Member, NodeId, Standing};
 
 /// The answer to a lookup: an arc whose keys all have the same holders, and the nodes after it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -44,4 +46,30 @@ pub fn preference(nodes: &[(Id, Arc<Member>)], copies: usize) -> Vec<Arc<Member>
     holders.sort_unstable();
     spares.sort_unstable();
     order.iter().map(|&index| active[index].clone()).collect()
+}
+
+/// The arcs of which `node` is one of the `copies` holders if all of `members` are up, each as
+/// the position before it and its last point.
+pub fn held_arcs(members: &[Arc<Member>], node: NodeId, copies: usize) -> Vec<(Id, Id)> {
+    let mut circle = Vec::new();
+    for member in members {
+        circle.extend(member.positions().into_iter().map(|at| (at, member)));
+    }
+    circle.sort_by_key(|(at, _)| *at);
+    let mut arcs = Vec::new();
+    for (index, &(through, _)) in circle.iter().enumerate() {
+        let mut seen = BTreeSet::new();
+        let clockwise = circle[index..].iter().chain(&circle[..index]);
+        let route: Vec<_> = clockwise
+            .filter(|(_, member)| seen.insert(member.id))
+            .take(members.len().min(MAX_LIST))
+            .map(|&(at, member)| (at, Arc::clone(member)))
+            .collect();
+        let holders = preference(&route, copies);
+        if holders.iter().take(copies).any(|holder| holder.id == node) {
+            let (after, _) = circle[(index + circle.len() - 1) % circle.len()];
+            arcs.push((after, through));
+        }
+    }
+    arcs
 }

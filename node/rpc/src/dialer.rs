@@ -18,6 +18,7 @@ use crate::connect::{TICK, connect, lost};
 use crate::frame::{BUSY, Frame, FrameError, PROCEED, REPLY, Reader};
 use crate::limits::SILENCE;
 use crate::listener::FAREWELL;
+use crate::protocol::Protocol;
 use crate::{
     CallError, EndpointError, Network, Refusal, Reply, Request, Response, Revoked, codec,
     member_id, transport,
@@ -175,6 +176,7 @@ impl Network for Dialer {
 /// A request, ready to be sent as often as it takes.
 struct Ask {
     frame: Frame,
+    protocol: Protocol,
     deadline: Duration,
     longest_reply: usize,
 }
@@ -185,6 +187,7 @@ impl Ask {
         let frame = Frame::new(lane as u8, request, bodies);
         Ok(Self {
             frame: frame.map_err(|_| CallError::Refused(Refusal::TooLarge))?,
+            protocol: request.protocol(),
             deadline: lane.deadline(),
             longest_reply: request.longest_reply(),
         })
@@ -192,6 +195,9 @@ impl Ask {
 }
 
 async fn call(connection: &Connection, ask: &Ask) -> Result<Reply, CallError> {
+    if ask.protocol > Protocol::V1 && ask.protocol > Protocol::of(connection) {
+        return Err(CallError::OldNode);
+    }
     let exchanged = tokio::select! {
         biased;
         exchanged = timeout(ask.deadline, insist(connection, ask)) => exchanged,

@@ -8,6 +8,8 @@ use dhtfs_chord::NodeId;
 use dhtfs_storage::BlockId;
 use serde::{Deserialize, Serialize};
 
+use crate::protocol::Protocol;
+
 /// A call that did not get the answer it asked for.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CallError {
@@ -25,10 +27,14 @@ pub enum CallError {
     Impostor,
     /// The two sides have no version of the protocol in common.
     #[error(
-        "it does not speak protocol {}; upgrade the older side",
-        crate::transport::PROTOCOL
+        "it does not speak protocol {} or {}; upgrade the older side",
+        Protocol::V1.name(),
+        Protocol::V2.name()
     )]
     Version,
+    /// The node is up, but its release does not know the request, which was therefore not sent.
+    #[error("it runs an older dhtfs, which cannot do that; upgrade it")]
+    OldNode,
     /// The reply breaks the protocol.
     #[error("its reply is malformed")]
     Malformed,
@@ -72,7 +78,7 @@ pub enum Refusal {
     StillUp(NodeId),
     /// The node cannot leave, because too few others are up or have room.
     #[error(
-        "too few other nodes are up and have room for its blocks; start or add some, or `dhtfs retire` those that are gone"
+        "too few other nodes are up and have room for its blocks; start or add some, or `dhtfs retire` those that are gone; `dhtfs leave --force` goes even if data goes with it"
     )]
     NoHeirs,
 }

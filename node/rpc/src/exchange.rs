@@ -20,12 +20,14 @@ use crate::limits::{
     WAITING_CHARGE_BYTES,
 };
 use crate::message::Lane;
+use crate::protocol::Protocol;
 use crate::window::Window;
 use crate::{Refusal, Reply, Request, Response, Service, codec};
 
 /// What the requests of one connection have in common.
 pub(crate) struct Session {
     pub(crate) connection: Connection,
+    pub(crate) protocol: Protocol,
     pub(crate) caller: Option<Peer>,
     pub(crate) service: Arc<dyn Service>,
     pub(crate) share: Arc<Share>,
@@ -134,6 +136,10 @@ impl Session {
             };
             decode_request(lane, header)?
         };
+        // Only a request of a later version gets a response of that version.
+        if request.protocol() > self.protocol {
+            return Err(FrameError::Malformed);
+        }
         if let Some(bytes) = request.reply_bytes().filter(|_| self.caller.is_some()) {
             let reserved = while_wanted(send, self.share.reply(bytes)).await?;
             memory.working.push(reserved);

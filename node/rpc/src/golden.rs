@@ -3,7 +3,7 @@
 use dhtfs_certs::{PublicKey, Role, Ticket, TicketSecret};
 use serde::de::DeserializeOwned;
 
-use crate::transport::PROTOCOL;
+use crate::protocol::Protocol;
 use crate::{Refusal, Request, Response, codec, samples};
 
 const GOLDEN: &str = include_str!("../wire.txt");
@@ -17,11 +17,11 @@ fn every_message_is_written_as_its_golden_bytes() {
         addresses: vec!["192.0.2.7:7420".to_owned(), "nas.example:7420".to_owned()],
     };
     let mut lines = vec![
-        format!("protocol {PROTOCOL}"),
         format!("ticket {ticket}"),
         format!("frame {}", hex(&samples::frame())),
         format!("member {}", hex(&codec::encode(&*samples::MEMBER))),
     ];
+    lines.extend(Protocol::ALL.map(|protocol| format!("protocol {}", protocol.name())));
     for (name, request) in samples::requests() {
         let (lane, bytes) = (request.lane() as u8, codec::encode(&request));
         lines.push(format!("request {name} lane {lane} {}", hex(&bytes)));

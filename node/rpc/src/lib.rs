@@ -14,11 +14,13 @@ mod frame;
 pub mod fuzzing;
 #[cfg(test)]
 mod golden;
+mod health;
 pub mod limits;
 mod listener;
 mod member;
 mod message;
 mod network;
+mod protocol;
 mod record;
 mod release;
 mod revoked;
@@ -31,6 +33,7 @@ mod window;
 
 pub use dialer::Dialer;
 pub use error::{CallError, EndpointError, Refusal};
+pub use health::{DiskFault, Extensions, FaultKind, Loss, LossCause, NodeHealth, StoreHistory};
 pub use listener::{Listener, Service};
 pub use member::{member_id, node_id, sign_member, verify_member};
 pub use message::{

@@ -17,7 +17,9 @@ pub const MAX_BATCH_CLAIMS: usize = 8 * KIB;
 pub const MAX_RECORD_BYTES: usize = 256 * KIB;
 /// The members that a ring can shut out.
 pub(crate) const MAX_REVOCATIONS: usize = 16 * KIB;
-/// How many nodes hold an owner's records, where the ring has so many.
+/// The losses that a ring remembers, closed ones too.
+pub const MAX_LOSSES: usize = 2 * KIB;
+/// The least that [`record_copies`] gives.
 pub const RECORD_COPIES: usize = 7;
 /// The owners in whose names one member may store or release on a node. Each published label
 /// counts as one.
@@ -77,3 +79,13 @@ pub(crate) const CONTROL_DEADLINE: Duration = Duration::from_secs(8);
 pub(crate) const DISK_DEADLINE: Duration = Duration::from_secs(5 * 60);
 /// The time for a whole request for which a node calls others.
 pub(crate) const RELAY_DEADLINE: Duration = Duration::from_secs(15 * 60);
+
+/// How many nodes hold an owner's records in a ring that keeps `copies` of each block, where it
+/// has so many nodes.
+pub const fn record_copies(copies: usize) -> usize {
+    if copies > RECORD_COPIES {
+        copies
+    } else {
+        RECORD_COPIES
+    }
+}

@@ -17,6 +17,7 @@ use crate::exchange::Session;
 use crate::limits::{
     MAX_CONNECTIONS, MAX_CONNECTIONS_PER_MEMBER, MAX_HANDSHAKES, STRANGER_LIFETIME,
 };
+use crate::protocol::Protocol;
 use crate::seats::{Seat, Seats};
 use crate::{EndpointError, Refusal, Reply, Request, Revoked, transport};
 
@@ -110,6 +111,7 @@ impl Host {
         let seat = self.seats.take(member);
         let session = Arc::new(Session {
             connection: connection.clone(),
+            protocol: Protocol::of(&connection),
             caller,
             service: Arc::clone(&self.service),
             share: self.budget.share(member),

@@ -10,11 +10,12 @@ use dhtfs_chord::{Member, NodeId};
 use dhtfs_storage::{BlockId, Claim, Fingerprint, MAX_BLOCK_BYTES, Row, Shelf, Span, Usage};
 use serde::{Deserialize, Serialize};
 
-use crate::Refusal;
 use crate::limits::{
     CONTROL_DEADLINE, DISK_DEADLINE, MAX_BATCH_BYTES, MAX_BATCH_CLAIMS, MAX_BATCH_ITEMS,
-    MAX_HEADER_BYTES, MAX_LIST_REPLY_BYTES, MAX_REVOCATIONS, RELAY_DEADLINE,
+    MAX_HEADER_BYTES, MAX_LIST_REPLY_BYTES, MAX_LOSSES, MAX_REVOCATIONS, RELAY_DEADLINE,
 };
+use crate::protocol::Protocol;
+use crate::{Loss, NodeHealth, Refusal};
 
 /// The header of a request. Block bodies travel after it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -118,6 +119,21 @@ pub enum Request {
     Revocations(Vec<Revocation>),
     /// From a node: see whether I can be reached where this record says. Gets `Reached`.
     DialBack(Box<Member>),
+    /// Has the node probe its disk and say whether it can keep data. Gets `Health`.
+    /// This request and those below it need `dhtfs/2`.
+    Health,
+    /// From a node or its home: losses to save and pass on. Gets `Losses`: all that it has.
+    Losses(Vec<Loss>),
+    /// `Leave`, even if the other nodes cannot take everything.
+    ForceLeave,
+    /// From a node that is leaving: fetch these pruned blocks from me into your trash.
+    /// Gets `Verdicts`, in which `Missing` means "ask again".
+    OfferTrash {
+        /// The sender's own record, so that it can be reached.
+        from: Box<Member>,
+        /// Rows that have a body and only releases.
+        rows: Vec<Row>,
+    },
 }
 
 impl Request {
@@ -131,20 +147,30 @@ impl Request {
             | Self::Hold { ids, .. } => ids.len(),
             Self::Fingerprints { spans, .. } => spans.len(),
             Self::Release(releases) => releases.len(),
-            Self::Offer {
-                from, rows, uses, ..
-            } => {
-                let claims: usize = rows.iter().map(|row| row.claims.len()).sum();
-                if claims > MAX_BATCH_CLAIMS || !from.is_well_formed() {
-                    return false;
-                }
-                rows.len().max(uses.len())
+            Self::Offer { from, rows, .. } | Self::OfferTrash { from, rows }
+                if !is_offer_within_limits(from, rows) =>
+            {
+                return false;
+            }
+            Self::Offer { uses, .. } => uses.len(),
+            Self::Losses(losses) => {
+                return losses.len() <= MAX_LOSSES && losses.iter().all(Loss::is_within_limits);
             }
             Self::Revocations(revocations) => return revocations.len() <= MAX_REVOCATIONS,
             Self::DialBack(member) => return member.is_well_formed(),
             _ => 0,
         };
         items <= MAX_BATCH_ITEMS
+    }
+
+    /// The first version of the protocol that has this request.
+    pub(crate) fn protocol(&self) -> Protocol {
+        match self {
+            Self::Health | Self::Losses(_) | Self::ForceLeave | Self::OfferTrash { .. } => {
+                Protocol::V2
+            }
+            _ => Protocol::V1,
+        }
     }
 
     pub(crate) fn lane(&self) -> Lane {
@@ -155,7 +181,7 @@ impl Request {
             | Self::Have { .. }
             | Self::Rows { .. }
             | Self::Fingerprints { .. } => Lane::Read,
-            Self::Offer { .. } => Lane::Repair,
+            Self::Offer { .. } | Self::OfferTrash { .. } => Lane::Repair,
             _ => Lane::Control,
         }
     }
@@ -185,6 +211,11 @@ impl Request {
             _ => MAX_HEADER_BYTES,
         }
     }
+}
+
+fn is_offer_within_limits(from: &Member, rows: &[Row]) -> bool {
+    let claims: usize = rows.iter().map(|row| row.claims.len()).sum();
+    rows.len() <= MAX_BATCH_ITEMS && claims <= MAX_BATCH_CLAIMS && from.is_well_formed()
 }
 
 /// That a member has stored or released something in the name of an owner.
@@ -305,6 +336,10 @@ pub enum Response {
     Revocations(Vec<Revocation>),
     /// Whether a new connection to the sender succeeded.
     Reached(bool),
+    /// Whether the node can keep data.
+    Health(Box<NodeHealth>),
+    /// Every loss that the node knows of.
+    Losses(Vec<Loss>),
 }
 
 /// What became of one block of a `Claim` or `Put`.

@@ -14,8 +14,9 @@ use serde::de::DeserializeOwned;
 
 use crate::frame::Frame;
 use crate::{
-    Fetched, Offered, Placed, Refusal, RepairProgress, Report, Request, Response, Use, Verdict,
-    codec, node_id, sign_member, sign_release,
+    DiskFault, Extensions, FaultKind, Fetched, Loss, LossCause, NodeHealth, Offered, Placed,
+    Refusal, RepairProgress, Report, Request, Response, StoreHistory, Use, Verdict, codec, node_id,
+    sign_member, sign_release,
 };
 
 const BLOCK: BlockId = BlockId::from_bytes([0xb1; 32]);
@@ -176,6 +177,16 @@ pub(crate) fn requests() -> Named<Request> {
         ("Leave", Request::Leave),
         ("Revocations", Request::Revocations(vec![revocation()])),
         ("DialBack", Request::DialBack(me())),
+        ("Health", Request::Health),
+        ("Losses", Request::Losses(losses())),
+        ("ForceLeave", Request::ForceLeave),
+        (
+            "OfferTrash",
+            Request::OfferTrash {
+                from: me(),
+                rows: rows(),
+            },
+        ),
     ]
 }
 
@@ -281,6 +292,19 @@ pub(crate) fn responses() -> Named<Response> {
         ("Leaving", Response::Leaving { remaining: 5 }),
         ("Revocations", Response::Revocations(vec![revocation()])),
         ("Reached", Response::Reached(true)),
+        (
+            "Health.stalled",
+            health(FaultKind::Stalled, StoreHistory::Kept),
+        ),
+        (
+            "Health.read-only",
+            health(FaultKind::ReadOnly, StoreHistory::New),
+        ),
+        (
+            "Health.failing",
+            health(FaultKind::Io, StoreHistory::Emptied),
+        ),
+        ("Losses", Response::Losses(losses())),
     ];
     refused.chain(others).collect()
 }
@@ -357,6 +381,33 @@ fn report() -> Report {
             handed_over: 10,
         },
     }
+}
+
+fn health(kind: FaultKind, history: StoreHistory) -> Response {
+    let detail = "bad".to_owned();
+    Response::Health(Box::new(NodeHealth {
+        fault: Some(DiskFault { kind, detail }),
+        twin: MEMBER.addresses.first().cloned(),
+        history,
+        unsynced: vec![NODE],
+        is_fetching: true,
+        losses: vec![Loss::new(NODE, 3, LossCause::Retired)],
+        extensions: Extensions(vec![(300, vec![1, 2])]),
+    }))
+}
+
+fn losses() -> Vec<Loss> {
+    let causes = [
+        LossCause::Retired,
+        LossCause::Revoked,
+        LossCause::Left,
+        LossCause::Emptied,
+    ];
+    let loss = |cause| Loss {
+        is_closed: cause == LossCause::Left,
+        ..Loss::new(NODE, 3, cause)
+    };
+    causes.map(loss).into()
 }
 
 fn rows() -> Vec<Row> {

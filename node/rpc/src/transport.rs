@@ -21,9 +21,8 @@ use crate::limits::{
     IDLE, MAX_HANDSHAKES, MAX_STREAMS, REPLY_WINDOW_BYTES, REQUEST_WINDOW_BYTES,
     STREAM_WINDOW_BYTES,
 };
+use crate::protocol::Protocol;
 
-/// The protocol's name and version, as negotiated through ALPN.
-pub(crate) const PROTOCOL: &str = "dhtfs/1";
 /// Loopback and jumbo frames carry more, but ten segments must fit one 64 KiB send.
 const MAX_UDP_PAYLOAD: u16 = 6000;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
@@ -40,7 +39,7 @@ pub(crate) fn listening(
     credentials: &Credentials,
 ) -> Result<Endpoint, EndpointError> {
     let mut tls = tls::server(credentials)?;
-    tls.alpn_protocols = vec![PROTOCOL.into()];
+    tls.alpn_protocols = Protocol::offered();
     let mut server = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
     server
         .transport_config(transport(MAX_STREAMS, REQUEST_WINDOW_BYTES))
@@ -63,7 +62,7 @@ pub(crate) fn dialling(
     credentials: Option<&Credentials>,
 ) -> Result<Endpoint, EndpointError> {
     let mut tls = tls::client(ring, credentials)?;
-    tls.alpn_protocols = vec![PROTOCOL.into()];
+    tls.alpn_protocols = Protocol::offered();
     let mut client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
     client.transport_config(transport(0, REPLY_WINDOW_BYTES));
     let bind = |address: SocketAddr| endpoint(address, EndpointConfig::default(), None);

@@ -158,7 +158,7 @@ impl Node {
     }
 
     /// A peer's fingerprint of each span, and whether it is full.
-    async fn fingerprints_of(
+    pub(crate) async fn fingerprints_of(
         &self,
         peer: &Arc<Member>,
         shelf: Shelf,

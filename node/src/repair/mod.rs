@@ -9,22 +9,24 @@ mod absence;
 mod compare;
 mod forget;
 mod intake;
+mod leave;
 mod pace;
 mod reconcile;
 mod survey;
+mod trash;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use dhtfs_chord::{NodeId, Standing};
 use dhtfs_rpc::RepairProgress;
 use dhtfs_storage::{BlockId, Shelf, Span};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use self::absence::Absences;
 use self::compare::Situation;
+use self::leave::Handover;
 use self::pace::Pace;
 use crate::Node;
 
@@ -33,10 +35,6 @@ const GLANCE: Duration = Duration::from_millis(500);
 /// The pause after a pass that had a reason. It doubles with each that had none.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// A leaving node that can hand nothing over for this long stays.
-const LEAVE_PATIENCE: Duration = Duration::from_secs(20);
-/// The most time for the news that a node has left to get out.
-const FAREWELL: Duration = Duration::from_secs(4);
 
 /// What repair shares with the requests of other nodes.
 #[derive(Default)]
@@ -47,12 +45,18 @@ pub(crate) struct Repair {
     handing_over: Mutex<BTreeSet<(Shelf, BlockId)>>,
     /// Held while fetching, so that two offers of one block cause one transfer.
     fetching: tokio::sync::Mutex<Pace>,
+    handover: Mutex<Handover>,
 }
 
 impl Repair {
     /// Asks for a pass soon.
     pub(crate) fn wake(&self) {
         self.woken.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether bodies are being fetched, or the limit on that is holding further ones back.
+    pub(crate) fn is_fetching(&self) -> bool {
+        !self.fetching.try_lock().is_ok_and(|pace| pace.is_idle())
     }
 
     pub(crate) fn progress(&self) -> RepairProgress {
@@ -88,9 +92,8 @@ impl Node {
             } else if Instant::now() < due {
                 continue;
             }
-            if self.is_leaving() && self.hand_over_everything(&mut notes).await {
-                self.announce(Standing::Left);
-                return drop(timeout(FAREWELL, self.chord.announced()).await);
+            if self.is_leaving() && self.depart(&mut notes).await {
+                return;
             }
             self.pass(&mut notes).await;
             due = Instant::now() + pause;
@@ -101,32 +104,6 @@ impl Node {
     /// The count of changes in the ring, and of copies that this node knows it has lost.
     fn circumstances(&self) -> (u64, u64) {
         (self.chord.changes(), self.store().usage().wanted)
-    }
-
-    async fn hand_over_everything(&self, notes: &mut Notes) -> bool {
-        let (mut fewest, mut progressed) = (u64::MAX, Instant::now());
-        loop {
-            notes.exhausted.clear();
-            self.pass(notes).await;
-            // Writes that began before the node started leaving get time to show.
-            sleep(GLANCE).await;
-            match self.holdings() {
-                0 if self.has_passed_on_claims() => return true,
-                held if held < fewest => (fewest, progressed) = (held, Instant::now()),
-                _ if progressed.elapsed() > LEAVE_PATIENCE => {
-                    self.stay();
-                    return false;
-                }
-                _ => {}
-            }
-        }
-    }
-
-    /// A row with no body cannot be confirmed if nobody has the block, but an heir that is away
-    /// may have it, and lack the row's claims.
-    fn has_passed_on_claims(&self) -> bool {
-        let is_away = |heir: NodeId| self.chord.is_suspect(heir);
-        self.store().usage().wanted == 0 || !self.heirs().into_iter().any(is_away)
     }
 
     async fn pass(&self, notes: &mut Notes) {

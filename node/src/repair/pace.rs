@@ -24,6 +24,11 @@ impl Pace {
         true
     }
 
+    /// Whether all that was fetched has been paid for.
+    pub(super) fn is_idle(&self) -> bool {
+        self.0.is_none_or(|due| due <= Instant::now())
+    }
+
     /// Counts a fetch of `bytes` that began at `start`.
     pub(super) fn count(&mut self, rate: Option<NonZeroU64>, start: Instant, bytes: u64) {
         self.0 = rate.map(|rate| start + Duration::from_secs_f64(bytes as f64 / rate.get() as f64));

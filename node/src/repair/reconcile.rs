@@ -11,6 +11,7 @@ use dhtfs_storage::{Row, Shelf, Span};
 
 use super::survey::{SAFE_COPIES, Stretch};
 use crate::Node;
+use crate::disk::FaultKind;
 use crate::read::{fitting, page};
 
 /// The bodies that one offer may stand for, which bounds how long it takes.
@@ -72,6 +73,11 @@ impl Node {
     ) -> bool {
         let tallies = self.canvass(shelf, arc, rows, silent, false).await;
         let complete = tallies.iter().all(|tally| !tally.is_pending);
+        if self.is_leaving() {
+            let is_confirmed = |tally: &&Tally| tally.row.present && !tally.confirmed.is_empty();
+            self.repair.handover.lock().confirmed +=
+                tallies.iter().filter(is_confirmed).count() as u64;
+        }
         let replaced = self.replace_lost(shelf, &tallies).await;
         let surplus = self.surplus(shelf, tallies);
         self.hand_over(shelf, arc, surplus, silent).await && replaced && complete
@@ -173,11 +179,24 @@ impl Node {
         *self.repair.handing_over.lock() = rows.iter().map(|row| (shelf, row.id)).collect();
         let tallies = self.canvass(shelf, arc, rows, silent, true).await;
         let rows = self.surplus(shelf, tallies);
-        let dropped = self.disk.with(move |store| store.discard(shelf, &rows));
-        let dropped = dropped.await.unwrap_or(0);
+        let bodies = rows.iter().filter(|row| row.present).count() as u64;
+        let dropped = self
+            .disk
+            .with(move |store| store.discard(shelf, &rows))
+            .await;
+        // A leaving node vouches for nothing, so a copy that it cannot drop is as good as gone.
+        if dropped.is_err() && self.is_leaving_read_only().await {
+            self.repair.handover.lock().undroppable += bodies;
+        }
+        let dropped = dropped.unwrap_or(0);
         self.repair.handing_over.lock().clear();
         self.repair.progress.lock().handed_over += dropped as u64;
         dropped == count
+    }
+
+    async fn is_leaving_read_only(&self) -> bool {
+        self.is_leaving()
+            && (self.probe_disk().await).is_some_and(|fault| fault.kind == FaultKind::ReadOnly)
     }
 
     /// Offers `rows` to one node and applies the releases that it answers with. `None` if it
@@ -210,8 +229,10 @@ impl Node {
             verdicts.push(verdict);
             learned.extend(releases.into_iter().map(|release| (id, release)));
         }
-        if !learned.is_empty() && shelf == Shelf::Blocks {
-            self.release(learned).await.ok()?;
+        let has_failed =
+            !learned.is_empty() && shelf == Shelf::Blocks && self.release(learned).await.is_err();
+        if has_failed && !self.is_leaving_read_only().await {
+            return None;
         }
         Some(verdicts)
     }

@@ -1,0 +1,158 @@
+//! Finding out, after a start, when this node has all that the other members have for it.
+//!
+//! Repair brings the data. Until it has, this node's lacking a block is no evidence that a member
+//! which is down lacks it too.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use dhtfs_chord::{Member, NodeId, held_arcs};
+use dhtfs_rpc::{FaultKind, Loss, LossCause, StoreHistory};
+use dhtfs_storage::{BlockId, Fingerprint, Shelf, Span};
+use futures::{StreamExt, stream};
+use tokio::time::{Instant, sleep};
+
+use crate::Node;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// The backoff between comparisons for which nothing has changed.
+const FIRST_BACKOFF: Duration = Duration::from_millis(200);
+const MAX_BACKOFF: Duration = Duration::from_secs(30);
+const CONCURRENT_COMPARISONS: usize = 32;
+
+impl Node {
+    /// The other members that this run has yet to catch up with.
+    pub(crate) fn unsynced(&self) -> Vec<Arc<Member>> {
+        let Some(synced) = self.safety.synced.lock().clone() else {
+            return Vec::new();
+        };
+        let mut members = self.chord.members();
+        members.retain(|member| member.id != self.id && !synced.contains(&member.id));
+        members
+    }
+
+    pub(super) fn hasten_catching_up(&self) {
+        self.safety.is_sync_wanted.store(true, Ordering::Relaxed);
+    }
+
+    /// Compares with the other members until it has been level with each. It never returns.
+    pub(crate) async fn catch_up(&self) {
+        self.chord.joined().await;
+        let mut histories = vec![self.safety.history()];
+        let mut backoff = FIRST_BACKOFF;
+        loop {
+            let circumstances = (self.chord.changes(), self.holdings());
+            let mut peers = self.unsynced();
+            peers.retain(|peer| !self.chord.is_suspect(peer.id));
+            for (peer, history) in self.level_peers(peers).await {
+                histories.push(history);
+                if let Some(synced) = &mut *self.safety.synced.lock() {
+                    synced.insert(peer);
+                }
+            }
+            if self.unsynced().is_empty() {
+                break;
+            }
+            self.until_worth_comparing(circumstances, backoff).await;
+            backoff = MAX_BACKOFF.min(backoff * 2);
+        }
+        if self.safety.history() == StoreHistory::Emptied && self.may_have_lost_all(&histories) {
+            let loss = Loss::new(self.id, self.chord.me().version, LossCause::Emptied);
+            self.merge_losses(vec![loss]);
+        }
+        *self.safety.synced.lock() = None;
+        self.safety.state.lock().history = StoreHistory::Kept;
+        std::future::pending().await
+    }
+
+    /// Whether enough of the stores were emptied together to have held every copy of a block.
+    /// The first of those nodes to catch up has seen all the others still `Emptied`.
+    fn may_have_lost_all(&self, histories: &[StoreHistory]) -> bool {
+        let count = |wanted| histories.iter().filter(|&&it| it == wanted).count();
+        let emptied = count(StoreHistory::Emptied);
+        emptied >= self.copies.min(emptied + count(StoreHistory::Kept))
+    }
+
+    /// Waits for `backoff`, a change in the ring, a question, or a pause in the arrival of blocks.
+    async fn until_worth_comparing(&self, (changes, held): (u64, u64), backoff: Duration) {
+        let due = Instant::now() + backoff;
+        loop {
+            let held_before = self.holdings();
+            sleep(POLL_INTERVAL).await;
+            if Instant::now() >= due
+                || self.chord.changes() != changes
+                || self.safety.is_sync_wanted.swap(false, Ordering::Relaxed)
+                || (held_before != held && self.holdings() == held_before)
+            {
+                return;
+            }
+        }
+    }
+
+    /// Those of `peers` that have nothing more for this node, with the histories of their stores.
+    async fn level_peers(&self, peers: Vec<Arc<Member>>) -> Vec<(NodeId, StoreHistory)> {
+        if peers.is_empty() {
+            return Vec::new();
+        }
+        let spans = self.held_spans();
+        let mut mine = Vec::new();
+        for shelf in Shelf::ALL {
+            let Ok(prints) = self.fingerprints(shelf, spans.clone()).await else {
+                return Vec::new();
+            };
+            mine.push((shelf, prints));
+        }
+        let comparisons: Vec<_> = (peers.iter())
+            .map(|peer| self.compare_with(peer, &spans, &mine))
+            .collect();
+        let results = stream::iter(comparisons).buffered(CONCURRENT_COMPARISONS);
+        let results: Vec<_> = results.collect().await;
+        results.into_iter().flatten().collect()
+    }
+
+    async fn compare_with(
+        &self,
+        peer: &Arc<Member>,
+        spans: &[Span],
+        mine: &[(Shelf, Vec<Fingerprint>)],
+    ) -> Option<(NodeId, StoreHistory)> {
+        let mut is_full = false;
+        for (shelf, mine) in mine {
+            let (theirs, full) = self.fingerprints_of(peer, *shelf, spans).await?;
+            // A full node cannot take what it lacks, so its fingerprints stay different.
+            let has_no_more = |(mine, theirs): (&Fingerprint, &Fingerprint)| {
+                theirs.count == 0 || theirs == mine || (full && theirs.count < mine.count)
+            };
+            if !mine.iter().zip(&theirs).all(has_no_more) {
+                return None;
+            }
+            is_full |= full;
+        }
+        // Asking for a node's health costs it a disk probe, and matters in two cases: a node
+        // whose disk has failed poses as full and empty, and emptied stores have to be counted.
+        if !is_full && self.safety.history() != StoreHistory::Emptied {
+            return Some((peer.id, StoreHistory::Kept));
+        }
+        let health = self.health_of(peer).await?;
+        let is_readable = (health.fault).is_none_or(|fault| fault.kind == FaultKind::ReadOnly);
+        is_readable.then_some((peer.id, health.history))
+    }
+
+    /// The ids of which this node is a holder when every member is up.
+    fn held_spans(&self) -> Vec<Span> {
+        let mut spans = BTreeSet::new();
+        for (after, through) in held_arcs(&self.chord.members(), self.id, self.copies) {
+            let [after, last] = [after, through].map(|at| BlockId::from_bytes(*at.as_bytes()));
+            let up_to_last = Span { last, ..Span::ALL };
+            if after < last {
+                spans.extend(up_to_last.after(after));
+            } else {
+                spans.insert(up_to_last);
+                spans.extend(Span::ALL.after(after));
+            }
+        }
+        spans.into_iter().collect()
+    }
+}

@@ -1,0 +1,106 @@
+//! Keeping the ring's possible losses, and spreading them to every node.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dhtfs_chord::{NodeId, Standing};
+use dhtfs_rpc::limits::MAX_LOSSES;
+use dhtfs_rpc::{CallError, Loss, LossCause, Request, Response, StoreHistory};
+use futures::future::join_all;
+use tokio::time::sleep;
+
+use crate::Node;
+
+const ROUND: Duration = Duration::from_millis(500);
+const MAX_CALLS_PER_ROUND: usize = 32;
+
+/// For each member, the version of its record and the [`revision`] that it was last told.
+type Told = BTreeMap<NodeId, (u64, usize)>;
+
+impl Node {
+    pub(crate) fn losses(&self) -> Vec<Loss> {
+        self.safety.state.lock().losses.clone()
+    }
+
+    /// Takes in `losses`, and says whether there was room for all of them.
+    pub(crate) fn merge_losses(&self, losses: Vec<Loss>) -> bool {
+        let known = &mut self.safety.state.lock().losses;
+        let mut had_room = true;
+        for loss in losses {
+            let is_same = |it: &Loss| (it.node, it.version) == (loss.node, loss.version);
+            let is_new = !known.iter().any(is_same);
+            if is_new && known.len() >= MAX_LOSSES {
+                had_room = false;
+                continue;
+            }
+            if is_new && !loss.is_closed {
+                let (node, cause) = (loss.node, loss.cause);
+                tracing::warn!(%node, ?cause, "data may have been lost; see `dhtfs status`");
+            }
+            loss.merge_into(known);
+        }
+        had_room
+    }
+
+    /// Tells each member of all losses, once per run of that member and once per change.
+    pub(crate) async fn keep_spreading_losses(&self) {
+        let mut told = Told::new();
+        loop {
+            sleep(ROUND).await;
+            self.close_own_losses();
+            self.spread_losses(&mut told).await;
+        }
+    }
+
+    /// A node that was given up, and is back with its store, has lost nothing.
+    fn close_own_losses(&self) {
+        let me = self.chord.me();
+        let state = &mut *self.safety.state.lock();
+        if me.standing != Standing::Active || state.history != StoreHistory::Kept {
+            return;
+        }
+        for loss in &mut state.losses {
+            loss.is_closed |= loss.node == me.id
+                && loss.version < me.version
+                && state.intact_since <= loss.version
+                && matches!(loss.cause, LossCause::Retired | LossCause::Left);
+        }
+    }
+
+    pub(crate) async fn spread_losses(&self, told: &mut Told) {
+        let losses = self.losses();
+        if losses.is_empty() {
+            return;
+        }
+        let revision = revision(&losses);
+        let mut members = self.chord.members();
+        told.retain(|node, _| members.binary_search_by_key(node, |m| m.id).is_ok());
+        members.retain(|member| {
+            member.id != self.id
+                && !self.chord.is_suspect(member.id)
+                && told.get(&member.id) != Some(&(member.version, revision))
+        });
+        members.truncate(MAX_CALLS_PER_ROUND);
+        let tell = |member| self.call(member, Request::Losses(losses.clone()), Vec::new());
+        let replies = join_all(members.iter().map(tell)).await;
+        for (member, reply) in members.iter().zip(replies) {
+            match reply.map(|reply| reply.response) {
+                // What comes back is passed on in turn, so it has to be within the limits.
+                Ok(Response::Losses(mut theirs)) => {
+                    theirs.truncate(MAX_LOSSES);
+                    theirs.retain(Loss::is_within_limits);
+                    self.merge_losses(theirs);
+                }
+                // Asking again before the member restarts would get the same answer.
+                Err(CallError::OldNode | CallError::Refused(_)) => {}
+                _ => continue,
+            }
+            told.insert(member.id, (member.version, revision));
+        }
+    }
+}
+
+/// A number that rises with every change, since losses are only ever added and closed.
+fn revision(losses: &[Loss]) -> usize {
+    losses.len() + losses.iter().filter(|loss| loss.is_closed).count()
+}

@@ -1,0 +1,117 @@
+//! What a verdict needs to know of a node besides its rows: whether its disk works, whether its
+//! store can be expected to be complete ([`catch_up`]), whether a copy of its home runs too
+//! ([`twin`]), and what the ring may have lost ([`losses`]).
+
+mod catch_up;
+mod losses;
+mod twin;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use dhtfs_chord::{Address, Member, NodeId, Standing};
+use dhtfs_rpc::{
+    CallError, DiskFault, Extensions, FaultKind, Loss, NodeHealth, Request, Response, StoreHistory,
+};
+use dhtfs_storage::Usage;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::{Memory, Node, disk};
+
+/// The part of it that outlasts a restart. It is kept outside the store, to tell of its loss.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SafetyState {
+    history: StoreHistory,
+    /// Whether the store had any live row.
+    had_data: bool,
+    /// The version of the node's record when it last started with an empty store.
+    intact_since: u64,
+    losses: Vec<Loss>,
+    extensions: Extensions,
+}
+
+pub(crate) struct Safety {
+    state: Mutex<SafetyState>,
+    /// The members that this run has caught up with, until that is all of them.
+    synced: Mutex<Option<BTreeSet<NodeId>>>,
+    /// Set when someone wants to know how far catching up has got.
+    is_sync_wanted: AtomicBool,
+    twin: Mutex<Option<Address>>,
+}
+
+impl Safety {
+    /// `usage` is that of the store as it was opened, and `version` that of the node's new record.
+    pub(crate) fn new(memory: &Memory, usage: Usage, version: u64) -> Self {
+        let had_left = (memory.me.as_ref()).is_some_and(|me| me.standing == Standing::Left);
+        let mut state = memory.safety.clone().unwrap_or_default();
+        if !has_data(usage) {
+            state.intact_since = version;
+            if had_left || memory.safety.is_none() {
+                state.history = StoreHistory::New;
+            } else if state.had_data {
+                state.history = StoreHistory::Emptied;
+                tracing::warn!("the store is empty, though this node held data when it last ran");
+            }
+        }
+        Self {
+            state: Mutex::new(state),
+            synced: Mutex::new(Some(BTreeSet::new())),
+            is_sync_wanted: AtomicBool::new(false),
+            twin: Mutex::new(None),
+        }
+    }
+
+    pub(crate) fn history(&self) -> StoreHistory {
+        self.state.lock().history
+    }
+}
+
+fn has_data(usage: Usage) -> bool {
+    usage.blocks > 0 || usage.records > 0 || usage.wanted > 0
+}
+
+impl Node {
+    /// Probes its disk, and says whether it can keep data.
+    pub async fn health(&self) -> NodeHealth {
+        self.hasten_catching_up();
+        let fault = self.probe_disk().await.map(|fault| DiskFault {
+            kind: match fault.kind {
+                disk::FaultKind::Stalled => FaultKind::Stalled,
+                disk::FaultKind::ReadOnly => FaultKind::ReadOnly,
+                disk::FaultKind::Io => FaultKind::Io,
+            },
+            detail: fault.detail,
+        });
+        // Read in this order, a store that is `Kept` has no stale list of members beside it.
+        let history = self.safety.history();
+        NodeHealth {
+            fault,
+            twin: self.twin(),
+            history,
+            unsynced: self.unsynced().iter().map(|member| member.id).collect(),
+            is_fetching: self.repair.is_fetching(),
+            losses: self.losses(),
+            extensions: Extensions::default(),
+        }
+    }
+
+    /// Another node's health. One of an older release has nothing to report.
+    pub(crate) async fn health_of(&self, node: &Arc<Member>) -> Option<NodeHealth> {
+        let reply = self.call(node, Request::Health, Vec::new()).await;
+        match reply.map(|reply| reply.response) {
+            Ok(Response::Health(health)) => Some(*health),
+            Err(CallError::OldNode) => Some(NodeHealth::default()),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn safety_state(&self) -> SafetyState {
+        let had_data = has_data(self.store().usage());
+        SafetyState {
+            had_data,
+            ..self.safety.state.lock().clone()
+        }
+    }
+}
