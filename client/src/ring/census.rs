@@ -27,8 +27,8 @@ const LISTINGS: usize = 8;
 pub struct Census {
     /// For each number of copies, how many blocks or records have just so many.
     by_copies: BTreeMap<usize, u64>,
-    /// Whether an arc has only down holders and no copy elsewhere, so that it may hide anything.
-    pub(super) has_blind_spot: bool,
+    /// For each node, how many have their only good copy there.
+    last_copies: BTreeMap<NodeId, u64>,
 }
 
 impl Census {
@@ -48,11 +48,33 @@ impl Census {
         self.by_copies.keys().next().copied()
     }
 
-    pub(super) fn add(&mut self, copies: usize, count: u64) {
-        if count > 0 {
-            let total = self.by_copies.entry(copies).or_default();
-            *total = total.saturating_add(count);
+    /// How many have their only good copy on `node`.
+    pub fn last_copies_on(&self, node: NodeId) -> u64 {
+        self.last_copies.get(&node).copied().unwrap_or(0)
+    }
+
+    /// Counts `count` more that each have a good copy on just these nodes.
+    fn add(&mut self, nodes: &[NodeId], count: u64) {
+        add_to(&mut self.by_copies, nodes.len(), count);
+        if let [only] = nodes {
+            add_to(&mut self.last_copies, *only, count);
         }
+    }
+
+    fn merge(&mut self, other: Self) {
+        for (copies, count) in other.by_copies {
+            add_to(&mut self.by_copies, copies, count);
+        }
+        for (node, count) in other.last_copies {
+            add_to(&mut self.last_copies, node, count);
+        }
+    }
+}
+
+fn add_to<K: Ord>(totals: &mut BTreeMap<K, u64>, key: K, count: u64) {
+    if count > 0 {
+        let total = totals.entry(key).or_default();
+        *total = total.saturating_add(count);
     }
 }
 
@@ -80,13 +102,15 @@ impl Count<'_> {
                 let answers = try_join_all(asked).await?;
                 for (index, &span) in batch.iter().enumerate() {
                     let prints = answers.iter().map(|prints| prints[index]);
-                    let held: Vec<_> = prints.filter(|print| print.count > 0).collect();
+                    let (holders, held): (Vec<_>, Vec<_>) = (self.live.iter().map(|node| node.id))
+                        .zip(prints)
+                        .filter(|(_, print)| print.count > 0)
+                        .unzip();
                     let most = held.iter().map(|print| print.count).max().unwrap_or(0);
-                    census.has_blind_spot |= depth == 0 && most == 0 && self.is_unattended(span);
                     if self.has_losses {
                         to_list.push(span);
                     } else if held.windows(2).all(|pair| pair[0] == pair[1]) {
-                        census.add(held.len(), most);
+                        census.add(&holders, most);
                     } else if most <= FEW_ROWS || depth == MAX_DEPTH {
                         to_list.push(span);
                     } else {
@@ -99,17 +123,9 @@ impl Count<'_> {
             .map(|span| self.list(span))
             .buffer_unordered(LISTINGS);
         while let Some(part) = listed.try_next().await? {
-            for (copies, count) in part.by_copies {
-                census.add(copies, count);
-            }
+            census.merge(part);
         }
         Ok(census)
-    }
-
-    fn is_unattended(&self, span: Span) -> bool {
-        let holders = self.atlas.holders(span.last, self.nodes.copies);
-        let is_live = |holder: &Arc<Member>| self.live.iter().any(|node| node.id == holder.id);
-        !holders.iter().any(is_live)
     }
 
     async fn fingerprints(
@@ -144,17 +160,19 @@ impl Count<'_> {
             let Some(id) = cursors.iter().map(|cursor| cursor.rows[0].id).min() else {
                 return Ok(census);
             };
-            let (mut copies, mut claims) = (0, Vec::new());
+            let (mut holders, mut claims) = (Vec::new(), Vec::new());
             let at_id = cursors.iter_mut().filter(|cursor| cursor.rows[0].id == id);
-            for row in at_id.filter_map(|cursor| cursor.rows.pop_front()) {
-                copies += usize::from(row.present && row.is_live(self.shelf));
+            for (node, row) in at_id.filter_map(|it| Some((it.node, it.rows.pop_front()?))) {
+                if row.present && row.is_live(self.shelf) {
+                    holders.push(node);
+                }
                 for claim in row.claims {
                     claim.merge_into(&mut claims);
                 }
             }
             // One node's release outranks the claim that another, which was away, still has.
             if self.shelf == Shelf::Records || claims.iter().any(Claim::is_live) {
-                census.add(copies, 1);
+                census.add(&holders, 1);
             }
         }
     }

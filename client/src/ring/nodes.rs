@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use dhtfs_chord::{Id, Member, Route, Router, Settings};
+use dhtfs_chord::{Address, Id, Member, Route, Router, Settings};
 use dhtfs_rpc::limits::RECORD_COPIES;
 use dhtfs_rpc::{CallError, Network, Refusal, Reply, Request, Response, RingHost};
 use dhtfs_storage::BlockId;
@@ -22,6 +22,8 @@ use crate::error::Error;
 /// After each such pause, twice as many seeds are asked.
 const SEED_STAGGER: Duration = Duration::from_millis(60);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(8);
+/// Added to that where a host name has to be looked up first.
+const RESOLVE_DEADLINE: Duration = Duration::from_secs(12);
 /// The addresses that an error names.
 const MAX_NAMED: usize = 5;
 /// The nodes that one operation calls at once.
@@ -173,7 +175,11 @@ async fn first_atlas(
     for (rank, seed) in seeds.iter().enumerate() {
         asked.push(ask(rank, seed));
     }
-    let deadline = Instant::now() + CONNECT_DEADLINE;
+    let mut deadline = Instant::now() + CONNECT_DEADLINE;
+    let mut addresses = seeds.iter().flat_map(|seed| &seed.addresses);
+    if addresses.any(|address| matches!(address, Address::Name { .. })) {
+        deadline += RESOLVE_DEADLINE;
+    }
     let mut cause = CallError::Silent;
     while let Ok(Some((seed, answer))) = timeout_at(deadline, asked.next()).await {
         match answer {

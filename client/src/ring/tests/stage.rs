@@ -156,6 +156,7 @@ impl Cast {
                 Response::Members(members.map(Arc::unwrap_or_clone).collect())
             }
             Request::Report => Response::Report(Box::new(self.report(me))),
+            Request::Health => Response::Health(Box::default()),
             Request::Claim { ids, .. } => self.place(Shelf::Blocks, ids, bodies),
             Request::Put { shelf, ids, .. } => self.place(shelf, ids, bodies),
             Request::Get { shelf, ids, .. } => {
