@@ -16,7 +16,7 @@ Exit codes:
     3  done, but some files could not be read or written
     4  no such name, version or link
     5  data unreachable or damaged
-    6  too few copies could be stored
+    6  too few copies could be stored, or would be left
     7  not allowed
   130  interrupted; the same command resumes";
 
@@ -60,7 +60,7 @@ impl Failure {
             CallError::Refused(Refusal::NotAllowed | Refusal::Ticket(_)) => Exit::NotAllowed,
             CallError::Refused(Refusal::NoSuchNode(_)) => Exit::NotFound,
             CallError::Refused(Refusal::NoHeirs) => Exit::TooFewCopies,
-            CallError::Refused(_) | CallError::Version => Exit::Other,
+            CallError::Refused(_) | CallError::Version | CallError::OldNode => Exit::Other,
             _ => Exit::Unavailable,
         };
         match error {

@@ -1,5 +1,6 @@
 //! The list of commands. Each has a file of its own.
 
+mod accept_loss;
 mod blocks;
 mod cat;
 mod check;
@@ -30,6 +31,7 @@ mod serve;
 pub mod status;
 mod upload;
 mod versions;
+mod write_off;
 
 use crate::context::Context;
 use crate::failure::Failure;
@@ -62,6 +64,7 @@ pub enum Command {
     Blocks(blocks::Args),
     Leave(leave::Args),
     Retire(retire::Args),
+    AcceptLoss(accept_loss::Args),
     Members(members::Args),
     Revoke(revoke::Args),
     Completions(completions::Args),
@@ -97,6 +100,7 @@ impl Command {
             Self::Blocks(args) => blocks::run(args, context),
             Self::Leave(args) => leave::run(args, context),
             Self::Retire(args) => retire::run(args, context),
+            Self::AcceptLoss(args) => accept_loss::run(args, context),
             Self::Members(args) => members::run(args, context),
             Self::Revoke(args) => revoke::run(args, context),
             Self::Completions(args) => completions::run(args, context),

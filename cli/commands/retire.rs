@@ -1,8 +1,9 @@
 //! `dhtfs retire`.
 
-use dhtfs_rpc::Request;
+use dhtfs_rpc::{LossCause, Request};
 use serde_json::json;
 
+use super::write_off::{WriteOff, still_running};
 use crate::context::Context;
 use crate::failure::Failure;
 use crate::session::Session;
@@ -14,6 +15,9 @@ use crate::session::Session;
 pub struct Args {
     /// The node's id, or the start of it, as `dhtfs status` shows it
     node: String,
+    /// Go on although the node may have the last copy of something
+    #[arg(long)]
+    force: bool,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
@@ -22,10 +26,26 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         Ok(node) => node,
         Err(_) => session.ring().find_node(&args.node)?,
     };
+    let status = session.ring().status()?;
+    let mut may_lose = false;
+    if let Some(node) = status.node(node) {
+        if let Some(failure) = still_running(node) {
+            return Err(failure);
+        }
+        // The ring itself refuses to retire a node that is up.
+        if node.report.is_err() {
+            let write_off = WriteOff {
+                node,
+                cause: LossCause::Retired,
+                is_forced: args.force,
+            };
+            may_lose = write_off.clear(&status, &session, context)?;
+        }
+    }
     let mut members = session.ring().members();
     members.sort_by_key(|member| member.id == node);
     let retired = session.ask(members, &Request::Retire(node));
     retired.map_err(|error| Failure::of_call("retire a node", error))?;
-    let document = json!({ "retired": node.to_string() });
+    let document = json!({ "retired": node.to_string(), "possible_loss": may_lose });
     context.output.result(&document, format!("retired {node}"))
 }

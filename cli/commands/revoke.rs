@@ -2,10 +2,11 @@
 
 use dhtfs_certs::{MemberId, Revocation};
 use dhtfs_chord::NodeId;
-use dhtfs_rpc::{Request, member_id};
+use dhtfs_rpc::{LossCause, Request, member_id, node_id};
 use serde_json::json;
 
 use super::members::known_members;
+use super::write_off::WriteOff;
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
 use crate::session::Session;
@@ -18,6 +19,9 @@ use crate::session::Session;
 pub struct Args {
     /// The member's id, or the start of it, as `dhtfs members` shows it
     id: String,
+    /// Go on although its node has, or may have, the last copy of something
+    #[arg(long)]
+    force: bool,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
@@ -30,7 +34,20 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         ));
     }
     let mut nodes = session.ring().members();
+    let has_node = nodes.iter().any(|node| member_id(node.id) == member);
     nodes.retain(|node| member_id(node.id) != member);
+    let mut may_lose = false;
+    if has_node && !nodes.is_empty() {
+        let status = session.ring().status()?;
+        if let Some(node) = status.node(node_id(member)) {
+            let write_off = WriteOff {
+                node,
+                cause: LossCause::Revoked,
+                is_forced: args.force,
+            };
+            may_lose = write_off.clear(&status, &session, context)?;
+        }
+    }
     let request = Request::Revocations(vec![Revocation::new(&authority, member)]);
     let answers = session.ask_all(nodes, &request);
     let told = answers.iter().filter(|answer| answer.is_ok()).count();
@@ -45,7 +62,8 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             "nodes that will hear of it when they are back: {away}"
         ));
     }
-    let document = json!({ "revoked": member.to_string(), "nodes_told": told });
+    let document =
+        json!({ "revoked": member.to_string(), "nodes_told": told, "possible_loss": may_lose });
     context
         .output
         .result(&document, format!("revoked {member}"))

@@ -1,13 +1,16 @@
 //! `dhtfs status`.
 
+mod verdict;
+
 use dhtfs_chord::{Member, NodeId, Standing};
 use dhtfs_client::internal::{NodeStatus, Status, Verdict};
-use dhtfs_rpc::node_id;
+use dhtfs_rpc::{Loss, LossCause, StoreHistory, node_id};
 use serde_json::{Value, json};
 
+pub use self::verdict::{describe_loss, fault, problems, remedy, summary, verdict};
 use crate::context::Context;
 use crate::describe::size;
-use crate::failure::Failure;
+use crate::failure::{Exit, Failure};
 use crate::output::plain;
 use crate::session::Session;
 
@@ -26,63 +29,36 @@ const COLUMNS: [(&str, bool); 7] = [
 /// Say whether the data is safe, and how each node is doing
 ///
 /// The copies are counted on the spot. Safe: everything has all its copies. Degraded: copies are
-/// missing, but any one node can be lost. At risk: losing one more node can lose data.
+/// missing, or too many nodes are down to tell, but any one more can be lost. At risk: losing one
+/// more node can lose data, or some is out of reach already. Each node probes its disk first.
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// Exit 0 only if Safe: 6 if copies are missing, 5 if data is out of reach
+    #[arg(long)]
+    check: bool,
+}
 
-pub fn run(_: Args, context: &Context) -> Result<(), Failure> {
+pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let session = Session::open(context)?;
     let status = session.ring().status()?;
     let me = node_id(session.credentials().id());
-    let text = [
-        verdict(&status),
-        summary(&status),
-        String::new(),
-        table(&status, me),
-    ];
-    context
-        .output
-        .result(&document(&status, me), text.join("\n"))
+    let mut text = vec![verdict(&status), summary(&status)];
+    text.extend(problems(&status));
+    text.extend([String::new(), table(&status, me)]);
+    (context.output).result(&document(&status, me), text.join("\n"))?;
+    if args.check {
+        check(&status)?;
+    }
+    Ok(())
 }
 
-/// Whether the data is safe, why, and how many nodes can be lost.
-pub fn verdict(status: &Status) -> String {
-    let word = match status.verdict() {
-        Verdict::Safe => "Safe",
-        Verdict::Degraded => "Degraded",
-        Verdict::AtRisk => "At risk",
-    };
-    let (copies, all) = (status.copies, status.blocks.total());
-    let reason = match (status.fewest_copies(), status.under_replicated()) {
-        (Some(0), _) => {
-            let lost = status.blocks.fewer_than(1) + status.records.fewer_than(1);
-            format!("no live node has a good copy of {lost} blocks or records")
-        }
-        _ if status.may_hide_blocks() => "some data may be only on nodes that are down".to_owned(),
-        (None, _) => "nothing is stored yet".to_owned(),
-        (Some(fewest), 0) if fewest < copies => {
-            format!("some catalog records have {fewest} of {copies} copies")
-        }
-        (_, 0) if copies == 1 => "the ring keeps one copy of each block".to_owned(),
-        (_, 0) => format!("every block has {copies} copies"),
-        (_, short) => format!("{short} of {all} blocks have fewer than {copies} copies"),
-    };
-    let margin = match status.can_lose() {
-        0 => "No node".to_owned(),
-        1 => "1 more node".to_owned(),
-        nodes => format!("{nodes} more nodes"),
-    };
-    format!("{word}: {reason}. {margin} can be lost.")
-}
-
-pub fn summary(status: &Status) -> String {
-    let (up, all, blocks) = (status.up(), status.nodes.len(), status.blocks.total());
-    let settled = if status.settled {
-        "settled"
-    } else {
-        "not settled yet"
-    };
-    format!("Nodes up: {up} of {all}. Blocks: {blocks}. The ring is {settled}.")
+/// The end of `--check`. The verdict has been printed, so there is nothing to add.
+fn check(status: &Status) -> Result<(), Failure> {
+    match status.verdict() {
+        Verdict::Safe => Ok(()),
+        _ if status.is_out_of_reach() => Err(Failure::new(Exit::Unavailable, "")),
+        _ => Err(Failure::new(Exit::TooFewCopies, "")),
+    }
 }
 
 fn table(status: &Status, me: NodeId) -> String {
@@ -119,12 +95,19 @@ fn row(node: &NodeStatus, me: NodeId) -> [String; 7] {
 
 /// One word for how a node is doing.
 pub fn state(node: &NodeStatus) -> &'static str {
-    match &node.report {
-        Err(_) => "down",
-        Ok(_) if node.member.standing == Standing::Leaving => "leaving",
-        Ok(report) if report.usage.full => "full",
-        Ok(_) => "up",
+    match (&node.report, fault_kind(node)) {
+        (Err(_), _) => "down",
+        (_, Some(kind)) => kind,
+        _ if node.member.standing == Standing::Leaving => "leaving",
+        (Ok(report), _) if report.usage.full => "full",
+        _ => "up",
     }
+}
+
+/// One word for a node's [`fault`].
+pub fn fault_kind(node: &NodeStatus) -> Option<&'static str> {
+    let twin = node.health.twin.as_ref().map(|_| "duplicate");
+    twin.or(node.health.fault.as_ref().map(|fault| fault.kind.name()))
 }
 
 fn document(status: &Status, me: NodeId) -> Value {
@@ -142,12 +125,26 @@ fn document(status: &Status, me: NodeId) -> Value {
         "under_replicated": status.under_replicated(),
         "under_replicated_records": status.under_replicated_records(),
         "fewest_copies": status.fewest_copies(),
-        "nodes": status.nodes.iter().map(node_document).collect::<Vec<_>>(),
+        "out_of_reach": status.is_out_of_reach(),
+        "losses": status.open_losses().map(loss_document).collect::<Vec<_>>(),
+        "problems": problems(status),
+        "nodes": status.nodes.iter().map(|node| node_document(status, node)).collect::<Vec<_>>(),
     })
 }
 
+pub fn loss_document(loss: &Loss) -> Value {
+    let cause = match loss.cause {
+        LossCause::Retired => "retired",
+        LossCause::Revoked => "revoked",
+        LossCause::Left => "left",
+        LossCause::Emptied => "emptied",
+        LossCause::Unknown => "unknown",
+    };
+    json!({ "node": loss.node, "cause": cause })
+}
+
 /// A node that is down holds nothing that can be had, so its figures are zero.
-fn node_document(node: &NodeStatus) -> Value {
+fn node_document(status: &Status, node: &NodeStatus) -> Value {
     let (member, report) = (&node.member, node.report.as_ref());
     let usage = report.map(|report| report.usage).unwrap_or_default();
     let mut positions = member.positions();
@@ -156,7 +153,10 @@ fn node_document(node: &NodeStatus) -> Value {
         "id": member.id,
         "address": address(member),
         "state": if report.is_ok() { "up" } else { "down" },
-        "cause": report.err().map(ToString::to_string),
+        "cause": report.err().map(ToString::to_string).or_else(|| fault(node)),
+        "fault": fault_kind(node),
+        "catching_up": !node.health.unsynced.is_empty() || node.health.history != StoreHistory::Kept,
+        "last_copies": status.last_copies_on(member.id),
         "leaving": member.standing == Standing::Leaving,
         "zone": member.zone,
         "positions": positions,

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::time::UNIX_EPOCH;
 
-use dhtfs_client::internal::Status;
+use dhtfs_client::internal::{Status, Verdict};
 use dhtfs_node::Node;
+use dhtfs_rpc::NodeHealth;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::family::Family;
@@ -13,14 +14,18 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use super::survey::Survey;
-use crate::commands::status::address;
+use crate::commands::status::{address, fault_kind};
 use crate::output::plain;
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub fn render(node: &Node, survey: Option<&Survey>) -> Result<String, fmt::Error> {
+pub fn render(
+    node: &Node,
+    health: &NodeHealth,
+    survey: Option<&Survey>,
+) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("dhtfs");
-    own(&mut registry, node);
+    own(&mut registry, node, health);
     if let Some(survey) = survey
         && let Ok(status) = &survey.status
     {
@@ -34,7 +39,7 @@ pub fn render(node: &Node, survey: Option<&Survey>) -> Result<String, fmt::Error
 }
 
 #[rustfmt::skip]
-fn own(registry: &mut Registry, node: &Node) {
+fn own(registry: &mut Registry, node: &Node, health: &NodeHealth) {
     let report = node.report();
     let (member, usage, repair) = (&report.member, report.usage, report.repair);
     let scrubbed = node.store().last_scrub().duration_since(UNIX_EPOCH).unwrap_or_default();
@@ -54,6 +59,7 @@ fn own(registry: &mut Registry, node: &Node) {
         ("trash_bytes", "Size of the pruned blocks that are still kept", usage.trash_bytes),
         ("disk_bytes", "Size of the journal and the index", usage.disk_bytes),
         ("store_full", "Whether new blocks are being refused", usage.full.into()),
+        ("disk_fault", "Whether the disk is stalled, failing or read-only", health.fault.is_some().into()),
         ("damaged_copies", "Copies that are lost and not yet replaced", usage.wanted),
         ("last_scrub_timestamp_seconds", "End of the last full scrub", scrubbed.as_secs()),
         ("members", "Nodes that this one knows, itself included", node.members().len() as u64),
@@ -74,6 +80,9 @@ fn whole_ring(registry: &mut Registry, status: &Status) {
     let short_records = status.under_replicated_records();
     gauges(registry, [
         ("copies", "Copies that the ring keeps of each block", status.copies as u64),
+        ("safe", "Whether the verdict is Safe", (status.verdict() == Verdict::Safe).into()),
+        ("out_of_reach", "Whether some data cannot be had", status.is_out_of_reach().into()),
+        ("possible_losses", "Losses that nobody has accepted", status.open_losses().count() as u64),
         ("can_lose_nodes", "Nodes that can be lost at once without loss", status.can_lose() as u64),
         ("settled", "Whether the live nodes form one ordered ring", status.settled.into()),
         ("blocks", "Distinct live blocks", status.blocks.total()),
@@ -81,15 +90,21 @@ fn whole_ring(registry: &mut Registry, status: &Status) {
         ("under_replicated_records", "Catalog records with too few copies", short_records),
     ]);
     let up = Family::<Vec<(&str, String)>, Gauge>::default();
+    let faults = Family::<Vec<(&str, String)>, Gauge>::default();
     for node in &status.nodes {
-        let labels = vec![
+        let mut labels = vec![
             ("node", node.member.id.to_string()),
             ("address", plain(address(&node.member).unwrap_or_default())),
             ("zone", plain(node.member.zone.as_deref().unwrap_or(""))),
         ];
         up.get_or_create(&labels).set(node.report.is_ok().into());
+        if let Some(kind) = fault_kind(node) {
+            labels.push(("fault", kind.to_owned()));
+            faults.get_or_create(&labels).set(1);
+        }
     }
     registry.register("node_up", "Whether a member answered", up);
+    registry.register("node_fault", "A member that answers but cannot do its job", faults);
 }
 
 fn gauges<const N: usize>(registry: &mut Registry, gauges: [(&str, &str, u64); N]) {

@@ -23,6 +23,7 @@ use self::probe::Probe;
 use self::survey::Surveyor;
 use crate::failure::Failure;
 use crate::http::Listener;
+use crate::output::plain;
 
 const MAX_CONNECTIONS: usize = 64;
 /// Nothing from elsewhere, and no script in the page itself.
@@ -91,17 +92,23 @@ async fn page(State(dashboard): State<Arc<Dashboard>>, uri: Uri) -> Response {
 }
 
 async fn metrics(State(dashboard): State<Arc<Dashboard>>) -> Response {
-    let survey = dashboard.surveyor.latest().await;
-    match metrics::render(&dashboard.node, survey.as_deref()) {
+    let (survey, health) = tokio::join!(dashboard.surveyor.latest(), dashboard.node.health());
+    match metrics::render(&dashboard.node, &health, survey.as_deref()) {
         Ok(text) => reply(StatusCode::OK, metrics::CONTENT_TYPE, text),
         Err(cause) => reply(StatusCode::INTERNAL_SERVER_ERROR, TEXT, cause.to_string()),
     }
 }
 
 async fn health(State(dashboard): State<Arc<Dashboard>>) -> Response {
-    match dashboard.probe.check().await {
+    let node = &dashboard.node;
+    let (answered, fault) = tokio::join!(dashboard.probe.check(), node.probe_disk());
+    let twin = node
+        .twin()
+        .map(|twin| format!("a copy of its home runs too, at {twin}"));
+    let fault = fault.map(|fault| fault.to_string()).or(twin);
+    match fault.map_or(answered.map_err(|cause| cause.to_string()), Err) {
         Ok(()) => reply(StatusCode::OK, TEXT, "ok\n"),
-        Err(cause) => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{cause}\n")),
+        Err(cause) => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, plain(cause) + "\n"),
     }
 }
 

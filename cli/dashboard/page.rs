@@ -8,7 +8,7 @@ use dhtfs_client::internal::{NodeStatus, Status, Verdict};
 use super::circle::{Circle, fill, marks};
 use super::probe::Trace;
 use super::survey::Survey;
-use crate::commands::status::{address, state, summary, verdict};
+use crate::commands::status::{address, problems, state, summary, verdict};
 use crate::describe::{counted, size};
 use crate::http::escape;
 
@@ -88,7 +88,12 @@ impl Page<'_> {
         write!(
             f,
             r#"<div class="verdict {class}"><strong>{headline}</strong><span>{detail}</span></div>"#
-        )
+        )?;
+        let status = self.survey.and_then(|survey| survey.status.as_ref().ok());
+        for problem in status.map(problems).unwrap_or_default() {
+            write!(f, r#"<p class="bad">{}</p>"#, escape(problem))?;
+        }
+        Ok(())
     }
 
     fn ring(&self, f: &mut Formatter<'_>, survey: &Survey, status: &Status) -> fmt::Result {

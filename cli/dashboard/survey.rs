@@ -15,8 +15,9 @@ use super::probe::Probe;
 /// A count is followed by a rest of so many times its own length, and at least `MIN_REST`.
 const REST_FACTOR: u32 = 4;
 const MIN_REST: Duration = Duration::from_secs(2);
-/// A request waits this long for a new count, and then makes do with the last.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// A request waits this long for a new count, and then makes do with the last. It outlasts the
+/// probe of a stalled disk, and is within the 10 s that Prometheus waits by default.
+const PATIENCE: Duration = Duration::from_secs(8);
 const STOP_PATIENCE: Duration = Duration::from_secs(1);
 
 /// One count.

@@ -1,0 +1,130 @@
+//! The verdict in words, for `dhtfs status` and the ring's page.
+
+use dhtfs_client::internal::{NodeStatus, Status, Verdict};
+use dhtfs_rpc::{FaultKind, Loss, LossCause};
+
+use super::address;
+use crate::describe::counted;
+use crate::output::plain;
+
+/// Whether the data is safe, why, and how many nodes can be lost.
+pub fn verdict(status: &Status) -> String {
+    let word = match status.verdict() {
+        Verdict::Safe => "Safe",
+        Verdict::Degraded => "Degraded",
+        Verdict::AtRisk => "At risk",
+    };
+    let margin = match status.can_lose() {
+        0 => "No node".to_owned(),
+        1 => "1 more node".to_owned(),
+        nodes => format!("{nodes} more nodes"),
+    };
+    format!("{word}: {}. {margin} can be lost.", reason(status))
+}
+
+fn reason(status: &Status) -> String {
+    let (copies, all) = (status.copies, status.blocks.total());
+    let unreadable = if status.readable() == status.up() {
+        "are down"
+    } else {
+        "are down or cannot be read"
+    };
+    match (status.fewest_copies(), status.under_replicated()) {
+        (Some(0), _) => {
+            let lost = status.blocks.fewer_than(1) + status.records.fewer_than(1);
+            format!("no live node has a good copy of {lost} blocks or records")
+        }
+        _ if status.is_cut_off() => {
+            "a new node cannot find its ring, so the data may be only on nodes that are down"
+                .to_owned()
+        }
+        _ if status.may_hide_blocks() && status.readable() == status.nodes.len() => {
+            "some data was only on nodes that have lost their stores".to_owned()
+        }
+        _ if status.may_hide_blocks() => {
+            format!("some data may be only on nodes that {unreadable}")
+        }
+        _ if status.is_out_of_reach() => "data may have been lost".to_owned(),
+        (Some(fewest), 0) if fewest < copies => {
+            format!("some catalog records have {fewest} of {copies} copies")
+        }
+        (_, 0) if status.may_hide_upload() => {
+            format!("an upload may have reached only nodes that {unreadable}")
+        }
+        (None, _) => "nothing is stored yet".to_owned(),
+        (_, 0) if copies == 1 => "the ring keeps one copy of each block".to_owned(),
+        (_, 0) => format!("every block has {copies} copies"),
+        (_, short) => format!("{short} of {all} blocks have fewer than {copies} copies"),
+    }
+}
+
+pub fn summary(status: &Status) -> String {
+    let (up, all, blocks) = (status.up(), status.nodes.len(), status.blocks.total());
+    let settled = if status.settled {
+        "settled"
+    } else {
+        "not settled yet"
+    };
+    format!("Nodes up: {up} of {all}. Blocks: {blocks}. The ring is {settled}.")
+}
+
+/// A line for each thing that needs an operator, with what to do about it.
+pub fn problems(status: &Status) -> Vec<String> {
+    let mut lines = Vec::new();
+    let down = counted((status.nodes.len() - status.up()) as u64, "node");
+    if status.is_cut_off() {
+        lines.push(format!(
+            "No answer from the {down} that it knows. Start one; or stop the new node, run `dhtfs \
+             key import FILE --peer ADDR` with the address of one that runs, and start it again."
+        ));
+    } else if status.up() < status.nodes.len() && status.may_hide_upload() {
+        lines.push(format!(
+            "Bring back the {down} that cannot be reached, or `dhtfs retire` what is gone for good."
+        ));
+    }
+    for node in &status.nodes {
+        let id = node.member.id;
+        lines.extend(fault(node).map(|fault| format!("Node {id:.8}: {fault}. {}", remedy(node))));
+    }
+    lines.extend(status.open_losses().map(|loss| {
+        format!(
+            "Possible loss: {}. `dhtfs check` tells each owner what is missing; then run `dhtfs \
+             accept-loss`.",
+            describe_loss(loss)
+        )
+    }));
+    lines
+}
+
+/// Why a node that answers cannot do its job, made safe for a terminal.
+pub fn fault(node: &NodeStatus) -> Option<String> {
+    let twin = node.health.twin.as_ref().map(|twin| {
+        let mut both = [address(&node.member).unwrap_or_default(), twin.to_string()];
+        both.sort();
+        format!("it runs twice, at {} and at {}", both[0], both[1])
+    });
+    let disk = node.health.fault.as_ref().map(ToString::to_string);
+    twin.or(disk).map(plain)
+}
+
+/// The way out of a node's [`fault`].
+pub fn remedy(node: &NodeStatus) -> &'static str {
+    match node.health.fault.as_ref().map(|fault| fault.kind) {
+        _ if node.health.twin.is_some() => "One is a copy of the other's home: stop it for good.",
+        Some(FaultKind::ReadOnly) => {
+            "Mend the disk and restart the node, or run `dhtfs leave` on its home."
+        }
+        _ => "Mend the disk and restart the node, or stop the node and `dhtfs retire` it.",
+    }
+}
+
+pub fn describe_loss(loss: &Loss) -> String {
+    let event = match loss.cause {
+        LossCause::Retired => "was retired with --force",
+        LossCause::Revoked => "was revoked with --force",
+        LossCause::Left => "left with --force",
+        LossCause::Emptied => "lost its store, and no other holder was left",
+        LossCause::Unknown => "was given up",
+    };
+    format!("node {:.8} {event}", loss.node)
+}
