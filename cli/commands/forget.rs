@@ -12,13 +12,14 @@ use crate::describe::{counted, version_json, version_line};
 use crate::failure::Failure;
 use crate::files::{Files, confirm_removal};
 use crate::output::Output;
+use crate::progress::Bar;
 use crate::units::parse_retention;
 
 /// Remove the versions that a policy does not keep
 ///
 /// The policy applies to each source on its own: a name from one host and, unless --name chose it,
-/// one path. A version stays if any rule keeps it, or if the later ones are almost empty or skipped
-/// more. Their space returns after `dhtfs prune`.
+/// one path. A version stays if any rule keeps it, or if the later ones are almost empty, skipped
+/// more or cannot be restored. Their space returns after `dhtfs prune`.
 #[derive(clap::Args)]
 pub struct Args {
     /// Only these names [default: all]
@@ -68,9 +69,13 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     policy.check()?;
     let files = Files::open(context)?;
     files.ensure_current()?;
-    let verdicts = policy.apply(
-        candidates(&files, &args, context.output)?,
-        &ZonedDateTime::now(),
+    let versions: Vec<Version> = candidates(&files, &args, context.output)?;
+    let now = ZonedDateTime::now();
+    let verdicts = files.judge(
+        &policy,
+        versions,
+        &now,
+        &Bar::new(context.output, "checking"),
     )?;
     let (removed, kept): (Vec<_>, Vec<_>) = verdicts
         .iter()

@@ -205,7 +205,7 @@ fn a_device_that_is_retired_while_it_uploads_lists_nothing_broken() {
 }
 
 /// Takes a block out of a home's store behind its node's back.
-fn lose(home: &Home, id: BlockId) {
+pub fn lose(home: &Home, id: BlockId) {
     let store = Store::open(home.path().join("store"), Options::default()).unwrap();
     let row = store.row(Shelf::Blocks, id).unwrap().unwrap();
     assert_eq!(store.discard(Shelf::Blocks, &[row]).unwrap(), 1);

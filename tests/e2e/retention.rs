@@ -8,6 +8,7 @@ use std::process::Command;
 use serde_json::json;
 
 use crate::cluster::*;
+use crate::deletion::lose;
 use crate::versions::titles;
 
 fn upload_text(home: &Home, text: &str) {
@@ -163,6 +164,25 @@ fn a_bare_mount_point_with_a_marker_is_warned_of_and_ages_nothing_out() {
             .contains("(last with data)")
     );
     assert_eq!(titles(&home), ["disk@1", "disk@3"]);
+}
+
+#[test]
+fn a_version_that_cannot_be_restored_pushes_out_none_that_can() {
+    let home = Home::new();
+    for seed in 1..=3 {
+        home.noise("file", seed, 9000);
+        home.ok(&["upload", "file"]);
+    }
+    let blocks = home.json(&["locate", "file"])["blocks"].clone();
+    lose(&home, blocks[0]["id"].as_str().unwrap().parse().unwrap());
+    assert!(
+        home.ok(&["forget", "--keep-last", "1"])
+            .contains("(later ones cannot be restored)")
+    );
+    assert_eq!(titles(&home), ["file@2", "file@3"]);
+    home.ok(&["upload", "file"]);
+    home.ok(&["forget", "--keep-last", "1"]);
+    assert_eq!(titles(&home), ["file@4"]);
 }
 
 #[test]

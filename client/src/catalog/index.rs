@@ -81,6 +81,7 @@ impl Index {
                         upload: Arc::from(upload),
                         tied: false,
                         forked: false,
+                        takes_turns: false,
                         void: false,
                         recovered: false,
                     },

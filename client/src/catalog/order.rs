@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::version::Version;
+use super::version::{Series, Version};
 use crate::device::DeviceId;
 
 /// Those of `recorded` that are `shown`, oldest first. `recorded` has every version of a name,
@@ -28,8 +28,26 @@ pub(super) fn arrange(
     if recorded.iter().any(|version| version.forked) {
         recorded = with_reused_counters_moved_up(recorded);
     }
+    if recorded
+        .windows(2)
+        .any(|pair| pair[0].device != pair[1].device)
+    {
+        mark_turns(&mut recorded);
+    }
     recorded.retain(shown);
     recorded
+}
+
+/// A home that becomes a new device never is the old one again, so a device that returns to a
+/// series shares it with another machine.
+fn mark_turns(versions: &mut [Version]) {
+    let mut last: BTreeMap<Series, DeviceId> = BTreeMap::new();
+    let mut has_returned: BTreeMap<(Series, DeviceId), bool> = BTreeMap::new();
+    for version in versions.iter_mut().filter(|version| !version.recovered) {
+        let follows_another = last.insert(version.series(), version.device) != Some(version.device);
+        let entry = has_returned.entry((version.series(), version.device));
+        version.takes_turns = *entry.and_modify(|it| *it |= follows_another).or_default();
+    }
 }
 
 /// Moves each forked version behind the highest counter that its device had used before it.

@@ -27,6 +27,8 @@ pub struct Version {
     pub(crate) tied: bool,
     /// Whether its device may have missed earlier versions: some other record has the same counter.
     pub(crate) forked: bool,
+    /// Whether its device has added to its series both before and after another device did.
+    pub(crate) takes_turns: bool,
     /// Whether a closed record voids it, so that nothing vouches for its blocks.
     pub(crate) void: bool,
     /// Whether it is void, or records a void version anew.

@@ -11,6 +11,7 @@ use std::time::Duration;
 use jiff::ZonedDateTime;
 use jiff::civil::DateTime;
 
+use self::safeguards::IsIntact;
 use crate::catalog::{Series, Version};
 use crate::error::{Error, Result};
 
@@ -59,8 +60,19 @@ impl Policy {
     }
 
     /// Judges `versions`, of which each name's must be oldest first. Periods are those of the
-    /// time zone of `now`.
+    /// time zone of `now`. It takes all versions to be restorable; [`Client::judge`] makes sure.
+    ///
+    /// [`Client::judge`]: crate::Client::judge
     pub fn apply(&self, versions: Vec<Version>, now: &ZonedDateTime) -> Result<Vec<Verdict>> {
+        self.apply_checking(versions, now, &mut |_| Ok(true))
+    }
+
+    pub(crate) fn apply_checking(
+        &self,
+        versions: Vec<Version>,
+        now: &ZonedDateTime,
+        is_intact: IsIntact,
+    ) -> Result<Vec<Verdict>> {
         self.check()?;
         // Versions that may not be whole form groups apart, so that they push out no others.
         let mut groups: BTreeMap<(Series, bool), Vec<Verdict>> = BTreeMap::new();
@@ -72,6 +84,8 @@ impl Policy {
         for ((_, is_void), group) in &mut groups {
             if !is_void {
                 self.judge(group, now);
+                safeguards::keep_last_of_devices(group);
+                safeguards::keep_unreplaced(group, is_intact)?;
             }
         }
         Ok(groups.into_values().flatten().collect())
@@ -104,7 +118,5 @@ impl Policy {
         if !self.within.is_zero() {
             window::keep_within(group, self.within, now.timestamp());
         }
-        safeguards::keep_latest_by_the_clock(group);
-        safeguards::keep_unreplaced(group);
     }
 }

@@ -1,52 +1,71 @@
 //! What stays of a series whatever the policy says, because it may be the last copy of something.
 
+use std::collections::BTreeSet;
+
 use super::Verdict;
 use crate::catalog::Version;
+use crate::device::DeviceId;
+use crate::error::Result;
 
-/// A new device that saw only a part of the catalog gives its version too low a counter, and no
-/// record says which came first. So a forked version stays while it is its device's last, and
-/// later by the clock than all that are ranked above it.
-pub(super) fn keep_latest_by_the_clock(series: &mut [Verdict]) {
-    let versions: Vec<&Version> = series.iter().map(|verdict| &verdict.version).collect();
-    let outranked: Vec<usize> = (0..versions.len())
-        .filter(|&at| versions[at].may_be_newer_than(versions[at + 1..].iter().copied()))
-        .collect();
-    for at in outranked {
-        if series[at].reasons.is_empty() {
-            series[at].reasons.push("latest by the clock");
+/// Says whether a version can be restored just now.
+pub(crate) type IsIntact<'a> = &'a mut dyn FnMut(&Version) -> Result<bool>;
+
+/// Keeps a device's last version where the counters may not show it to be outdated:
+///
+/// - A new device that saw only a part of the catalog gives its version too low a counter.
+/// - Devices that take turns are different machines that share a host name.
+pub(super) fn keep_last_of_devices(series: &mut [Verdict]) {
+    let mut seen: BTreeSet<DeviceId> = BTreeSet::new();
+    let mut later: Vec<&Version> = Vec::new();
+    for Verdict { version, reasons } in series.iter_mut().rev() {
+        if seen.insert(version.device()) && reasons.is_empty() {
+            if version.may_be_newer_than(later.iter().copied()) {
+                reasons.push("latest by the clock");
+            } else if version.takes_turns {
+                reasons.push("last from its device");
+            }
         }
+        later.push(version);
     }
 }
 
 /// Keeps each version for which no later one that stays can stand in: those have shrunk to almost
-/// nothing, as backups of an unplugged disk do, or have skipped more entries.
-pub(super) fn keep_unreplaced(series: &mut [Verdict]) {
+/// nothing, as backups of an unplugged disk do, or have skipped more entries, or are damaged.
+pub(super) fn keep_unreplaced(series: &mut [Verdict], is_intact: IsIntact) -> Result<()> {
     let mut kept: Vec<&Version> = Vec::new();
     for Verdict { version, reasons } in series.iter_mut().rev() {
         if reasons.is_empty() {
-            reasons.extend(reason_to_keep(version, &kept));
+            reasons.extend(reason_to_keep(version, &kept, is_intact)?);
         }
         if !reasons.is_empty() {
             kept.push(version);
         }
     }
+    Ok(())
 }
 
-fn reason_to_keep(version: &Version, later: &[&Version]) -> Option<&'static str> {
+fn reason_to_keep(
+    version: &Version,
+    later: &[&Version],
+    is_intact: IsIntact,
+) -> Result<Option<&'static str>> {
     if version.is_empty() {
-        return None;
+        return Ok(None);
     }
-    let mut with_data = later
-        .iter()
-        .filter(|it| !it.is_shrunk_from(version))
-        .peekable();
-    if with_data.peek().is_none() {
-        Some("last with data")
-    } else if with_data.any(|it| it.skipped() <= version.skipped()) {
-        None
+    let with_data = || later.iter().filter(|it| !it.is_shrunk_from(version));
+    let stand_ins = || with_data().filter(|it| it.skipped() <= version.skipped());
+    for stand_in in stand_ins() {
+        if is_intact(stand_in)? {
+            return Ok(None);
+        }
+    }
+    Ok(Some(if stand_ins().next().is_some() {
+        "later ones cannot be restored"
+    } else if with_data().next().is_none() {
+        "last with data"
     } else if version.skipped() == 0 {
-        Some("last whole")
+        "last whole"
     } else {
-        Some("last with fewer skipped")
-    }
+        "last with fewer skipped"
+    }))
 }

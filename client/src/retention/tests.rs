@@ -226,3 +226,32 @@ fn a_new_device_that_missed_versions_does_not_lose_its_own() {
     let reasons: Vec<String> = verdicts.iter().map(|it| it.reasons.join(",")).collect();
     assert_eq!(reasons, ["", "", "latest by the clock", "last"]);
 }
+
+#[test]
+fn machines_that_share_a_host_name_each_keep_their_last_version() {
+    for (devices, expected) in [
+        ([1, 2, 1, 2, 2], &[3, 5][..]),
+        ([1, 1, 2, 3, 3], &[5]),
+        ([1, 2, 1, 1, 1], &[5]),
+    ] {
+        let mut index = index_of([]);
+        for (upload, device) in uploads(&["2025-01-01T10"; 5]).into_iter().zip(devices) {
+            index.add(
+                id(upload.number as u8),
+                DeviceId([device; 32]),
+                Entry::Version(upload.into()),
+            );
+        }
+        let mut verdicts = LAST
+            .apply(index.versions().collect(), &ZonedDateTime::now())
+            .unwrap();
+        verdicts.retain(|verdict| !verdict.reasons.is_empty());
+        assert!(
+            verdicts
+                .iter()
+                .map(|it| it.version.counter())
+                .eq(expected.iter().copied()),
+            "{devices:?}"
+        );
+    }
+}
