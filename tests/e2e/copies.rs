@@ -125,3 +125,44 @@ fn an_upload_fails_below_a_majority_of_copies_unless_told_otherwise() {
     let upload = client.json(&["upload", "file", "--min-copies", "1"]);
     assert_eq!(upload["uploads"][0]["copies"], 1);
 }
+
+/// A ring with one node more than it keeps `copies`, of which all but one copy are then killed.
+fn client_and_nodes_agree_on(copies: usize) {
+    let (founder, setting) = (Home::new(), copies.to_string());
+    founder.ok(&["init", "--copies", &setting]);
+    let mut cluster = Cluster {
+        nodes: vec![Node::start(founder, &[])],
+    };
+    for _ in 0..copies {
+        cluster.add(&[]);
+    }
+    cluster.wait_settled();
+    let client = cluster.client();
+    let bytes = noise(1, 3 << 20);
+    client.write("file", &bytes);
+    let uploaded = client.json(&["upload", "file", "--min-copies", &setting]);
+    assert_eq!(uploaded["uploads"][0]["copies"], copies);
+
+    let status = cluster.status();
+    let held = |shelf| crate::healing::total(&status, shelf) as usize;
+    assert_eq!(held("/records"), copies.max(7).min(copies + 1));
+    assert_eq!(
+        held("/blocks"),
+        copies * status["blocks"].as_u64().unwrap() as usize
+    );
+    assert_eq!(status["can_lose"], copies - 1);
+
+    cluster.nodes[2..].iter_mut().for_each(Node::kill);
+    fs::remove_dir_all(client.path().join("cache")).unwrap();
+    assert!(client.run(&["cat", "file"]).success().stdout == bytes);
+}
+
+#[test]
+fn rings_that_keep_one_two_or_five_copies_keep_just_so_many() {
+    [1, 2, 5].into_iter().for_each(client_and_nodes_agree_on);
+}
+
+#[test]
+fn a_ring_that_keeps_nine_copies_keeps_as_many_of_its_catalog() {
+    client_and_nodes_agree_on(9);
+}

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use dhtfs_certs::file;
 use dhtfs_chord::Standing;
-use dhtfs_rpc::limits::RECORD_COPIES;
+use dhtfs_rpc::limits::record_copies;
 use dhtfs_rpc::{load_state, record_address, save_state};
 use dhtfs_storage::{Block, BlockId};
 use serde::{Deserialize, Serialize};
@@ -86,7 +86,7 @@ impl<'a> Pointers<'a> {
     fn majority(&self) -> usize {
         let mut members = self.ring.members();
         members.retain(|member| member.standing == Standing::Active);
-        members.len().min(RECORD_COPIES) / 2 + 1
+        members.len().min(record_copies(self.ring.copies())) / 2 + 1
     }
 
     /// The highest of all these, which is kept for next time if the home can be written.

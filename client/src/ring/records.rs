@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use dhtfs_chord::{Member, NodeId};
-use dhtfs_rpc::limits::{MAX_BATCH_ITEMS, RECORD_COPIES};
+use dhtfs_rpc::limits::{MAX_BATCH_ITEMS, record_copies};
 use dhtfs_rpc::{CallError, Record, Request, Response};
 use dhtfs_storage::{Block, BlockId, Shelf, Span};
 use futures::future::join_all;
@@ -75,7 +75,8 @@ impl Ring {
         min_copies: Option<usize>,
     ) -> Result<usize> {
         let min_copies = min_copies.unwrap_or_else(|| self.default_min_copies());
-        let placer = Placer::new(Arc::clone(&self.nodes), None, min_copies.min(RECORD_COPIES));
+        let copies: usize = record_copies(self.copies());
+        let placer = Placer::new(Arc::clone(&self.nodes), None, min_copies.min(copies));
         let items = records.into_iter().map(Item::put).collect();
         self.runtime.block_on(placer.place(items, &|_, _| {}))?;
         Ok(placer.tally().copies.unwrap_or(0))
@@ -134,10 +135,11 @@ impl Ring {
     /// Whether every holder of `address` answers and has all of `ids`.
     pub(crate) fn all_hold_records(&self, address: [u8; 16], ids: &[BlockId]) -> bool {
         let span = Span::of_address(address);
-        let mut holders = self.nodes.atlas().holders(span.first, RECORD_COPIES);
+        let copies: usize = record_copies(self.copies());
+        let mut holders = self.nodes.atlas().holders(span.first, copies);
         holders.extend(self::holders(
             &self.runtime.block_on(self.nodes.route(span.first)),
-            RECORD_COPIES,
+            copies,
         ));
         holders.sort_by_key(|node| node.id);
         holders.dedup_by_key(|node| node.id);
@@ -175,8 +177,9 @@ async fn list_all(
         let listing = differences(nodes, &node, span, digest).await;
         (node, listing)
     };
+    let copies: usize = record_copies(nodes.copies);
     // The holders by the members' positions are asked during the lookup, which saves its time.
-    let mut asked = nodes.atlas().holders(span.first, RECORD_COPIES);
+    let mut asked = nodes.atlas().holders(span.first, copies);
     let mut open: FuturesUnordered<_> = asked.iter().cloned().map(ask).collect();
     let (mut lookup, mut early) = (pin!(nodes.route(span.first)), Vec::new());
     let route = loop {
@@ -186,8 +189,8 @@ async fn list_all(
             Some(answer) = open.next() => early.push(answer),
         }
     };
-    let mut rightful = holders(&route, RECORD_COPIES);
-    rightful.extend(nodes.atlas().holders(span.first, RECORD_COPIES));
+    let mut rightful = holders(&route, copies);
+    rightful.extend(nodes.atlas().holders(span.first, copies));
     let routed = route.into_iter().take(FAN_OUT).map(|(_, node)| node);
     let routed: Vec<_> = routed.collect();
     for node in routed.iter().chain(&rightful) {
