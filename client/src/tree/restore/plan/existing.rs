@@ -9,7 +9,8 @@ use rustix::fs::{FileType, OFlags, SeekFrom, Stat, fstat, seek};
 use rustix::io::Errno;
 use rustix::process::geteuid;
 
-use super::{MAX_REMEMBERED_LINKS, NOT_LINKED, Planner};
+use super::Planner;
+use super::hard_links::NOT_LINKED;
 use crate::content::extent::Extent;
 use crate::content::is_zero;
 use crate::error::{Error, Result};
@@ -138,22 +139,6 @@ impl Planner<'_> {
         let progress = self.job.reporter.progress;
         self.cursor
             .with_paths(name, |path, _| progress.file_done(path));
-    }
-
-    /// Takes the file `found` for the entry with `key`. Fails if it has several names and another
-    /// entry has taken it, since entries that were separate must not end up as one file.
-    fn claim(&mut self, found: &Stat, key: Option<Key>) -> bool {
-        if found.st_nlink == 1 {
-            return true;
-        }
-        let inode = (found.st_dev, found.st_ino);
-        if let Some(&earlier) = self.claimed.get(&inode) {
-            return key.is_some() && key == earlier;
-        }
-        if self.claimed.len() < MAX_REMEMBERED_LINKS {
-            self.claimed.insert(inode, key);
-        }
-        true
     }
 
     /// Reads `file` beside the current entry's extents, and leaves the walk after its `End`.

@@ -1,7 +1,9 @@
 //! Walks the stored tree beside the destination: makes directories and special files, decides
 //! what must be written, and starts the fetches for it.
 
+mod directories;
 mod existing;
+mod hard_links;
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -9,12 +11,13 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use rustix::fs::{self, AtFlags, FileType, Mode, Stat};
+use rustix::fs::{self, AtFlags, FileType, Stat};
 use rustix::io::Errno;
 
+use self::hard_links::NOT_LINKED;
 use super::attributes::{self, Flaws};
 use super::commit::{Finished, Ready};
-use super::directory::{self, Finish};
+use super::directory::Finish;
 use super::file_system::FileSystem;
 use super::inode::{kind_of, make_special};
 use super::links::Key;
@@ -27,17 +30,14 @@ use crate::blocks::BlockSource;
 use crate::content::extent::Extent;
 use crate::content::frontier::FETCH_BYTES;
 use crate::error::{Error, Result};
-use crate::tree::cursor::{Cursor, open_directory};
-use crate::tree::entry::{Content, Entry, Node};
+use crate::tree::cursor::Cursor;
+use crate::tree::entry::{Content, Node};
 use crate::tree::metadata::Metadata;
 use crate::tree::queue::Producer;
 use crate::tree::walk::{Event, Walk};
 
 /// Counted against the read-ahead for a file that waits there open, so that at most 16 do.
 const OPEN_FILE_BYTES: usize = READ_AHEAD_BYTES / 16;
-/// Bounds each of the planner's two sets of hard-linked files, to some tens of megabytes.
-const MAX_REMEMBERED_LINKS: usize = 400_000;
-const NOT_LINKED: &str = "it is a copy, not a hard link";
 
 pub(super) struct Planner<'a> {
     source: &'a dyn BlockSource,
@@ -117,94 +117,6 @@ impl<'a> Planner<'a> {
             }
         }
         Ok(self.unchanged)
-    }
-
-    fn enter(&mut self, entry: Entry) -> Result<()> {
-        let level = match self.make_directory(&entry.name, entry.metadata) {
-            Ok(level) => level,
-            Err(error) => return self.give_up(&entry.name, &entry.content, error),
-        };
-        self.cursor.enter(&entry.name);
-        self.above.push(std::mem::replace(&mut self.level, level));
-        self.pass(Finished::Enter(entry.name))
-    }
-
-    fn make_directory(&mut self, name: &[u8], metadata: Metadata) -> io::Result<Level> {
-        let parent = self.cursor.directory()?;
-        if let Some(found) = self.existing(&parent, name)? {
-            if kind_of(&found) == FileType::Directory {
-                return self.reuse_directory(&parent, name, &found, &metadata);
-            } else if !self.job.overwrite {
-                return Err(io::ErrorKind::AlreadyExists.into());
-            }
-            fs::unlinkat(&parent, name, AtFlags::empty())?;
-        }
-        match fs::mkdirat(
-            &parent,
-            name,
-            Mode::from_raw_mode(directory::UNFINISHED_MODE),
-        ) {
-            Err(Errno::EXIST) => return Err(names::collision()),
-            made => made?,
-        }
-        if !(self.level.is_new && self.level.file_system.is_local) {
-            directory::prepare_new(&open_directory(&parent, name)?);
-        }
-        Ok(Level {
-            is_new: true,
-            file_system: self.level.file_system.clone(),
-            finish: Finish::Metadata(metadata),
-            listing: None,
-        })
-    }
-
-    fn reuse_directory(
-        &mut self,
-        parent: &OwnedFd,
-        name: &[u8],
-        found: &Stat,
-        metadata: &Metadata,
-    ) -> io::Result<Level> {
-        let opened = open_directory(parent, name);
-        let target = match &opened {
-            Ok(open) => Target::Open(open.as_fd()),
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Target::Named {
-                parent: parent.as_fd(),
-                name,
-            },
-            Err(error) => return Err(io::Error::new(error.kind(), error.to_string())),
-        };
-        let reused = directory::reuse(target, found, metadata, self.job.overwrite);
-        let open = opened.or_else(|_| open_directory(parent, name))?;
-        let finish = reused.unwrap_or_else(|differences| {
-            self.job.kept(&mut self.cursor, name, differences);
-            Finish::Nothing
-        });
-        let mut file_system = self.level.file_system.clone();
-        if found.st_dev != file_system.device {
-            file_system = Arc::new(FileSystem::of(&open)?);
-            let mut devices = self.job.devices.lock();
-            devices.entry(file_system.device).or_insert(Arc::new(open));
-        }
-        Ok(Level {
-            is_new: false,
-            file_system,
-            finish,
-            listing: None,
-        })
-    }
-
-    fn leave(&mut self) -> Result<()> {
-        let Some(above) = self.above.pop() else {
-            return Ok(());
-        };
-        let needs_own_sync = self.needs_own_sync();
-        let finish = std::mem::replace(&mut self.level, above).finish;
-        self.cursor.leave();
-        self.pass(Finished::Leave {
-            finish,
-            needs_own_sync,
-        })
     }
 
     /// Plans an entry that is not a directory, up to its `End`.
@@ -436,33 +348,6 @@ impl<'a> Planner<'a> {
     /// Whether what is written here is beyond the reach of the committer's `syncfs`.
     fn needs_own_sync(&self) -> bool {
         self.job.is_single || !self.level.file_system.is_local
-    }
-
-    /// The file that an entry with `key` is to be a hard link to, if one can be made from here.
-    fn first_name(&self, key: Option<Key>) -> Option<Stat> {
-        self.job.links.find(key.filter(|_| self.is_beside_links())?)
-    }
-
-    /// Whether an earlier entry had `key`, given that no hard link to it can be made.
-    fn is_unlinkable_repeat(&self, key: Option<Key>) -> bool {
-        key.is_some_and(|key| {
-            self.unlinkable.contains(&key)
-                || self.unlinkable.len() == MAX_REMEMBERED_LINKS
-                || (!self.is_beside_links() && self.job.links.find(key).is_some())
-        })
-    }
-
-    fn note_first_name(&mut self, key: Option<Key>, parent: &OwnedFd, name: &[u8]) {
-        if let Some(key) = key
-            && !(self.is_beside_links() && self.job.links.insert(key, parent, name).is_ok())
-            && self.unlinkable.len() < MAX_REMEMBERED_LINKS
-        {
-            self.unlinkable.insert(key);
-        }
-    }
-
-    fn is_beside_links(&self) -> bool {
-        self.level.file_system.device == self.job.links.device
     }
 
     fn pass(&self, finished: Finished) -> Result<()> {
