@@ -44,7 +44,9 @@ fn mark_turns(versions: &mut [Version]) {
     let mut last: BTreeMap<Series, DeviceId> = BTreeMap::new();
     let mut has_returned: BTreeMap<(Series, DeviceId), bool> = BTreeMap::new();
     for version in versions.iter_mut().filter(|version| !version.recovered) {
-        let follows_another = last.insert(version.series(), version.device) != Some(version.device);
+        // A forked version may be ranked too early, which would look like a turn.
+        let follows_another = !version.forked
+            && last.insert(version.series(), version.device) != Some(version.device);
         let entry = has_returned.entry((version.series(), version.device));
         version.takes_turns = *entry.and_modify(|it| *it |= follows_another).or_default();
     }
