@@ -16,10 +16,7 @@ pub(crate) async fn enrol(
         applicant: Credentials::applicant(&key).map_err(CertificateError::from)?,
     };
     let addresses = addresses_in(ticket);
-    let unreachable = |cause| EnrolError::Unreachable {
-        addresses: Vec::from_iter(addresses.iter().map(ToString::to_string)).join(", "),
-        cause,
-    };
+    let unreachable = |cause| EnrolError::unreachable(&addresses, cause);
     let dialer = Dialer::anonymous(ticket.ring)?;
     let reply = dialer.call_any(addresses.clone(), request).await;
     dialer.close().await;
@@ -71,4 +68,11 @@ pub enum EnrolError {
     /// The certificate is of no use.
     #[error(transparent)]
     Certificate(#[from] CertificateError),
+}
+
+impl EnrolError {
+    pub(crate) fn unreachable(addresses: &[Address], cause: CallError) -> Self {
+        let addresses = Vec::from_iter(addresses.iter().map(ToString::to_string)).join(", ");
+        Self::Unreachable { addresses, cause }
+    }
 }

@@ -2,10 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
-use dhtfs_certs::{Authority, Credentials, Keyring, KeyringError, Role, Ticket, file};
+use dhtfs_certs::{Authority, Credentials, Keyring, KeyringError, Role, Ticket};
 use dhtfs_chord::{Member, Standing};
 use dhtfs_rpc::{
-    Dialer, Request, Response, StateError, load_state, node_id, save_state, verify_member,
+    CallError, Dialer, Request, Response, StateError, load_state, node_id, save_state,
+    verify_member,
 };
 use tokio::time::timeout;
 
@@ -78,10 +79,7 @@ pub async fn join(
     };
     let (credentials, members) = enrol(ticket, key).await?;
     keyring.save(&credentials)?;
-    // Positions that were chosen for another ring would unbalance this one.
-    file::remove(&paths.last_run).map_err(StateError::from)?;
-    file::remove(&paths.safety()).map_err(StateError::from)?;
-    file::remove(&paths.revoked).map_err(StateError::from)?;
+    paths.forget_ring()?;
     save_state(&paths.peers, &members)?;
     Ok(Joined {
         credentials,
@@ -95,8 +93,11 @@ fn is_sole_member(
     paths: &Paths,
     credentials: &Credentials,
 ) -> Result<bool, JoinError> {
-    let peers: Vec<Member> = load_state(&paths.peers)?.unwrap_or_default();
-    let last: Option<LastRun> = load_state(&paths.last_run)?;
+    let peers = paths.load_peers()?;
+    let last: Option<LastRun> = match load_state(&paths.last_run) {
+        Err(StateError::Damaged(_)) => None,
+        loaded => loaded?,
+    };
     let is_gone = |node| {
         node == node_id(credentials.id())
             || (peers.iter()).any(|peer| peer.id == node && peer.standing == Standing::Left)
@@ -108,22 +109,34 @@ fn is_sole_member(
         && admitted.iter().all(|key| is_gone(node_id(key.id()))))
 }
 
-/// Adds the members that the ticket's node knows, in case all known addresses have changed.
+/// Adds the members that the ticket's node knows, in case all known addresses have changed. Its
+/// silence is a failure only in a home that knows no node.
 async fn refresh_peers(
     paths: &Paths,
     ticket: &Ticket,
     credentials: &Credentials,
 ) -> Result<(), JoinError> {
     let dialer = Dialer::new(credentials).map_err(EnrolError::from)?;
-    let call = dialer.call_any(addresses_in(ticket), Request::Members);
-    let reply = timeout(REFRESH_PATIENCE, call).await;
+    let known = paths.load_peers().unwrap_or_default();
+    let addresses = addresses_in(ticket);
+    let call = dialer.call_any(addresses.clone(), Request::Members);
+    let reply = if known.is_empty() {
+        call.await
+    } else {
+        let reply = timeout(REFRESH_PATIENCE, call).await;
+        reply.unwrap_or(Err(CallError::Deadline))
+    };
     dialer.close().await;
-    let Ok(Ok(Response::Members(mut members))) = reply.map(|r| r.map(|r| r.response)) else {
-        return Ok(());
+    let mut members = match reply.map(|reply| reply.response) {
+        Ok(Response::Members(members)) => members,
+        _ if !known.is_empty() => return Ok(()),
+        other => {
+            let cause = other.err().unwrap_or(CallError::Malformed);
+            return Err(EnrolError::unreachable(&addresses, cause).into());
+        }
     };
     members.retain(|member| member.is_well_formed() && verify_member(member));
-    let known: Option<Vec<Member>> = load_state(&paths.peers).unwrap_or_default();
-    members.extend(known.unwrap_or_default());
+    members.extend(known);
     members.sort_by_key(|member| (member.id, std::cmp::Reverse(member.version)));
     members.dedup_by_key(|member| member.id);
     Ok(save_state(&paths.peers, &members)?)

@@ -3,19 +3,22 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use dhtfs_chord::{Member, NodeId, Retirement};
-use dhtfs_rpc::{Revoked, StateError, save_state};
+use dhtfs_rpc::{Revoked, StateError, load_state, save_state};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::{Memory, Node, Port, Settings};
 
 /// How often the node looks whether there is anything new to write.
 const GLANCE: Duration = Duration::from_millis(200);
+/// How often it reads its files back, since commands need them to find it.
+const VERIFY_INTERVAL: Duration = Duration::from_secs(5);
 const AFTER_FAILURE: Duration = Duration::from_secs(30);
 
 /// Where a node's files lie.
@@ -67,6 +70,10 @@ pub(crate) struct Notebook {
     pub(crate) node: Arc<Node>,
     pub(crate) revoked: Revoked,
     pub(crate) saved: Mutex<Saved>,
+    /// Whether the node started with no list of members and has yet to meet one.
+    pub(crate) is_lost: AtomicBool,
+    /// Whether the last save failed.
+    pub(crate) is_failing: AtomicBool,
 }
 
 #[derive(Default)]
@@ -78,7 +85,15 @@ pub(crate) struct Saved {
 impl Notebook {
     pub(crate) async fn keep(self: Arc<Self>) {
         let mut written = None;
+        let mut verified = Instant::now();
         loop {
+            if verified.elapsed() > VERIFY_INTERVAL {
+                let notebook = Arc::clone(&self);
+                if let Ok(true) = spawn_blocking(move || notebook.notice_damage()).await {
+                    written = None;
+                }
+                verified = Instant::now();
+            }
             let chord = &self.node.chord;
             let now = Some((
                 chord.changes(),
@@ -97,14 +112,42 @@ impl Notebook {
     }
 
     /// Says whether all is on the disk. A node on a full one must still serve, so a failure is
-    /// only logged.
+    /// only logged, once until a save works again.
     pub(crate) async fn save(self: &Arc<Self>) -> bool {
         let notebook = Arc::clone(self);
         let written = spawn_blocking(move || notebook.write()).await;
-        if let Ok(Err(cause)) = &written {
+        let was_failing = self
+            .is_failing
+            .swap(!matches!(written, Ok(Ok(()))), Relaxed);
+        if let Ok(Err(cause)) = &written
+            && !was_failing
+        {
             tracing::warn!(%cause, "cannot save what the node knows of the ring");
         }
         matches!(written, Ok(Ok(())))
+    }
+
+    /// Whether the node knows that it has a ring, and knows no node of it.
+    pub(crate) fn has_lost_ring(&self) -> bool {
+        if self.is_lost.load(Relaxed) && !self.node.chord.remembered().is_empty() {
+            self.is_lost.store(false, Relaxed);
+        }
+        self.is_lost.load(Relaxed)
+    }
+
+    /// Says whether a file is damaged, and if so has the next save write them all.
+    fn notice_damage(&self) -> bool {
+        let errors = [
+            load_state::<LastRun>(&self.paths.last_run).err(),
+            load_state::<Vec<Member>>(&self.paths.peers)
+                .err()
+                .filter(|_| !self.has_lost_ring()),
+        ];
+        let is_damaged = (errors.iter()).any(|it| matches!(it, Some(StateError::Damaged(_))));
+        if is_damaged {
+            *self.saved.lock() = Saved::default();
+        }
+        is_damaged
     }
 
     pub(crate) fn last_run(&self) -> LastRun {
@@ -124,6 +167,7 @@ impl Notebook {
             save_state(&self.paths.revoked, &revocations)?;
             saved.revocations = revocations.len();
         }
+        let is_lost = self.has_lost_ring();
         let memory = self.node.memory();
         if let Some(safety) = memory
             .safety
@@ -136,7 +180,10 @@ impl Notebook {
         if memory != saved.memory {
             let peers: Vec<_> = memory.members.iter().chain(&memory.me).collect();
             save_state(&self.paths.last_run, &self.last_run())?;
-            save_state(&self.paths.peers, &peers)?;
+            // A list of this node alone would make its next run a ring of one.
+            if !is_lost || !memory.members.is_empty() {
+                self.paths.save_peers(&peers)?;
+            }
             saved.memory = memory;
         }
         Ok(())

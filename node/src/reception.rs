@@ -2,21 +2,21 @@
 //! revocations and checks of reachability.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use bytes::Bytes;
-use dhtfs_certs::{Applicant, Authority, Invitations, Peer, Rejection, Revocation, TicketSecret};
+use dhtfs_certs::{Applicant, Authority, Peer, Rejection, Revocation, TicketSecret};
 use dhtfs_rpc::{Dialer, Refusal, Reply, Request, Response, Service, member_id};
 use futures::future::BoxFuture;
 
 use crate::notebook::Notebook;
+use crate::server::tickets::Tickets;
 
 /// Answers those, and passes every other request to the node.
 pub(crate) struct Reception {
     pub(crate) notebook: Arc<Notebook>,
     pub(crate) dialer: Dialer,
     pub(crate) authority: Option<Authority>,
-    pub(crate) invitations: Invitations,
+    pub(crate) tickets: Arc<Tickets>,
 }
 
 impl Service for Reception {
@@ -31,7 +31,12 @@ impl Service for Reception {
             .filter(|peer| peer.role.is_node())
             .map(|peer| peer.member);
         match request {
+            // Whoever took this node's word for it would see a ring of one.
+            Request::Members | Request::Enrol { .. } if self.notebook.has_lost_ring() => {
+                Box::pin(async { Err(Refusal::Lost) })
+            }
             Request::Enrol { secret, applicant } => Box::pin(async move {
+                self.tickets.consult_ring().await;
                 node.disk
                     .compute(move || self.admit(secret, applicant))
                     .await
@@ -68,7 +73,7 @@ impl Reception {
         if !applicant.is_genuine() {
             return Err(Refusal::Malformed);
         }
-        let redeemed = (self.invitations).redeem(&secret, applicant.key, SystemTime::now());
+        let redeemed = self.tickets.redeem(&secret, applicant.key);
         let role = redeemed.map_err(|e| failed(&e))?.map_err(Refusal::Ticket)?;
         if self.notebook.revoked.contains(member) {
             return Err(Refusal::NotAllowed);

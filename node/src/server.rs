@@ -1,17 +1,21 @@
 //! A node in a home and on a UDP port: starting it and stopping it.
 
+mod peers;
+pub(crate) mod tickets;
+
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dhtfs_certs::{Credentials, Keyring, KeyringError, Revocation};
+use dhtfs_certs::{Credentials, Keyring, KeyringError, Revocation, Role};
 use dhtfs_rpc::{Dialer, EndpointError, Listener, StateError, load_state, member_id};
 use dhtfs_storage::{Error as StoreError, Options, Store};
 use serde::{Deserialize, Serialize};
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, timeout};
 
+use self::tickets::Tickets;
 use crate::advertise::{self, Unreachable};
 use crate::notebook::Notebook;
 use crate::owners::Owners;
@@ -64,7 +68,17 @@ impl Server {
         let listener = listener.shutting_out(revoked.clone());
         let address = listener.address().map_err(StartError::Socket)?;
         let (directory, capacity) = (paths.store.clone(), settings.capacity);
-        let members = load_state(&paths.peers)?.unwrap_or_default();
+        let members = tolerating_damage(paths.load_peers().map(Some))?;
+        // Only a founder starts with no list: every other node is given one as it joins.
+        let is_founder = credentials.role() == Role::Admin;
+        let is_lost = (members.as_ref()).is_none_or(|members| members.is_empty() && !is_founder);
+        if is_lost {
+            tracing::warn!(
+                "this node cannot find its ring, and waits for another node to call; if none does, \
+                 `dhtfs status` says what to do"
+            );
+        }
+        let members = members.unwrap_or_default();
         let store = spawn_blocking(move || Store::open(&directory, Options { capacity })).await??;
         let (me, retired) = last.map(|last| (last.member, last.retired)).unzip();
         let node = Node::new(Parts {
@@ -94,14 +108,27 @@ impl Server {
             node: Arc::clone(&node),
             revoked,
             saved: Default::default(),
+            is_lost: is_lost.into(),
+            is_failing: false.into(),
         });
+        let authority = match keyring.authority() {
+            Err(cause @ KeyringError::DamagedAuthority(_)) => {
+                tracing::warn!(%cause, "starting without the power to admit members");
+                None
+            }
+            loaded => loaded?,
+        };
+        let tickets = Arc::new(Tickets::new(Arc::clone(&node), keyring.invitations()));
+        let mut running = JoinSet::new();
+        if authority.is_some() {
+            running.spawn(Arc::clone(&tickets).keep_closing());
+        }
         let reception = Reception {
             notebook: Arc::clone(&notebook),
             dialer: dialer.clone(),
-            authority: keyring.authority()?,
-            invitations: keyring.invitations(),
+            authority,
+            tickets,
         };
-        let mut running = JoinSet::new();
         running.spawn(listener.clone().serve(Arc::new(reception)));
         let mut server = Self {
             node,
@@ -185,8 +212,8 @@ impl Server {
 /// For files whose contents the node can choose anew, or is told again by the others.
 fn tolerating_damage<T>(loaded: Result<Option<T>, StateError>) -> Result<Option<T>, StateError> {
     match loaded {
-        Err(cause @ StateError::Damaged(_)) => {
-            tracing::warn!(%cause, "starting without it");
+        Err(StateError::Damaged(path)) => {
+            tracing::warn!(?path, "starting without a file that is damaged");
             Ok(None)
         }
         other => other,

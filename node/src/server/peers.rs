@@ -1,0 +1,44 @@
+//! A node's list of the ring's members on its disk, and the spare that it keeps of that list.
+//!
+//! A node that starts with no list would take itself for a ring of one. So it has a spare, and if
+//! both are lost it says that it cannot find its ring until another node calls it.
+
+use std::path::PathBuf;
+
+use dhtfs_certs::file;
+use dhtfs_chord::Member;
+use dhtfs_rpc::{StateError, load_state, save_state};
+
+use crate::Paths;
+
+impl Paths {
+    /// The ring's nodes as the home last knew them, from the spare if `peers` is lost or damaged.
+    pub fn load_peers(&self) -> Result<Vec<Member>, StateError> {
+        let spare = || load_state(&self.spare_peers()).ok().flatten();
+        match load_state(&self.peers) {
+            Ok(peers) => Ok(peers.or_else(spare).unwrap_or_default()),
+            Err(damage @ StateError::Damaged(_)) => spare().ok_or(damage),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(crate) fn save_peers(&self, peers: &[&Member]) -> Result<(), StateError> {
+        save_state(&self.peers, peers)?;
+        save_state(&self.spare_peers(), peers)
+    }
+
+    /// Removes what the home knew of a ring that it is no longer in. Positions that were chosen
+    /// for that one would unbalance the next.
+    pub fn forget_ring(&self) -> Result<(), StateError> {
+        let spare = self.spare_peers();
+        let safety = self.safety();
+        for path in [&self.last_run, &safety, &self.revoked, &spare, &self.peers] {
+            file::remove(path)?;
+        }
+        Ok(())
+    }
+
+    fn spare_peers(&self) -> PathBuf {
+        self.peers.with_extension("spare")
+    }
+}

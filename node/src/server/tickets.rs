@@ -1,0 +1,162 @@
+//! Redeeming a founder's tickets, and closing them when they expire or the founder is restored.
+//!
+//! Nothing on a disk shows that the whole disk was rolled back, so the ring is made a witness. At
+//! each admission the founder raises its record's version to the next multiple of
+//! [`VERSIONS_PER_ADMISSION`], and notes the multiple beside its tickets. A record of its own with
+//! a higher multiple proves an admission that those files know nothing of.
+
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use dhtfs_certs::{Invitations, KeyringError, PublicKey, Rejection, Role, TicketSecret};
+use dhtfs_rpc::{Request, Response, sign_member, verify_member};
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+use tokio::task::spawn_blocking;
+use tokio::time::{sleep, timeout};
+
+use crate::Node;
+
+/// Far more than restarts and changes of standing add between two admissions.
+const VERSIONS_PER_ADMISSION: u64 = 1 << 20;
+/// How many nodes are asked for this node's record before the first admission of a run.
+const WITNESSES: usize = 8;
+const WITNESS_TIMEOUT: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(crate) struct Tickets {
+    node: Arc<Node>,
+    invitations: Invitations,
+    /// The tickets that were open when the node started. Only those can come from a snapshot.
+    inherited: HashSet<PathBuf>,
+    /// The highest version of this node's record that the witnesses knew.
+    witnessed: OnceCell<u64>,
+    /// When each open ticket ends, by a clock that cannot be set. The lock also orders admissions.
+    deadlines: Mutex<HashMap<PathBuf, Instant>>,
+}
+
+impl Tickets {
+    /// Call it before the node serves, since `dhtfs invite` waits for that.
+    pub(crate) fn new(node: Arc<Node>, invitations: Invitations) -> Self {
+        let mut inherited = HashSet::new();
+        // A directory that cannot be listed gives no ticket either.
+        let _ = invitations.close_where(SystemTime::now(), |path, left| {
+            inherited.insert(path.to_owned());
+            left.is_zero()
+        });
+        Self {
+            node,
+            invitations,
+            inherited,
+            witnessed: OnceCell::new(),
+            deadlines: Mutex::default(),
+        }
+    }
+
+    /// Asks the ring about this node, once in a run. Gossip tells the same, but a ticket may be
+    /// presented before it does.
+    pub(crate) async fn consult_ring(&self) {
+        let node = &self.node;
+        let ask = async |peer| {
+            let call = node.network.call(peer, Request::Members, Vec::new());
+            let reply = timeout(WITNESS_TIMEOUT, call).await.ok()?.ok()?;
+            let Response::Members(members) = reply.response else {
+                return None;
+            };
+            let me = members.into_iter().find(|member| member.id == node.id)?;
+            verify_member(&me).then_some(me.version)
+        };
+        let ask_all = async || {
+            let mut peers = node.chord.members();
+            peers.retain(|peer| peer.id != node.id && !node.chord.is_suspect(peer.id));
+            peers.truncate(WITNESSES);
+            let versions = join_all(peers.into_iter().map(ask)).await;
+            versions.into_iter().flatten().max().unwrap_or(0)
+        };
+        if !self.inherited.is_empty() {
+            self.witnessed.get_or_init(ask_all).await;
+        }
+    }
+
+    /// Spends a use of a ticket on `key`. It blocks on the disk.
+    pub(crate) fn redeem(
+        &self,
+        secret: &TicketSecret,
+        key: PublicKey,
+    ) -> Result<Result<Role, Rejection>, KeyringError> {
+        let _order = self.deadlines.lock();
+        let admissions = self.void_if_restored()?;
+        let redeemed = self.invitations.redeem(secret, key, SystemTime::now())?;
+        if redeemed.is_ok() {
+            // The disk goes first, or a crash would look like a restore.
+            let count = admissions.saturating_add(1);
+            self.invitations.set_admissions(count)?;
+            let mut me = Arc::unwrap_or_clone(self.node.chord.me());
+            me.version = count.saturating_mul(VERSIONS_PER_ADMISSION);
+            self.node.chord.announce(sign_member(me, &self.node.key));
+        }
+        Ok(redeemed)
+    }
+
+    /// Closes tickets as they expire, so that a clock that goes back later revives none.
+    pub(crate) async fn keep_closing(self: Arc<Self>) {
+        let mut last_sweep: Option<(Instant, u64)> = None;
+        loop {
+            let witnessed = self.witnessed_admissions();
+            if last_sweep.is_none_or(|(at, was)| at.elapsed() > SWEEP_INTERVAL || was != witnessed)
+            {
+                let tickets = Arc::clone(&self);
+                if let Ok(Err(cause)) = spawn_blocking(move || tickets.sweep()).await {
+                    tracing::debug!(%cause, "cannot close the tickets that are over");
+                }
+                last_sweep = Some((Instant::now(), witnessed));
+            }
+            sleep(POLL_INTERVAL).await;
+        }
+    }
+
+    fn sweep(&self) -> Result<(), KeyringError> {
+        let mut deadlines = self.deadlines.lock();
+        self.void_if_restored()?;
+        let earlier = std::mem::take(&mut *deadlines);
+        let now = Instant::now();
+        let closed = self
+            .invitations
+            .close_where(SystemTime::now(), |path, left| {
+                let deadline = earlier.get(path).copied().or(now.checked_add(left));
+                deadlines.extend(deadline.map(|deadline| (path.to_owned(), deadline)));
+                left.is_zero() || deadline.is_some_and(|deadline| deadline <= now)
+            });
+        closed.map(drop)
+    }
+
+    /// Voids the inherited tickets if the ring knows of more admissions than the home does.
+    /// Returns the number of admissions.
+    fn void_if_restored(&self) -> Result<u64, KeyringError> {
+        let witnessed = self.witnessed_admissions();
+        let known = self.invitations.admissions()?;
+        if witnessed <= known {
+            return Ok(known);
+        }
+        let tickets = (self.invitations)
+            .close_where(SystemTime::now(), |path, _| self.inherited.contains(path))?;
+        self.invitations.set_admissions(witnessed)?;
+        if tickets > 0 {
+            tracing::warn!(
+                tickets,
+                "this home was restored from an earlier state, so its open tickets are void"
+            );
+        }
+        Ok(witnessed)
+    }
+
+    fn witnessed_admissions(&self) -> u64 {
+        let chord = &self.node.chord;
+        let elsewhere = chord.outdated().max(self.witnessed.get().copied());
+        chord.me().version.max(elsewhere.unwrap_or(0)) / VERSIONS_PER_ADMISSION
+    }
+}
