@@ -47,18 +47,25 @@ struct State {
 }
 
 /// A node that this process runs, with the locks that say so.
+///
+/// A home that is read-only or full may lack the locks' files. The node then runs without them,
+/// and the store's own lock keeps a second node out.
 pub struct Hosted {
     pub server: Server,
-    serving: File,
-    store: File,
+    serving: Option<File>,
+    store: Option<File>,
 }
 
 impl Hosted {
     /// `store` is the home's [`Lock::Store`].
-    pub fn new(server: Server, store: File, home: &Home) -> Result<Self, Failure> {
+    pub fn new(server: Server, store: Option<File>, home: &Home) -> Result<Self, Failure> {
+        let serving = match home.lock(Lock::Serving) {
+            Err(error) if error.is_unwritable() => None,
+            locked => Some(locked?),
+        };
         Ok(Self {
             server,
-            serving: home.lock(Lock::Serving)?,
+            serving,
             store,
         })
     }
@@ -103,6 +110,7 @@ impl Embedded {
         let mut state = self.state.lock().await;
         state.closed = true;
         if let Some(hosted) = state.hosted.take() {
+            hosted.server.node().tidy().await;
             hosted.stop().await;
         }
     }
@@ -124,13 +132,14 @@ impl Embedded {
             if let Some(current) = &state.current {
                 return Ok(current.clone());
             }
-            match if daemon {
-                None
-            } else {
-                self.home.try_lock(Lock::Store)?
-            } {
-                Some(store) => state.hosted = Some(self.host(store).await?),
-                None => sleep(GLANCE).await,
+            if daemon {
+                sleep(GLANCE).await;
+                continue;
+            }
+            match self.home.try_lock(Lock::Store) {
+                Ok(None) => sleep(GLANCE).await,
+                Err(error) if !error.is_unwritable() => return Err(error.into()),
+                store => state.hosted = Some(self.host(store.ok().flatten()).await?),
             }
         }
         let root = self.home.root();
@@ -139,10 +148,12 @@ impl Embedded {
     }
 
     /// Runs the node as it last ran. One that never has stays on loopback while its peers do.
-    async fn host(&self, store: File) -> Result<Hosted, Failure> {
+    async fn host(&self, store: Option<File>) -> Result<Hosted, Failure> {
+        self.home.ensure_store_is_there()?;
         let mut fresh = Settings::default();
         fresh.listen.set_port(0);
-        if self.home.peers()?.iter().all(is_on_loopback) {
+        let peers = self.home.peers();
+        if peers.is_ok_and(|peers| peers.iter().all(is_on_loopback)) {
             fresh.listen.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         let last = self.home.last_run()?.map_or(fresh, |last| last.settings);

@@ -2,12 +2,13 @@
 
 use std::env;
 use std::fs::{File, TryLockError};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use dhtfs_certs::file::{self, FileError};
 use dhtfs_certs::{Authority, Credentials, Keyring};
-use dhtfs_chord::Member;
+use dhtfs_chord::{Member, Standing};
 use dhtfs_node::{LastRun, Paths};
 use dhtfs_rpc::{StateError, load_state};
 
@@ -92,10 +93,33 @@ impl Home {
             return Ok(credentials);
         }
         let _lock = keyring.lock()?;
-        match keyring.credentials()? {
-            Some(credentials) => Ok(credentials),
-            None => Ok(keyring.found(copies)?),
+        if let Some(credentials) = keyring.credentials()? {
+            return Ok(credentials);
         }
+        let paths = self.paths();
+        if paths.peers.exists() || paths.last_run.exists() {
+            return Err(Failure::other(format!(
+                "{:?} was in a ring, but has no keys/credentials; go back in with `dhtfs key import \
+                 FILE` or `dhtfs join TICKET`, or found a new ring with `dhtfs init`",
+                self.root
+            )));
+        }
+        Ok(keyring.found(copies)?)
+    }
+
+    /// Fails if the home's node has run and its store is gone, as when a disk is not mounted.
+    pub fn ensure_store_is_there(&self) -> Result<(), Failure> {
+        let store = self.paths().store;
+        let segments = store.join("segments");
+        let had_blocks = |last: LastRun| last.member.standing != Standing::Left;
+        let is_there = segments.exists() || store.join("checkpoint").exists();
+        if is_there || !self.last_run()?.is_some_and(had_blocks) {
+            return Ok(());
+        }
+        Err(Failure::other(format!(
+            "the node's store is gone from {store:?}; is its disk mounted? If it is lost for good, \
+             make the directory {segments:?} to start with an empty one"
+        )))
     }
 
     /// The ring's authority, which the command needs in order to `action`.
@@ -112,7 +136,7 @@ impl Home {
 
     /// The ring's nodes, as this home last knew them.
     pub fn peers(&self) -> Result<Vec<Member>, Failure> {
-        Ok(load_state(&self.paths().peers)?.unwrap_or_default())
+        Ok(self.paths().load_peers()?)
     }
 
     /// How the node last ran. A damaged record counts as none, as it does for the node.
@@ -150,32 +174,26 @@ impl Home {
     }
 
     /// Takes `lock` if it is free.
-    pub fn try_lock(&self, lock: Lock) -> Result<Option<File>, Failure> {
-        self.attempt(lock, File::try_lock)
+    pub fn try_lock(&self, lock: Lock) -> Result<Option<File>, FileError> {
+        let path = self.lock_path(lock);
+        let file = file::open_lock(&path)?;
+        Ok(was_taken(file.try_lock(), &path)?.then_some(file))
     }
 
     /// Takes `lock`, which others hold only for a moment.
-    pub fn lock(&self, lock: Lock) -> Result<File, Failure> {
-        Ok(file::lock(&self.lock_path(lock))?)
+    pub fn lock(&self, lock: Lock) -> Result<File, FileError> {
+        file::lock(&self.lock_path(lock))
     }
 
-    /// Whether any process holds `lock`. Asking makes [`try_lock`](Self::try_lock) fail for a moment.
+    /// Whether any process holds `lock`. Asking writes nothing, and makes
+    /// [`try_lock`](Self::try_lock) fail for a moment.
     pub fn is_locked(&self, lock: Lock) -> Result<bool, Failure> {
-        Ok(self.attempt(lock, File::try_lock_shared)?.is_none())
-    }
-
-    fn attempt(
-        &self,
-        lock: Lock,
-        take: fn(&File) -> Result<(), TryLockError>,
-    ) -> Result<Option<File>, Failure> {
         let path = self.lock_path(lock);
-        let file = file::open_lock(&path)?;
-        match take(&file) {
-            Ok(()) => Ok(Some(file)),
-            Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(cause)) => Err(FileError::of("lock", &path)(cause).into()),
-        }
+        let file = match File::open(&path) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(false),
+            opened => opened.map_err(FileError::of("open", &path))?,
+        };
+        Ok(!was_taken(file.try_lock_shared(), &path)?)
     }
 
     fn lock_path(&self, lock: Lock) -> PathBuf {
@@ -184,5 +202,13 @@ impl Home {
             Lock::Store => "store",
             Lock::Serving => "serving",
         })
+    }
+}
+
+fn was_taken(attempt: Result<(), TryLockError>, path: &Path) -> Result<bool, FileError> {
+    match attempt {
+        Ok(()) => Ok(true),
+        Err(TryLockError::WouldBlock) => Ok(false),
+        Err(TryLockError::Error(cause)) => Err(FileError::of("lock", path)(cause)),
     }
 }

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use dhtfs_certs::{Credentials, MemberId};
 use dhtfs_chord::{Member, Standing};
 use dhtfs_client::internal::{OwnNode, Ring};
-use dhtfs_rpc::{CallError, Dialer, Network, Request, Response, node_id};
+use dhtfs_client::{Error, RingError};
+use dhtfs_rpc::{CallError, Dialer, Network, Refusal, Request, Response, node_id};
 use futures::future::join_all;
+use rustix::fs::{Access, access};
+use rustix::io::Errno;
 use tokio::runtime::Handle;
 
 use crate::context::Context;
 use crate::embedded::Embedded;
-use crate::failure::Failure;
+use crate::failure::{Exit, Failure};
 use crate::home::{DEFAULT_COPIES, Home};
 
 pub struct Session {
@@ -45,11 +48,25 @@ impl Session {
             dialer: runtime.block_on(async { Dialer::new(&credentials) })?,
             embedded: None,
         };
+        let me = node_id(credentials.id());
+        let peers = home.peers();
         let mut own: Option<OwnNode> = None;
-        if has_node(home, &credentials, &home.peers()?)? {
+        if has_node(home, &credentials, peers.as_deref().ok())? {
+            let is_other = |peer: &Member| peer.id != me && peer.standing != Standing::Left;
+            let has_others = peers.as_ref().is_ok_and(|peers| peers.iter().any(is_other));
             let start = Embedded::start(home.clone(), credentials.clone(), line.dialer.clone());
-            let embedded = line.embedded.insert(runtime.block_on(start)?);
-            own = Some((runtime.block_on(embedded.member())?, line.network()));
+            match runtime.block_on(start) {
+                Ok(embedded) => {
+                    let embedded = line.embedded.insert(embedded);
+                    own = Some((runtime.block_on(embedded.member())?, line.network()));
+                }
+                // Trouble with this machine's disk need not keep the user from the other nodes.
+                Err(failure) if failure.exit == Exit::Other && has_others => {
+                    let cause = failure.message;
+                    (context.output).warn(format!("going on without this home's node: {cause}"));
+                }
+                Err(failure) => return Err(with_way_out(failure, home)),
+            }
         }
         let ring = Ring::of_home(
             home.root(),
@@ -57,7 +74,14 @@ impl Session {
             &line.dialer,
             runtime.clone(),
             own,
-        )?;
+        );
+        let ring = ring.map_err(|error| match error {
+            Error::Ring(RingError::Unreachable {
+                cause: CallError::Refused(Refusal::Lost),
+                ..
+            }) => lost_ring(home, line.embedded.is_some()),
+            error => error.into(),
+        })?;
         let output = context.output;
         ring.on_warning(move |warning| output.warn(warning));
         Ok(Self {
@@ -108,16 +132,47 @@ impl Session {
     }
 }
 
-/// Whether the home has a node: one that has run and not left, or a new ring's first.
-fn has_node(home: &Home, credentials: &Credentials, peers: &[Member]) -> Result<bool, Failure> {
+/// Whether the home has a node: one that has run and not left, or a new ring's first. `peers` is
+/// `None` if the list is damaged.
+fn has_node(
+    home: &Home,
+    credentials: &Credentials,
+    peers: Option<&[Member]>,
+) -> Result<bool, Failure> {
     let has_left = |last: dhtfs_node::LastRun| last.member.standing == Standing::Left;
     if !credentials.role().is_node() || home.last_run()?.is_some_and(has_left) {
         return Ok(false);
     }
-    let is_alone = peers
-        .iter()
-        .all(|peer| peer.id == node_id(credentials.id()));
+    let me = node_id(credentials.id());
+    let is_alone = peers.is_some_and(|peers| peers.iter().all(|peer| peer.id == me));
     Ok(home.paths().store.exists() || (is_alone && home.keyring().authority()?.is_some()))
+}
+
+/// Adds what to do if the ring's only node failed to start because its disk is read-only.
+fn with_way_out(mut failure: Failure, home: &Home) -> Failure {
+    if failure.exit == Exit::Other && access(home.root(), Access::WRITE_OK) == Err(Errno::ROFS) {
+        failure.message += "; the ring's only node is on a read-only disk, so copy the home to a \
+                            writable one with `cp -a` and give the copy to --home";
+    }
+    failure
+}
+
+/// The only node that answers has lost its list of the others.
+fn lost_ring(home: &Home, is_own: bool) -> Failure {
+    let message = if is_own {
+        format!(
+            "this home's node cannot find its ring, since {:?} is lost or damaged; leave `dhtfs \
+             node` running until another node calls it, or stop it and run `dhtfs join TICKET` \
+             with any ticket of the ring or `dhtfs key import FILE --peer ADDR`; if it founded \
+             the ring and is its only node, stop it and delete that file",
+            home.paths().peers
+        )
+    } else {
+        "the only node that answers cannot find its ring; start another node, or run `dhtfs \
+         status` on that node's home"
+            .to_owned()
+    };
+    Failure::new(Exit::Unavailable, message)
 }
 
 impl Line {

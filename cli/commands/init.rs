@@ -25,6 +25,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             credentials.copies()
         )));
     }
+    context.home.paths().forget_ring()?;
     let credentials = keyring.found(args.copies.unwrap_or(DEFAULT_COPIES))?;
     let (node, copies) = (credentials.id().to_string(), credentials.copies());
     context.output.result(

@@ -39,6 +39,10 @@ pub struct Args {
     /// Test the settings and say where each comes from, without starting the node
     #[arg(long)]
     check: bool,
+    /// Fail on a home that is empty or has lost its store, as when its disk is not mounted,
+    /// instead of founding a ring or starting with an empty store
+    #[arg(long)]
+    no_init: bool,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
@@ -51,10 +55,33 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     }
     applied?;
     let settings = config.node(defaults(home)?)?;
-    match args.check {
-        true => list(&config, output),
-        false => (context.runtime).block_on(serve(daemon, settings, stop, context)),
+    if args.check {
+        return list(&config, output);
     }
+    if args.no_init {
+        ensure_is_set_up(home, daemon.join.is_some())?;
+    } else if home.ensure_store_is_there().is_err() {
+        let store = home.paths().store;
+        tracing::warn!(
+            ?store,
+            "the store is gone, so the node starts with an empty one"
+        );
+    }
+    (context.runtime).block_on(serve(daemon, settings, stop, context))
+}
+
+/// Fails, having written nothing, if the home may be a bare mount point. The exit code is one on
+/// which the unit tries again.
+fn ensure_is_set_up(home: &Home, has_ticket: bool) -> Result<(), Failure> {
+    // A ticket from a flag or a variable is there with or without the disk. The file is not.
+    if home.keyring().credentials()?.is_some() || (has_ticket && home.config().exists()) {
+        return home.ensure_store_is_there();
+    }
+    Err(Failure::other(format!(
+        "{:?} is in no ring; is its disk mounted? To set up a new node, run `dhtfs init` or \
+         `dhtfs join TICKET` on that home first",
+        home.root()
+    )))
 }
 
 /// Resolves at a request to stop. The process then ends in time, whatever it is waiting for.
@@ -88,10 +115,15 @@ async fn serve(
 ) -> Result<(), Failure> {
     let (home, output) = (&context.home, context.output);
     tokio::pin!(stop);
+    let is_founding = daemon.join.is_none() && home.keyring().credentials()?.is_none();
     let (_daemon, mut hosted) = tokio::select! {
         started = start(home, daemon.join, settings) => started?,
         _ = &mut stop => return Ok(()),
     };
+    if is_founding {
+        let root = home.root();
+        output.note(format!("founded a new ring, since {root:?} was in none"));
+    }
     let mut dashboard = None;
     let running = async {
         let (node, address) = (hosted.server.node().clone(), hosted.server.address());
@@ -207,7 +239,7 @@ pub async fn start(
         settings,
         Port::Required,
     );
-    Ok((daemon, Hosted::new(server.await?, store, home)?))
+    Ok((daemon, Hosted::new(server.await?, Some(store), home)?))
 }
 
 async fn take(home: &Home, lock: Lock, patience: Duration) -> Result<File, Failure> {

@@ -82,7 +82,8 @@ fn bad_requests_are_refused_in_bounded_memory_while_a_download_completes() {
     let peak = node.peak_memory_kib();
     println!("the node's peak memory: {peak:?} KiB");
     assert!(peak.is_none_or(|peak| peak < MAX_MEMORY_KIB));
-    assert_eq!(node.log(), "");
+    let log = node.log();
+    assert!(log.contains("founded") && log.lines().count() == 1, "{log}");
 }
 
 #[test]

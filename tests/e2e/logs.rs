@@ -24,7 +24,10 @@ fn wait_for_event(node: &Node, start: &str) -> Value {
 #[test]
 fn a_node_is_quiet_until_a_peer_goes_and_says_when_it_is_back() {
     let hostile = "\u{1b}[2J\n\u{9b}";
-    let mut cluster = Cluster::with_flags(1, &["--log-format", "JSON"]);
+    let founder = Home::new();
+    founder.ok(&["init"]);
+    let nodes = vec![Node::start(founder, &["--log-format", "JSON"])];
+    let mut cluster = Cluster { nodes };
     cluster.add(&[]);
     cluster.add(&["--zone", hostile]);
     cluster.wait_settled();

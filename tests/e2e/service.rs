@@ -27,6 +27,7 @@ fn supervised(home: &Home) -> (Running, impl Fn() -> String + use<>) {
 #[test]
 fn a_node_reports_that_it_is_ready_and_that_it_stops() {
     let home = Home::new();
+    home.ok(&["init"]);
     let (mut node, next_report) = supervised(&home);
     assert_eq!(next_report(), "READY=1\n");
     home.ok(&["invite"]);
