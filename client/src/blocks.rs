@@ -1,5 +1,6 @@
 //! The seam between files and the ring: where blocks go, where they come from, who watches.
 
+use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
@@ -108,6 +109,9 @@ pub trait Progress: Send + Sync {
     /// Something went wrong with one entry, and the work goes on.
     fn warning(&self, _problem: &Error) {}
 
+    /// An upload leaves out a directory, or what is in it, though no exclude rule names it.
+    fn left_out(&self, _path: &Path, _why: Omission) {}
+
     /// Polled often; `true` ends the work with [`Error::Interrupted`].
     fn cancelled(&self) -> bool {
         false
@@ -115,6 +119,38 @@ pub trait Progress: Send + Sync {
 }
 
 impl Progress for () {}
+
+/// Why a directory, or what is in it, is not stored. None of these is a failure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Omission {
+    /// It is the home of this client, or holds that home's keys, store or cache.
+    Home,
+    /// It is a `dhtfs mount`, which shows what is stored already.
+    DhtfsMount,
+    /// Another file system is mounted on it, and the upload is to stay on one.
+    OtherFileSystem,
+    /// It is a btrfs subvolume, and the upload is to stay on one file system.
+    Subvolume,
+    /// It is the empty directory that a btrfs snapshot has in place of a nested subvolume.
+    NestedSubvolume,
+}
+
+impl fmt::Display for Omission {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Home => "it is part of the dhtfs home",
+            Self::DhtfsMount => "it is a dhtfs mount",
+            Self::OtherFileSystem => "it is another file system",
+            Self::Subvolume => {
+                "it is a btrfs subvolume, which counts as another file system; upload it as a path of its own"
+            }
+            Self::NestedSubvolume => {
+                "a btrfs snapshot does not include nested subvolumes; upload a snapshot of this one too"
+            }
+        })
+    }
+}
 
 #[cfg(test)]
 mod tests {

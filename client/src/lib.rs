@@ -58,7 +58,7 @@ mod text;
 mod tree;
 mod volume;
 
-pub use blocks::Progress;
+pub use blocks::{Omission, Progress};
 pub use catalog::Version;
 pub use client::{
     Checked, Client, Damage, Device, Input, Pruned, Publication, Published, Selection,

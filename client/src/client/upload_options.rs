@@ -1,12 +1,14 @@
 //! The choices that a caller has about an upload.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use crate::blocks::Progress;
 use crate::content::Convergence;
+use crate::error::Result;
 use crate::owner::Owner;
-use crate::tree::{Excludes, StoreOptions};
+use crate::tree::{Discard, Excludes, StoreOptions, Stored, store_path};
 
 const MAX_HOST_BYTES: usize = 255;
 
@@ -26,9 +28,30 @@ pub struct UploadOptions {
     pub exclude_caches: bool,
     /// Do not enter other file systems.
     pub one_file_system: bool,
+    /// Read every file, even one that seems unchanged since the last upload.
+    pub force_read: bool,
 }
 
 impl UploadOptions {
+    /// What an upload of `path` as `name` from `home` would read. Needs no ring and changes nothing.
+    #[doc(hidden)]
+    pub fn preview(
+        &self,
+        home: &Path,
+        name: &OsStr,
+        path: &Path,
+        progress: &dyn Progress,
+    ) -> Result<Stored> {
+        let owner = Owner::load(home)?;
+        let convergence = owner.map_or_else(Convergence::public, |owner| self.convergence(&owner));
+        let options = StoreOptions {
+            dry_run: true,
+            name: Some(name.to_owned()),
+            ..self.for_tree(home)
+        };
+        store_path(path, &convergence, &options, &Discard, progress)
+    }
+
     pub(super) fn convergence(&self, owner: &Owner) -> Convergence {
         match self.public {
             true => Convergence::public(),
@@ -50,9 +73,11 @@ impl UploadOptions {
             excludes: self.excludes.clone(),
             exclude_caches: self.exclude_caches,
             one_file_system: self.one_file_system,
+            force_read: self.force_read,
             dry_run: false,
             home: Some(home.to_owned()),
             cache: Some(home.join("cache")),
+            name: None,
         }
     }
 }

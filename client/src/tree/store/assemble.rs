@@ -1,6 +1,7 @@
 //! Builds manifests, and the next cache, from entries and sealed extents in the scan's order.
 
 use std::mem;
+use std::path::PathBuf;
 
 use dhtfs_storage::BlockId;
 
@@ -138,6 +139,7 @@ impl<'a> Assembler<'a> {
                     self.sink,
                     &mut self.cache,
                 ))?;
+                let size = file.size();
                 let (name, content) = (mem::take(&mut self.name), Content::File(file));
                 self.add(
                     Entry {
@@ -149,6 +151,7 @@ impl<'a> Assembler<'a> {
                     cacheable,
                     0,
                 )?;
+                self.cache.checkpoint(size);
             }
             Sealed::Mark(Mark::Whole(entry)) => self.add(*entry, true, 0)?,
         }
@@ -174,8 +177,8 @@ impl<'a> Assembler<'a> {
         Ok(Some((link, node)))
     }
 
-    pub fn commit_cache(mut self) {
-        self.cache.commit();
+    pub fn commit_cache(mut self, superseded: &[PathBuf]) {
+        self.cache.commit(superseded);
     }
 
     fn leave(&mut self) -> Result<()> {

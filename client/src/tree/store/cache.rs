@@ -2,19 +2,21 @@
 //!
 //! The cache is a stream in the order of the scan, which reads it alongside the directories and
 //! never holds more than a frame. Frames are sealed, each under a key for its place in its file:
-//! from the first damaged one on, the cache reads as empty.
+//! from the first damaged one on, the cache reads as empty. So what an interrupted upload wrote is
+//! a cache too, of the files that it finished.
+//!
+//! The cache only saves reading. Whether a block is in the ring is always asked of the ring.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::{Buf, Bytes, BytesMut};
-use data_encoding::HEXLOWER;
 use dhtfs_storage::BlockId;
 use rustix::fs::Stat;
 
+use super::cache_files::CacheFiles;
+use super::volume::Volume;
 use crate::blocks::Progress;
 use crate::content::layout::{Flaw, Input, put_bytes, put_number};
 use crate::content::page::Record as _;
@@ -22,15 +24,20 @@ use crate::content::{Convergence, extent::Extent, seal};
 use crate::error::Error;
 use crate::tree::metadata::{Metadata, Timestamp};
 
-const MAGIC: &[u8; 16] = b"dhtfs-cache-v1\0\0";
+const MAGIC: &[u8; 16] = b"dhtfs-cache-v2\0\0";
 const FRAME_BYTES: usize = 256 << 10;
 /// A frame and the largest record that can end it.
 const MAX_FRAME_BYTES: usize = 2 << 20;
+/// A frame also ends with the file that brings the bytes read since the last frame to this. It
+/// bounds what an upload that is killed has read in vain.
+const CHECKPOINT_BYTES: u64 = 64 << 10;
 
 /// What changes whenever a file does. Programs can set the modification time but not the change
-/// time. The device number is left out because it may differ after a reboot.
+/// time. The device number may differ after a reboot, so `origin` stands in its place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Stamp {
+    /// Among which files the inode number is unique: see [`Volume::origin`].
+    pub origin: u64,
     pub size: u64,
     pub inode: u64,
     pub modified: Timestamp,
@@ -38,9 +45,10 @@ pub(super) struct Stamp {
 }
 
 impl Stamp {
-    pub fn of(stat: &Stat) -> Self {
+    pub fn of(stat: &Stat, volume: &Volume) -> Self {
         let (modified, changed) = (Timestamp::modified(stat), Timestamp::changed(stat));
         Self {
+            origin: volume.origin(changed),
             size: stat.st_size as u64,
             inode: stat.st_ino,
             modified,
@@ -70,6 +78,7 @@ impl Record {
             Self::Begin(name, stamp) => {
                 out.push(2);
                 put_bytes(out, name);
+                put_number(out, stamp.origin);
                 put_number(out, stamp.size);
                 put_number(out, stamp.inode);
                 stamp.modified.write(out);
@@ -93,11 +102,13 @@ impl Record {
             1 => Self::Leave,
             2 => {
                 let name = input.bytes()?.to_vec();
+                let origin = input.number()?;
                 let (size, inode) = (input.number()?, input.number()?);
                 let (modified, changed) = (Timestamp::read(input)?, Timestamp::read(input)?);
                 Self::Begin(
                     name,
                     Stamp {
+                        origin,
                         size,
                         inode,
                         modified,
@@ -112,27 +123,11 @@ impl Record {
     }
 }
 
-/// The cache file of one source under one secret.
-pub(super) struct Location<'a> {
-    path: PathBuf,
-    convergence: &'a Convergence,
-}
-
-impl<'a> Location<'a> {
-    pub fn new(directory: &Path, source: &Path, convergence: &'a Convergence) -> Self {
-        let source = BlockId::of(source.as_os_str().as_bytes());
-        let name = convergence.derive(&[&MAGIC[..], source.as_bytes()].concat());
-        Self {
-            path: directory.join("files").join(HEXLOWER.encode(&name[..16])),
-            convergence,
-        }
-    }
-}
-
 /// An open cache file and the keys of its frames.
 struct Frames<'a> {
     file: File,
-    location: &'a Location<'a>,
+    path: PathBuf,
+    convergence: &'a Convergence,
     salt: [u8; 16],
     count: u64,
 }
@@ -141,7 +136,7 @@ impl Frames<'_> {
     fn next_key(&mut self) -> [u8; 32] {
         self.count += 1;
         let label = [&MAGIC[..], &self.salt, &self.count.to_le_bytes()].concat();
-        self.location.convergence.derive(&label)
+        self.convergence.derive(&label)
     }
 
     fn read(&mut self) -> Option<Bytes> {
@@ -160,34 +155,42 @@ impl Frames<'_> {
     }
 }
 
-/// Follows a scan through the previous cache.
+/// Follows a scan through one earlier cache.
 pub(super) struct Reader<'a> {
+    path: PathBuf,
     frames: Option<Frames<'a>>,
     frame: Bytes,
     peeked: Option<Record>,
     /// How far the scan is inside directories that the cache lacks.
     astray: usize,
+    has_matched: bool,
 }
 
 impl<'a> Reader<'a> {
-    pub fn open(location: Option<&'a Location>) -> Self {
-        let frames = location.and_then(|location| {
-            let mut file = File::open(&location.path).ok()?;
-            let mut header = [[0; 16]; 2];
-            file.read_exact(header.as_flattened_mut()).ok()?;
-            (header[0] == *MAGIC).then_some(Frames {
-                file,
-                location,
-                salt: header[1],
-                count: 0,
-            })
-        });
-        Self {
-            frames,
+    pub fn open(path: &Path, convergence: &'a Convergence) -> Option<Self> {
+        let mut file = File::open(path).ok()?;
+        let mut header = [[0; 16]; 2];
+        file.read_exact(header.as_flattened_mut()).ok()?;
+        let frames = Frames {
+            file,
+            path: path.to_owned(),
+            convergence,
+            salt: header[1],
+            count: 0,
+        };
+        (header[0] == *MAGIC).then(|| Self {
+            path: path.to_owned(),
+            frames: Some(frames),
             frame: Bytes::new(),
             peeked: None,
             astray: 0,
-        }
+            has_matched: false,
+        })
+    }
+
+    /// Its path, if it knew any file of the scan, and so is an older cache of the same tree.
+    pub fn into_superseded(self) -> Option<PathBuf> {
+        self.has_matched.then_some(self.path)
     }
 
     pub fn enter(&mut self, name: &[u8]) {
@@ -206,10 +209,12 @@ impl<'a> Reader<'a> {
     /// Whether this file is here with this stamp. If so, [`rest_of_file`](Self::rest_of_file)
     /// gives its records.
     pub fn find(&mut self, name: &[u8], stamp: Stamp) -> bool {
-        self.seek(
+        let is_found = self.seek(
             name,
             |record| matches!(record, Record::Begin(_, found) if *found == stamp),
-        )
+        );
+        self.has_matched |= is_found;
+        is_found
     }
 
     pub fn rest_of_file(&mut self) -> Option<Record> {
@@ -271,94 +276,104 @@ impl<'a> Reader<'a> {
 
 /// Writes the next cache. If that fails, the upload goes on without.
 pub(super) struct Writer<'a> {
+    files: Option<&'a CacheFiles>,
     frames: Option<Frames<'a>>,
     frame: Vec<u8>,
+    /// The bytes read for the files that have ended in `frame`.
+    unsaved_bytes: u64,
     progress: &'a dyn Progress,
 }
 
 impl<'a> Writer<'a> {
-    pub fn create(location: Option<&'a Location>, progress: &'a dyn Progress) -> Self {
-        let frames = location.and_then(|location| {
-            let warn = |e| progress.warning(&Error::io("write the cache", &location.path, e));
-            Self::begin(location).map_err(warn).ok().flatten()
-        });
-        Self {
-            frames,
+    pub fn create(
+        files: Option<&'a CacheFiles>,
+        convergence: &'a Convergence,
+        progress: &'a dyn Progress,
+    ) -> Self {
+        let mut writer = Self {
+            files,
+            frames: None,
             frame: Vec::new(),
+            unsaved_bytes: 0,
             progress,
+        };
+        if let Some(Err(error)) = files.map(|files| writer.begin(files, convergence)) {
+            writer.give_up(error);
         }
+        writer
     }
 
-    /// `None` if another upload of the same source is writing.
-    fn begin(location: &'a Location) -> io::Result<Option<Frames<'a>>> {
-        let path = location.path.with_extension("new");
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(path.parent().unwrap_or(&path))?;
-        let mut options = OpenOptions::new();
-        let mut file = options
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .mode(0o600)
-            .open(&path)?;
-        // The other upload may also have renamed this file between our open and our lock.
-        let inode = file.metadata()?.ino();
-        if file.try_lock().is_err() || !fs::metadata(&path).is_ok_and(|now| now.ino() == inode) {
-            return Ok(None);
-        }
+    fn begin(&mut self, files: &CacheFiles, convergence: &'a Convergence) -> io::Result<()> {
         let mut salt = [0; 16];
         aws_lc_rs::rand::fill(&mut salt).map_err(io::Error::other)?;
-        file.set_len(0)?;
-        file.write_all([*MAGIC, salt].as_flattened())?;
-        Ok(Some(Frames {
+        let (file, path) = files.create_partial(&salt)?;
+        let frames = self.frames.insert(Frames {
             file,
-            location,
+            path,
+            convergence,
             salt,
             count: 0,
-        }))
+        });
+        frames.file.write_all([*MAGIC, salt].as_flattened())
     }
 
     pub fn push(&mut self, record: &Record) {
         if self.frames.is_some() {
             record.write(&mut self.frame);
             if self.frame.len() >= FRAME_BYTES {
-                self.flush(|_| Ok(()));
+                self.flush();
             }
         }
     }
 
-    /// Replaces the previous cache. It is not synced: a torn one only costs reading again.
-    pub fn commit(&mut self) {
-        self.flush(|path| fs::rename(path.with_extension("new"), path));
-        self.frames = None;
-    }
-
-    fn flush(&mut self, then: impl FnOnce(&Path) -> io::Result<()>) {
-        let Some(frames) = &mut self.frames else {
-            return;
-        };
-        let path = &frames.location.path;
-        let plain = std::mem::take(&mut self.frame);
-        if let Err(error) = frames.write(plain).and_then(|()| then(path)) {
-            self.progress
-                .warning(&Error::io("write the cache", path, error));
-            self.abandon();
+    /// Notes that the file which has just ended took reading `bytes`.
+    pub fn checkpoint(&mut self, bytes: u64) {
+        self.unsaved_bytes = self.unsaved_bytes.saturating_add(bytes);
+        if self.unsaved_bytes >= CHECKPOINT_BYTES {
+            self.flush();
         }
     }
 
-    fn abandon(&mut self) {
+    /// Replaces the earlier caches. It is not synced: a torn one only costs reading again.
+    pub fn commit(&mut self, superseded: &[PathBuf]) {
+        self.flush();
+        if let (Some(files), Some(frames)) = (self.files, &self.frames) {
+            match files.complete(&frames.path, superseded) {
+                Ok(()) => self.frames = None,
+                Err(error) => self.give_up(error),
+            }
+        }
+    }
+
+    fn flush(&mut self) {
+        self.unsaved_bytes = 0;
+        let plain = std::mem::take(&mut self.frame);
+        if let Some(frames) = &mut self.frames
+            && !plain.is_empty()
+            && let Err(error) = frames.write(plain)
+        {
+            self.give_up(error);
+        }
+    }
+
+    /// Removes what was written, since the disk may be full and the upload needs it more.
+    fn give_up(&mut self, error: io::Error) {
         if let Some(frames) = self.frames.take() {
-            // If it stays, the next upload writes over it.
-            let _ = fs::remove_file(frames.location.path.with_extension("new"));
+            // If it stays, a later upload removes it.
+            let _ = std::fs::remove_file(frames.path);
+        }
+        if let Some(files) = self.files {
+            let error = Error::io("write the cache", files.directory(), error);
+            let consequence = "the next upload will read these files again";
+            self.progress.warning(&error.within(consequence));
         }
     }
 }
 
 impl Drop for Writer<'_> {
+    /// An upload that fails leaves the next one what it has finished.
     fn drop(&mut self) {
-        self.abandon();
+        self.flush();
     }
 }
 

@@ -1,21 +1,30 @@
 //! Rules for what an upload leaves out, in the syntax of gitignore.
 
+use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::fs;
-use std::io::Read;
-use std::path::Path;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
-use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use rustix::fs::{CWD, FileType};
 
+use super::mounts::cached_stat;
+use super::pattern::{Glob, compile};
 use crate::error::{Error, Result};
 use crate::text::decode_text;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
+/// The most that the braces of all patterns may expand to, in bytes of pattern.
+const MAX_EXPANSION: usize = 2 << 20;
 
 /// Patterns relative to the top of the tree; of those that match, the last decides. A pattern
 /// may also start with the absolute path of that top.
 #[derive(Clone, Debug, Default)]
 pub struct Excludes {
     patterns: Vec<String>,
+    /// How much of [`MAX_EXPANSION`] they take.
+    expansion: usize,
 }
 
 impl Excludes {
@@ -44,13 +53,9 @@ impl Excludes {
         if bytes.len() as u64 > MAX_FILE_BYTES {
             return Err(bad("the file is larger than 16 MiB".into()));
         }
-        let text = decode_text(&bytes).replace("\r\n", "\n");
+        let text = decode_text(&bytes);
         // DOS ends a text file with Ctrl-Z.
-        for (index, line) in text
-            .trim_end_matches('\u{1a}')
-            .split(['\n', '\r'])
-            .enumerate()
-        {
+        for (index, line) in lines(text.trim_end_matches('\u{1a}')).enumerate() {
             // Joined files have a byte-order mark in the middle.
             let line = line.trim_start_matches('\u{feff}');
             if line.starts_with('#') {
@@ -65,41 +70,172 @@ impl Excludes {
         Ok(())
     }
 
+    /// A warning for each pattern that can match nothing in any of the directories among `sources`.
+    #[doc(hidden)]
+    pub fn warnings(&self, sources: &[&Path]) -> Vec<String> {
+        let trees: Vec<(Vec<PathBuf>, Matcher)> = (sources.iter())
+            .filter(|source| source.is_dir())
+            .filter_map(|source| {
+                let tops = vec![
+                    source.canonicalize().ok()?,
+                    std::path::absolute(source).ok()?,
+                ];
+                let matcher = self.matcher(&tops).ok()?;
+                Some((tops, matcher))
+            })
+            .collect();
+        let warning = |pattern: &String| {
+            let mut first_reason = None;
+            for (tops, matcher) in &trees {
+                let mut budget = usize::MAX;
+                let globs = globs(pattern, tops, &mut budget).ok()?;
+                // One glob that can match, in one tree, is enough.
+                let reasons = globs.iter().map(|glob| matcher.obstacle(glob, &tops[1]));
+                let reason = reasons.collect::<Option<Vec<_>>>()?.pop();
+                first_reason.get_or_insert(reason.unwrap_or_else(|| {
+                    "it has an unfinished [, an unknown [:class:], or an empty, . or .. part".into()
+                }));
+            }
+            let reason = first_reason?;
+            Some(format!(
+                "the exclude pattern {pattern:?} can match nothing: {reason}"
+            ))
+        };
+        self.patterns.iter().filter_map(warning).collect()
+    }
+
     fn add(&mut self, line: &str) -> Result<(), String> {
         // Git drops trailing spaces only, but a trailing tab is just as invisible.
-        let trimmed = line.trim_end();
-        let line = if trimmed.ends_with('\\') {
-            line
-        } else {
-            trimmed
-        };
-        let mut builder = GitignoreBuilder::new(".");
-        builder
-            .add_line(None, line)
-            .map_err(|error| error.to_string().escape_debug().to_string())?;
-        self.patterns.push(line.to_owned());
+        let trimmed = line.trim_end_matches([' ', '\t']);
+        let backslashes = trimmed.len() - trimmed.trim_end_matches('\\').len();
+        // An odd backslash escapes the first of the blanks.
+        let line = &line[..line.len().min(trimmed.len() + backslashes % 2)];
+        if !line.is_empty() {
+            let mut budget = MAX_EXPANSION - self.expansion;
+            compile(line, &mut budget)?;
+            self.expansion = MAX_EXPANSION - budget;
+            self.patterns.push(line.to_owned());
+        }
         Ok(())
     }
 
     /// The matcher for paths relative to a top that has these absolute paths.
-    pub(super) fn matcher(&self, tops: &[&Path]) -> Result<Gitignore> {
-        let bad = |error: ignore::Error| Error::BadExclude {
-            origin: "the patterns".into(),
-            reason: error.to_string(),
-        };
-        let mut builder = GitignoreBuilder::new(".");
+    pub(super) fn matcher(&self, tops: &[PathBuf]) -> Result<Matcher> {
+        let mut matcher = Matcher::default();
+        // `add` has bounded the patterns, and each is compiled at most once more for each top.
+        let mut budget = usize::MAX;
         for pattern in &self.patterns {
-            builder.add_line(None, pattern).map_err(bad)?;
-            let (negation, glob) = pattern.split_at(usize::from(pattern.starts_with('!')));
-            let tops = tops.iter().filter_map(|top| top.to_str()).chain(["."]);
-            let below = tops.filter_map(|top| glob.strip_prefix(top.trim_end_matches('/')));
-            for glob in below.filter(|glob| glob.starts_with('/')) {
-                builder
-                    .add_line(None, &format!("{negation}{glob}"))
-                    .map_err(bad)?;
+            let globs = globs(pattern, tops, &mut budget).map_err(|reason| Error::BadExclude {
+                origin: format!("{pattern:?}"),
+                reason: reason.into(),
+            })?;
+            globs.into_iter().for_each(|glob| matcher.push(glob));
+        }
+        Ok(matcher)
+    }
+}
+
+/// Splits at LF, CR LF and CR. A CR is kept where git's users write one on purpose, to match the
+/// `Icon\r` files of macOS: before a `]`, or before a CR LF.
+fn lines(text: &str) -> impl Iterator<Item = &str> {
+    // A CR at the very end is a line end, though `str::lines` would keep it.
+    let text = text.strip_suffix('\r').unwrap_or(text);
+    text.lines().flat_map(|line| {
+        let is_deliberate = line.find('\r').is_some_and(|at| at + 1 == line.len());
+        let mut rest = Some(line);
+        std::iter::from_fn(move || {
+            let text = rest.take()?;
+            let ends_line = |&at: &usize| !matches!(text.as_bytes().get(at + 1), Some(b']'));
+            let mut returns = text.match_indices('\r').map(|(at, _)| at);
+            match returns.find(ends_line) {
+                Some(at) if !is_deliberate => {
+                    rest = Some(&text[at + 1..]);
+                    Some(&text[..at])
+                }
+                _ => Some(text),
+            }
+        })
+    })
+}
+
+/// The globs of `pattern` as it is written, then those of what follows `./` or one of `tops` in it.
+fn globs(pattern: &str, tops: &[PathBuf], budget: &mut usize) -> Result<Vec<Glob>, &'static str> {
+    let mut globs = compile(pattern, budget)?;
+    let (negation, body) = pattern.split_at(usize::from(pattern.starts_with('!')));
+    let tops = tops.iter().filter_map(|top| top.to_str()).chain(["."]);
+    let below = tops.filter_map(|top| body.strip_prefix(top.trim_end_matches('/')));
+    for body in below.filter(|body| body.starts_with('/')) {
+        globs.extend(compile(&format!("{negation}{body}"), budget)?);
+    }
+    Ok(globs)
+}
+
+/// The patterns of one upload, in their order.
+#[derive(Default)]
+pub(super) struct Matcher {
+    globs: Vec<Glob>,
+    /// The positions of the globs that end in a plain name, so that a long list of paths is cheap.
+    by_name: HashMap<Vec<u8>, Vec<usize>>,
+    /// The positions of the others.
+    wild: Vec<usize>,
+}
+
+impl Matcher {
+    /// Whether the entry at `path` below the top is left out, given that its parents are not.
+    pub fn excludes(&self, path: &[u8], is_directory: bool) -> bool {
+        if self.globs.is_empty() {
+            return false;
+        }
+        let path: Vec<&[u8]> = path.split(|&byte| byte == b'/').collect();
+        let last_match = |positions: &Vec<usize>| {
+            let mut positions = positions.iter().copied();
+            positions.rfind(|&at| self.globs[at].matches(&path, is_directory))
+        };
+        let named = path.last().and_then(|name| self.by_name.get(*name));
+        let decisive = named.and_then(last_match).max(last_match(&self.wild));
+        decisive.is_some_and(|at| !self.globs[at].is_negated)
+    }
+
+    fn push(&mut self, glob: Glob) {
+        let positions = match glob.only_name() {
+            Some(name) => self.by_name.entry(name).or_default(),
+            None => &mut self.wild,
+        };
+        positions.push(self.globs.len());
+        self.globs.push(glob);
+    }
+
+    /// Why `glob` can match nothing in the directory `top`, judged by its part before any wildcard.
+    fn obstacle(&self, glob: &Glob, top: &Path) -> Option<String> {
+        if !glob.is_anchored {
+            return None;
+        }
+        let (prefix, is_whole) = glob.literal_prefix();
+        let mut below = PathBuf::new();
+        for (index, name) in prefix.iter().enumerate() {
+            below.push(OsStr::from_bytes(name));
+            let is_parent = !is_whole || index + 1 < prefix.len();
+            let is_directory = match cached_stat(CWD, top.join(&below).as_os_str().as_bytes()) {
+                Ok(stat) => FileType::from_raw_mode(stat.stx_mode.into()) == FileType::Directory,
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    return Some(format!(
+                        "a pattern with a slash starts at {top:?}, which has no {below:?}"
+                    ));
+                }
+                Err(_) => return None,
+            };
+            if !is_directory && (is_parent || glob.is_for_directories) {
+                return Some(format!("{:?} is not a directory", top.join(&below)));
+            }
+            if is_parent && self.excludes(below.as_os_str().as_bytes(), true) {
+                // A needless exclusion is harmless, but a needless `!` means files that are missed.
+                return glob.is_negated.then(|| {
+                    let (inside, instead) = (&below, Path::new("/").join(&below).join("*"));
+                    format!("all of {inside:?} is left out; exclude {instead:?} in its place")
+                });
             }
         }
-        builder.build().map_err(bad)
+        None
     }
 }
 
@@ -115,11 +251,7 @@ mod tests {
         fs::write(&file, bytes).unwrap();
         let mut excludes = Excludes::default();
         excludes.add_file(file.path())?;
-        Ok(excludes
-            .patterns
-            .into_iter()
-            .filter(|pattern| !pattern.is_empty())
-            .collect())
+        Ok(excludes.patterns)
     }
 
     #[test]
@@ -159,6 +291,38 @@ mod tests {
             let message = parse(bytes).unwrap_err().to_string();
             assert!(message.contains("line 2"), "{message}");
         }
+    }
+
+    #[test]
+    fn a_carriage_return_that_belongs_to_a_name_is_kept() {
+        let patterns = parse(b"Icon\r\r\nIcon[\r]\nlast\r").unwrap();
+        assert_eq!(patterns, ["Icon\r", "Icon[\r]", "last"]);
+    }
+
+    #[test]
+    fn braces_are_a_choice_only_with_a_comma() {
+        for (pattern, matched, unmatched) in [
+            ("{*}", "{guid}", "file"),
+            ("{a}", "{a}", "a"),
+            ("a}", "a}", "a"),
+            ("{a,b", "{a,b", "a"),
+            ("*.{jpg,png}", "x/y.png", "y.{jpg,png}"),
+            ("{a,{b,c}d}", "cd", "c"),
+            ("{{a,b}}", "{b}", "b"),
+            (r"{a\,b}", "{a,b}", "a"),
+            ("[{]a,b}", "{a,b}", "a"),
+            ("x{,.txt}", "x.txt", "x"),
+            ("{a/b,c}", "c", "x/c"),
+            ("{**/a,b}", "x/y/a", "x/b"),
+        ] {
+            let mut excludes = Excludes::default();
+            excludes.add_pattern(pattern).unwrap();
+            let matcher = excludes.matcher(&[]).unwrap();
+            assert!(matcher.excludes(matched.as_bytes(), false), "{pattern}");
+            assert!(!matcher.excludes(unmatched.as_bytes(), false), "{pattern}");
+        }
+        let explosive = Excludes::default().add_pattern(&"{a,b}".repeat(64));
+        assert!(explosive.unwrap_err().to_string().contains("too many"));
     }
 
     proptest! {

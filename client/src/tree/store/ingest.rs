@@ -2,34 +2,27 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::thread;
-use std::time::{Duration, SystemTime};
 
-use rustix::fs::{FileType, OFlags, SeekFrom, Stat, fstat, seek};
+use rustix::fs::{FileType, SeekFrom, Stat, fstat, seek};
 use rustix::io::Errno;
 
 use super::assemble::{Assembler, Mark};
 use super::cache::Stamp;
+use super::open::open_to_read;
 use super::scan::{Item, hard_link, unreadable};
+use super::trust::Trust;
 use super::xattrs;
 use crate::content::sealing::Sealing;
 use crate::content::{Chunker, Convergence};
 use crate::error::{Error, Result};
-use crate::tree::cursor::{Cursor, open_file};
-use crate::tree::metadata::{Metadata, Timestamp};
+use crate::tree::cursor::Cursor;
+use crate::tree::metadata::Metadata;
 use crate::tree::problems::Reporter;
 use crate::tree::queue::Consumer;
 
 const ATTEMPTS: usize = 3;
 /// Files like those in /proc have content but no size. This much of one is read.
 const MAX_UNSIZED_BYTES: u64 = 16 << 20;
-
-/// Two writes this close may get one time: the kernel stamps files from a clock that ticks, and
-/// some file systems keep whole or even seconds.
-const FINE_TICK: Duration = Duration::from_millis(25);
-const COARSE_TICK: Duration = Duration::from_millis(2025);
-/// The most that one upload waits, in all, for the ticks of just-written files to pass.
-const PATIENCE: Duration = Duration::from_millis(500);
 
 pub(super) struct Ingest<'a, 'b> {
     cursor: Cursor,
@@ -38,7 +31,7 @@ pub(super) struct Ingest<'a, 'b> {
     sealing: Sealing<Mark>,
     assembler: &'b mut Assembler<'a>,
     reporter: &'b Reporter<'a>,
-    patience: Duration,
+    trust: Trust<'b>,
     read_files: u64,
     read_bytes: u64,
 }
@@ -75,9 +68,9 @@ impl<'a, 'b> Ingest<'a, 'b> {
         sealing: Sealing<Mark>,
         assembler: &'b mut Assembler<'a>,
         reporter: &'b Reporter<'a>,
+        trust: Trust<'b>,
     ) -> Self {
         let chunker = Chunker::new(convergence.seed());
-        let (patience, read_files, read_bytes) = (PATIENCE, 0, 0);
         Self {
             cursor,
             device,
@@ -85,9 +78,9 @@ impl<'a, 'b> Ingest<'a, 'b> {
             sealing,
             assembler,
             reporter,
-            patience,
-            read_files,
-            read_bytes,
+            trust,
+            read_files: 0,
+            read_bytes: 0,
         }
     }
 
@@ -135,16 +128,19 @@ impl<'a, 'b> Ingest<'a, 'b> {
 
     fn file(&mut self, name: &[u8]) -> Result<(), Failure> {
         for attempt in 1..=ATTEMPTS {
-            let file = open_file(&*self.cursor.directory()?, name, OFlags::RDONLY)?;
+            let opened = open_to_read(&*self.cursor.directory()?, name, self.reporter.progress);
+            self.reporter.check_cancelled()?;
+            let file = opened?;
             let stat = fstat(&file)?;
             if FileType::from_raw_mode(stat.st_mode) != FileType::RegularFile {
                 return Err(io::Error::other("it is no longer a regular file").into());
             }
-            let stamp = Stamp::of(&stat);
+            let volume = self.trust.volumes.of(stat.st_dev, &file);
+            let stamp = Stamp::of(&stat, &volume);
             if attempt > 1 {
                 self.reporter.progress.add_total(stamp.size);
             }
-            let is_settled = self.settle(&stamp);
+            let is_trusted = self.trust.establish(&file, &stamp, volume.tracking)?;
             self.sealing
                 .mark(Mark::Begin(name.to_vec(), stamp), name.len());
             let length = self.contents(&file, &stat)?;
@@ -154,7 +150,7 @@ impl<'a, 'b> Ingest<'a, 'b> {
             // Losing its name, as when an editor saves a new file over it, changes the change
             // time of a file but not the bytes we read.
             let is_unlinked = after.st_nlink < stat.st_nlink;
-            let after = Stamp::of(&after);
+            let after = Stamp::of(&after, &volume);
             let is_steady = after == stamp
                 || (is_unlinked
                     && stamp
@@ -170,7 +166,7 @@ impl<'a, 'b> Ingest<'a, 'b> {
                 });
             }
 
-            let cacheable = is_settled && after == stamp && length == stamp.size && xattrs.is_ok();
+            let cacheable = is_trusted && after == stamp && length == stamp.size && xattrs.is_ok();
             let xattrs = xattrs.unwrap_or_else(|error| {
                 let path = self.cursor.path(name);
                 self.reporter
@@ -193,23 +189,6 @@ impl<'a, 'b> Ingest<'a, 'b> {
             break;
         }
         Ok(self.assemble(false)?)
-    }
-
-    /// Whether any write from now on must change the stamp. Waits for that if it is soon.
-    fn settle(&mut self, stamp: &Stamp) -> bool {
-        let Timestamp { seconds, nanos } = stamp.changed;
-        let tick = if nanos == 0 { COARSE_TICK } else { FINE_TICK };
-        let changed = Duration::new(seconds.max(0) as u64, nanos);
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let wait = changed.saturating_add(tick).saturating_sub(now);
-        if wait > self.patience.min(FINE_TICK) {
-            return false;
-        }
-        if !wait.is_zero() {
-            self.patience -= wait;
-            thread::sleep(wait);
-        }
-        true
     }
 
     /// Reads no further than the size in `stat`, so that a growing file has an end.

@@ -5,13 +5,21 @@
 
 mod assemble;
 mod cache;
+mod cache_files;
 mod claims;
 mod exclude;
+mod home;
 mod ingest;
+mod mounts;
 mod names;
+mod open;
+mod pattern;
 mod scan;
+mod trust;
+mod volume;
 mod xattrs;
 
+use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
@@ -22,9 +30,12 @@ use dhtfs_storage::{Block, BlockId};
 use rustix::fs::OFlags;
 
 use self::assemble::Assembler;
+use self::cache_files::CacheFiles;
 pub use self::exclude::Excludes;
 use self::ingest::Ingest;
 use self::scan::Scanner;
+use self::trust::Trust;
+use self::volume::Volumes;
 use super::cursor::{Cursor, open_top};
 use super::metadata::Metadata;
 use super::problems::{Problems, Reporter};
@@ -47,12 +58,16 @@ pub struct StoreOptions {
     pub exclude_caches: bool,
     /// Keep mount points as empty directories.
     pub one_file_system: bool,
+    /// Read every file, whatever the cache says.
+    pub force_read: bool,
     /// Read as usual, but leave the sink and the cache untouched.
     pub dry_run: bool,
     /// The dhtfs home, which is left out wherever it is met.
     pub home: Option<PathBuf>,
     /// The directory for what lets the next upload pass over unchanged files.
     pub cache: Option<PathBuf>,
+    /// The name that it is stored under, by which the cache is found when the path is new.
+    pub name: Option<OsString>,
 }
 
 /// A stored file or tree.
@@ -136,17 +151,33 @@ pub fn store_path(
     };
     let is_worth_caching = kind.is_dir() || found.len() >= MIN_CACHED_FILE_BYTES;
     let cache = options.cache.as_deref().filter(|_| is_worth_caching);
-    let cache = cache.map(|directory| cache::Location::new(directory, &real, convergence));
-    let previous = cache::Reader::open(cache.as_ref());
-    let next = cache::Writer::create(cache.as_ref().filter(|_| !options.dry_run), progress);
+    let name = options.name.as_deref();
+    let cache = cache.map(|directory| CacheFiles::find(directory, &real, name, convergence));
+    let written = cache.as_ref().filter(|_| !options.dry_run);
+    if let Some(files) = written {
+        files.tidy(options.force_read);
+    }
+    let earlier = cache.iter().filter(|_| !options.force_read);
+    let earlier = earlier.flat_map(CacheFiles::earlier);
+    let earlier = earlier.filter_map(|path| cache::Reader::open(path, convergence));
+    let next = cache::Writer::create(written, convergence, progress);
 
     let (items, scanned) = queue(SCAN_AHEAD_BYTES);
     let claims = claims::Claims::new(sink, items);
     let cursor = || Cursor::new(top.clone(), shown);
-    let scanner = Scanner::new(cursor(), &real, options, previous, claims, &reporter)?;
+    let volumes = Volumes::new(&real);
+    let scanner = Scanner::new(
+        cursor(),
+        &real,
+        options,
+        earlier.collect(),
+        claims,
+        &reporter,
+        &volumes,
+    )?;
     let device = scanner.device();
     let mut assembler = Assembler::new(convergence, sink, next);
-    let (read_files, read_bytes) = thread::scope(|scope| {
+    let ((read_files, read_bytes), superseded) = thread::scope(|scope| {
         let scanned = scanned;
         let scanning = spawn(scope, "scan", move || scanner.run(file))?;
         let sealing = Sealing::start(scope, convergence, sink)?;
@@ -157,16 +188,17 @@ pub fn store_path(
             sealing,
             &mut assembler,
             &reporter,
+            Trust::new(&volumes, written.is_some()),
         );
         let read = ingest.run(scanned)?;
-        scanning().map(|()| read)
+        scanning().map(|superseded| (read, superseded))
     })?;
 
     let (link, node) = assembler
         .top()?
         .ok_or_else(|| Error::Vanished { path: path.into() })?;
     sink.flush()?;
-    assembler.commit_cache();
+    assembler.commit_cache(&superseded);
     let totals = match &node.content {
         super::Content::Directory(directory) => directory.totals(),
         content => content.totals(),
@@ -190,6 +222,7 @@ fn store_stream(
     progress: &dyn Progress,
 ) -> Result<Stored> {
     let (link, bytes) = fs::File::open(path)
+        .inspect(|file| open::keep_access_time(file))
         .map_err(Error::Input)
         .and_then(|mut file| store_reader(&mut file, convergence, sink, progress))
         .map_err(|error| match error {

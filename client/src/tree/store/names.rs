@@ -1,4 +1,6 @@
 //! A local directory's names in byte order, sorted on disk when they are many.
+//!
+//! If no disk takes them, the directory is read again and again, each time for the next names.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -10,7 +12,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::RawDir;
+use rustix::fs::{RawDir, SeekFrom, seek};
 
 /// Names beyond this go to a temporary file, in sorted runs of this size.
 const RUN_BYTES: usize = if cfg!(test) { 16 << 10 } else { 4 << 20 };
@@ -23,6 +25,8 @@ pub(super) struct Names {
     /// The first name of each run that has any left.
     heads: BinaryHeap<Reverse<(Vec<u8>, usize)>>,
     last: Vec<u8>,
+    /// The directory, if it has names after those in `held` that another pass must fetch.
+    unfinished: Option<Arc<OwnedFd>>,
 }
 
 #[derive(Default)]
@@ -39,26 +43,51 @@ struct Run {
 
 impl Names {
     /// Reads `directory`. A temporary file goes into `scratch` if that can be written.
-    pub fn read(directory: &OwnedFd, scratch: Option<&Path>) -> io::Result<Self> {
+    pub fn read(directory: &Arc<OwnedFd>, scratch: Option<&Path>) -> io::Result<Self> {
+        // If the fault is the directory's own, the pass meets it again and returns it.
+        Self::read_once(directory, scratch).or_else(|_| Self::in_passes(directory))
+    }
+
+    fn in_passes(directory: &Arc<OwnedFd>) -> io::Result<Self> {
+        let mut names = Self::default();
+        names.pass(directory.clone())?;
+        Ok(names)
+    }
+
+    /// Holds the first names after `last`, as many as fit.
+    fn pass(&mut self, directory: Arc<OwnedFd>) -> io::Result<()> {
+        seek(&*directory, SeekFrom::Start(0))?;
+        self.held = Held::default();
+        // The least name that is put off to the next pass.
+        let mut limit: Option<Vec<u8>> = None;
+        for_each_name(&directory, |name| {
+            if name > &self.last[..] && limit.as_deref().is_none_or(|limit| name < limit) {
+                self.held.push(name);
+                if self.held.size() >= 2 * RUN_BYTES {
+                    limit = self.held.keep_first_half();
+                }
+            }
+            Ok(())
+        })?;
+        self.held.sort();
+        self.unfinished = limit.map(|_| directory);
+        Ok(())
+    }
+
+    fn read_once(directory: &OwnedFd, scratch: Option<&Path>) -> io::Result<Self> {
         let mut names = Self::default();
         let mut spill = None;
-        let mut buffer = Vec::with_capacity(READ_DIRECTORY_BYTES);
-        let mut entries = RawDir::new(directory, buffer.spare_capacity_mut());
-        while let Some(entry) = entries.next() {
-            let entry = entry?;
-            let name = entry.file_name().to_bytes();
-            if matches!(name, b"." | b"..") {
-                continue;
-            }
+        for_each_name(directory, |name| {
             names.held.push(name);
-            if names.held.bytes.len() + size_of_val(&names.held.names[..]) >= RUN_BYTES {
+            if names.held.size() >= RUN_BYTES {
                 let file = match &spill {
                     Some(file) => file,
                     None => spill.insert(Arc::new(temporary_file(scratch)?)),
                 };
                 names.spill(file)?;
             }
-        }
+            Ok(())
+        })?;
         match spill {
             Some(file) => names.spill(&file)?,
             None => names.held.sort(),
@@ -86,7 +115,10 @@ impl Names {
                     self.last.clone_from(&name);
                     return Ok(Some(name));
                 }
-                None => return Ok(None),
+                None => match self.unfinished.take() {
+                    Some(directory) => self.pass(directory)?,
+                    None => return Ok(None),
+                },
             }
         }
     }
@@ -125,6 +157,20 @@ impl Held {
         self.names.push(start..self.bytes.len() as u32);
     }
 
+    fn size(&self) -> usize {
+        self.bytes.len() + size_of_val(&self.names[..])
+    }
+
+    /// Drops the later half of the names, and returns the first of those.
+    fn keep_first_half(&mut self) -> Option<Vec<u8>> {
+        let mut all = std::mem::take(self);
+        all.sort();
+        for _ in 0..all.names.len() / 2 {
+            self.push(all.pop()?);
+        }
+        all.pop().map(<[u8]>::to_vec)
+    }
+
     /// Sorts backwards, so that `pop` gives the first name.
     fn sort(&mut self) {
         let name = |range: &Range<u32>| &self.bytes[range.start as usize..range.end as usize];
@@ -148,9 +194,47 @@ impl Read for Run {
     }
 }
 
+fn for_each_name(
+    directory: &OwnedFd,
+    mut take: impl FnMut(&[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut buffer = Vec::with_capacity(READ_DIRECTORY_BYTES);
+    let mut entries = RawDir::new(directory, buffer.spare_capacity_mut());
+    while let Some(entry) = entries.next() {
+        let entry = entry?;
+        let name = entry.file_name().to_bytes();
+        if !matches!(name, b"." | b"..") {
+            take(name)?;
+        }
+    }
+    Ok(())
+}
+
 fn temporary_file(scratch: Option<&Path>) -> io::Result<File> {
     match scratch.map(tempfile::tempfile_in) {
         Some(Ok(file)) => Ok(file),
         _ => tempfile::tempfile(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn passes_give_every_name_in_order_within_bounded_memory() {
+        let directory = tempfile::tempdir().unwrap();
+        let expected: Vec<String> = (0..900).map(|n| format!("{n:0120}")).collect();
+        for name in &expected {
+            File::create(directory.path().join(name)).unwrap();
+        }
+        let open = Arc::new(File::open(directory.path()).unwrap().into());
+        let mut names = Names::in_passes(&open).unwrap();
+        assert!(names.unfinished.is_some());
+        for name in &expected {
+            assert_eq!(names.next().unwrap().unwrap(), name.as_bytes());
+            assert!(names.held.size() < 2 * RUN_BYTES);
+        }
+        assert_eq!(names.next().unwrap(), None);
     }
 }

@@ -3,20 +3,25 @@
 
 use std::io::{self, Read};
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use dhtfs_storage::BlockId;
-use ignore::gitignore::Gitignore;
-use rustix::fs::{AtFlags, FileType, OFlags, Stat, fstat, major, minor, readlinkat, statat};
-use sha2::{Digest, Sha256};
+use rustix::fs::{AtFlags, FileType, Stat, fstat, major, minor, readlinkat, statat};
 
 use super::cache::{self, Record, Stamp};
 use super::claims::Claims;
+use super::exclude::Matcher;
+use super::home::Home;
+use super::mounts::{self, MountNames};
 use super::names::Names;
+use super::open::{keep_access_time, open_to_read};
+use super::volume::{Tracking, Volume, Volumes, digest};
 use super::{StoreOptions, xattrs};
+use crate::blocks::{Omission, Progress};
 use crate::content::File;
 use crate::error::{Error, Result};
-use crate::tree::cursor::{Cursor, open_file};
+use crate::tree::cursor::Cursor;
 use crate::tree::entry::{Content, Entry, MAX_DEPTH, MAX_NAME_BYTES};
 use crate::tree::metadata::{Metadata, Xattrs};
 use crate::tree::problems::Reporter;
@@ -52,10 +57,12 @@ impl Item {
 pub(super) struct Scanner<'a> {
     cursor: Cursor,
     options: &'a StoreOptions,
-    excludes: Gitignore,
+    excludes: Matcher,
     top: Stat,
-    home: Option<Stat>,
-    cache: cache::Reader<'a>,
+    home: Home,
+    mount_names: MountNames,
+    volumes: &'a Volumes,
+    caches: Vec<cache::Reader<'a>>,
     claims: Claims<'a>,
     reporter: &'a Reporter<'a>,
 }
@@ -65,26 +72,25 @@ impl<'a> Scanner<'a> {
         mut cursor: Cursor,
         real: &Path,
         options: &'a StoreOptions,
-        cache: cache::Reader<'a>,
+        caches: Vec<cache::Reader<'a>>,
         claims: Claims<'a>,
         reporter: &'a Reporter<'a>,
+        volumes: &'a Volumes,
     ) -> Result<Self> {
         let path = cursor.path(b"");
         let top = cursor.directory().and_then(|top| Ok(fstat(top)?));
         let top = top.map_err(|error| Error::io("read", &path, error))?;
-        let home = options
-            .home
-            .as_ref()
-            .and_then(|home| rustix::fs::stat(home).ok());
         let typed = std::path::absolute(&path).unwrap_or(path);
-        let excludes = options.excludes.matcher(&[real, &typed])?;
+        let excludes = options.excludes.matcher(&[real.to_owned(), typed])?;
         Ok(Self {
             cursor,
             options,
             excludes,
             top,
-            home,
-            cache,
+            home: Home::find(options.home.as_deref(), volumes),
+            mount_names: MountNames::read(),
+            volumes,
+            caches,
             claims,
             reporter,
         })
@@ -95,8 +101,8 @@ impl<'a> Scanner<'a> {
         self.top.st_dev
     }
 
-    /// Scans the cursor's directory, or only `file` in it.
-    pub fn run(mut self, file: Option<&[u8]>) -> Result<()> {
+    /// Scans the cursor's directory, or only `file` in it. Returns the caches that it has replaced.
+    pub fn run(mut self, file: Option<&[u8]>) -> Result<Vec<PathBuf>> {
         match file {
             Some(name) => {
                 let stat = self
@@ -106,12 +112,14 @@ impl<'a> Scanner<'a> {
             }
             None => self.tree()?,
         }
-        self.claims.settle()
+        self.claims.settle()?;
+        let caches = self.caches.into_iter();
+        Ok(caches.filter_map(cache::Reader::into_superseded).collect())
     }
 
     fn tree(&mut self) -> Result<()> {
         let top = self.top;
-        if self.is_home(&top) {
+        if self.home.is_root(&top) {
             return Err(Error::SourceIsHome {
                 path: self.cursor.path(b""),
             });
@@ -119,9 +127,7 @@ impl<'a> Scanner<'a> {
         let (names, xattrs) = self
             .list()
             .map_err(|e| unreadable(&mut self.cursor, b"", e))?;
-        self.claims
-            .push(Item::Enter(Vec::new(), Metadata::of(&top, xattrs)))?;
-        self.cache.enter(b"");
+        self.announce(Vec::new(), Metadata::of(&top, xattrs))?;
         let mut levels = vec![names];
         while let Some(names) = levels.last_mut() {
             self.reporter.check_cancelled()?;
@@ -133,7 +139,7 @@ impl<'a> Scanner<'a> {
                 None => {
                     levels.pop();
                     self.cursor.leave();
-                    self.cache.leave();
+                    self.caches.iter_mut().for_each(cache::Reader::leave);
                     self.claims.push(Item::Leave)?;
                 }
             }
@@ -143,15 +149,24 @@ impl<'a> Scanner<'a> {
 
     /// Deals with one name. For a directory, enters it and returns its names.
     fn entry(&mut self, name: Vec<u8>) -> Result<Option<Names>> {
+        // A mount may refuse a `stat` or never answer it, so it is recognised without one.
+        if self.mount_names.contains(&name)
+            && let Some(device) = self.mounted_directory(&name)
+        {
+            if self.is_excluded(&name, true) {
+                return Ok(None);
+            }
+            if let Some(why) = self.boundary(device) {
+                return self.skip_mount(name, why).map(Some);
+            }
+        }
         let stat = self.stat(&name);
         let kind = stat
             .as_ref()
             .map_or(FileType::Unknown, |s| FileType::from_raw_mode(s.st_mode));
         // What cannot even be looked at may well be the directory that a rule means.
         let may_be_directory = matches!(kind, FileType::Directory | FileType::Unknown);
-        let is_excluded =
-            |_: &Path, below: &Path| self.excludes.matched(below, may_be_directory).is_ignore();
-        if self.cursor.with_paths(&name, is_excluded) {
+        if self.is_excluded(&name, may_be_directory) {
             return Ok(None);
         }
         match (stat, kind) {
@@ -174,14 +189,70 @@ impl<'a> Scanner<'a> {
         Ok(statat(self.cursor.directory()?, name, flags)?)
     }
 
+    fn is_excluded(&mut self, name: &[u8], is_directory: bool) -> bool {
+        self.cursor.with_paths(name, |_, below| {
+            (self.excludes).excludes(below.as_os_str().as_bytes(), is_directory)
+        })
+    }
+
+    fn mounted_directory(&mut self, name: &[u8]) -> Option<u64> {
+        mounts::device_of_directory(&*self.cursor.directory().ok()?, name)
+    }
+
+    /// Why a directory on `device`, in the current one, is not to be entered.
+    fn boundary(&mut self, device: u64) -> Option<Omission> {
+        if device == self.top.st_dev {
+            return None;
+        }
+        let parent = self.cursor.directory().ok();
+        let parent = parent.and_then(|parent| fstat(parent).ok());
+        if parent.is_some_and(|parent| parent.st_dev == device) {
+            None
+        } else if mounts::is_dhtfs(device) {
+            Some(Omission::DhtfsMount)
+        } else {
+            (self.options.one_file_system).then_some(Omission::OtherFileSystem)
+        }
+    }
+
+    /// Enters the mount point `name` as an empty directory, without waiting for what is mounted.
+    fn skip_mount(&mut self, name: Vec<u8>, why: Omission) -> Result<Names> {
+        let parent = self.cursor.directory().ok();
+        let stat = parent.and_then(|parent| mounts::cached_stat(&*parent, &name).ok());
+        let subvolume = stat.as_ref().and_then(mounts::as_subvolume);
+        self.omit(&name, subvolume.unwrap_or(why));
+        self.cursor.enter(&name);
+        self.announce(name, mounts::mount_point_metadata(stat, &self.top))?;
+        Ok(Names::default())
+    }
+
+    fn omit(&mut self, name: &[u8], why: Omission) {
+        let path = self.cursor.path(name);
+        self.reporter.progress.left_out(&path, why);
+    }
+
+    /// Tells the caches and the reading thread of the directory that the cursor has entered.
+    fn announce(&mut self, name: Vec<u8>, metadata: Metadata) -> Result<()> {
+        self.caches.iter_mut().for_each(|cache| cache.enter(&name));
+        self.claims.push(Item::Enter(name, metadata))
+    }
+
     fn directory(&mut self, name: Vec<u8>, stat: &Stat) -> Result<Option<Names>> {
-        if self.is_home(stat) {
-            return Ok(None);
+        if let Some(why) = self.boundary(stat.st_dev) {
+            return self.skip_mount(name, why).map(Some);
         }
         self.cursor.enter(&name);
-        let listed = if self.options.one_file_system && stat.st_dev != self.top.st_dev {
-            Ok(Default::default())
-        } else if self.cursor.depth() > MAX_DEPTH {
+        let directory = self.cursor.directory().ok();
+        let volume = directory.map(|directory| self.volumes.of(stat.st_dev, &*directory));
+        if self.home.contains(&name, stat, volume.as_ref()) {
+            self.omit(b"", Omission::Home);
+            self.cursor.leave();
+            return Ok(None);
+        }
+        if volume.is_some_and(|volume| volume.is_placeholder(stat)) {
+            self.omit(b"", Omission::NestedSubvolume);
+        }
+        let listed = if self.cursor.depth() > MAX_DEPTH {
             Err(io::Error::other(format!(
                 "it lies more than {MAX_DEPTH} directories deep"
             )))
@@ -196,15 +267,15 @@ impl<'a> Scanner<'a> {
             }
             Err(error) => self.fail(b"", error).map(|()| Default::default())?,
         };
-        self.cache.enter(&name);
-        self.claims
-            .push(Item::Enter(name, Metadata::of(stat, xattrs)))?;
+        self.announce(name, Metadata::of(stat, xattrs))?;
         Ok(Some(names))
     }
 
     fn list(&mut self) -> io::Result<(Names, Xattrs)> {
         let directory = self.cursor.directory()?;
-        let names = if self.options.exclude_caches && is_tagged_cache(&directory) {
+        keep_access_time(&*directory);
+        let progress = self.reporter.progress;
+        let names = if self.options.exclude_caches && is_tagged_cache(&directory, progress) {
             Names::only(CACHE_TAG)
         } else {
             Names::read(&directory, self.options.cache.as_deref())?
@@ -213,31 +284,43 @@ impl<'a> Scanner<'a> {
     }
 
     fn file(&mut self, name: Vec<u8>, stat: &Stat) -> Result<()> {
-        let stamp = Stamp::of(stat);
-        self.reporter.progress.add_total(stamp.size);
-        // A file that was begun twice is in the cache twice, and only the last has an end.
-        while self.cache.find(&name, stamp) {
-            self.claims.push(Item::Offer(name.clone(), stamp))?;
-            while let Some(record) = self.cache.rest_of_file() {
-                match record {
-                    Record::Block(id) => self.claims.push(Item::Reached(id))?,
-                    Record::End(cached, extent) => {
-                        let metadata = Metadata::of(stat, cached.xattrs);
-                        let hard_link = hard_link(stat, self.top.st_dev);
-                        let content = Content::File(File(extent));
-                        let entry = Entry {
-                            name,
-                            metadata,
-                            content,
-                            hard_link,
-                        };
-                        return self.claims.push(Item::Reuse(Box::new(entry)));
+        self.reporter.progress.add_total(stat.st_size as u64);
+        let volume = self.volume_of_file(&name, stat);
+        let Some(volume) = volume.filter(|volume| volume.tracking != Tracking::Unreliable) else {
+            return self.claims.push(Item::Read(name));
+        };
+        let stamp = Stamp::of(stat, &volume);
+        for cache in &mut self.caches {
+            // A file that was begun twice is in a cache twice, and only the last has an end.
+            while cache.find(&name, stamp) {
+                self.claims.push(Item::Offer(name.clone(), stamp))?;
+                while let Some(record) = cache.rest_of_file() {
+                    match record {
+                        Record::Block(id) => self.claims.push(Item::Reached(id))?,
+                        Record::End(cached, extent) => {
+                            let entry = Entry {
+                                name,
+                                metadata: Metadata::of(stat, cached.xattrs),
+                                content: Content::File(File(extent)),
+                                hard_link: hard_link(stat, self.top.st_dev),
+                            };
+                            return self.claims.push(Item::Reuse(Box::new(entry)));
+                        }
+                        _ => break,
                     }
-                    _ => break,
                 }
             }
         }
         self.claims.push(Item::Read(name))
+    }
+
+    /// Opens the file only if it is the first thing met on its device.
+    fn volume_of_file(&mut self, name: &[u8], stat: &Stat) -> Option<Volume> {
+        self.volumes.known(stat.st_dev).or_else(|| {
+            let directory = self.cursor.directory().ok()?;
+            let file = open_to_read(&directory, name, self.reporter.progress).ok()?;
+            Some(self.volumes.of(fstat(&file).ok()?.st_dev, &file))
+        })
     }
 
     fn special(&mut self, name: &[u8], stat: &Stat) -> io::Result<Entry> {
@@ -272,11 +355,6 @@ impl<'a> Scanner<'a> {
         })
     }
 
-    fn is_home(&self, stat: &Stat) -> bool {
-        self.home
-            .is_some_and(|home| (home.st_dev, home.st_ino) == (stat.st_dev, stat.st_ino))
-    }
-
     fn fail(&mut self, name: &[u8], error: io::Error) -> Result<()> {
         self.reporter
             .failed(unreadable(&mut self.cursor, name, error))
@@ -301,17 +379,12 @@ pub(super) fn hard_link(stat: &Stat, top_device: u64) -> Option<u64> {
         } else {
             stat.st_dev
         };
-        let digest = Sha256::digest([device.to_le_bytes(), stat.st_ino.to_le_bytes()].concat());
-        digest
-            .first_chunk()
-            .copied()
-            .map_or(0, u64::from_le_bytes)
-            .max(1)
+        digest(&[&device.to_le_bytes(), &stat.st_ino.to_le_bytes()]).max(1)
     })
 }
 
-fn is_tagged_cache(directory: &OwnedFd) -> bool {
+fn is_tagged_cache(directory: &OwnedFd, progress: &dyn Progress) -> bool {
     let mut start = [0; CACHE_SIGNATURE.len()];
-    let tag = open_file(directory, CACHE_TAG, OFlags::RDONLY);
+    let tag = open_to_read(directory, CACHE_TAG, progress);
     tag.and_then(|mut tag| tag.read_exact(&mut start)).is_ok() && start == *CACHE_SIGNATURE
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::*;
 
@@ -165,4 +166,73 @@ fn a_dry_run_finds_the_link_and_leaves_no_trace() {
         (dry.link, dry.files, dry.read_files),
         (real.link, 5, real.read_files)
     );
+}
+
+/// Cancels the upload once it has dealt with the file of this name.
+struct StopAfter(&'static str, AtomicBool);
+
+impl Progress for StopAfter {
+    fn file_done(&self, path: &Path) {
+        self.1.fetch_or(path.ends_with(self.0), Ordering::Relaxed);
+    }
+
+    fn cancelled(&self) -> bool {
+        self.1.load(Ordering::Relaxed)
+    }
+}
+
+#[test]
+fn interrupted_uploads_keep_the_furthest_progress_and_all_is_claimed_again() {
+    let bench = Bench::new();
+    // These lie inside their directory's page, so each is finished as soon as it is read.
+    for name in ["a", "b", "c", "d", "e"] {
+        bench.write(name, name);
+    }
+    bench.write("f", noise(1, 3 * MIB));
+    for last in ["d", "a", "b", "a", "a", "a"] {
+        let stop = StopAfter(last, AtomicBool::new(false));
+        let result = store_path(
+            &bench.source,
+            &owner(),
+            &bench.options,
+            &bench.memory,
+            &stop,
+        );
+        assert!(matches!(result, Err(Error::Interrupted)));
+    }
+    let caches = bench.options.cache.as_ref().unwrap().join("files");
+    assert!(names_in(&caches).len() <= 4);
+
+    bench.write("a", "changed");
+    let stored = bench.store();
+    assert_eq!(stored.read_files, 3, "a, e and f");
+    bench.assert_restores(&stored);
+    assert_eq!(names_in(&caches).len(), 1);
+
+    // The cache of an upload that lacked only its last step vouches for no block either.
+    let reached: BTreeSet<_> = bench.memory.claimed.lock().drain(..).collect();
+    let complete = &names_in(&caches)[0];
+    fs::rename(caches.join(complete), caches.join(format!("{complete}-00"))).unwrap();
+    assert_eq!(bench.store().read_files, 0);
+    assert_eq!(
+        BTreeSet::from_iter(bench.memory.claimed.lock().drain(..)),
+        reached
+    );
+}
+
+#[test]
+fn a_path_keeps_its_cache_under_a_new_name_and_beside_others_of_its_name() {
+    let mut bench = filled();
+    let other = bench.scratch.path().join("other");
+    fs::create_dir(&other).unwrap();
+    bench.options.name = Some("data".into());
+    bench.store();
+    store_path(&other, &owner(), &bench.options, &bench.memory, &()).unwrap();
+    assert_eq!(bench.store().read_files, 0);
+    for name in ["monday", "tuesday"] {
+        bench.options.name = Some(name.into());
+        assert_eq!(bench.store().read_files, 0);
+    }
+    let caches = bench.options.cache.as_ref().unwrap().join("files");
+    assert_eq!(names_in(&caches).len(), 2);
 }

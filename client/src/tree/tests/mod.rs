@@ -42,7 +42,13 @@ fn owner() -> Convergence {
 
 impl Bench {
     fn new() -> Self {
-        let scratch = TempDir::new().unwrap();
+        // Files in memory are read every time, so the tests of the cache need a disk.
+        let kind = rustix::fs::statfs(std::env::temp_dir()).unwrap().f_type;
+        let scratch = if kind == libc::TMPFS_MAGIC {
+            TempDir::new_in("/var/tmp").unwrap()
+        } else {
+            TempDir::new().unwrap()
+        };
         let [source, out, cache] = ["source", "out", "cache"].map(|name| scratch.path().join(name));
         fs::create_dir(&source).unwrap();
         let options = StoreOptions {
