@@ -1,15 +1,21 @@
 //! A progress bar on a terminal, and warnings that do not garble it.
 
+use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use dhtfs_client::{Error, Progress};
+use dhtfs_client::{Error, Omission, Progress};
 use indicatif::{ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
 
+use crate::describe::with_text;
 use crate::output::{Output, plain};
 
 const TICK: Duration = Duration::from_millis(120);
+/// As many as [`dhtfs_client::Problems`] keeps.
+const MAX_LEFT_OUT: usize = 1000;
 const WITHOUT_TOTAL: &str = "{spinner} {prefix} {binary_bytes}  {binary_bytes_per_sec}  {elapsed}";
 const WITH_TOTAL: &str =
     "{prefix} {wide_bar} {binary_bytes}/{binary_total_bytes}  {binary_bytes_per_sec}  {eta} left";
@@ -18,6 +24,7 @@ const WITH_TOTAL: &str =
 pub struct Bar {
     bar: ProgressBar,
     output: Output,
+    left_out: Mutex<BTreeMap<PathBuf, Omission>>,
 }
 
 impl Bar {
@@ -29,7 +36,11 @@ impl Bar {
             .with_prefix(doing)
             .with_style(style(WITHOUT_TOTAL));
         bar.enable_steady_tick(TICK);
-        Self { bar, output }
+        Self {
+            bar,
+            output,
+            left_out: Mutex::default(),
+        }
     }
 
     /// Shows only warnings.
@@ -37,7 +48,22 @@ impl Bar {
         Self {
             bar: ProgressBar::hidden(),
             output,
+            left_out: Mutex::default(),
         }
+    }
+
+    /// The directories that an upload has left out.
+    pub fn left_out_json(&self) -> Value {
+        let entry = |(path, why): (&PathBuf, &Omission)| {
+            let reason = match why {
+                Omission::Home => "home",
+                Omission::DhtfsMount => "dhtfs_mount",
+                Omission::Subvolume | Omission::NestedSubvolume => "subvolume",
+                _ => "mount",
+            };
+            with_text(json!({ "reason": reason }), "path", path)
+        };
+        self.left_out.lock().iter().map(entry).collect()
     }
 }
 
@@ -62,6 +88,19 @@ impl Progress for Bar {
 
     fn warning(&self, problem: &Error) {
         self.bar.suspend(|| self.output.warn(problem));
+    }
+
+    fn left_out(&self, path: &Path, why: Omission) {
+        let text = format!("left out {path:?}: {why}");
+        // A subvolume looks like any other directory, so even `-q` must not hide that it is missed.
+        self.bar.suspend(|| match why {
+            Omission::Subvolume | Omission::NestedSubvolume => self.output.warn(text),
+            _ => self.output.note(text),
+        });
+        let mut left_out = self.left_out.lock();
+        if left_out.len() < MAX_LEFT_OUT {
+            left_out.insert(path.to_owned(), why);
+        }
     }
 
     fn cancelled(&self) -> bool {

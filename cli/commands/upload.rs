@@ -6,7 +6,8 @@ use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::{Path, PathBuf};
 
 use dhtfs_client::internal::{check_name, default_names};
-use dhtfs_client::{Client, Error, Input, Progress, UploadOptions, Uploaded};
+use dhtfs_client::{Client, Error, Input, Omission, Progress, UploadOptions, Uploaded};
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use crate::context::Context;
@@ -47,9 +48,12 @@ pub struct Args {
     /// Leave out the contents of directories that have a CACHEDIR.TAG
     #[arg(long)]
     exclude_caches: bool,
-    /// Do not enter other file systems
+    /// Do not enter other file systems or btrfs subvolumes; each one that is skipped is named
     #[arg(long, short = 'x')]
     one_file_system: bool,
+    /// Read every file, even one that seems unchanged since the last upload
+    #[arg(long)]
+    force_read: bool,
     /// List what would be stored, and store nothing
     #[arg(long, short = 'n', conflicts_with = "stdin_from_command")]
     dry_run: bool,
@@ -72,6 +76,7 @@ enum Source<'a> {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let (sources, options, output) = (args.sources()?, args.options()?, context.output);
+    warn_of_patterns(&sources, &options, output);
     if args.dry_run {
         return preview(&sources, &options, context);
     }
@@ -79,15 +84,17 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     files.session.ring().limit_upload(args.limit_upload);
 
     let (mut uploads, mut problems, mut outcome) = (Vec::new(), 0, Ok(()));
+    // The backups go on whatever becomes of stdout. Its first failure is reported at the end.
+    let mut printed = Ok(());
     for (name, source) in &sources {
         match store(&files, name, source, &options, output) {
-            Ok(uploaded) => {
+            Ok((uploaded, left_out)) => {
                 if !output.is_json {
-                    output.line(uploaded.version.link())?;
+                    printed = printed.and_then(|()| output.line(uploaded.version.link()));
                 }
                 report(&uploaded, files.session.ring().copies(), output);
                 problems += uploaded.problems.count;
-                uploads.push(upload_json(&uploaded));
+                uploads.push(upload_json(&uploaded, left_out));
             }
             Err(failure)
                 if sources.len() > 1 && matches!(failure.exit, Exit::Other | Exit::Usage) =>
@@ -105,9 +112,33 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         return outcome.and(Err(Failure::other("none of the paths could be stored")));
     }
     if output.is_json {
-        output.json(&json!({ "uploads": uploads }))?;
+        printed = output.json(&json!({ "uploads": uploads }));
     }
-    outcome.and(unless_problems(problems, 0, "read whole"))
+    if let Err(failure) = &mut printed
+        && !failure.message.is_empty()
+    {
+        let stored = counted(uploads.len() as u64, "version");
+        failure.message += &format!("; stored {stored} all the same: see `dhtfs ls`");
+    }
+    (outcome.and(printed)).and(unless_problems(problems, 0, "read whole"))
+}
+
+/// A long exclude file may have many patterns for other trees, so only `-v` shows them all.
+fn warn_of_patterns(sources: &[(OsString, Source)], options: &UploadOptions, output: Output) {
+    const MAX_SHOWN: usize = 10;
+    let paths = sources.iter().filter_map(|(_, source)| match source {
+        Source::Path(path) => Some(*path),
+        Source::Stdin | Source::Command(..) => None,
+    });
+    let mut warnings = options.excludes.warnings(&paths.collect::<Vec<_>>());
+    // The last are those of `--exclude`, which were written for this command.
+    let hidden = warnings.len().saturating_sub(MAX_SHOWN);
+    if hidden > 0 && output.verbose == 0 {
+        warnings.drain(..hidden);
+        let patterns = counted(hidden as u64, "more exclude pattern");
+        warnings.push(format!("{patterns} can match nothing; -v lists them"));
+    }
+    warnings.iter().for_each(|warning| output.warn(warning));
 }
 
 impl Args {
@@ -155,6 +186,7 @@ impl Args {
         options.host = self.host.clone();
         options.exclude_caches = self.exclude_caches;
         options.one_file_system = self.one_file_system;
+        options.force_read = self.force_read;
         self.exclude_file
             .iter()
             .try_for_each(|path| options.excludes.add_file(path))?;
@@ -174,15 +206,19 @@ impl Source<'_> {
     }
 }
 
+/// Returns the upload, and what it left out as JSON.
 fn store(
     client: &Client,
     name: &OsStr,
     source: &Source,
     options: &UploadOptions,
     output: Output,
-) -> Result<Uploaded, Failure> {
+) -> Result<(Uploaded, Value), Failure> {
     let bar = Bar::new(output, "uploading");
-    let upload = |input: Input| Ok(client.upload(name, input, options, &bar)?);
+    let upload = |input: Input| {
+        let uploaded = client.upload(name, input, options, &bar)?;
+        Ok((uploaded, bar.left_out_json()))
+    };
     match source {
         Source::Path(path) => upload(Input::Path(path)),
         Source::Stdin => upload(Input::Stream(&mut io::stdin().lock())),
@@ -192,11 +228,12 @@ fn store(
     }
 }
 
-fn upload_json(uploaded: &Uploaded) -> Value {
+fn upload_json(uploaded: &Uploaded, left_out: Value) -> Value {
     let mut object = version_json(&uploaded.version);
     object["sent_bytes"] = uploaded.sent_bytes.into();
     object["copies"] = uploaded.copies.into();
     object["problems"] = problems_json(&uploaded.problems);
+    object["left_out"] = left_out;
     object
 }
 
@@ -224,14 +261,19 @@ fn report(uploaded: &Uploaded, wanted_copies: usize, output: Output) {
             .map_or(String::new(), |why| format!(": {why}"));
         output.warn(format!("{title} has only {stored} of {wanted_copies}{why}"));
     }
+    if let Some(fuller) = &uploaded.shrunk_from {
+        let (before, had) = (shown(fuller.title()), size(fuller.bytes()));
+        let state = if version.is_empty() {
+            "empty"
+        } else {
+            "almost empty"
+        };
+        output.warn(format!(
+            "{title} is {state}, but {before} had {had}; is a disk unplugged? `dhtfs forget` keeps {before}"
+        ));
+    }
     if let Some(previous) = &uploaded.previous {
         let before = shown(previous.title());
-        if version.is_empty() && !previous.is_empty() {
-            let had = size(previous.bytes());
-            output.warn(format!(
-                "{title} is empty, but {before} had {had}; is a disk unplugged?"
-            ));
-        }
         if let Some(path) = previous
             .path()
             .filter(|path| version.path().is_some_and(|now| now != *path))
@@ -259,7 +301,13 @@ fn preview(
                 "--dry-run would use up stdin; give it paths",
             ));
         };
-        let found = Client::preview(context.home.root(), path, options, &Lister(output))?;
+        let lister = Lister {
+            output,
+            bar: Bar::hidden(output),
+            failure: Mutex::default(),
+        };
+        let found = options.preview(context.home.root(), name, path, &lister)?;
+        lister.failure.into_inner().map_or(Ok(()), Err)?;
         let (files, bytes, to_read) = (
             counted(found.files, "file"),
             size(found.bytes),
@@ -276,6 +324,7 @@ fn preview(
             "changed_bytes": found.read_bytes,
             "changed_files": found.read_files,
             "problems": problems_json(&found.problems),
+            "left_out": lister.bar.left_out_json(),
         });
         uploads.push(with_text(object, "name", name));
     }
@@ -286,17 +335,29 @@ fn preview(
 }
 
 /// Prints the files of a dry run.
-struct Lister(Output);
+struct Lister {
+    output: Output,
+    bar: Bar,
+    /// Why the list is incomplete.
+    failure: Mutex<Option<Failure>>,
+}
 
 impl Progress for Lister {
     fn file_done(&self, path: &Path) {
-        if !self.0.is_json {
+        if !self.output.is_json
+            && let Err(failure) = self.output.line(shown(path))
             // A reader that has gone, as `head` does, has seen all that it wants.
-            let _ = self.0.line(shown(path));
+            && !failure.message.is_empty()
+        {
+            *self.failure.lock() = Some(failure);
         }
     }
 
     fn warning(&self, problem: &Error) {
-        self.0.warn(problem);
+        self.bar.warning(problem);
+    }
+
+    fn left_out(&self, path: &Path, why: Omission) {
+        self.bar.left_out(path, why);
     }
 }
