@@ -1,1 +1,0 @@
-//! Uploads from sources that change, hide or lead elsewhere.
