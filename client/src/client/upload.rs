@@ -13,12 +13,11 @@ use super::attempt::{Attempt, Counter, TRIES};
 use super::{Client, UploadOptions};
 use crate::blocks::Progress;
 use crate::catalog::{Top, Upload, Version, check_name, names};
-use crate::content::{Convergence, Link, store_reader};
+use crate::content::{Link, store_reader};
 use crate::environment;
 use crate::error::Result;
-use crate::owner::Owner;
 use crate::ring::Shortage;
-use crate::tree::{Discard, Metadata, Problems, StoreOptions, Stored, store_path};
+use crate::tree::{Metadata, Problems, StoreOptions, store_path};
 
 /// Longer metadata of a version's top is stored as a file.
 const MAX_INLINE_TOP_BYTES: usize = 1024;
@@ -80,24 +79,6 @@ impl Client {
         self.recover(progress);
         Ok(uploaded)
     }
-
-    /// What an upload of `path` from `home` would read. Needs no ring and changes nothing.
-    #[doc(hidden)]
-    pub fn preview(
-        home: &Path,
-        path: &Path,
-        options: &UploadOptions,
-        progress: &dyn Progress,
-    ) -> Result<Stored> {
-        let owner = Owner::load(home)?;
-        let convergence =
-            owner.map_or_else(Convergence::public, |owner| options.convergence(&owner));
-        let store = StoreOptions {
-            dry_run: true,
-            ..options.for_tree(home)
-        };
-        store_path(path, &convergence, &store, &Discard, progress)
-    }
 }
 
 impl Attempt<'_> {
@@ -133,7 +114,10 @@ impl Attempt<'_> {
             Input::Path(path) => {
                 let mut whole = names::absolute(path)?.into_os_string().into_vec();
                 whole.truncate(MAX_PATH_BYTES);
-                let options = self.options.for_tree(&self.client.home);
+                let options = StoreOptions {
+                    name: Some(name.to_owned()),
+                    ..self.options.for_tree(&self.client.home)
+                };
                 let stored = store_path(path, &convergence, &options, &self.sink, progress)?;
                 let upload = Upload {
                     top: stored
