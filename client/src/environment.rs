@@ -12,7 +12,6 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 /// The wall clock.
-#[allow(dead_code)]
 pub(crate) fn now() -> Timestamp {
     #[cfg(feature = "simulation")]
     if let Some(simulator) = crate::simulation::current() {
@@ -22,7 +21,6 @@ pub(crate) fn now() -> Timestamp {
 }
 
 /// Bytes from the system's secure random source.
-#[allow(dead_code)]
 pub(crate) fn random<const N: usize>() -> Result<[u8; N], CryptoError> {
     #[cfg(feature = "simulation")]
     if let Some(simulator) = crate::simulation::current() {

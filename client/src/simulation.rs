@@ -33,9 +33,9 @@ pub trait Simulator {
 /// A known mistake that a simulator can put back, to show that it would catch it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mistake {
-    /// The verdict overlooks holders that are down, once a spare has any block of their arc.
+    /// The verdict counts the copies on live nodes, and overlooks what lies on dead ones alone.
     OverlookDeadHolders,
-    /// An upload takes its counter from the records in sight alone.
+    /// An upload takes its counter from the records in sight alone, and counters alone give the order.
     ReuseCounters,
 }
 
@@ -46,6 +46,13 @@ pub fn install(simulator: Rc<dyn Simulator>) {
 
 pub(crate) fn current() -> Option<Rc<dyn Simulator>> {
     CURRENT.with_borrow(Clone::clone)
+}
+
+impl Mistake {
+    /// Whether the simulator of this thread has put it back.
+    pub fn is_made(self) -> bool {
+        current().is_some_and(|simulator| simulator.makes(self))
+    }
 }
 
 impl dyn Simulator {

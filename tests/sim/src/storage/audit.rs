@@ -19,12 +19,10 @@ impl User {
     /// On a ring that has converged, a new home must find every backup that stands, and what it
     /// then uploads must be what the name gives.
     pub async fn check_backups(&self, name: &'static str) -> Result<(), String> {
-        let launch = Launch {
-            home: self.add_home(),
-            via: self.world.lock().running().next().unwrap().0,
-            killed_after: None,
-        };
+        let via = self.world.lock().running().next().unwrap().0;
+        let launch = Launch::new(self.add_home(0), via);
         let excused = self.excused();
+        self.check_claims(&excused)?;
         // Prune brings back the versions that the retirement of their device has voided.
         if !self.lock().backups.retired.is_empty() {
             self.prune(launch).await;
@@ -44,6 +42,24 @@ impl User {
         is_last.then_some(()).ok_or_else(complaint)
     }
 
+    /// Reading alone would miss a wrong release of a block that another upload still claims.
+    fn check_claims(&self, excused: &BTreeSet<usize>) -> Result<(), String> {
+        let ledger = &self.world.lock().ledger;
+        let backups = &self.lock().backups;
+        let is_released = |upload: &&Upload| {
+            let claims = upload.claims.lock();
+            // A version that is recorded anew has new claims.
+            upload.stands()
+                && !excused.contains(&upload.serial)
+                && !backups.is_of_retired_device(upload)
+                && (claims.iter()).any(|(id, claim)| ledger.is_released(*id, claim))
+        };
+        match backups.uploads.iter().find(is_released) {
+            Some(upload) => Err(format!("a block of upload {} was released", upload.serial)),
+            None => Ok(()),
+        }
+    }
+
     /// The uploads that stand, but that no code could have kept.
     fn excused(&self) -> BTreeSet<usize> {
         let ledger = &self.world.lock().ledger;
@@ -58,9 +74,8 @@ impl User {
 /// Whether the user retired both the upload's device and nodes, and a prune has freed its blocks.
 /// With the nodes that had its record written off, it looked like an upload that never finished.
 fn was_written_off(upload: &Upload, backups: &Backups, ledger: &Ledger) -> bool {
-    let is_retired = |version: &Version| backups.retired.contains(&version.device());
     let is_freed = |key| ledger.holders(key, &[]).is_empty();
-    upload.acknowledged.as_ref().is_some_and(is_retired)
+    backups.is_of_retired_device(upload)
         && ledger.has_retirements
         && upload.blocks().into_iter().any(is_freed)
 }

@@ -27,6 +27,7 @@ pub struct Backups {
 pub struct Upload {
     pub serial: usize,
     pub home: usize,
+    pub host: usize,
     pub name: &'static str,
     pub content: Vec<u8>,
     pub began: Duration,
@@ -39,9 +40,9 @@ pub struct Upload {
 }
 
 impl Upload {
-    /// Uploads of different homes have no order, and nor have those that overlap.
+    /// Uploads of different hosts have no order, and nor have those that overlap.
     fn is_older_than(&self, other: &Self) -> bool {
-        self.home == other.home && self.ended_before.is_some_and(|next| next <= other.serial)
+        self.host == other.host && self.ended_before.is_some_and(|next| next <= other.serial)
     }
 
     /// Whether the user may count on it.
@@ -76,11 +77,16 @@ impl Backups {
         &self.uploads[Self::serial_of(version)]
     }
 
+    pub fn is_of_retired_device(&self, upload: &Upload) -> bool {
+        let device = upload.acknowledged.as_ref().map(Version::device);
+        device.is_some_and(|device| self.retired.contains(&device))
+    }
+
     /// `found` is what a name gave, and `listed` that name's versions just before.
     pub fn check_name(&self, found: &Version, listed: &[Version]) -> Result<(), String> {
         let found = self.upload_of(found);
         let mut uploads = listed.iter().map(|version| self.upload_of(version));
-        match uploads.find(|it| it.stands() && found.is_older_than(it)) {
+        match uploads.find(|it| it.stands() && it.home == found.home && found.is_older_than(it)) {
             Some(later) => Err(format!(
                 "the name {} gives upload {}, not the later upload {}",
                 found.name, found.serial, later.serial
@@ -99,7 +105,7 @@ impl Backups {
         let upload = self.upload_of(doomed);
         let is_in_series = |it: &&Version| {
             let other = self.upload_of(it);
-            (other.home, other.name) == (upload.home, upload.name) && it.id() != doomed.id()
+            (other.host, other.name) == (upload.host, upload.name) && it.id() != doomed.id()
         };
         let others: Vec<&Version> = listed.iter().filter(is_in_series).collect();
         let mut newer = others.clone();
@@ -108,8 +114,16 @@ impl Backups {
         let day = |version: &Version| version.time().as_second() / DAY_SECONDS;
         let newer_days: BTreeSet<i64> = newer.iter().map(|it| day(it)).collect();
         let is_recent = |it: &&Version| it.time() <= doomed.time() + policy.within;
-        let reason = if newer.is_empty() {
+        // A home that replaces a lost one cannot know how far that had counted. Only their clocks
+        // can then tell the order, and only the newest version is promised.
+        let has_one_home = others
+            .iter()
+            .all(|it| self.upload_of(it).home == upload.home);
+        let is_latest_by_clock = others.iter().all(|it| it.time() < doomed.time());
+        let reason = if newer.is_empty() && (has_one_home || is_latest_by_clock) {
             "the newest"
+        } else if !has_one_home {
+            return Ok(());
         } else if newer.len() < policy.last {
             "among the last"
         } else if newer_days.len() < policy.daily && !newer_days.contains(&day(doomed)) {

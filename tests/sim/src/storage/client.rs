@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use dhtfs_certs::SecretKey;
+use dhtfs_certs::{Role, SecretKey};
 use dhtfs_rpc::{Grant, Network, Placed, Record, Request, Response, sign_release};
 use dhtfs_storage::{Block, BlockId, Claim, Shelf};
 use fastrand::Rng;
@@ -137,7 +137,7 @@ impl World {
         request: Request,
         bodies: Vec<Bytes>,
     ) -> Option<Response> {
-        let link = Link::of_client(self.clone(), &self.lock().machines[from]);
+        let link = Link::of_client(self.clone(), &self.lock().machines[from], Role::Client);
         self.call(link, to, request, bodies).await
     }
 

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use dhtfs_certs::Role;
 use dhtfs_client::{Input, Policy, Result, UploadOptions, Version};
+use dhtfs_rpc::{LossCause, Request, Response};
 use jiff::tz::TimeZone;
 
 use super::backups::{Backups, Upload};
@@ -16,9 +18,11 @@ impl User {
         let claims = Claims::default();
         let began = self.world.lock().ledger.now();
         let serial = self.lock().backups.uploads.len();
+        let host = self.lock().homes[launch.home].host;
         self.lock().backups.uploads.push(Upload {
             serial,
             home: launch.home,
+            host,
             name,
             content: content.clone(),
             began,
@@ -29,7 +33,7 @@ impl User {
         });
         let upload = move |session: &Session| {
             let mut options = UploadOptions::default();
-            options.host = Some(format!("host-{}", launch.home).into());
+            options.host = Some(format!("host-{host}").into());
             let input = Input::Stream(&mut &content[..]);
             let uploaded = session.client.upload(name.as_ref(), input, &options, &())?;
             Ok(uploaded.version)
@@ -63,10 +67,8 @@ impl User {
         let forget = move |session: &Session| {
             session.client.ensure_current()?;
             let listed = session.client.versions(None)?;
-            let mut verdicts = policy.apply(
-                listed.clone(),
-                &session.now.to_zoned_datetime(TimeZone::UTC),
-            )?;
+            let now = session.now.to_zoned_datetime(TimeZone::UTC);
+            let mut verdicts = session.client.judge(&policy, listed.clone(), &now, &())?;
             verdicts.retain(|verdict| verdict.reasons.is_empty());
             let doomed: Vec<Version> = verdicts.into_iter().map(|it| it.version).collect();
             for version in &doomed {
@@ -114,6 +116,40 @@ impl User {
             Ok(())
         };
         self.run(launch, "retire a device", retire).await;
+    }
+
+    /// `dhtfs retire --force`, with the credentials of the node that it runs beside.
+    pub async fn retire_node(&self, launch: Launch, machine: usize) {
+        let id = self.world.lock().machines[machine].id;
+        let write_off = move |session: &Session| {
+            let status = session.ring.status()?;
+            if let Some(node) = status.node(id).filter(|node| node.report.is_err())
+                && (status.last_copies_on(id) > 0 || status.may_depend_on(id))
+            {
+                let mut others = session.ring.members();
+                others.retain(|member| member.id != id);
+                let loss = status.new_loss(&node.member, LossCause::Retired);
+                session.ring.record_losses(others, &[loss])?;
+                session.note(
+                    Event::LossRecorded,
+                    format!("{machine} may have a last copy"),
+                );
+            }
+            Ok(())
+        };
+        let (role, title) = (Role::Node, format!("retire {machine}"));
+        if self
+            .run(Launch { role, ..launch }, &title, write_off)
+            .await
+            .is_none()
+        {
+            return;
+        }
+        self.world.lock().ledger.has_retirements = true;
+        let answer = self.world.operate(launch.via, Request::Retire(id)).await;
+        if matches!(answer, Some(Response::Done)) {
+            (self.world.lock().ledger).note(Event::NodeRetired, format!("{machine} is retired"));
+        }
     }
 
     /// Looks up `name`, as `dhtfs download` begins by doing.

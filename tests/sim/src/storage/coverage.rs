@@ -30,6 +30,7 @@ events! {
     NodeLeft,
     NodeRetired,
     NodeScrapped,
+    NodeClockJumped,
     Partition,
     OneWayPartition,
     Firewall,
@@ -53,6 +54,7 @@ events! {
     NameResolved,
     SafeAndChecked,
     NotSafe,
+    LossRecorded,
     VersionReadBack,
 }
 

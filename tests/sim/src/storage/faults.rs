@@ -1,6 +1,6 @@
 //! What a storm does to machines, the network and the user's homes.
 
-use dhtfs_rpc::{Request, Response};
+use dhtfs_rpc::Request;
 use dhtfs_storage::{FakeDisk, Shelf};
 use fastrand::Rng;
 use jiff::SignedDuration;
@@ -32,10 +32,11 @@ pub enum Fault {
     LoseHome,
     RetireDevice,
     ClockJump,
+    NodeClockJump,
 }
 
 /// Each kind, and how often it comes.
-const WEIGHTS: [(Fault, usize); 18] = [
+const WEIGHTS: [(Fault, usize); 19] = [
     (Fault::PowerCut, 3),
     (Fault::PowerCutInWrite, 1),
     (Fault::HoldersDown, 2),
@@ -54,6 +55,7 @@ const WEIGHTS: [(Fault, usize); 18] = [
     (Fault::LoseHome, 1),
     (Fault::RetireDevice, 2),
     (Fault::ClockJump, 1),
+    (Fault::NodeClockJump, 1),
 ];
 
 impl Fault {
@@ -118,19 +120,29 @@ impl Storm {
                 self.user.lose_cache(home);
             }
             Fault::LoseHome => {
-                let home = &mut self.homes[self.rng.usize(..2)];
+                let host = self.rng.usize(..self.homes.len());
+                let home = &mut self.homes[host];
                 let what = format!("home {home} is lost, and replaced");
                 self.world.lock().ledger.note(Event::HomeLost, what);
-                *home = self.user.add_home();
+                *home = self.user.add_home(host);
             }
             Fault::RetireDevice => {
                 let (user, launch, choice) =
                     (self.user.clone(), self.launch(one), self.rng.usize(..));
                 (self.errands).spawn(async move { user.retire_device(launch, choice).await });
             }
+            Fault::NodeClockJump => {
+                let days = [-365, 0, 365][self.rng.usize(..3)];
+                let mut state = self.world.lock();
+                state.machines[one]
+                    .disk
+                    .set_clock_error(days * 24 * 60 * 60);
+                let what = format!("{one} has its clock off by {days} days");
+                state.ledger.note(Event::NodeClockJumped, what);
+            }
             Fault::ClockJump => {
                 let (home, days) = (self.any_home(), [-365, -1, 0, 365][self.rng.usize(..4)]);
-                self.user.lock().skews[home] = SignedDuration::from_hours(24 * days);
+                self.user.lock().homes[home].skew = SignedDuration::from_hours(24 * days);
                 let what = format!("home {home} has its clock off by {days} days");
                 self.world.lock().ledger.note(Event::ClockJumped, what);
             }
@@ -246,23 +258,12 @@ impl Storm {
     }
 
     /// A node that is only cut off can be retired too, by mistake.
-    fn retire_node(&mut self, witness: usize) {
-        let mut state = self.world.lock();
-        let other = self.rng.choice(state.stopped());
-        let other = other.unwrap_or(self.rng.usize(..state.machines.len()));
-        state
-            .ledger
-            .tell(format!("{witness} is asked to retire {other}"));
-        state.ledger.has_retirements = true;
-        let (world, request) = (
-            self.world.clone(),
-            Request::Retire(state.machines[other].id),
-        );
-        self.errands.spawn(async move {
-            if matches!(world.operate(witness, request).await, Some(Response::Done)) {
-                (world.lock().ledger).note(Event::NodeRetired, format!("{other} is retired"));
-            }
-        });
+    fn retire_node(&mut self, via: usize) {
+        let (user, launch) = (self.user.clone(), self.launch(via));
+        let state = self.world.lock();
+        let machine = self.rng.choice(state.stopped());
+        let machine = machine.unwrap_or(self.rng.usize(..state.machines.len()));
+        (self.errands).spawn(async move { user.retire_node(launch, machine).await });
     }
 
     fn partition(&mut self) {

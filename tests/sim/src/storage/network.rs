@@ -80,9 +80,9 @@ impl Link {
     }
 
     /// For a client on that machine's side of any partition.
-    pub fn of_client(world: World, machine: &Machine) -> Self {
+    pub fn of_client(world: World, machine: &Machine, role: Role) -> Self {
         let mut link = Self::of_node(world, machine);
-        link.caller.role = Role::Client;
+        link.caller.role = role;
         link
     }
 

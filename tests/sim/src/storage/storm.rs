@@ -26,7 +26,7 @@ pub struct Storm {
     pub user: User,
     pub rng: Rng,
     pub zones: &'static [&'static str],
-    /// The homes in use.
+    /// The home in use on each host.
     pub homes: [usize; 2],
     /// What is running in the background.
     pub errands: JoinSet<()>,
@@ -62,7 +62,7 @@ impl Storm {
             world: world.clone(),
             user: user.clone(),
             zones,
-            homes: [user.add_home(), user.add_home()],
+            homes: [user.add_home(0), user.add_home(1)],
             errands: JoinSet::new(),
             faults: Fault::draw_mix(&mut rng),
             rng,
@@ -111,9 +111,8 @@ impl Storm {
         // An upload takes about this many of the longest delay.
         let lifetime = 25 * self.world.lock().conditions.delay.as_millis() as u64;
         Launch {
-            home: self.any_home(),
-            via,
             killed_after: (self.rng.u8(..8) == 0).then(|| ms(self.rng.u64(..lifetime))),
+            ..Launch::new(self.any_home(), via)
         }
     }
 

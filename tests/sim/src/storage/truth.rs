@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use dhtfs_chord::{Standing, settled};
-use dhtfs_rpc::limits::RECORD_COPIES;
+use dhtfs_rpc::limits::record_copies;
 use dhtfs_storage::{Claim, Shelf};
 
 use super::machine::Machine;
@@ -199,6 +199,6 @@ impl State {
 pub fn copies_of(shelf: Shelf, copies: usize) -> usize {
     match shelf {
         Shelf::Blocks => copies,
-        Shelf::Records => copies.max(RECORD_COPIES),
+        Shelf::Records => record_copies(copies),
     }
 }

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use dhtfs_certs::Role;
 use dhtfs_client::Client;
 use dhtfs_client::internal::Ring;
 use dhtfs_client::simulation::Mistake;
@@ -36,13 +37,19 @@ pub struct User {
 
 pub struct UserState {
     pub backups: Backups,
-    /// How far each home's clock is off.
-    pub skews: Vec<SignedDuration>,
+    pub homes: Vec<Home>,
     /// How far the calendar has moved on, beyond the seconds that the nodes have lived through.
     pub skipped: Duration,
     pub mistake: Option<Mistake>,
     secret: [u8; 32],
     directory: TempDir,
+}
+
+pub struct Home {
+    /// A home that replaces a lost one has the same.
+    pub host: usize,
+    /// How far its clock is off.
+    pub skew: SignedDuration,
 }
 
 /// How one command is run.
@@ -51,6 +58,7 @@ pub struct Launch {
     pub home: usize,
     /// A running machine. The command finds the ring through it, and is on its side of any partition.
     pub via: usize,
+    pub role: Role,
     pub killed_after: Option<Duration>,
 }
 
@@ -69,7 +77,7 @@ impl User {
         let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
         let state = UserState {
             backups: Backups::default(),
-            skews: Vec::new(),
+            homes: Vec::new(),
             skipped: Duration::ZERO,
             mistake: None,
             secret: std::array::from_fn(|_| rng.u8(..)),
@@ -86,10 +94,11 @@ impl User {
     }
 
     /// Makes a home that has the owner's secret and nothing else.
-    pub fn add_home(&self) -> usize {
+    pub fn add_home(&self, host: usize) -> usize {
         let mut state = self.lock();
-        let home = state.skews.len();
-        state.skews.push(SignedDuration::ZERO);
+        let home = state.homes.len();
+        let skew = SignedDuration::ZERO;
+        state.homes.push(Home { host, skew });
         save_state(&state.path(home).join("keys/owner"), &state.secret).unwrap();
         home
     }
@@ -105,7 +114,7 @@ impl User {
     pub fn now(&self, home: usize) -> Timestamp {
         let elapsed = super::ms(self.world.lock().ledger.now().as_millis() as u64);
         let state = self.lock();
-        Timestamp::UNIX_EPOCH + (FIRST_DAY + state.skipped + elapsed) + state.skews[home]
+        Timestamp::UNIX_EPOCH + (FIRST_DAY + state.skipped + elapsed) + state.homes[home].skew
     }
 
     /// Runs `command` as a process. `None` if that fails or is killed.
@@ -130,7 +139,7 @@ impl User {
     ) -> Option<T> {
         let title = format!("home {} beside {}: {title}", launch.home, launch.via);
         let path = self.lock().path(launch.home);
-        let process = self.spawn(launch.via, &path, now, claims, command)?;
+        let process = self.spawn(launch, &path, now, claims, command)?;
         self.world.lock().ledger.tell(title.clone());
         let outcome = timeout(launch.killed_after.unwrap_or(COMMAND_TIMEOUT), process).await;
         let ledger = &mut self.world.lock().ledger;
@@ -151,21 +160,21 @@ impl User {
         None
     }
 
-    /// `None` if machine `via` has stopped meanwhile.
+    /// `None` if its machine has stopped meanwhile.
     fn spawn<T: Send + 'static>(
         &self,
-        via: usize,
+        launch: Launch,
         home: &Path,
         now: Timestamp,
         claims: Claims,
         command: impl FnOnce(&Session) -> dhtfs_client::Result<T> + Send + 'static,
     ) -> Option<Process<dhtfs_client::Result<T>>> {
         let mut state = self.world.lock();
-        let machine = &state.machines[via];
+        let machine = &state.machines[launch.via];
         let seeds = machine.node.as_ref()?.members();
         let network = Arc::new(Witness {
             world: self.world.clone(),
-            link: Link::of_client(self.world.clone(), machine),
+            link: Link::of_client(self.world.clone(), machine, launch.role),
             claims,
         });
         let environment = Environment {
@@ -183,6 +192,17 @@ impl User {
                 now,
             })
         }))
+    }
+}
+
+impl Launch {
+    pub fn new(home: usize, via: usize) -> Self {
+        Self {
+            home,
+            via,
+            role: Role::Client,
+            killed_after: None,
+        }
     }
 }
 

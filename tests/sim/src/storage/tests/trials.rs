@@ -9,7 +9,7 @@ use crate::seeds::{check_seeds, seeds};
 use crate::storage::calm::converge;
 use crate::storage::coverage::Coverage;
 use crate::storage::storm::{NAMES, Storm};
-use crate::storage::user::User;
+use crate::storage::user::{Launch, User};
 use crate::storage::world::simulate;
 
 /// Enough for every kind of event to happen.
@@ -74,6 +74,28 @@ fn a_counter_reused_after_a_lost_cache_is_caught() {
     assert_caught(&["not the later upload", "which is the newest"], |user| {
         user.lock().mistake = Some(Mistake::ReuseCounters);
     });
+}
+
+#[test]
+fn a_version_that_goes_unasked_is_caught() {
+    for (prunes, complaint) in [
+        (false, "upload 0 has disappeared"),
+        (true, "a block of upload 0 was released"),
+    ] {
+        let outcome = simulate(0, async |world| {
+            world.stocked_ring(3, &[]).await?;
+            let user = User::new(world);
+            let launch = Launch::new(user.add_home(0), 0);
+            user.upload(launch, NAMES[0], b"the only copy".into()).await;
+            user.remove(launch, 0).await;
+            user.lock().backups.uploads[0].is_given_up = false;
+            if prunes {
+                user.prune(launch).await;
+            }
+            user.check_backups(NAMES[0]).await
+        });
+        assert_eq!(outcome.unwrap_err().lines().last(), Some(complaint));
+    }
 }
 
 /// Some seed must fail with one of `complaints`, and pass without the sabotage.
