@@ -91,7 +91,7 @@ impl Node {
             () = self.keep_record_current() => {}
             () = self.keep_balanced() => {}
             () = self.keep_repairing() => {}
-            () = self.catch_up() => {}
+            () = self.keep_catching_up() => {}
             () = self.keep_spreading_losses() => {}
             () = self.keep_looking_for_twin() => {}
             () = self.keep_store() => {}

@@ -2,6 +2,7 @@
 
 mod faulty_nodes;
 mod last_copies;
+mod old_nodes;
 mod out_of_reach;
 
 use crate::browser::get;

@@ -1,6 +1,6 @@
 //! Leaving: making passes until the other nodes have everything, or can take no more.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use dhtfs_chord::{NodeId, Standing};
@@ -54,6 +54,8 @@ impl Node {
 
     /// If it gets stuck, it fails with the number of copies that no other node has confirmed.
     async fn hand_over_everything(&self, notes: &mut Notes) -> Result<(), u64> {
+        self.repair.faulty_heirs.lock().clear();
+        self.review_heirs().await;
         let mut fewest = u64::MAX;
         let mut progressed = Instant::now();
         let mut fetched = self.fetched_by_heirs().await;
@@ -76,7 +78,7 @@ impl Node {
                 // Under `--limit-repair` one block can take minutes to reach all its holders.
                 let before = std::mem::replace(&mut fetched, self.fetched_by_heirs().await);
                 let has_fetched = |(heir, count)| before.get(heir).is_some_and(|it| it < count);
-                if !fetched.iter().any(has_fetched) && !self.is_any_heir_fetching().await {
+                if !fetched.iter().any(has_fetched) && !self.review_heirs().await {
                     return Err(remaining.min(held_before.saturating_sub(handover.confirmed)));
                 }
                 progressed = Instant::now();
@@ -105,9 +107,23 @@ impl Node {
         fetched
     }
 
-    async fn is_any_heir_fetching(&self) -> bool {
+    /// Notes which heirs have faulty disks. Says whether there is reason to go on: one is still
+    /// fetching, or one has turned faulty and can now be gone round.
+    async fn review_heirs(&self) -> bool {
         let heirs = self.heirs_up();
         let answers = join_all(heirs.iter().map(|heir| self.health_of(heir))).await;
-        answers.into_iter().flatten().any(|it| it.is_fetching)
+        let mut faulty = BTreeSet::new();
+        let mut is_any_fetching = false;
+        for (heir, health) in heirs.iter().zip(answers) {
+            match health {
+                Some(health) if health.fault.is_some() => _ = faulty.insert(heir.id),
+                Some(health) => is_any_fetching |= health.is_fetching,
+                None => {}
+            }
+        }
+        let known = &mut *self.repair.faulty_heirs.lock();
+        let is_news = !faulty.is_subset(known);
+        known.extend(faulty);
+        is_any_fetching || is_news
     }
 }

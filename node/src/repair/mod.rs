@@ -19,6 +19,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use dhtfs_chord::NodeId;
 use dhtfs_rpc::RepairProgress;
 use dhtfs_storage::{BlockId, Shelf, Span};
 use parking_lot::Mutex;
@@ -46,6 +47,8 @@ pub(crate) struct Repair {
     /// Held while fetching, so that two offers of one block cause one transfer.
     fetching: tokio::sync::Mutex<Pace>,
     handover: Mutex<Handover>,
+    /// While this node is leaving, the others whose disks are faulty. It does not wait for them.
+    faulty_heirs: Mutex<BTreeSet<NodeId>>,
 }
 
 impl Repair {

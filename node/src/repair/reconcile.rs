@@ -150,9 +150,12 @@ impl Node {
     fn surplus(&self, shelf: Shelf, tallies: Vec<Tally>) -> Vec<Row> {
         let mut needed = self.copies_of(shelf);
         if self.is_leaving() {
-            // Records have more copies than blocks, but need not wait for nodes that are down.
+            // Records have more copies than blocks, but need not wait for nodes that are down
+            // or faulty.
             let heirs = self.heirs();
-            let up = heirs.iter().filter(|&&heir| !self.chord.is_suspect(heir));
+            let faulty = self.repair.faulty_heirs.lock().clone();
+            let up = (heirs.iter())
+                .filter(|&heir| !self.chord.is_suspect(*heir) && !faulty.contains(heir));
             let possible = up.count().max(heirs.len().min(self.copies));
             needed = possible.clamp(1, needed);
         }

@@ -115,6 +115,10 @@ impl Node {
             stretch.order = self.candidates(shelf, &route.nodes);
             stretch.awaited.clear();
         }
+        if self.is_leaving() {
+            let faulty = self.repair.faulty_heirs.lock();
+            stretch.order.sort_by_key(|node| faulty.contains(&node.id));
+        }
         stretch
     }
 }

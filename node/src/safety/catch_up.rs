@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use dhtfs_chord::{Member, NodeId, held_arcs};
+use dhtfs_rpc::limits::SILENCE;
 use dhtfs_rpc::{FaultKind, Loss, LossCause, StoreHistory};
 use dhtfs_storage::{BlockId, Fingerprint, Shelf, Span};
 use futures::{StreamExt, stream};
@@ -37,9 +38,21 @@ impl Node {
         self.safety.is_sync_wanted.store(true, Ordering::Relaxed);
     }
 
-    /// Compares with the other members until it has been level with each. It never returns.
-    pub(crate) async fn catch_up(&self) {
+    /// Catches up after the start, and again whenever this process has stood still.
+    pub(crate) async fn keep_catching_up(&self) {
         self.chord.joined().await;
+        loop {
+            tokio::select! {
+                biased;
+                () = until_suspended() => {}
+                () = self.catch_up() => {}
+            }
+            *self.safety.synced.lock() = Some(BTreeSet::new());
+        }
+    }
+
+    /// Compares with the other members until it has been level with each. It never returns.
+    async fn catch_up(&self) {
         let mut histories = vec![self.safety.history()];
         let mut backoff = FIRST_BACKOFF;
         loop {
@@ -154,5 +167,16 @@ impl Node {
             }
         }
         spans.into_iter().collect()
+    }
+}
+
+/// Resolves after this process has stood still for so long that uploads went round it.
+async fn until_suspended() {
+    loop {
+        let before = Instant::now();
+        sleep(SILENCE / 3).await;
+        if before.elapsed() > SILENCE {
+            return;
+        }
     }
 }

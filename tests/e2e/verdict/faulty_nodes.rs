@@ -120,6 +120,28 @@ fn a_node_on_a_read_only_disk_can_leave_with_the_only_copies() {
 }
 
 #[test]
+#[ignore = "needs root and e2fsprogs"]
+fn leave_goes_round_a_node_whose_disk_has_failed() {
+    let home = Home::new();
+    let volume = Volume::ext4(home.path().join("store"), 64);
+    let mut cluster = ring(3, 2, &[]);
+    cluster.adopt(home, &[]);
+    cluster.wait_settled();
+    wait_caught_up(&cluster);
+    let client = cluster.client();
+    upload_files(&client, "files", 40);
+    volume.shut_down();
+
+    cluster.nodes[3]
+        .home
+        .run(&["leave"])
+        .fails(6, "dhtfs retire");
+    cluster.nodes[2].home.ok(&["leave"]);
+    cluster.nodes[2].wait().success();
+    client.ok(&["check", "--read-data"]);
+}
+
+#[test]
 fn a_home_and_its_copy_are_named_by_both_addresses() {
     let mut cluster = ring(3, 3, &[]);
     let client = cluster.client();

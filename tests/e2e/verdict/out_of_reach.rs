@@ -89,6 +89,25 @@ fn nodes_that_were_away_during_an_upload_do_not_vouch_for_it() {
 }
 
 #[test]
+fn a_node_that_stood_still_during_an_upload_does_not_vouch_for_it() {
+    let mut cluster = ring(3, 3, &[]);
+    let client = cluster.client();
+    cluster.nodes[0].signal(Signal::STOP);
+    wait_until("the others find it down", || {
+        cluster.nodes[1].log().contains("a node is down")
+    });
+    upload_files(&client, "files", 5);
+    cluster.nodes[1].kill();
+    cluster.nodes[2].kill();
+    cluster.nodes[0].signal(Signal::CONT);
+    wait_status(
+        &client,
+        5,
+        "At risk: some data may be only on nodes that are down",
+    );
+}
+
+#[test]
 fn holders_that_come_back_empty_do_not_vouch_for_one_that_is_down() {
     let mut cluster = ring(3, 3, &[]);
     let client = cluster.client();

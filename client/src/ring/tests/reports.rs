@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use dhtfs_certs::SecretKey;
-use dhtfs_rpc::{Grant, Record, Request, Response};
+use dhtfs_rpc::{CallError, Grant, Record, Request, Response};
 use dhtfs_storage::{Block, BlockId, Row, Shelf, Span};
 
 use super::stage::{Act, CLAIM, Stage, block};
@@ -155,4 +155,15 @@ fn a_node_that_fails_during_the_count_is_down() {
     });
     let status = stage.ring().status().unwrap();
     assert_eq!((status.up(), status.under_replicated()), (4, 1));
+}
+
+#[test]
+fn nodes_that_cannot_be_asked_for_their_health_are_up_and_counted() {
+    let stage = stocked(10);
+    stage.script(|_, request| {
+        matches!(request, Request::Health).then_some(Act::Fail(CallError::OldNode))
+    });
+    let status = stage.ring().status().unwrap();
+    assert_eq!((status.up(), status.blocks.total()), (5, 10));
+    assert_eq!(status.verdict(), Verdict::Safe);
 }
