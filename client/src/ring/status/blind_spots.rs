@@ -25,6 +25,10 @@ pub(super) struct BlindSpots {
 
 impl BlindSpots {
     pub fn find(nodes: &[NodeStatus], copies: usize) -> Self {
+        #[cfg(feature = "simulation")]
+        if crate::simulation::Mistake::OverlookDeadHolders.is_made() {
+            return Self::default();
+        }
         let ids = |is_wanted: &dyn Fn(&NodeStatus) -> bool| -> BTreeSet<NodeId> {
             let wanted = nodes.iter().filter(|node| is_wanted(node));
             wanted.map(|node| node.member.id).collect()
