@@ -55,6 +55,10 @@ fn mark_turns(versions: &mut [Version]) {
 /// Moves each forked version behind the highest counter that its device had used before it.
 /// Overlapping uploads of one device take different counters, and so stay in the order of finishing.
 fn with_reused_counters_moved_up(mut versions: Vec<Version>) -> Vec<Version> {
+    #[cfg(feature = "simulation")]
+    if crate::simulation::Mistake::ReuseCounters.is_made() {
+        return versions;
+    }
     versions.sort_by_key(|version| version.upload.number);
     let mut highest: BTreeMap<DeviceId, u64> = BTreeMap::new();
     let mut ranked = BTreeMap::new();

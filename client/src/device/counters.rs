@@ -14,6 +14,10 @@ type Counters = BTreeMap<[u8; 16], u64>;
 
 /// The highest counter remembered for `name`, or 0.
 pub(super) fn last(directory: &Path, name: &[u8]) -> u64 {
+    #[cfg(feature = "simulation")]
+    if crate::simulation::Mistake::ReuseCounters.is_made() {
+        return 0;
+    }
     load(directory).get(&key(name)).copied().unwrap_or(0)
 }
 
