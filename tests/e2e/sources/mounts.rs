@@ -90,7 +90,7 @@ fn one_file_system_passes_dead_hung_and_other_users_mounts() {
     let _foreign = unserved_fuse(&home, "tree/foreign", 65_534);
     let _hung = unserved_fuse(&home, "tree/hung", 0);
 
-    let ran = home.run(&["--json", "upload", "-x", "tree"]);
+    let ran = home.run(&["--json", "upload", "-x", "tree", "-e", "hung/x"]);
     let ran = ran.fails(0, r#"left out "tree/dead": it is another file system"#);
     let mounts = ["dead", "foreign", "hung", "in memory"];
     assert_eq!(

@@ -7,7 +7,7 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, FileType};
+use rustix::fs::{CWD, FileType, StatxAttributes};
 
 use super::mounts::cached_stat;
 use super::pattern::{Glob, compile};
@@ -216,6 +216,10 @@ impl Matcher {
             below.push(OsStr::from_bytes(name));
             let is_parent = !is_whole || index + 1 < prefix.len();
             let is_directory = match cached_stat(CWD, top.join(&below).as_os_str().as_bytes()) {
+                // Looking inside a mount could hang, which may be the very reason for the pattern.
+                Ok(stat) if stat.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) => {
+                    return None;
+                }
                 Ok(stat) => FileType::from_raw_mode(stat.stx_mode.into()) == FileType::Directory,
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {
                     return Some(format!(
