@@ -29,6 +29,7 @@ const STEP_BYTES: u64 = 32 << 10;
 
 /// What the file system may need for its own records of a write.
 const OVERHEAD_BYTES: u64 = 64 << 10;
+const COPY_ON_WRITE_OVERHEAD_BYTES: u64 = 1 << 20;
 
 /// A reserve that cannot be cut shorter is made anew once it is too large by this much.
 const MAX_EXCESS_BYTES: u64 = 1 << 20;
@@ -74,7 +75,12 @@ impl Reserve {
     pub fn lend(&self, bytes: u64, free: u64) {
         let held = self.held.load(Relaxed);
         let outside = self.available(free).saturating_sub(held);
-        let lacking = bytes.saturating_add(OVERHEAD_BYTES).saturating_sub(outside);
+        let overhead = if self.is_plain {
+            OVERHEAD_BYTES
+        } else {
+            COPY_ON_WRITE_OVERHEAD_BYTES
+        };
+        let lacking = bytes.saturating_add(overhead).saturating_sub(outside);
         if lacking > 0 && held > 0 {
             self.shrink(held.saturating_sub(lacking));
         }

@@ -85,14 +85,20 @@ impl Store {
             if count == 0 && !self.flush_for_room(writer)? {
                 break;
             }
-            self.commit(writer, &changes[done..done + count])?;
+            self.commit(writer, purpose, &changes[done..done + count])?;
             done += count;
         }
         Ok(done)
     }
 
     /// Appends the changes and shows them. After a failure, some of the first may have been made.
-    pub(super) fn commit(&self, writer: &mut Writer, changes: &[Change]) -> Result<()> {
+    /// `purpose` is the first of theirs.
+    pub(super) fn commit(
+        &self,
+        writer: &mut Writer,
+        purpose: Purpose,
+        changes: &[Change],
+    ) -> Result<()> {
         if changes.is_empty() {
             return Ok(());
         }
@@ -112,16 +118,21 @@ impl Store {
 
         let mut done = 0;
         while done < changes.len() {
-            let appended = {
+            let mut append = || {
                 let segments = &self.state.read().segments;
-                writer.appender.append(
-                    &*self.disk,
-                    segments,
-                    space.segment_bytes(),
-                    &mut entries[done..],
-                )
+                let (appender, rest) = (&mut writer.appender, &mut entries[done..]);
+                let appended = appender.append(&*self.disk, segments, space.segment_bytes(), rest);
+                appended.inspect_err(|error| self.learn_if_full(error))
             };
-            let appended = appended.inspect_err(|error| self.learn_if_full(error))?;
+            let appended = match append() {
+                // The disk had less room than it showed, and this is what the reserve is kept for.
+                Err(error) if error.is_full() && purpose >= Purpose::Drop => {
+                    self.disk.lend_reserve(u64::MAX);
+                    append()
+                }
+                appended => appended,
+            };
+            let appended = appended.inspect_err(|_| self.restore_reserve())?;
             let number = appended.name.number;
             let mut state = self.state.write();
             let segment = state

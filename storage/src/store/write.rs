@@ -149,7 +149,7 @@ impl Store {
                 .iter()
                 .flatten()
                 .any(|outcome| *outcome == Outcome::Full);
-            match self.commit(writer, &plan.changes) {
+            match self.commit(writer, allowed, &plan.changes) {
                 // Unflushed rows count at their worst: what was refused may fit after a flush.
                 Ok(()) if refused && self.flush_for_room(writer)? => {}
                 Ok(()) => {
