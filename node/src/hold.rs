@@ -6,6 +6,7 @@ use dhtfs_rpc::{Record, Refusal, Verdict, verify_release};
 use dhtfs_storage::{Block, BlockId, Claim, Outcome, Shelf, Write};
 
 use crate::Node;
+use crate::disk::refusal;
 
 impl Node {
     /// The writes that a `Claim`, `Put` or `Hold` asks for, once its bodies are verified.
@@ -54,7 +55,7 @@ impl Node {
         }
         // A write that changes nothing would succeed from memory, and vouch for a failing disk.
         if let Some(fault) = self.disk.confirmed_fault().await {
-            return Err(fault.refusal());
+            return Err(refusal(fault));
         }
         let claims: Vec<_> = writes.iter().map(|w| w.claims.first().copied()).collect();
         let write = || self.write_within_quota(Some(member), shelf, writes.clone());

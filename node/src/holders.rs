@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dhtfs_chord::{Id, Member, Standing, preference};
-use dhtfs_rpc::limits::RECORD_COPIES;
+use dhtfs_rpc::limits::record_copies;
 use dhtfs_storage::Shelf;
 
 use crate::Node;
@@ -19,7 +19,7 @@ impl Node {
     pub(crate) fn copies_of(&self, shelf: Shelf) -> usize {
         match shelf {
             Shelf::Blocks => self.copies,
-            Shelf::Records => self.copies.max(RECORD_COPIES),
+            Shelf::Records => record_copies(self.copies),
         }
     }
 

@@ -5,7 +5,7 @@ use dhtfs_rpc::{Fetched, Refusal, Reply, Response};
 use dhtfs_storage::{BlockId, Error as StoreError, Fingerprint, Row, Shelf, Span, Store};
 
 use crate::Node;
-use crate::disk::{DiskFault, FaultKind};
+use crate::disk::{DiskFault, FaultKind, refusal};
 
 /// A page is read this many rows at a time, since each may have many claims.
 const STEP_ROWS: usize = 64;
@@ -91,7 +91,7 @@ impl Node {
         if let Some(fault) = self.disk_fault().filter(is_failing)
             && shelf == Shelf::Blocks
         {
-            return Err(fault.refusal());
+            return Err(refusal(fault));
         }
         let each = move |store: &Store| {
             let prints = spans.iter().map(|&span| store.fingerprint(shelf, span));

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_chord::{Member, NodeId, preference};
-use dhtfs_rpc::CallError;
+use dhtfs_rpc::{CallError, FaultKind};
 use dhtfs_storage::BlockId;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all, try_join_all};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::batch::{Item, batches};
 use super::error::{RingError, Shortage};
-use super::health::Condition;
+use super::health::{Condition, STALL_RETRY_PAUSE, STALL_TIMEOUT};
 use super::place::{Done, Placer};
 
 /// The bodies in one request, unless one alone is longer. A node takes several such at once.
@@ -36,6 +36,8 @@ struct History {
     tried: Vec<NodeId>,
     shortfalls: usize,
     outages: usize,
+    /// When a stalled disk first left too few copies.
+    stalled_since: Option<Instant>,
     error: Option<RingError>,
 }
 
@@ -141,7 +143,23 @@ impl Placer {
         let mut history = history.clone();
         history.tried.push(node.id);
         if let RingError::TooFewCopies { shortage, .. } = error {
-            if shortage != Shortage::Down || history.shortfalls == MAX_SHORTFALLS {
+            if let Shortage::Disk {
+                fault: FaultKind::Stalled,
+                ..
+            } = shortage
+            {
+                // There is no spare, and the disk may only be slow to wake.
+                let since = *history.stalled_since.get_or_insert_with(Instant::now);
+                if since.elapsed() >= STALL_TIMEOUT {
+                    return Err(error);
+                }
+                history.tried.clear();
+                history.error = Some(error);
+                sleep(STALL_RETRY_PAUSE).await;
+                return self.spread(elsewhere, history, done).await;
+            }
+            let may_pass = matches!(shortage, Shortage::Down | Shortage::Disk { .. });
+            if !may_pass || history.shortfalls == MAX_SHORTFALLS {
                 return Err(error);
             }
             history.shortfalls += 1;

@@ -1,8 +1,8 @@
 //! How the ring can fail a client.
 
 use dhtfs_chord::{Id, NodeId};
-use dhtfs_rpc::{CallError, Refusal};
-use dhtfs_storage::BlockId;
+use dhtfs_rpc::{CallError, DiskFault, FaultKind, Refusal};
+use dhtfs_storage::{BlockId, MAX_CLAIMS};
 
 use crate::error::ErrorKind;
 
@@ -31,6 +31,12 @@ pub enum RingError {
     Released { id: BlockId },
     #[error("node {node:.8} has a damaged copy of block {id}; it was skipped and the node knows")]
     BadCopy { id: BlockId, node: NodeId },
+    #[error("node {node:.8} is passed over, because {fault}")]
+    DiskFault { node: NodeId, fault: DiskFault },
+    #[error(
+        "too many devices have claimed a block of this upload, so it is stored anew under another link"
+    )]
+    StoredAnew,
     #[error("no member's id starts with {prefix:?}; `dhtfs status` lists them")]
     NoSuchNode { prefix: String },
     #[error("{prefix:?} is too short to name one node; give more digits")]
@@ -59,9 +65,10 @@ impl RingError {
             | Self::Unreachable { .. }
             | Self::Node { .. }
             | Self::Lookup { .. }
+            | Self::DiskFault { .. }
             | Self::BadCopy { .. } => ErrorKind::Unavailable,
             Self::TooFewCopies { .. } | Self::NotPlaced { .. } => ErrorKind::TooFewCopies,
-            Self::Released { .. } => ErrorKind::Other,
+            Self::Released { .. } | Self::StoredAnew => ErrorKind::Other,
             Self::NoSuchNode { .. } => ErrorKind::NotFound,
             Self::AmbiguousNode { .. } => ErrorKind::Usage,
         }
@@ -76,7 +83,9 @@ pub enum Shortage {
     #[error("nodes are down; see `dhtfs status`")]
     Down,
     /// Nodes had no room.
-    #[error("nodes are full; add a node, raise --capacity or run `dhtfs prune`")]
+    #[error(
+        "nodes are full; add a node, give them more disk space or --capacity, or run `dhtfs rm` and `dhtfs prune`, which free space once their --trash-for has passed"
+    )]
     Full,
     /// This home has used up its quota on nodes.
     #[error(
@@ -89,4 +98,33 @@ pub enum Shortage {
     /// The ring is set to keep this many.
     #[error("the ring is set to keep {0}; lower --min-copies")]
     Setting(usize),
+    /// Nodes answer, but their disks do not work.
+    #[error("{}; see `dhtfs status`", describe_disks(*node, *fault, *others))]
+    Disk {
+        /// One of those nodes.
+        node: NodeId,
+        /// What is wrong with its disk.
+        fault: FaultKind,
+        /// How many more there are.
+        others: usize,
+    },
+    /// A block has no place for the claim of one more device.
+    #[error(
+        "{MAX_CLAIMS} other devices have claimed one of its blocks, which is the most that a node records; upload it from a file or directory, which stores it anew"
+    )]
+    Crowded,
+}
+
+fn describe_disks(node: NodeId, fault: FaultKind, others: usize) -> String {
+    let fault = match fault {
+        FaultKind::Stalled => "does not answer",
+        FaultKind::ReadOnly => "is read-only",
+        FaultKind::Io => "fails",
+    };
+    let first = format!("the disk of node {node:.8} {fault}");
+    match others {
+        0 => first,
+        1 => format!("{first}, and another node's has a fault too"),
+        _ => format!("{first}, and those of {others} more have faults"),
+    }
 }

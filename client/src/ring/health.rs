@@ -1,12 +1,12 @@
 //! What this client has seen of each node, so that a dead one is waited for only once.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use dhtfs_chord::{Member, NodeId};
-use dhtfs_rpc::{CallError, Network, Reply, Request};
+use dhtfs_rpc::{CallError, DiskFault, FaultKind, Network, Refusal, Reply, Request, Response};
 use dhtfs_storage::Shelf;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -25,6 +25,11 @@ const MAX_PATIENCE: Duration = Duration::from_millis(1500);
 const OUTAGE: Duration = Duration::from_secs(5);
 /// After an outage, the time that the other nodes get to follow the first that answers.
 const RECOVERY: Duration = Duration::from_secs(2);
+/// How long a stalled disk is waited for, after its node has given up, if no other node can stand in.
+pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const STALL_RETRY_PAUSE: Duration = Duration::from_secs(3);
+/// For this long, what a node has said of its disk is not asked again.
+const DISK_ANSWER_LIFETIME: Duration = Duration::from_secs(2);
 
 /// A network that remembers how calls ended. Clones share what they know.
 #[derive(Clone)]
@@ -47,7 +52,7 @@ pub(super) enum Condition {
 
 #[derive(Default)]
 struct Seen {
-    nodes: HashMap<NodeId, Vitals>,
+    nodes: BTreeMap<NodeId, Vitals>,
     /// What trivial requests take lately, on any node. It follows the load on the network.
     latency: Duration,
     /// When a node was found down with none heard since.
@@ -63,6 +68,8 @@ struct Vitals {
     probing: Option<Instant>,
     faulted: Option<Instant>,
     round_trip: Option<Duration>,
+    disk: Option<(Instant, Option<DiskFault>)>,
+    is_disk_warned_of: bool,
 }
 
 impl Health {
@@ -110,6 +117,28 @@ impl Health {
     /// Notes that a node answered, but not as it should.
     pub fn fault(&self, node: &Member) {
         self.seen.lock().of(node).faulted = Some(Instant::now());
+    }
+
+    /// What is wrong with the node's disk, if it answers and is new enough to tell.
+    pub async fn disk_fault(&self, node: &Arc<Member>) -> Option<DiskFault> {
+        let known = self.seen.lock().of(node).disk.clone();
+        if let Some((_, fault)) = known.filter(|(at, _)| at.elapsed() < DISK_ANSWER_LIFETIME) {
+            return fault;
+        }
+        let reply = self.watch(node, Request::Health, Vec::new()).await;
+        let fault = match reply.ok()?.response {
+            Response::Health(health) => health.fault,
+            _ => None,
+        };
+        self.seen.lock().of(node).disk = Some((Instant::now(), fault.clone()));
+        fault
+    }
+
+    /// Whether the user has yet to be warned of this node's disk. It is true once.
+    pub fn is_first_warning(&self, node: NodeId) -> bool {
+        let mut seen = self.seen.lock();
+        let vitals = seen.nodes.entry(node).or_default();
+        !std::mem::replace(&mut vitals.is_disk_warned_of, true)
     }
 
     /// How long a live node may be expected to stay silent.
@@ -163,6 +192,39 @@ impl Health {
         });
     }
 
+    /// [`watch`](Self::watch), but if the last node that could answer has a stalled disk, that gets
+    /// more time. A whole ring's disks may be waking from standby.
+    async fn outlast_stall(
+        &self,
+        node: &Arc<Member>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> Result<Reply, CallError> {
+        if !matches!(request, Request::Rows { .. } | Request::Get { .. }) {
+            return self.watch(node, request, bodies).await;
+        }
+        let mut first_refusal = None;
+        loop {
+            let result = self.watch(node, request.clone(), Vec::new()).await;
+            let is_stalled = |fault: DiskFault| fault.kind == FaultKind::Stalled;
+            let is_worth_waiting = matches!(result, Err(CallError::Refused(Refusal::Disk(_))))
+                && first_refusal.get_or_insert_with(Instant::now).elapsed() < STALL_TIMEOUT
+                && self.have_all_failed()
+                && self.disk_fault(node).await.is_some_and(is_stalled);
+            if !is_worth_waiting {
+                return result;
+            }
+            sleep(STALL_RETRY_PAUSE).await;
+        }
+    }
+
+    fn have_all_failed(&self) -> bool {
+        let has_failed = |vitals: &Vitals| {
+            vitals.down.is_some() || vitals.faulted.is_some_and(|at| at.elapsed() < FAULTY_FOR)
+        };
+        self.seen.lock().nodes.values().all(has_failed)
+    }
+
     async fn watch(
         &self,
         node: &Arc<Member>,
@@ -189,6 +251,7 @@ impl Health {
                     seen.latency = seen.latency.max(took / 2);
                 }
             }
+            Err(CallError::OldNode) => (vitals.down, vitals.heard) = (None, Some(now)),
             Err(CallError::Refused(_) | CallError::Malformed | CallError::Deadline) => {
                 (vitals.down, vitals.heard, vitals.faulted) = (None, Some(now), Some(now));
             }
@@ -221,7 +284,7 @@ impl Network for Health {
                     return Err(cause);
                 }
             }
-            health.watch(&to, request, bodies).await
+            health.outlast_stall(&to, request, bodies).await
         })
     }
 

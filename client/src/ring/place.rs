@@ -1,17 +1,25 @@
 //! One request to place blocks: claim or send them, and judge what the node says became of each.
 
+mod diagnosis;
+
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use dhtfs_chord::Member;
-use dhtfs_rpc::limits::RECORD_COPIES;
+use dhtfs_rpc::limits::record_copies;
 use dhtfs_rpc::{CallError, Placed, Request, Response};
 use dhtfs_storage::{BlockId, Claim, Shelf};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::batch::Item;
 use super::error::{RingError, Shortage};
 use super::nodes::Nodes;
+
+/// A request that took this long may have waited for a node to give up on its disk.
+const SLOW_REQUEST: Duration = Duration::from_secs(8);
 
 /// Told of each block that is dealt with: `true` once it is durable, `false` if it is gone and
 /// there was no body to send.
@@ -23,6 +31,7 @@ pub(super) struct Placer {
     pub claim: Option<Claim>,
     min_copies: usize,
     tally: Mutex<Tally>,
+    has_been_slow: AtomicBool,
 }
 
 /// What a [`Placer`] has done so far.
@@ -53,6 +62,7 @@ impl Placer {
             claim,
             min_copies: min_copies.max(1),
             tally: Mutex::default(),
+            has_been_slow: AtomicBool::new(false),
         }
     }
 
@@ -68,6 +78,7 @@ impl Placer {
         done: Done<'_>,
     ) -> Result<Rest, RingError> {
         let mut rest = Rest::default();
+        let began = Instant::now();
         let (outcomes, full) = match self.exchange(node, &batch).await {
             Ok(answer) => answer,
             Err(cause) => {
@@ -76,6 +87,14 @@ impl Placer {
                 return Ok(rest);
             }
         };
+        // Where a spare has taken over, nothing else would tell the user why that took so long.
+        if let Some(item) = batch.first()
+            && began.elapsed() >= SLOW_REQUEST
+            && !self.has_been_slow.swap(true, Ordering::Relaxed)
+        {
+            self.nodes.disk_faults(item.id).await;
+        }
+        let mut short = None;
         for (mut item, outcome) in batch.into_iter().zip(outcomes) {
             let stored = match outcome {
                 Placed::Copies(copies) => self.target().min(copies.into()),
@@ -88,7 +107,7 @@ impl Placer {
             };
             rest.advanced = true;
             if stored >= self.min_copies {
-                self.count(stored, full);
+                self.count(item.id, stored, full).await;
                 done(item.id, true);
             } else if item.body.is_some() && !item.send {
                 item.send = true;
@@ -96,13 +115,16 @@ impl Placer {
             } else if item.body.is_none() && stored == 0 {
                 done(item.id, false);
             } else {
+                short = Some((item.id, stored));
                 rest.elsewhere.push(item);
-                rest.error = Some(RingError::TooFewCopies {
-                    stored,
-                    needed: self.min_copies,
-                    shortage: self.shortage(stored, full),
-                });
             }
+        }
+        if let Some((id, stored)) = short {
+            rest.error = Some(RingError::TooFewCopies {
+                stored,
+                needed: self.min_copies,
+                shortage: self.shortage(id, stored, full).await,
+            });
         }
         Ok(rest)
     }
@@ -160,17 +182,24 @@ impl Placer {
         }
     }
 
-    fn count(&self, stored: usize, full: Option<Shortage>) {
+    async fn count(&self, id: BlockId, stored: usize, full: Option<Shortage>) {
+        let is_fewest = |tally: &Tally| tally.copies.is_none_or(|fewest| stored < fewest);
+        if !is_fewest(&self.tally()) {
+            return;
+        }
+        let mut shortage = None;
+        if stored < self.target() {
+            shortage = Some(self.shortage(id, stored, full).await);
+        }
         let mut tally = self.tally.lock();
-        if tally.copies.is_none_or(|fewest| stored < fewest) {
-            tally.copies = Some(stored);
-            tally.shortage = (stored < self.target()).then(|| self.shortage(stored, full));
+        if is_fewest(&tally) {
+            (tally.copies, tally.shortage) = (Some(stored), shortage);
         }
     }
 
-    fn shortage(&self, stored: usize, full: Option<Shortage>) -> Shortage {
+    async fn shortage(&self, id: BlockId, stored: usize, full: Option<Shortage>) -> Shortage {
         let members = self.nodes.atlas().active();
-        if stored >= self.target() {
+        let reported = if stored >= self.target() {
             Shortage::Setting(self.target())
         } else if let Some(shortage) = full {
             shortage
@@ -178,11 +207,13 @@ impl Placer {
             Shortage::FewNodes(members)
         } else {
             Shortage::Down
-        }
+        };
+        self.nodes.diagnose(reported, id, self.claim).await
     }
 
     /// How many copies each block should get.
     pub fn target(&self) -> usize {
-        self.claim.map_or(RECORD_COPIES, |_| self.nodes.copies)
+        let copies = self.nodes.copies;
+        self.claim.map_or(record_copies(copies), |_| copies)
     }
 }

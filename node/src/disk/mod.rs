@@ -11,12 +11,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_rpc::Refusal;
+pub(crate) use dhtfs_rpc::{DiskFault, FaultKind};
 use dhtfs_storage::{Error as StoreError, Store};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-pub use self::fault::{DiskFault, FaultKind};
+use self::fault::STALLED;
+pub(crate) use self::fault::refusal;
 use self::monitor::Monitor;
 use crate::Node;
 
@@ -144,7 +146,7 @@ impl Disk {
         access: Access,
         work: impl FnOnce(&Store) -> T + Send + 'static,
     ) -> Result<T, Refusal> {
-        let stalled = || DiskFault::STALLED.refusal();
+        let stalled = || refusal(STALLED);
         let (threads, slow) = match (access, self.is_stalled()) {
             (Access::Write, true) => return Err(stalled()),
             (Access::Write, false) => (&self.write_threads, SLOW_CALL),

@@ -9,6 +9,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{Instant, timeout_at};
 
 use super::DiskFault;
+use super::fault::{STALLED, fault_of};
 
 /// A disk that takes longer than this over one probe is stalled.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -36,7 +37,7 @@ impl State {
     fn fault(&self) -> Option<DiskFault> {
         let is_overdue = |since: Instant| since.elapsed() >= PROBE_TIMEOUT;
         if self.abandoned > 0 || self.probing_since.is_some_and(is_overdue) {
-            Some(DiskFault::STALLED)
+            Some(STALLED)
         } else {
             self.found.clone()
         }
@@ -90,7 +91,7 @@ impl Monitor {
     fn finish_probe(&self, result: dhtfs_storage::Result<()>) {
         self.state.send_modify(|state| {
             state.probing_since = None;
-            state.found = result.err().as_ref().map(DiskFault::of);
+            state.found = result.err().as_ref().map(fault_of);
             if state.found.is_none() {
                 state.faulty_since = None;
             }

@@ -58,6 +58,7 @@ impl Store {
         if let Some(bytes) = self.read_from_journal(&row)?.filter(hashes) {
             return Ok(Some(bytes));
         }
+        self.check_readable()?;
         let spare = row.intact_inline().filter(hashes);
         let mut change = Change::restating(key, row);
         change.body.clone_from(&spare);

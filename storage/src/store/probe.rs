@@ -27,6 +27,12 @@ impl Store {
         }
     }
 
+    /// Fails if the disk as a whole cannot be read. Its copies may then all be good, and must not be
+    /// given up one by one.
+    pub(super) fn check_readable(&self) -> Result<()> {
+        self.probe_reading(&self.sample_segments())
+    }
+
     /// The newest segment and the oldest, or none while the index is being rebuilt.
     fn sample_segments(&self) -> Vec<Segment> {
         let Some(state) = self.state.try_read_for(GLANCE) else {

@@ -85,6 +85,7 @@ impl Store {
         if self.state.read().marks.generation != generation {
             return Ok(());
         }
+        self.check_readable()?;
         tracing::warn!(error = %cause, "rebuilding the index from the journal");
         self.glance();
         self.replace_index(writer)

@@ -219,6 +219,7 @@ impl Store {
         if findings.segments.is_empty() {
             return Ok(0);
         }
+        self.check_readable()?;
         let mut keys = findings.keys.clone();
         keys.sort();
         keys.dedup();

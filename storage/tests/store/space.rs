@@ -114,7 +114,7 @@ fn claims_and_records_leave_room_to_remove_and_release_everything() {
         let claim_all = |&device: &u8| {
             let outcomes = mark(&store, &blocks, claim(device, 1));
             compact_fully(&store);
-            !outcomes.iter().any(|outcome| *outcome == Outcome::Full)
+            !outcomes.contains(&Outcome::Full)
         };
         // Devices go on trying after the first refusal, and take what compaction frees.
         let devices = (2..=255).take_while(claim_all).count() as u8 + 4;
