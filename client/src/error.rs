@@ -178,6 +178,10 @@ pub enum Error {
         host: OsString,
         path: Option<PathBuf>,
     },
+    #[error(
+        "{title:?} came from another device with this host name, and `dhtfs forget` takes both for one machine; if they are two, give each its own --host"
+    )]
+    SharedHost { title: OsString },
     #[error("this is {title:?}, but {other:?} is later by the clock and may be the newer one")]
     MayNotBeNewest { title: OsString, other: OsString },
     #[error(
@@ -251,6 +255,7 @@ impl Error {
             | Self::Superseded
             | Self::NewDevice
             | Self::SharedName { .. }
+            | Self::SharedHost { .. }
             | Self::MayNotBeNewest { .. }
             | Self::PartialVersion { .. }
             | Self::VoidVersion { .. }

@@ -72,7 +72,7 @@ fn such_an_upload_by_a_new_device_is_pointed_out_and_kept() {
     home.run(&["cat", "note"]).fails(0, "later by the clock");
     assert!(
         home.ok(&["forget", "--keep-last", "1"])
-            .contains("latest by the clock")
+            .contains("last from its device")
     );
     assert_eq!(home.ok(&["cat", "note@2"]), "newest");
     upload_text(&home, "next");
@@ -103,6 +103,15 @@ fn a_name_that_two_hosts_use_says_whose_version_it_gives() {
     home.run(&["download", "docs", "out", "-q"])
         .fails(0, r#""docs@2" from the host "desktop""#);
     assert_eq!(home.run(&["cat", "docs@1/file"]).success().stderr, "");
+}
+
+#[test]
+fn a_second_machine_with_the_same_host_name_is_told_of_the_first() {
+    let home = Home::new();
+    upload_text(&home, "from the first");
+    fs::remove_dir_all(home.path().join("keys/device")).unwrap();
+    home.feed(&["upload", "-", "--name", "note"], b"from the second")
+        .fails(0, "its own --host");
 }
 
 /// Has `command` obey files' modes even when root runs it.

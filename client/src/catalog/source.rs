@@ -75,10 +75,7 @@ impl Index {
                 path: found.path().map(Path::to_owned),
             });
         }
-        let outranked =
-            (1..same.len()).rfind(|&at| same[at - 1].may_be_newer_than(same[at..].iter()));
-        if let Some(at) = outranked {
-            let other = same[at - 1].title();
+        if let Some(other) = outranked(&same).map(Version::title) {
             caveats.push(Error::MayNotBeNewest { title, other });
         }
         caveats
@@ -136,6 +133,18 @@ impl Index {
             }
         }
     }
+}
+
+/// A version of `series` that may be its newest although others are ranked above it: it is forked,
+/// they are all from other devices, and its clock is ahead of theirs.
+fn outranked(series: &[Version]) -> Option<&Version> {
+    let may_be_newest = |&at: &usize| {
+        let version: &Version = &series[at];
+        let is_older = |it: &Version| it.device != version.device && it.time() < version.time();
+        version.forked && series[at + 1..].iter().all(is_older)
+    };
+    let at = (0..series.len().saturating_sub(1)).rfind(may_be_newest)?;
+    series.get(at)
 }
 
 fn owned(bytes: &[u8]) -> OsString {

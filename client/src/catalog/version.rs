@@ -113,19 +113,21 @@ impl Version {
         self.recovered
     }
 
-    /// Whether it is empty beside `earlier`, or almost: under a hundredth of the bytes, or a tenth
-    /// or less of both bytes and files. A bare mount point and a dump that broke off look like this.
+    /// Whether it is empty beside `earlier`, or almost: under a twentieth of the bytes, or at most a
+    /// quarter of both bytes and files. A bare mount point and a dump that broke off look like this.
     pub(crate) fn is_shrunk_from(&self, earlier: &Self) -> bool {
-        let has_few_bytes = self.bytes() < earlier.bytes().div_ceil(100);
-        let has_little =
-            self.files() <= earlier.files() / 10 && self.bytes() <= earlier.bytes() / 10;
+        let has_few_bytes = self.bytes() < earlier.bytes().div_ceil(20);
+        let has_little = self.files() <= earlier.files() / 4 && self.bytes() <= earlier.bytes() / 4;
         !earlier.is_empty() && (self.is_empty() || has_few_bytes || has_little)
     }
 
-    /// Whether it may be the newest although `later` are ranked above it: it is forked, they are
-    /// all from other devices, and its clock is ahead of theirs.
-    pub(crate) fn may_be_newer_than<'a>(&self, mut later: impl Iterator<Item = &'a Self>) -> bool {
-        self.forked && later.all(|it| it.device != self.device && it.time() < self.time())
+    /// Whether its upload seems to have missed what that of `earlier` could read. One skipped entry
+    /// may be a whole directory, so a partial version that is a tenth smaller counts as well.
+    pub(crate) fn has_skipped_more_than(&self, earlier: &Self) -> bool {
+        let is_less = |now: u64, before: u64| now < before - before / 10;
+        let is_smaller =
+            is_less(self.files(), earlier.files()) || is_less(self.bytes(), earlier.bytes());
+        self.skipped() > earlier.skipped() || (self.skipped() > 0 && is_smaller)
     }
 
     pub(crate) fn series(&self) -> Series {

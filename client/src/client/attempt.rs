@@ -5,6 +5,7 @@ use dhtfs_storage::Block;
 
 use super::{Client, UploadOptions, Uploaded};
 use crate::blocks::Progress;
+use crate::catalog::index::is_hidden;
 use crate::catalog::{Catalog, Entry, Upload, Version, View};
 use crate::device::{Numbering, Running};
 use crate::error::{Error, ErrorKind, Result};
@@ -212,6 +213,15 @@ impl Attempt<'_> {
         let version = version.ok_or(Error::Superseded)?;
         let series = version.series();
         let of_source = earlier.iter().rfind(|it| it.series() == series);
+        if let Some(last) = of_source.filter(|it| it.device() != version.device())
+            && !(self.running.is_new_device()
+                || last.recovered
+                || version.recovered
+                || is_hidden(name))
+        {
+            let title = last.title();
+            self.client.ring.warn(&Error::SharedHost { title });
+        }
         let block_copies = self.sink.copies().unwrap_or(record_copies);
         Ok(Uploaded {
             shrunk_from: of_source.filter(|it| version.is_shrunk_from(it)).cloned(),

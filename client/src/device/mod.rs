@@ -81,6 +81,11 @@ impl Running {
         })
     }
 
+    /// Whether the home's last upload may have been as another device.
+    pub fn is_new_device(&self) -> bool {
+        self.renewed || matches!(self.keeper, Keeper::Memory(_))
+    }
+
     /// Gives up a number for which no version was signed. No later command can cancel a
     /// temporary device's, so that yields the record to send now.
     pub fn abandon(self, owner: &Owner) -> Result<Option<Block>> {

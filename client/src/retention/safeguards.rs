@@ -12,20 +12,16 @@ pub(crate) type IsIntact<'a> = &'a mut dyn FnMut(&Version) -> Result<bool>;
 
 /// Keeps a device's last version where the counters may not show it to be outdated:
 ///
-/// - A new device that saw only a part of the catalog gives its version too low a counter.
+/// - A new device that saw only a part of the catalog gives its version too low a counter,
+///   and no clock is trusted to tell.
 /// - Devices that take turns are different machines that share a host name.
 pub(super) fn keep_last_of_devices(series: &mut [Verdict]) {
     let mut seen: BTreeSet<DeviceId> = BTreeSet::new();
-    let mut later: Vec<&Version> = Vec::new();
     for Verdict { version, reasons } in series.iter_mut().rev() {
-        if seen.insert(version.device()) && reasons.is_empty() {
-            if version.may_be_newer_than(later.iter().copied()) {
-                reasons.push("latest by the clock");
-            } else if version.takes_turns {
-                reasons.push("last from its device");
-            }
+        let is_last = seen.insert(version.device());
+        if is_last && reasons.is_empty() && (version.forked || version.takes_turns) {
+            reasons.push("last from its device");
         }
-        later.push(version);
     }
 }
 
@@ -53,7 +49,7 @@ fn reason_to_keep(
         return Ok(None);
     }
     let with_data = || later.iter().filter(|it| !it.is_shrunk_from(version));
-    let stand_ins = || with_data().filter(|it| it.skipped() <= version.skipped());
+    let stand_ins = || with_data().filter(|it| !it.has_skipped_more_than(version));
     for stand_in in stand_ins() {
         if is_intact(stand_in)? {
             return Ok(None);
@@ -66,6 +62,6 @@ fn reason_to_keep(
     } else if version.skipped() == 0 {
         "last whole"
     } else {
-        "last with fewer skipped"
+        "later ones skipped more"
     }))
 }

@@ -156,6 +156,9 @@ fn a_version_stays_until_a_later_one_can_stand_in_for_it() {
     for (sizes, expected) in [
         (&[whole, whole, partial, partial][..], &[2, 4][..]),
         (&[whole, partial, partial, worse], &[1, 3, 4]),
+        (&[partial, (20, 4000, 1)], &[1, 2]),
+        (&[partial, (39, 7900, 1)], &[2]),
+        (&[whole, (20, 400, 0)], &[1, 2]),
         (&[whole, worse, partial, whole], &[4]),
         (&[whole, whole, marker, marker], &[2, 4]),
         (&[whole, (2, 200, 0), (2, 200, 0)], &[1, 3]),
@@ -217,6 +220,7 @@ fn a_new_device_that_missed_versions_does_not_lose_its_own() {
     let mut index = index_of(uploads[..3].iter().map(entry));
     let blind = Upload {
         counter: 2,
+        seconds: 0,
         ..uploads[3].clone()
     };
     index.add(id(9), DeviceId([1; 32]), entry(&blind));
@@ -224,7 +228,7 @@ fn a_new_device_that_missed_versions_does_not_lose_its_own() {
         .apply(index.versions().collect(), &ZonedDateTime::now())
         .unwrap();
     let reasons: Vec<String> = verdicts.iter().map(|it| it.reasons.join(",")).collect();
-    assert_eq!(reasons, ["", "", "latest by the clock", "last"]);
+    assert_eq!(reasons, ["", "", "last from its device", "last"]);
 }
 
 #[test]
