@@ -279,7 +279,12 @@ fn report(uploaded: &Uploaded, wanted_copies: usize, output: Output) {
             .filter(|path| version.path().is_some_and(|now| now != *path))
         {
             output.warn(format!(
-                "{before} came from {path:?}; give --name to keep two things apart"
+                "{before} came from {path:?}; if that is something else, give each its own --name"
+            ));
+        }
+        if version.name() == "stdin" && version.path().is_none() {
+            output.warn(format!(
+                "`dhtfs forget` takes {title} for a newer {before}; give each producer its own --name"
             ));
         }
     }
