@@ -199,7 +199,13 @@ impl Server {
         let node = Arc::downgrade(&self.node);
         let close_store = async {
             // A missing checkpoint costs only a longer replay.
-            let _ = self.node.disk.with(|store| store.checkpoint()).await;
+            let checkpoint = |store: &Store| {
+                if let Err(cause) = store.checkpoint() {
+                    tracing::debug!(%cause, "cannot save the index before stopping");
+                }
+                Ok(())
+            };
+            let _ = self.node.disk.with(checkpoint).await;
             drop(self);
             while node.strong_count() > 0 {
                 sleep(Duration::from_millis(2)).await;

@@ -12,15 +12,15 @@ use rustix::fs::{CWD, FileType, Mode, XattrFlags, lgetxattr, mknodat, setxattr};
 use crate::cluster::*;
 use crate::versions::titles;
 
-const PASSPHRASE: &str = "grüne Tür";
+pub const PASSPHRASE: &str = "grüne Tür";
 
-fn key(home: &Home, args: &[&str], passphrase: &str) -> Ran {
+pub fn key(home: &Home, args: &[&str], passphrase: &str) -> Ran {
     let mut command = home.command(&[&["key"], args].concat());
     command.env("DHTFS_PASSPHRASE", passphrase);
     Running::start(command, None).finish()
 }
 
-fn export(home: &Home) -> String {
+pub fn export(home: &Home) -> String {
     key(home, &["export", "kit"], PASSPHRASE).success();
     home.scratch("kit").to_str().unwrap().to_owned()
 }

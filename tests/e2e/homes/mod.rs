@@ -10,21 +10,7 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::cluster::*;
-
-const PASSPHRASE: &str = "right";
-
-/// Runs `dhtfs key` with `args`.
-fn key(home: &Home, args: &[&str], passphrase: &str) -> Ran {
-    let mut command = home.command(&[&["key"], args].concat());
-    command.env("DHTFS_PASSPHRASE", passphrase);
-    Running::start(command, None).finish()
-}
-
-/// Writes the kit of `home`, and returns its path.
-fn export(home: &Home) -> String {
-    key(home, &["export", "kit"], PASSPHRASE).success();
-    home.scratch("kit").to_str().unwrap().to_owned()
-}
+use crate::recovery::{PASSPHRASE, export, key};
 
 /// Stores the name `file`.
 fn store(home: &Home) {
