@@ -50,7 +50,7 @@ pub(crate) fn current() -> Option<Rc<dyn Simulator>> {
 
 impl Mistake {
     /// Whether the simulator of this thread has put it back.
-    pub fn is_made(self) -> bool {
+    pub(crate) fn is_made(self) -> bool {
         current().is_some_and(|simulator| simulator.makes(self))
     }
 }

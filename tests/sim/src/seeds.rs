@@ -4,7 +4,7 @@ use std::env;
 use std::ops::Range;
 use std::panic::{self, AssertUnwindSafe};
 
-/// Names one seed to run alone.
+/// Names one seed to run alone, or the first of [`SEED_COUNT`].
 const ONE_SEED: &str = "DHTFS_SIM_SEED";
 /// Names how many seeds to run in place of the usual few.
 const SEED_COUNT: &str = "DHTFS_SIM_SEEDS";
@@ -26,7 +26,7 @@ pub fn check_seeds(usual: u64, check: impl Fn(u64) -> Result<(), String>) -> Res
 /// The seeds that [`check_seeds`] runs.
 pub fn seeds(usual: u64) -> Result<Range<u64>, String> {
     Ok(match number(ONE_SEED)? {
-        Some(seed) => seed..seed.saturating_add(1),
+        Some(seed) => seed..seed.saturating_add(number(SEED_COUNT)?.unwrap_or(1)),
         None => 0..number(SEED_COUNT)?.unwrap_or(usual),
     })
 }

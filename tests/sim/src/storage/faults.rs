@@ -50,7 +50,7 @@ const WEIGHTS: [(Fault, usize); 19] = [
     (Fault::Partition, 3),
     (Fault::LossAndDelay, 2),
     (Fault::Heal, 2),
-    (Fault::ReplayReleases, 1),
+    (Fault::ReplayReleases, 3),
     (Fault::LoseCache, 4),
     (Fault::LoseHome, 1),
     (Fault::RetireDevice, 2),

@@ -71,7 +71,7 @@ impl Storm {
 
     /// Runs the faults. It leaves the network sound and the commands finished.
     pub async fn rage(mut self) {
-        for step in 0..self.rng.usize(12..32) {
+        for step in 0..self.rng.usize(10..28) {
             let longest = [30, 30, 1500, 6000][self.rng.usize(..4)];
             sleep(ms(self.rng.u64(1..longest))).await;
             match self.any_running() {
@@ -136,10 +136,10 @@ impl Storm {
         let (user, launch) = (self.user.clone(), self.launch(via));
         let (name, policy, choice) = (self.any_name(), self.any_policy(), self.rng.usize(..));
         let command = match self.rng.u8(..16) {
-            0..=6 => self.upload(via),
-            7 => async move { user.remove(launch, choice).await }.boxed(),
-            8..=9 => async move { user.forget(launch, policy).await }.boxed(),
-            10..=12 => async move { user.prune(launch).await }.boxed(),
+            0..=5 => self.upload(via),
+            6..=7 => self.then_prune(via, async move { user.remove(launch, choice).await }),
+            8..=11 => self.then_prune(via, async move { user.forget(launch, policy).await }),
+            12 => async move { user.prune(launch).await }.boxed(),
             13 => async move { drop(user.resolve(launch, name).await) }.boxed(),
             _ => return self.check_verdict(via).await,
         };
@@ -148,6 +148,20 @@ impl Storm {
         } else {
             self.errands.spawn(command);
         }
+    }
+
+    /// The prune may run on another home, with an older view of the catalog.
+    fn then_prune(
+        &mut self,
+        via: usize,
+        removal: impl Future<Output = ()> + Send + 'static,
+    ) -> BoxFuture<'static, ()> {
+        let (user, launch) = (self.user.clone(), self.launch(via));
+        async move {
+            removal.await;
+            user.prune(launch).await;
+        }
+        .boxed()
     }
 
     fn any_name(&mut self) -> &'static str {
