@@ -3,6 +3,7 @@
 mod attempt;
 mod check;
 mod devices;
+mod generation;
 mod judge;
 mod marks;
 mod prune;

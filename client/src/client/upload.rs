@@ -10,13 +10,14 @@ use std::path::Path;
 use dhtfs_rpc::codec;
 
 use super::attempt::{Attempt, Counter, TRIES};
+use super::generation::Generation;
 use super::{Client, UploadOptions};
 use crate::blocks::Progress;
 use crate::catalog::{Top, Upload, Version, check_name, names};
 use crate::content::{Link, store_reader};
 use crate::environment;
-use crate::error::Result;
-use crate::ring::Shortage;
+use crate::error::{Error, Result};
+use crate::ring::{RingError, Shortage};
 use crate::tree::{Metadata, Problems, StoreOptions, store_path};
 
 /// Longer metadata of a version's top is stored as a file.
@@ -74,8 +75,28 @@ impl Client {
     ) -> Result<Uploaded> {
         check_name(name)?;
         let tries = if input.can_be_reread() { TRIES } else { 1 };
-        let mut store = |attempt: &Attempt| attempt.store(name, &mut input, progress);
-        let uploaded = self.add_version(tries, Counter::Next, options, &mut store)?;
+        let mut generation = Generation::default();
+        let mut tries_left = tries;
+        let uploaded = loop {
+            let mut store = |attempt: &Attempt| {
+                // A public upload keeps the link that everyone gets, for as long as it can.
+                if !options.public || generation != Generation::default() {
+                    generation = generation.max(Generation::of(&attempt.catalog.local()));
+                }
+                attempt.store(name, &mut input, generation, progress)
+            };
+            tries_left -= 1;
+            match self.add_version(tries, Counter::Next, options, &mut store) {
+                Err(Error::Ring(RingError::TooFewCopies {
+                    shortage: Shortage::Crowded,
+                    ..
+                })) if tries_left > 0 => {
+                    self.ring.warn(&RingError::StoredAnew.into());
+                    generation = generation.next();
+                }
+                result => break result?,
+            }
+        };
         self.recover(progress);
         Ok(uploaded)
     }
@@ -87,10 +108,11 @@ impl Attempt<'_> {
         &self,
         name: &OsStr,
         input: &mut Input<'_>,
+        generation: Generation,
         progress: &dyn Progress,
     ) -> Result<(Upload, Problems)> {
         let began = environment::now();
-        let convergence = self.options.convergence(&self.catalog.owner);
+        let convergence = generation.convergence(self.options.convergence(&self.catalog.owner));
         let host = self.options.host();
         let upload = |link: Link, bytes| Upload {
             number: self.running.number,
@@ -122,7 +144,7 @@ impl Attempt<'_> {
                 let upload = Upload {
                     top: stored
                         .metadata
-                        .map_or(Ok(Top::None), |metadata| self.top(metadata))?,
+                        .map_or(Ok(Top::None), |metadata| self.top(metadata, generation))?,
                     files: stored.files,
                     skipped: stored.problems.count,
                     path: whole,
@@ -133,12 +155,12 @@ impl Attempt<'_> {
         }
     }
 
-    fn top(&self, metadata: Metadata) -> Result<Top> {
+    fn top(&self, metadata: Metadata, generation: Generation) -> Result<Top> {
         let encoded = codec::encode(&metadata);
         if encoded.len() <= MAX_INLINE_TOP_BYTES {
             return Ok(Top::Inline(metadata));
         }
-        let private = self.catalog.owner.convergence();
+        let private = generation.convergence(self.catalog.owner.convergence());
         Ok(Top::Stored(
             store_reader(&mut &encoded[..], &private, &self.sink, &())?.0,
         ))
