@@ -32,9 +32,11 @@ impl Node {
         }
         let (mut full, mut damaged) = (Alarm::default(), Alarm::default());
         let (mut twinned, mut cut_off) = (Alarm::default(), Alarm::default());
+        let mut faulty = Alarm::default();
         loop {
             sleep(GLANCE).await;
             self.watch_peers(&mut peers);
+            self.watch_disk(&mut faulty);
             self.watch_twin(&mut twinned);
             self.watch_contact(&mut cut_off);
             let usage = self.store().usage();
@@ -55,6 +57,15 @@ impl Node {
                 Some(false) => info!(target: ALL_CLEAR, "this node lacks no copy any more"),
                 None => {}
             }
+        }
+    }
+
+    fn watch_disk(&self, alarm: &mut Alarm) {
+        let cause = self.disk_fault().map(|fault| fault.to_string());
+        match alarm.observe(cause.is_some()) {
+            Some(true) => warn!(cause, "this node cannot store anything; see `dhtfs status`"),
+            Some(false) => info!(target: ALL_CLEAR, "the disk works again"),
+            None => {}
         }
     }
 

@@ -11,14 +11,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use dhtfs_chord::{Address, Member, NodeId, Standing};
-use dhtfs_rpc::{
-    CallError, DiskFault, Extensions, FaultKind, Loss, NodeHealth, Request, Response, StoreHistory,
-};
+use dhtfs_rpc::{CallError, Extensions, Loss, NodeHealth, Request, Response, StoreHistory};
 use dhtfs_storage::Usage;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::{Memory, Node, disk};
+use crate::{Memory, Node};
 
 /// The part of it that outlasts a restart. It is kept outside the store, to tell of its loss.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,14 +74,7 @@ impl Node {
     /// Probes its disk, and says whether it can keep data.
     pub async fn health(&self) -> NodeHealth {
         self.hasten_catching_up();
-        let fault = self.probe_disk().await.map(|fault| DiskFault {
-            kind: match fault.kind {
-                disk::FaultKind::Stalled => FaultKind::Stalled,
-                disk::FaultKind::ReadOnly => FaultKind::ReadOnly,
-                disk::FaultKind::Io => FaultKind::Io,
-            },
-            detail: fault.detail,
-        });
+        let fault = self.probe_disk().await;
         // Read in this order, a store that is `Kept` has no stale list of members beside it.
         let history = self.safety.history();
         NodeHealth {

@@ -90,6 +90,11 @@ fn the_copies_on_a_frozen_disk_count_again_once_it_thaws() {
     assert_status(&client, 6, "its disk does not answer");
     assert_eq!(node_in(&client.json(&["status"]), &id)["fault"], "stalled");
     assert_shown(&cluster.nodes[faulty], "stalled", "does not answer");
+    wait_until("its log says so", || {
+        cluster.nodes[faulty]
+            .log()
+            .contains("cannot store anything")
+    });
     drop(frozen);
     wait_status(&client, 0, "Safe: ");
     assert_eq!(fetch(&cluster.nodes[faulty], "healthz").0, 200);
