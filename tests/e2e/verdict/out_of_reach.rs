@@ -89,6 +89,22 @@ fn nodes_that_were_away_during_an_upload_do_not_vouch_for_it() {
 }
 
 #[test]
+fn a_node_that_ran_alone_is_not_made_up_for() {
+    let mut cluster = ring(4, 3, EAGER);
+    let client = cluster.client();
+    cluster.nodes[1..].iter_mut().for_each(Node::stop);
+    client
+        .feed(&["upload", "-", "--min-copies", "1"], &noise(1, 9000))
+        .success();
+    cluster.nodes[0].kill();
+    cluster.nodes[1..].iter_mut().for_each(Node::restart);
+    wait_status(&client, 6, "Degraded: an upload may have reached only");
+    cluster.nodes[0].restart();
+    wait_status(&client, 0, "Safe: ");
+    client.ok(&["check"]);
+}
+
+#[test]
 fn a_node_that_stood_still_during_an_upload_does_not_vouch_for_it() {
     let mut cluster = ring(3, 3, &[]);
     let client = cluster.client();

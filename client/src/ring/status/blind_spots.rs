@@ -70,8 +70,14 @@ impl BlindSpots {
         }));
 
         let is_blank = |holder: &NodeId| unreadable.contains(holder) || emptied.contains(holder);
+        let has_blank_quorum = !unreadable.is_empty() && unreadable.len() + emptied.len() >= quorum;
+        // With `--min-copies 1`, a node that ran while all others were away acknowledges by itself.
+        let may_have_run_alone = |gone: &NodeId| {
+            let mut others = nodes.iter().filter(|node| !is_blank(&node.member.id));
+            others.all(|node| node.health.unsynced.contains(gone))
+        };
         let mut spots = Self {
-            may_hide_upload: !unreadable.is_empty() && unreadable.len() + emptied.len() >= quorum,
+            may_hide_upload: has_blank_quorum || unreadable.iter().any(may_have_run_alone),
             ..Self::default()
         };
         let present_arcs = holders_of_arcs(&present_ring, copies);
