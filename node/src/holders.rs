@@ -28,7 +28,11 @@ impl Node {
     ///
     /// All nodes must arrive at one order, or two spares would pass a block back and forth.
     pub(crate) fn candidates(&self, shelf: Shelf, nodes: &[(Id, Arc<Member>)]) -> Vec<Arc<Member>> {
-        let mut order = preference(nodes, self.copies_of(shelf));
+        let mut route = nodes.to_vec();
+        if shelf == Shelf::Records {
+            route.extend(self.further_zones(nodes));
+        }
+        let mut order = preference(&route, self.copies_of(shelf));
         order.truncate(ROUTE_NODES.max(self.copies + 2));
         let mut outsiders = self.chord.members();
         outsiders.retain(|member| {
@@ -43,5 +47,26 @@ impl Node {
         }
         order.extend(outsiders.into_iter().take(MAX_OUTSIDERS));
         order
+    }
+
+    /// The live members beyond `route` whose zones it lacks, in ring order.
+    ///
+    /// A route reaches on only until it has as many zones as a block has copies, and its length
+    /// depends on who was asked. Records have more holders, on whom nodes would otherwise disagree.
+    fn further_zones(&self, route: &[(Id, Arc<Member>)]) -> Vec<(Id, Arc<Member>)> {
+        let (Some(&(first, _)), Some(&(last, _))) = (route.first(), route.last()) else {
+            return Vec::new();
+        };
+        let clockwise = |position: &Id| (*position < first, *position);
+        let lacks_zone = |member: &Arc<Member>| {
+            member.zone.is_some() && route.iter().all(|(_, node)| node.zone != member.zone)
+        };
+        let mut further: Vec<(Id, Arc<Member>)> = (self.chord.members().into_iter())
+            .filter(|member| lacks_zone(member) && !self.chord.is_suspect(member.id))
+            .filter_map(|it| Some((it.positions().into_iter().min_by_key(clockwise)?, it)))
+            .filter(|(position, _)| clockwise(position) > clockwise(&last))
+            .collect();
+        further.sort_by_key(|(position, _)| clockwise(position));
+        further
     }
 }
