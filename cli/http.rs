@@ -7,9 +7,11 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::Router;
-use axum::http::HeaderValue;
-use axum::http::header::{REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
-use axum::middleware::map_response;
+use axum::extract::Request;
+use axum::http::header::{HOST, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
+use axum::http::uri::Authority;
+use axum::http::{HeaderValue, StatusCode, Version};
+use axum::middleware::{map_request, map_response};
 use axum::response::Response;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -59,7 +61,9 @@ impl Listener {
     /// Answers until it is dropped, which closes every connection. Those beyond `max_connections`
     /// wait in the kernel's queue.
     pub async fn serve(self, routes: Router, max_connections: usize) {
-        let routes = routes.layer(map_response(async |reply| guarded(reply)));
+        let routes = routes
+            .layer(map_request(async |request| with_host(request)))
+            .layer(map_response(async |reply| guarded(reply)));
         let mut protocol = http1::Builder::new();
         protocol
             .timer(TokioTimer::new())
@@ -84,6 +88,27 @@ impl Listener {
             let service = TowerToHyperService::new(routes.clone());
             connections.spawn(protocol.serve_connection(stream, service));
         }
+    }
+}
+
+/// RFC 9112, section 3.2: `Host` comes at most once, is empty or valid, and only HTTP/1.0 may omit it.
+fn with_host(request: Request) -> Result<Request, (StatusCode, &'static str)> {
+    let hosts = Vec::from_iter(request.headers().get_all(HOST));
+    let is_valid = match hosts[..] {
+        [] => request.version() == Version::HTTP_10,
+        [host] => {
+            let host = host.as_bytes();
+            host.is_empty() || (Authority::try_from(host).is_ok() && !host.contains(&b'@'))
+        }
+        _ => false,
+    };
+    if is_valid {
+        Ok(request)
+    } else {
+        Err((
+            StatusCode::BAD_REQUEST,
+            "the request needs one valid Host header\n",
+        ))
     }
 }
 

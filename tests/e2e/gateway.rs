@@ -209,7 +209,7 @@ fn an_archive_keeps_acls_and_gives_the_group_nothing_where_they_are_dropped() {
     run(&format!("curl -fsS --noproxy * -o top.tar {url}"));
 
     run("mkdir with without");
-    run("tar --acls --xattrs -xpf top.tar -C with");
+    run("tar --acls --xattrs --xattrs-include=* -xpf top.tar -C with");
     let lists = |top: &str| {
         let shared = format!("{top}/top/shared");
         run(&format!(
@@ -374,4 +374,25 @@ fn stored_markup_runs_no_script_and_tells_no_other_site_its_link() {
         assert!(dom.contains(">shown<") && !dom.contains("\"ran\""), "{dom}");
     }
     assert_eq!(requests.try_recv().ok(), None);
+}
+
+#[test]
+fn a_request_needs_one_valid_host_unless_it_is_http_1_0() {
+    let home = Home::new();
+    home.write("file", b"text");
+    let link = home.ok(&["upload", "file"]);
+    let gateway = Gateway::start(&home);
+    for (rest, status) in [
+        ("1.1", 400),
+        ("1.1\r\nHost: a\r\nHost: a", 400),
+        ("1.1\r\nHost: a b", 400),
+        ("1.1\r\nHost: [::1]:80", 200),
+        ("1.1\r\nHost:", 200),
+        ("1.0", 200),
+    ] {
+        let mut stream = TcpStream::connect(&gateway.address).unwrap();
+        let head = format!("GET /files/{link} HTTP/{rest}\r\nConnection: close\r\n\r\n");
+        stream.write_all(head.as_bytes()).unwrap();
+        assert_eq!(Answer::read(stream).status, status, "{rest:?}");
+    }
 }
