@@ -258,3 +258,82 @@ fn a_hard_link_that_would_cross_into_another_mount_is_listed() {
     assert!(problem(&report, "second").contains("not a hard link"));
     assert_eq!(fs::read(mounted.join("second")).unwrap(), b"text");
 }
+
+#[test]
+#[ignore = "needs root and acl"]
+fn a_user_passes_no_rights_to_a_denied_group_and_leaves_no_file_with_a_third_user() {
+    let home = Home::new();
+    for name in ["tree/denied", "tree/sub/plain"] {
+        set_mode(&home.write(name, b"text"), 0o644);
+    }
+    run(&home, "chown -R 65534:65534 tree");
+    run(&home, "chgrp 77 tree/denied");
+    run(&home, "setfacl -m g:65534:- tree/denied");
+    home.ok(&["upload", "tree"]);
+    fs::copy(env!("CARGO_BIN_EXE_dhtfs"), home.scratch("dhtfs")).unwrap();
+    run(&home, "chown -R 65534:65534 ..");
+    let download = |flags: &str| {
+        let user = "--reuid 65534 --regid 65534 --clear-groups";
+        let path = home.path();
+        let line = format!("{user} ./dhtfs --json download tree back {flags} --home");
+        let mut words: Vec<_> = line.split_whitespace().collect();
+        words.push(path.to_str().unwrap());
+        let ran = tool(&home, "setpriv", &words);
+        ran.fails(3, "could not be restored").json()
+    };
+    let found = |name: &str| home.scratch("back").join(name).metadata().unwrap();
+
+    assert!(problem(&download(""), "denied").contains("its group is 65534, not 77"));
+    assert_eq!(found("denied").mode() & 0o777, 0o600);
+
+    run(&home, "chown 1234 back/sub/plain");
+    assert!(problem(&download(""), "plain").contains("another user"));
+    assert_eq!(found("sub/plain").uid(), 1234);
+    assert_eq!(problem(&download("--overwrite"), "plain"), "");
+    assert_eq!(found("sub/plain").uid(), 65_534);
+    run(&home, "chown 1234 back/sub");
+    assert!(problem(&download("--overwrite"), "sub").contains("another user"));
+}
+
+#[test]
+#[ignore = "needs root, sshfs and sftp-server"]
+fn where_acls_cannot_be_seen_rights_for_a_group_bring_one_warning() {
+    let home = Home::new();
+    for (name, mode) in [("tree/a", 0o640), ("tree/b", 0o640), ("tree/open", 0o644)] {
+        set_mode(&home.write(name, b"text"), mode);
+    }
+    home.ok(&["upload", "tree"]);
+    fs::create_dir(home.scratch("served")).unwrap();
+    let _remote = Volume::sshfs(home.scratch("remote"), &home.scratch("served"));
+    for (source, destination, warnings) in [
+        ("tree", "remote/tree", 1),
+        ("tree/a", "remote/a", 1),
+        ("tree/open", "remote/open", 0),
+        ("tree", "local", 0),
+    ] {
+        let ran = home.run(&["download", source, destination]).success();
+        assert_eq!(
+            ran.stderr.matches("default ACL").count(),
+            warnings,
+            "{destination}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs root, exfat-fuse and exfatprogs"]
+fn a_time_that_exfat_would_forget_is_listed() {
+    let home = Home::new();
+    for name in ["early", "usual"] {
+        home.write(format!("tree/{name}"), b"text");
+    }
+    run(&home, "touch -d @1 tree/early");
+    run(&home, "chmod -R 777 tree");
+    home.ok(&["upload", "tree"]);
+    let _stick = Volume::exfat(home.scratch("stick"), 16);
+    for flags in [&[][..], &[], &["--overwrite"]] {
+        let report = incomplete(&home, &[&["tree", "stick/back"], flags].concat());
+        assert!(problem(&report, "early").contains("time"), "{report}");
+        assert_eq!(problem(&report, "usual"), "");
+    }
+}

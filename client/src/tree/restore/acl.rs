@@ -15,6 +15,7 @@ const NAMED_GROUP: u16 = 0x08;
 const MASK: u16 = 0x10;
 const OTHER: u16 = 0x20;
 
+#[derive(PartialEq)]
 struct AclEntry {
     tag: u16,
     /// Read, write and execute, as in one digit of a mode.
@@ -77,9 +78,34 @@ pub(in crate::tree) fn mode_without_acl(metadata: &Metadata) -> u32 {
     metadata.mode & !0o77 | group << 3 | other
 }
 
-/// Whether the members of the owning group have other rights than everybody else.
+/// Whether anybody's rights depend on which group owns the entry.
+///
+/// A member of several groups gets the rights of each, so the owning group's rights also undo the
+/// denial of a named group.
 pub(super) fn group_matters(metadata: &Metadata) -> bool {
-    group_rights(metadata) != metadata.mode & 7
+    let group = group_rights(metadata);
+    let is_denied = |entry: &AclEntry| entry.tag == NAMED_GROUP && group & !entry.rights != 0;
+    group != metadata.mode & 7 || access_list(metadata).is_some_and(|it| it.iter().any(is_denied))
+}
+
+/// The rights, as one digit of a mode, that somebody other than the owner may have under `after`
+/// and lack under `before`. Where groups or lists differ, it errs towards more.
+pub(super) fn rights_gained(before: &Metadata, after: &Metadata) -> u32 {
+    let of_any_class = |mode: u32| (mode >> 3 | mode) & 7;
+    let has_same_group = before.gid == after.gid;
+    if has_same_group && access_list(before) == access_list(after) {
+        of_any_class(after.mode & !before.mode)
+    } else if has_same_group && access_list(after).is_none() {
+        of_any_class(after.mode & !mode_without_acl(before))
+    } else {
+        of_any_class(after.mode) & !rights_of_everybody(before)
+    }
+}
+
+/// The rights, as one digit of a mode, that nobody lacks.
+pub(super) fn rights_of_everybody(metadata: &Metadata) -> u32 {
+    let mode = mode_without_acl(metadata);
+    mode >> 3 & mode & 7
 }
 
 fn group_rights(metadata: &Metadata) -> u32 {
@@ -131,6 +157,22 @@ mod tests {
                 ..Metadata::default()
             };
             assert_eq!(mode_without_acl(&metadata), expected, "{mode:o}");
+        }
+    }
+
+    #[test]
+    fn the_owning_group_matters_where_a_named_group_is_denied() {
+        for (named, expected) in [
+            ((NAMED_GROUP, 0), true),
+            ((NAMED_GROUP, 6), false),
+            ((NAMED_USER, 0), false),
+        ] {
+            let metadata = Metadata {
+                mode: 0o644,
+                xattrs: vec![(ACCESS.to_vec(), list(named, 4, 4, 4))],
+                ..Metadata::default()
+            };
+            assert_eq!(group_matters(&metadata), expected, "{named:?}");
         }
     }
 

@@ -7,9 +7,9 @@ use rustix::fs::{FileType, Gid, Stat, Uid};
 use rustix::io::Errno;
 use rustix::process::geteuid;
 
-use super::acl;
 use super::inode::{has_time, kind_of};
 use super::target::Target;
+use super::{acl, file_system};
 use crate::tree::metadata::{Metadata, Timestamp};
 
 const SET_UID: u32 = 0o4000;
@@ -33,7 +33,8 @@ pub(super) fn amend(target: Target, metadata: &Metadata) -> Flaws {
                 // Reading the time back reports a failure.
                 let _ = target.set_mtime(metadata.mtime);
             }
-            return Ok(Vec::from_iter(time_difference(&target.stat()?, metadata)));
+            let difference = time_difference(target, &target.stat()?, metadata);
+            return Ok(Vec::from_iter(difference));
         }
         // Between the steps, the old mode would otherwise apply to the new group or list.
         if found.st_mode & 0o677 != 0o600 {
@@ -47,7 +48,7 @@ pub(super) fn amend(target: Target, metadata: &Metadata) -> Flaws {
 /// How the entry differs from `metadata`.
 pub(super) fn differences(target: Target, found: &Stat, metadata: &Metadata) -> Flaws {
     let mut flaws = access_differences(target, found, metadata);
-    flaws.extend(time_difference(found, metadata));
+    flaws.extend(time_difference(target, found, metadata));
     flaws
 }
 
@@ -147,7 +148,7 @@ fn try_apply(target: Target, metadata: &Metadata) -> Result<Flaws, Errno> {
 
     let found = target.stat()?;
     let mut differences = owner_and_mode_differences(&found, metadata);
-    differences.extend(time_difference(&found, metadata));
+    differences.extend(time_difference(target, &found, metadata));
     if let (Some(error), Some(last)) = (refusal, differences.last_mut()) {
         *last += &format!(": {error}");
     }
@@ -191,8 +192,12 @@ fn owner_and_mode_differences(found: &Stat, metadata: &Metadata) -> Flaws {
     flaws
 }
 
-fn time_difference(found: &Stat, metadata: &Metadata) -> Option<String> {
-    (!has_time(found, metadata.mtime)).then(|| "it has another modification time".into())
+fn time_difference(target: Target, found: &Stat, metadata: &Metadata) -> Option<String> {
+    if !has_time(found, metadata.mtime) {
+        return Some("it has another modification time".into());
+    }
+    file_system::forgets_time(target, found, metadata.mtime)
+        .then(|| "its modification time is beyond what this file system keeps".into())
 }
 
 /// The entry's attributes that `metadata` lacks, apart from those that the system itself gives to

@@ -8,9 +8,9 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 
 use data_encoding::HEXLOWER;
-use rustix::fs::{AtFlags, Dir, Mode, Stat, linkat, mkdirat, statat, unlinkat};
+use rustix::fs::{AtFlags, Mode, Stat, linkat, mkdirat, statat};
 
-use super::partial::Naming;
+use super::partial::{self, Naming};
 use crate::tree::cursor::open_directory;
 use crate::tree::entry::Entry;
 
@@ -29,7 +29,7 @@ impl Key {
 }
 
 pub(super) struct Links {
-    top: Arc<OwnedFd>,
+    pub top: Arc<OwnedFd>,
     /// Links cannot cross to another device; names there are restored as copies.
     pub device: u64,
     name: Vec<u8>,
@@ -73,13 +73,7 @@ impl Links {
 
     /// Removes the table. What cannot be removed is only litter.
     pub fn clear(&self) {
-        let Ok(table) = open_directory(&self.top, &self.name) else {
-            return;
-        };
-        for entry in Dir::read_from(&table).into_iter().flatten().flatten() {
-            let _ = unlinkat(&table, entry.file_name(), AtFlags::empty());
-        }
-        let _ = unlinkat(&self.top, &self.name[..], AtFlags::REMOVEDIR);
+        partial::remove_leftover(&self.top, &self.name);
     }
 
     fn table(&self) -> io::Result<&OwnedFd> {

@@ -34,9 +34,10 @@ use self::attributes::Flaws;
 use self::directory::Finish;
 use self::file_system::FileSystem;
 use self::links::Links;
+use self::names::Listing;
 use self::partial::Lock;
 pub(super) use self::partial::Naming;
-use self::plan::Planner;
+use self::plan::{Level, Planner};
 use self::target::Target;
 use super::cursor::{Cursor, open_top};
 use super::entry::{Content, Node};
@@ -56,6 +57,8 @@ const HOPELESS_FACTOR: u64 = 8;
 const MAX_LISTED: usize = 1000;
 
 const KEPT: &str = "it was there already, and only --overwrite changes it";
+const HIDDEN_ACLS: &str = "this file system shows none. If the directory has a default ACL on its \
+    server, those whom it names get the group's rights to this and other restored entries";
 
 /// How to treat what is already at the destination.
 #[derive(Clone, Debug, Default)]
@@ -131,6 +134,15 @@ impl Job<'_> {
         self.flawed(cursor, name, differences);
     }
 
+    /// Warns once if the entry `name`, which is to get `metadata`, may inherit an unseen ACL.
+    fn warn_of_acls(&self, on: &FileSystem, cursor: &mut Cursor, name: &[u8], metadata: &Metadata) {
+        if on.is_first_at_risk_from_acls(metadata) {
+            let cause = io::Error::other(HIDDEN_ACLS);
+            let warning = Error::io("check the ACL of", cursor.path(name), cause);
+            self.reporter.progress.warning(&warning);
+        }
+    }
+
     /// Readies the top directory of a tree, which was there before, to be filled.
     ///
     /// The user chose it, so it need not be like the stored one. It is a problem only if it lays
@@ -143,11 +155,8 @@ impl Job<'_> {
             Ok(finish) => return Ok(finish),
             Err(differences) => differences,
         };
-        if directory::admits_more(target, &found, metadata) {
-            differences.insert(
-                0,
-                "it lets in users whom the stored directory kept out".into(),
-            );
+        if let Some(exposure) = directory::exposure(target, &found, metadata) {
+            differences.insert(0, exposure.into());
             self.kept(cursor, b"", differences);
         } else {
             differences.push(KEPT.into());
@@ -204,7 +213,10 @@ pub fn restore(
 
     let file_system = Arc::new(FileSystem::of(&top).map_err(unwritable)?);
     let device = file_system.device;
-    let naming = Naming::new(&node.content);
+    let naming = match name {
+        Some(name) => Naming::for_single(&node.content, name),
+        None => Naming::new(&node.content),
+    };
     let job = Job {
         reporter,
         overwrite: options.overwrite,
@@ -221,6 +233,7 @@ pub fn restore(
         None => Finish::Nothing,
         Some(metadata) if is_new => {
             directory::prepare_new(&top);
+            job.warn_of_acls(&file_system, &mut cursor(), b"", metadata);
             Finish::Metadata(metadata.clone())
         }
         Some(metadata) => job.reuse_top(&mut cursor(), metadata).map_err(unwritable)?,
@@ -230,10 +243,16 @@ pub fn restore(
         rustix::fs::accessat(&top, ".", access, rustix::fs::AtFlags::empty())
             .map_err(|error| unwritable(error.into()))?;
     }
+    let listing = is_tree.then(|| Listing::read(&top, &job.naming));
+    let level = Level::existing(
+        file_system,
+        finish,
+        listing.transpose().map_err(unwritable)?,
+    );
     let counts: Result<_> = thread::scope(|scope| {
         let (orders, ordered) = queue(READ_AHEAD_BYTES);
         let (finished, to_commit) = queue(COMMIT_BATCH_BYTES);
-        let planner = Planner::new(source, &node.content, cursor(), file_system, orders, &job);
+        let planner = Planner::new(source, &node.content, cursor(), level, orders, &job);
         let planning = spawn(scope, "plan", move || planner.run(node, name))?;
         let committing = spawn(scope, "commit", || commit::run(cursor(), to_commit, &job))?;
         let written = write::run(cursor(), ordered, finished, &job);
@@ -242,13 +261,20 @@ pub fn restore(
         Ok((committed?, written?, planned?))
     });
     job.links.clear();
-    let ((files, bytes), (), unchanged) = counts?;
+    let ((files, bytes), (), (unchanged, finish)) = counts?;
 
     if is_tree {
         job.flawed(&mut cursor(), b"", finish.apply(&top));
         commit::sync(&job).map_err(unwritable)?;
     }
     if let Ok(directory) = open_top(shown, OFlags::RDONLY) {
+        if let Some(name) = name {
+            // The first release named a single file's temporary as it does those of a tree.
+            partial::remove(&directory, &Naming::new(&node.content).temporary(name));
+            if let Ok(mut listing) = Listing::read(&directory, &job.naming) {
+                listing.sweep(&directory);
+            }
+        }
         file_system::sync(directory).map_err(unwritable)?;
     }
     let mut problems = job.reporter.into_problems();
@@ -285,7 +311,7 @@ fn make_top(destination: &Path, gets_metadata: bool, options: &RestoreOptions) -
         .map_or(Ok(()), std::fs::create_dir_all)
         .map_err(unwritable)?;
     let mode = if gets_metadata {
-        directory::UNFINISHED_MODE
+        directory::JUST_MADE_MODE
     } else {
         0o777
     };

@@ -11,42 +11,65 @@ use std::path::Path;
 use std::sync::Arc;
 
 use data_encoding::HEXLOWER;
-use rustix::fs::{self, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
+use rustix::fs::{self, AtFlags, Dir, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 use sha2::{Digest, Sha256};
 
 use crate::content::extent::Extent;
 use crate::error::{Error, Result};
-use crate::tree::cursor::open_file;
+use crate::tree::cursor::{open_directory, open_file};
 use crate::tree::entry::Content;
+
+const PREFIX: &str = ".dhtfs-";
+const SUFFIX: &str = ".partial";
+const DIGEST_BYTES: usize = 12;
 
 /// Temporary names are the same for every restore of one content, so that the next finds them.
 /// They depend on a hash of that content, so no entry in it can bear one.
-pub(in crate::tree) struct Naming([u8; 16]);
+pub(in crate::tree) struct Naming {
+    content: [u8; 16],
+    /// Shared by all restores to one place, whatever their content.
+    prefix: String,
+}
 
 impl Naming {
     pub fn new(content: &Content) -> Self {
         let mut bytes = Vec::new();
         content.write(&mut bytes);
-        Self(
-            Sha256::digest(bytes)
-                .first_chunk()
-                .copied()
-                .unwrap_or_default(),
-        )
+        let digest = Sha256::digest(bytes);
+        Self {
+            content: digest.first_chunk().copied().unwrap_or_default(),
+            prefix: PREFIX.into(),
+        }
+    }
+
+    /// For one entry that is restored as `name`, beside other downloads that it must leave alone.
+    pub fn for_single(content: &Content, name: &[u8]) -> Self {
+        let place = HEXLOWER.encode(&Sha256::digest(name)[..8]);
+        Self {
+            prefix: format!("{PREFIX}{place}-"),
+            ..Self::new(content)
+        }
     }
 
     pub fn temporary(&self, name: &[u8]) -> Vec<u8> {
         let digest = Sha256::new()
-            .chain_update(self.0)
+            .chain_update(self.content)
             .chain_update(name)
             .finalize();
-        [
-            b".dhtfs-",
-            HEXLOWER.encode(&digest[..12]).as_bytes(),
-            b".partial",
-        ]
-        .concat()
+        let digest = HEXLOWER.encode(&digest[..DIGEST_BYTES]);
+        format!("{}{digest}{SUFFIX}", self.prefix).into_bytes()
+    }
+
+    /// Whether a restore to the same place, of any content, may have made `name`.
+    pub fn is_temporary(&self, name: &[u8]) -> bool {
+        name.strip_prefix(self.prefix.as_bytes())
+            .and_then(|rest| rest.strip_suffix(SUFFIX.as_bytes()))
+            .is_some_and(|hex| {
+                HEXLOWER
+                    .decode(hex)
+                    .is_ok_and(|it| it.len() == DIGEST_BYTES)
+            })
     }
 }
 
@@ -70,6 +93,17 @@ pub(super) fn reopen(parent: &OwnedFd, temporary: &[u8], inode: Option<u64>) -> 
 /// Removes a temporary name. If it stays, whatever next needs the name reports that.
 pub(super) fn remove(parent: &OwnedFd, temporary: &[u8]) {
     let _ = fs::unlinkat(parent, temporary, AtFlags::empty());
+}
+
+/// Removes a temporary file or table of links, and says whether it could.
+pub(super) fn remove_leftover(parent: &OwnedFd, temporary: &[u8]) -> bool {
+    let Ok(table) = open_directory(parent, temporary) else {
+        return fs::unlinkat(parent, temporary, AtFlags::empty()).is_ok();
+    };
+    for entry in Dir::read_from(&table).into_iter().flatten().flatten() {
+        remove(&table, entry.file_name().to_bytes());
+    }
+    fs::unlinkat(parent, temporary, AtFlags::REMOVEDIR).is_ok()
 }
 
 /// Keeps a second restore away, where the file system has locks.

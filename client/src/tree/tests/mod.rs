@@ -4,6 +4,7 @@ mod browsing;
 mod forged;
 mod incremental;
 mod restoring;
+mod restoring_beside;
 mod round_trip;
 mod sources;
 

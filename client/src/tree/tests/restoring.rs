@@ -326,7 +326,7 @@ fn a_destination_that_exists_keeps_its_mode_unless_overwritten() {
 }
 
 /// The inode and change time of each entry, which move if anything at all is done to it.
-fn identities(top: &Path) -> BTreeMap<PathBuf, (u64, i64, i64)> {
+pub(super) fn identities(top: &Path) -> BTreeMap<PathBuf, (u64, i64, i64)> {
     let identify = |path: PathBuf| {
         let found = top.join(&path).symlink_metadata().unwrap();
         (path, (found.ino(), found.ctime(), found.ctime_nsec()))

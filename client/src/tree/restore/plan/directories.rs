@@ -12,11 +12,13 @@ use crate::error::Result;
 use crate::tree::cursor::open_directory;
 use crate::tree::entry::Entry;
 use crate::tree::metadata::Metadata;
+use crate::tree::restore::attributes;
 use crate::tree::restore::commit::Finished;
-use crate::tree::restore::directory::{self, Finish};
+use crate::tree::restore::directory::{self, Extras, Finish};
 use crate::tree::restore::file_system::FileSystem;
 use crate::tree::restore::inode::kind_of;
-use crate::tree::restore::names;
+use crate::tree::restore::names::{self, Listing};
+use crate::tree::restore::partial::Naming;
 use crate::tree::restore::target::Target;
 
 impl Planner<'_> {
@@ -33,7 +35,11 @@ impl Planner<'_> {
     fn make_directory(&mut self, name: &[u8], metadata: Metadata) -> io::Result<Level> {
         let parent = self.cursor.directory()?;
         if let Some(found) = self.existing(&parent, name)? {
-            if kind_of(&found) == FileType::Directory {
+            if is_just_made(&parent, name, &found, &metadata, &self.job.naming) {
+                directory::prepare_new(&open_directory(&parent, name)?);
+                let marked = fs::statat(&parent, name, AtFlags::SYMLINK_NOFOLLOW)?;
+                return self.reuse_directory(&parent, name, &marked, &metadata);
+            } else if kind_of(&found) == FileType::Directory {
                 return self.reuse_directory(&parent, name, &found, &metadata);
             } else if !self.job.overwrite {
                 return Err(io::ErrorKind::AlreadyExists.into());
@@ -43,19 +49,18 @@ impl Planner<'_> {
         match fs::mkdirat(
             &parent,
             name,
-            Mode::from_raw_mode(directory::UNFINISHED_MODE),
+            Mode::from_raw_mode(directory::JUST_MADE_MODE),
         ) {
             Err(Errno::EXIST) => return Err(names::collision()),
             made => made?,
         }
-        if !(self.level.is_new && self.level.file_system.is_local) {
-            directory::prepare_new(&open_directory(&parent, name)?);
-        }
+        directory::prepare_new(&open_directory(&parent, name)?);
+        let file_system = self.level.file_system.clone();
+        self.job
+            .warn_of_acls(&file_system, &mut self.cursor, name, &metadata);
         Ok(Level {
             is_new: true,
-            file_system: self.level.file_system.clone(),
-            finish: Finish::Metadata(metadata),
-            listing: None,
+            ..Level::existing(file_system, Finish::Metadata(metadata), None)
         })
     }
 
@@ -75,36 +80,78 @@ impl Planner<'_> {
             },
             Err(error) => return Err(io::Error::new(error.kind(), error.to_string())),
         };
-        let reused = directory::reuse(target, found, metadata, self.job.overwrite);
-        let open = opened.or_else(|_| open_directory(parent, name))?;
-        let finish = reused.unwrap_or_else(|differences| {
-            self.job.kept(&mut self.cursor, name, differences);
+        let finish = if let Some(owner) = self.foreign_owner(parent, found, metadata) {
+            let mut flaws = attributes::access_differences(target, found, metadata);
+            flaws.push(owner);
+            self.job.flawed(&mut self.cursor, name, flaws);
             Finish::Nothing
-        });
+        } else {
+            let reused = directory::reuse(target, found, metadata, self.job.overwrite);
+            reused.unwrap_or_else(|differences| {
+                self.job.kept(&mut self.cursor, name, differences);
+                Finish::Nothing
+            })
+        };
+        let open = opened.or_else(|_| open_directory(parent, name))?;
+        let listing = Listing::read(&open, &self.job.naming)?;
         let mut file_system = self.level.file_system.clone();
         if found.st_dev != file_system.device {
             file_system = Arc::new(FileSystem::of(&open)?);
             let mut devices = self.job.devices.lock();
             devices.entry(file_system.device).or_insert(Arc::new(open));
         }
-        Ok(Level {
-            is_new: false,
-            file_system,
-            finish,
-            listing: None,
-        })
+        Ok(Level::existing(file_system, finish, Some(listing)))
+    }
+
+    /// Clears the current directory of what other restores left, now that all its stored entries
+    /// are planned, and returns what is to be done to it.
+    pub(super) fn close_level(&mut self) -> Finish {
+        let level = &mut self.level;
+        if let Some(listing) = &mut level.listing {
+            // Unclaimed names may belong to the entries that cannot be read.
+            if !level.is_partly_lost
+                && let Ok(directory) = self.cursor.directory()
+            {
+                listing.sweep(&directory);
+            }
+            if listing.has_unclaimed() {
+                let own = if level.is_partly_lost {
+                    Extras::Unknown
+                } else {
+                    Extras::Some
+                };
+                level.extras = level.extras.max(own);
+            }
+        }
+        std::mem::take(&mut level.finish).given(level.extras)
     }
 
     pub(super) fn leave(&mut self) -> Result<()> {
-        let Some(above) = self.above.pop() else {
+        let Some(mut above) = self.above.pop() else {
             return Ok(());
         };
         let needs_own_sync = self.needs_own_sync();
-        let finish = std::mem::replace(&mut self.level, above).finish;
+        let finish = self.close_level();
+        above.extras = above.extras.max(self.level.extras);
+        self.level = above;
         self.cursor.leave();
         self.pass(Finished::Leave {
             finish,
             needs_own_sync,
         })
     }
+}
+
+/// Whether a restore was killed between making this directory and marking it as unfinished.
+fn is_just_made(
+    parent: &OwnedFd,
+    name: &[u8],
+    found: &Stat,
+    metadata: &Metadata,
+    naming: &Naming,
+) -> bool {
+    let listing = || Listing::read(&open_directory(parent, name)?, naming);
+    found.st_mode & 0o5777 == directory::JUST_MADE_MODE
+        && found.st_mode & 0o7777 != metadata.mode
+        && listing().is_ok_and(|listing| !listing.has_unclaimed())
 }

@@ -18,7 +18,7 @@ use crate::tree::cursor::open_file;
 use crate::tree::entry::{Content, Node};
 use crate::tree::metadata::Metadata;
 use crate::tree::restore::attributes::{self, Flaws};
-use crate::tree::restore::inode::{has_shape, has_time, kind_of};
+use crate::tree::restore::inode::{has_shape, kind_of};
 use crate::tree::restore::links::Key;
 use crate::tree::restore::target::Target;
 use crate::tree::restore::{file_system, partial};
@@ -46,18 +46,15 @@ impl Planner<'_> {
     ) -> Result<()> {
         let overwrite = self.job.overwrite;
         let first_name = self.first_name(key);
-        if first_name.is_some_and(|first| first.st_ino == found.st_ino) {
+        if first_name == Some(found.st_ino) {
             self.pass_over(&node.content);
             self.count_unchanged(name);
             return Ok(());
         }
-        // Where inode numbers say nothing, a further name may be the hard link that it should be.
-        let should_be_link = first_name.is_some() && (overwrite || self.level.file_system.is_local);
         let is_file = matches!(node.content, Content::File(_));
-        let has_other_time = (node.metadata.as_ref()).is_some_and(|it| !has_time(&found, it.mtime));
-        if should_be_link
+        if (overwrite && first_name.is_some())
+            || (!overwrite && self.job.is_single)
             || !has_shape(parent, name, &found, &node.content)
-            || (!overwrite && (self.job.is_single || (is_file && has_other_time)))
         {
             return self.replace(parent, name, &found, node, key);
         }
@@ -83,6 +80,8 @@ impl Planner<'_> {
         };
         let mut flaws = (node.metadata.as_ref())
             .map_or_else(Flaws::new, |it| attributes::differences(target, &found, it));
+        flaws
+            .extend((node.metadata.as_ref()).and_then(|it| self.foreign_owner(parent, &found, it)));
         let to_amend = (node.metadata.as_ref()).filter(|_| overwrite && !flaws.is_empty());
         if !has_shape(parent, name, &found, &node.content)
             || to_amend.is_some_and(|metadata| !may_amend(&found, metadata))
@@ -111,9 +110,6 @@ impl Planner<'_> {
         if let Some(metadata) = to_amend {
             flaws = attributes::amend(target, metadata);
         }
-        if overwrite {
-            partial::remove(parent, &self.job.naming.temporary(name));
-        }
         if let Some(file) = file.filter(|_| overwrite && self.needs_own_sync())
             && let Err(error) = file_system::sync(file)
         {
@@ -123,7 +119,10 @@ impl Planner<'_> {
             if found.st_nlink == 1 && self.is_unlinkable_repeat(key) {
                 flaws.push(NOT_LINKED.into());
             }
-            self.note_first_name(key, parent, name);
+            self.note_kept_name(key, parent, name, &found);
+        } else if self.level.file_system.is_local {
+            // Elsewhere inode numbers say nothing, and it may be the hard link that it should be.
+            flaws.push(NOT_LINKED.into());
         }
         if overwrite {
             self.job.flawed(&mut self.cursor, name, flaws);
@@ -132,6 +131,23 @@ impl Planner<'_> {
         }
         self.count_unchanged(name);
         Ok(())
+    }
+
+    /// Says so if an existing entry belongs to a third user, who can change it whatever its mode.
+    /// To root, any wrong owner is a difference anyway.
+    pub(super) fn foreign_owner(
+        &self,
+        parent: &OwnedFd,
+        found: &Stat,
+        metadata: &Metadata,
+    ) -> Option<String> {
+        let (user, owner) = (geteuid(), found.st_uid);
+        // A server may know us by another id, which the directory around the entry then has too.
+        let may_be_us =
+            || !self.level.file_system.is_local && fstat(parent).is_ok_and(|it| it.st_uid == owner);
+        let is_expected = [0, user.as_raw(), metadata.uid].contains(&owner);
+        (!user.is_root() && !is_expected && !may_be_us())
+            .then(|| format!("it belongs to another user, {owner}"))
     }
 
     fn count_unchanged(&mut self, name: &[u8]) {

@@ -14,10 +14,10 @@ use std::sync::atomic::Ordering;
 use rustix::fs::{self, AtFlags, FileType, Stat};
 use rustix::io::Errno;
 
-use self::hard_links::NOT_LINKED;
+use self::hard_links::{KeptNames, NOT_LINKED};
 use super::attributes::{self, Flaws};
 use super::commit::{Finished, Ready};
-use super::directory::Finish;
+use super::directory::{Extras, Finish};
 use super::file_system::FileSystem;
 use super::inode::{kind_of, make_special};
 use super::links::Key;
@@ -53,16 +53,38 @@ pub(super) struct Planner<'a> {
     unlinkable: HashSet<Key>,
     /// Existing files with several names, by device and inode, and the entry that each stands for.
     claimed: HashMap<(u64, u64), Option<Key>>,
+    kept_names: KeptNames,
 }
 
 /// A directory of the destination.
-struct Level {
+pub(super) struct Level {
     /// We made it, so there is nothing in it to look out for.
     is_new: bool,
     file_system: Arc<FileSystem>,
     finish: Finish,
-    /// Read when the first name turns out to be taken.
+    /// What it held before. A single file's directory has none: that name is the user's own choice.
     listing: Option<Listing>,
+    /// As far as is known before its own listing is used up.
+    extras: Extras,
+    /// Some of the stored directory's entries cannot be read.
+    is_partly_lost: bool,
+}
+
+impl Level {
+    pub fn existing(
+        file_system: Arc<FileSystem>,
+        finish: Finish,
+        listing: Option<Listing>,
+    ) -> Self {
+        Self {
+            is_new: false,
+            file_system,
+            finish,
+            listing,
+            extras: Extras::None,
+            is_partly_lost: false,
+        }
+    }
 }
 
 impl<'a> Planner<'a> {
@@ -70,7 +92,7 @@ impl<'a> Planner<'a> {
         source: &'a dyn BlockSource,
         content: &Content,
         cursor: Cursor,
-        file_system: Arc<FileSystem>,
+        level: Level,
         out: Producer<Order>,
         job: &'a Job<'a>,
     ) -> Self {
@@ -78,12 +100,7 @@ impl<'a> Planner<'a> {
             source,
             walk: Walk::new(source, content),
             cursor,
-            level: Level {
-                is_new: false,
-                file_system,
-                finish: Finish::Nothing,
-                listing: None,
-            },
+            level,
             above: Vec::new(),
             out,
             job,
@@ -91,14 +108,16 @@ impl<'a> Planner<'a> {
             unchanged: 0,
             unlinkable: HashSet::new(),
             claimed: HashMap::new(),
+            kept_names: KeptNames::default(),
         }
     }
 
     /// Plans the inside of a directory, or any other `node` as `name`. Returns how many entries
-    /// were already right.
-    pub fn run(mut self, node: &Node, name: Option<&[u8]>) -> Result<u64> {
+    /// were already right, and what is left to do to that directory.
+    pub fn run(mut self, node: &Node, name: Option<&[u8]>) -> Result<(u64, Finish)> {
         if let Some(name) = name {
-            return self.leaf(name, node.clone(), None).map(|()| self.unchanged);
+            self.leaf(name, node.clone(), None)?;
+            return Ok((self.unchanged, Finish::Nothing));
         }
         while let Some(event) = self.walk.next() {
             self.job.reporter.check_cancelled()?;
@@ -112,11 +131,15 @@ impl<'a> Planner<'a> {
                     self.leaf(&name, Node::from(*entry), key)?;
                 }
                 Event::End => self.leave()?,
-                Event::Lost(_, error) => self.job.reporter.lost(self.cursor.path(b""), error)?,
+                Event::Lost(_, error) => {
+                    self.level.is_partly_lost = true;
+                    self.job.reporter.lost(self.cursor.path(b""), error)?;
+                }
                 Event::Manifest(_) | Event::Extent(_) => {}
             }
         }
-        Ok(self.unchanged)
+        let finish = self.close_level();
+        Ok((self.unchanged, finish))
     }
 
     /// Plans an entry that is not a directory, up to its `End`.
@@ -175,6 +198,14 @@ impl<'a> Planner<'a> {
             replaces: replaced.is_some(),
             flaws: Flaws::new(),
         };
+        if let Some(listing) = &mut self.level.listing {
+            listing.claim_temporary(&ready.temporary);
+        }
+        if let Some(metadata) = &node.metadata {
+            self.job
+                .warn_of_acls(&self.level.file_system, &mut self.cursor, name, metadata);
+        }
+        self.link_kept_name(key);
         let link_to = key.filter(|_| self.first_name(key).is_some());
         if link_to.is_none() && self.is_unlinkable_repeat(key) {
             ready.flaws.push(NOT_LINKED.into());
@@ -332,15 +363,11 @@ impl<'a> Planner<'a> {
             Err(Errno::NOENT) => return Ok(None),
             found => found?,
         };
-        // A single file's name is the user's own choice.
-        if !self.job.is_single {
-            let listing = match &mut self.level.listing {
-                Some(listing) => listing,
-                unread => unread.insert(Listing::read(parent)?),
-            };
+        if let Some(listing) = &mut self.level.listing {
             if listing.lacks(name) {
                 return Err(names::collision());
             }
+            listing.claim(name);
         }
         Ok(Some(found))
     }
