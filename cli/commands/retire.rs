@@ -1,6 +1,6 @@
 //! `dhtfs retire`.
 
-use dhtfs_rpc::{LossCause, Request};
+use dhtfs_rpc::{CallError, LossCause, Refusal, Request};
 use serde_json::json;
 
 use super::write_off::{WriteOff, still_running};
@@ -32,15 +32,17 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         if let Some(failure) = still_running(node) {
             return Err(failure);
         }
-        // The ring itself refuses to retire a node that is up.
-        if node.report.is_err() {
-            let write_off = WriteOff {
-                node,
-                cause: LossCause::Retired,
-                is_forced: args.force,
-            };
-            may_lose = write_off.clear(&status, &session, context)?;
+        // If it died a moment later, the ring would retire it with no guard having looked.
+        if node.report.is_ok() {
+            let refusal = CallError::Refused(Refusal::StillUp(node.member.id));
+            return Err(Failure::of_call("retire a node", refusal));
         }
+        let write_off = WriteOff {
+            node,
+            cause: LossCause::Retired,
+            is_forced: args.force,
+        };
+        may_lose = write_off.clear(&status, &session, context)?;
     }
     let mut members = session.ring().members();
     members.sort_by_key(|member| member.id == node);

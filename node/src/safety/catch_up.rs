@@ -38,17 +38,43 @@ impl Node {
         self.safety.is_sync_wanted.store(true, Ordering::Relaxed);
     }
 
-    /// Catches up after the start, and again whenever this process has stood still.
+    /// Catches up after the start, and again whenever this process has stood still or a member
+    /// has gone and left it a share.
     pub(crate) async fn keep_catching_up(&self) {
         self.chord.joined().await;
         loop {
-            tokio::select! {
+            let synced: BTreeSet<NodeId> = tokio::select! {
                 biased;
-                () = until_suspended() => {}
-                () = self.catch_up() => {}
-            }
-            *self.safety.synced.lock() = Some(BTreeSet::new());
+                () = until_suspended() => BTreeSet::new(),
+                () = self.until_member_departs() => self.synced_and_down(),
+                () = self.catch_up() => BTreeSet::new(),
+            };
+            *self.safety.synced.lock() = Some(synced);
         }
+    }
+
+    async fn until_member_departs(&self) {
+        let mut known: BTreeSet<NodeId> = BTreeSet::new();
+        loop {
+            let members = self.chord.members();
+            let present: BTreeSet<NodeId> = members.iter().map(|member| member.id).collect();
+            if !known.is_subset(&present) {
+                return;
+            }
+            known = present;
+            let changes: u64 = self.chord.changes();
+            while self.chord.changes() == changes {
+                sleep(SILENCE / 3).await;
+            }
+        }
+    }
+
+    /// The members that were down before a departure. The guard on `retire` has judged those.
+    fn synced_and_down(&self) -> BTreeSet<NodeId> {
+        let unsynced: Vec<Arc<Member>> = self.unsynced();
+        let ids = self.chord.members().into_iter().map(|member| member.id);
+        ids.filter(|&id| self.chord.is_suspect(id) && unsynced.iter().all(|it| it.id != id))
+            .collect()
     }
 
     /// Compares with the other members until it has been level with each. It never returns.

@@ -70,15 +70,16 @@ impl BlindSpots {
         }));
 
         let is_blank = |holder: &NodeId| unreadable.contains(holder) || emptied.contains(holder);
-        let has_blank_quorum = !unreadable.is_empty() && unreadable.len() + emptied.len() >= quorum;
-        // With `--min-copies 1`, a node that ran while all others were away acknowledges by itself.
-        let may_have_run_alone = |gone: &NodeId| {
-            let mut others = nodes.iter().filter(|node| !is_blank(&node.member.id));
-            others.all(|node| node.health.unsynced.contains(gone))
-        };
         let mut spots = Self {
-            may_hide_upload: has_blank_quorum || unreadable.iter().any(may_have_run_alone),
+            may_hide_upload: !unreadable.is_empty() && unreadable.len() + emptied.len() >= quorum,
             ..Self::default()
+        };
+        // An unreadable holder may have blocks that none of the others got: it ran alone and took
+        // an upload with `--min-copies 1`, or repair had yet to follow a retirement.
+        let is_ahead_of_all = |gone: &NodeId, holders: &BTreeSet<NodeId>| {
+            let is_witness = |id: &NodeId| holders.contains(id) && !is_blank(id);
+            let mut witnesses = nodes.iter().filter(|node| is_witness(&node.member.id));
+            witnesses.all(|node| node.health.unsynced.contains(gone))
         };
         let present_arcs = holders_of_arcs(&present_ring, copies);
         for holders in present_arcs
@@ -88,7 +89,9 @@ impl BlindSpots {
             if holders.iter().all(is_blank) {
                 spots.has_dead_arc = true;
                 spots.keepers.extend(holders.intersection(&unreadable));
-            } else if (holders.iter()).all(|it| is_blank(it) || latecomers.contains(it)) {
+            } else if (holders.iter()).all(|it| is_blank(it) || latecomers.contains(it))
+                || (holders.intersection(&unreadable)).any(|gone| is_ahead_of_all(gone, holders))
+            {
                 spots.may_hide_upload = true;
             }
         }
