@@ -8,6 +8,7 @@ use dhtfs_client::{Result, Version};
 use super::backups::{Backups, Upload};
 use super::coverage::Event;
 use super::ledger::Ledger;
+use super::machine::machine_of;
 use super::user::{Launch, Session, User};
 
 impl User {
@@ -76,7 +77,7 @@ impl User {
 fn was_written_off(upload: &Upload, backups: &Backups, ledger: &Ledger) -> bool {
     let is_freed = |key| ledger.holders(key, &[]).is_empty();
     backups.is_of_retired_device(upload)
-        && ledger.has_retirements
+        && !ledger.retired_at.is_empty()
         && upload.blocks().into_iter().any(is_freed)
 }
 
@@ -115,13 +116,16 @@ impl Session {
         Err(format!("check fails: {refusal}"))
     }
 
-    /// Nodes cannot miss a block of which no trace is left, and a version that the user has given
-    /// up may be pruned under the check.
+    /// Nodes cannot miss a block of which no trace is left, nor one on a node that they have never
+    /// heard of. A version that the user has given up may be pruned under the check.
     fn excuse(&self, damage: &dhtfs_client::Damage) -> Result<(), String> {
         let ledger = &self.user.world.lock().ledger;
         let backups = &self.user.lock().backups;
         let upload = backups.upload_of(damage.version.as_ref().unwrap());
+        let members: Vec<usize> = self.ring.members().iter().map(machine_of).collect();
+        let is_unseen = |key| ledger.is_on_unseen_node(key, &members);
         if upload.is_given_up
+            || upload.blocks().into_iter().any(is_unseen)
             || upload.is_destroyed(ledger)
             || was_written_off(upload, backups, ledger)
         {

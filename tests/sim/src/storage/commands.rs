@@ -121,6 +121,7 @@ impl User {
     /// `dhtfs retire --force`, with the credentials of the node that it runs beside.
     pub async fn retire_node(&self, launch: Launch, machine: usize) {
         let id = self.world.lock().machines[machine].id;
+        let began = self.world.lock().ledger.now();
         let write_off = move |session: &Session| {
             let status = session.ring.status()?;
             if let Some(node) = status.node(id).filter(|node| node.report.is_err())
@@ -145,7 +146,7 @@ impl User {
         {
             return;
         }
-        self.world.lock().ledger.has_retirements = true;
+        self.world.lock().ledger.retired_at.insert(machine, began);
         let answer = self.world.operate(launch.via, Request::Retire(id)).await;
         if matches!(answer, Some(Response::Done)) {
             (self.world.lock().ledger).note(Event::NodeRetired, format!("{machine} is retired"));

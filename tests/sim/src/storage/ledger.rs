@@ -29,8 +29,8 @@ pub struct Ledger {
     pub released: BTreeMap<(BlockId, [u8; 32]), Claim>,
     /// When faults last took every copy of something that was promised.
     pub destroyed: BTreeMap<Key, Duration>,
-    /// Whether the operator tried to retire a node that might return.
-    pub has_retirements: bool,
+    /// When the operator last set about retiring each machine.
+    pub retired_at: BTreeMap<usize, Duration>,
     pub coverage: Coverage,
     pub history: Vec<String>,
     /// Machines whose disks were ever harmed.
@@ -50,7 +50,7 @@ impl Ledger {
             promised: BTreeSet::new(),
             released: BTreeMap::new(),
             destroyed: BTreeMap::new(),
-            has_retirements: false,
+            retired_at: BTreeMap::new(),
             coverage: Coverage::default(),
             history: Vec::new(),
             damaged: BTreeSet::new(),
@@ -119,6 +119,15 @@ impl Ledger {
         let is_whole = |row: &Row| row.present && claims.iter().all(|claim| covers(row, claim));
         let holds = |machine: &usize| self.views[*machine].get(&key).is_some_and(is_whole);
         (0..self.views.len()).filter(holds).collect()
+    }
+
+    /// Whether a machine that is none of `members` has a copy of `key` that its retirement, if
+    /// any, did not write off: it joined or returned where those members could not see it.
+    pub fn is_on_unseen_node(&self, key: Key, members: &[usize]) -> bool {
+        self.holders(key, &[]).into_iter().any(|holder| {
+            !members.contains(&holder)
+                && self.changed_at.get(&(key, holder)) > self.retired_at.get(&holder)
+        })
     }
 
     /// A client that asked at `asked` has been told what became of a block or record.

@@ -9,6 +9,23 @@ use crate::storage::ms;
 use crate::storage::network::Link;
 
 #[test]
+fn a_record_comes_to_rest_with_a_holder_in_a_zone_beyond_its_route() {
+    stories(6, async |world| {
+        world.lock().copies = 2;
+        for zone in ["c"].into_iter().chain(["a", "b"].repeat(8)) {
+            world.lock().add_machine(&[zone]).take_positions(1);
+        }
+        let contact = world.lock().machines[0].record();
+        for machine in &mut world.lock().machines[1..] {
+            machine.memory.members.push(contact.clone());
+        }
+        world.start_all().await?;
+        Device::new(world, 0).write_record(0).await;
+        world.until_exact(A_PASS).await
+    });
+}
+
+#[test]
 fn two_nodes_that_hand_one_block_to_each_other_do_not_both_drop_it() {
     stories(10, async |world| {
         world.lock().copies = 1;
