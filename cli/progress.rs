@@ -52,13 +52,14 @@ impl Bar {
         }
     }
 
-    /// The directories that an upload has left out.
+    /// The entries that an upload has left out.
     pub fn left_out_json(&self) -> Value {
         let entry = |(path, why): (&PathBuf, &Omission)| {
             let reason = match why {
                 Omission::Home => "home",
                 Omission::DhtfsMount => "dhtfs_mount",
                 Omission::Subvolume | Omission::NestedSubvolume => "subvolume",
+                Omission::Vanished => "vanished",
                 _ => "mount",
             };
             with_text(json!({ "reason": reason }), "path", path)
@@ -95,9 +96,20 @@ impl Progress for Bar {
         // A subvolume looks like any other directory, so even `-q` must not hide that it is missed.
         self.bar.suspend(|| match why {
             Omission::Subvolume | Omission::NestedSubvolume => self.output.warn(text),
+            // It has come as a warning too.
+            Omission::Vanished => {}
             _ => self.output.note(text),
         });
         let mut left_out = self.left_out.lock();
+        // Temporary files must not crowd a mount or a subvolume out of the list.
+        if left_out.len() == MAX_LEFT_OUT
+            && why != Omission::Vanished
+            && let Some((vanished, _)) =
+                left_out.iter().find(|(_, why)| **why == Omission::Vanished)
+        {
+            let vanished = vanished.clone();
+            left_out.remove(&vanished);
+        }
         if left_out.len() < MAX_LEFT_OUT {
             left_out.insert(path.to_owned(), why);
         }

@@ -109,7 +109,7 @@ pub trait Progress: Send + Sync {
     /// Something went wrong with one entry, and the work goes on.
     fn warning(&self, _problem: &Error) {}
 
-    /// An upload leaves out a directory, or what is in it, though no exclude rule names it.
+    /// An upload leaves out an entry, or what is in it, though no exclude rule names it.
     fn left_out(&self, _path: &Path, _why: Omission) {}
 
     /// Polled often; `true` ends the work with [`Error::Interrupted`].
@@ -120,7 +120,7 @@ pub trait Progress: Send + Sync {
 
 impl Progress for () {}
 
-/// Why a directory, or what is in it, is not stored. None of these is a failure.
+/// Why an entry, or what is in it, is not stored. None of these is a failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Omission {
@@ -134,6 +134,8 @@ pub enum Omission {
     Subvolume,
     /// It is the empty directory that a btrfs snapshot has in place of a nested subvolume.
     NestedSubvolume,
+    /// Its name was gone when the upload came to read it. [`Progress::warning`] is told as well.
+    Vanished,
 }
 
 impl fmt::Display for Omission {
@@ -148,6 +150,7 @@ impl fmt::Display for Omission {
             Self::NestedSubvolume => {
                 "a btrfs snapshot does not include nested subvolumes; upload a snapshot of this one too"
             }
+            Self::Vanished => "it vanished before it could be read",
         })
     }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
-use crate::blocks::Progress;
+use crate::blocks::{Omission, Progress};
 use crate::error::{Error, ErrorKind, Result};
 
 const MAX_KEPT: usize = 1000;
@@ -56,6 +56,14 @@ impl<'a> Reporter<'a> {
         }
     }
 
+    /// Adds to the `problems` that an earlier part of the work has reported.
+    pub fn continuing(progress: &'a dyn Progress, problems: Problems) -> Self {
+        Self {
+            problems: Mutex::new(problems),
+            ..Self::new(progress)
+        }
+    }
+
     pub fn check_cancelled(&self) -> Result<()> {
         if self.progress.cancelled() {
             Err(Error::Interrupted)
@@ -83,8 +91,9 @@ impl<'a> Reporter<'a> {
         if self.is_single || is_full || error.kind() == ErrorKind::Interrupted {
             return Err(error);
         }
-        if matches!(error, Error::Vanished { .. }) {
+        if let Error::Vanished { path } = &error {
             self.progress.warning(&error);
+            self.progress.left_out(path, Omission::Vanished);
         } else {
             self.flawed(error);
         }

@@ -5,6 +5,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, SystemTime};
 
+use super::lease::Lease;
 use super::*;
 use crate::volumes::Volume;
 
@@ -48,12 +49,6 @@ impl Drop for Mapping {
         // SAFETY: this is the whole mapping, and no reference into it exists.
         unsafe { libc::munmap(self.0.cast(), Self::BYTES) };
     }
-}
-
-#[allow(unsafe_code, reason = "rustix has no leases")]
-fn fcntl(file: &File, command: i32, argument: i32) -> i32 {
-    // SAFETY: the commands for leases take an integer, and touch no memory.
-    unsafe { libc::fcntl(file.as_raw_fd(), command, argument) }
 }
 
 #[track_caller]
@@ -217,20 +212,11 @@ fn a_file_under_a_write_lease_is_waited_for() {
     let cluster = Cluster::start(1);
     let home = cluster.client();
     let path = home.write("share/leased", b"old");
-    let file = File::options().write(true).open(&path).unwrap();
-    // A child that another test has just forked may still have the file open from its writing.
-    wait_until("the lease is granted", || {
-        fcntl(&file, libc::F_SETLEASE, libc::F_WRLCK) == 0
-    });
-    // With no owner, the request for the lease sends this process no SIGIO.
-    assert_eq!(fcntl(&file, libc::F_SETOWN, 0), 0);
-
+    let lease = Lease::take(&path);
     let upload = home.spawn(&["upload", "share"]);
-    wait_until("the upload asks for the lease", || {
-        fcntl(&file, libc::F_GETLEASE, 0) != libc::F_WRLCK
-    });
-    std::io::Write::write_all(&mut &file, b"new").unwrap();
-    assert_eq!(fcntl(&file, libc::F_SETLEASE, libc::F_UNLCK), 0);
+    lease.wait_until_wanted();
+    std::io::Write::write_all(&mut &lease.file, b"new").unwrap();
+    lease.give_up();
     upload.finish().success();
     assert_eq!(home.ok(&["cat", "share/leased"]), "new");
 }

@@ -2,7 +2,9 @@
 
 mod changes;
 mod excludes;
+mod lease;
 mod mounts;
+mod moves;
 mod output;
 
 use std::collections::BTreeSet;

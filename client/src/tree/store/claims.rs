@@ -59,7 +59,7 @@ impl<'a> Claims<'a> {
             match item {
                 Item::Offer(..) => self.is_whole = true,
                 Item::Reached(_) => self.is_whole &= held.next() == Some(true),
-                Item::Reuse(entry) if !self.is_whole => item = Item::Read(entry.name),
+                Item::Reuse(entry, id) if !self.is_whole => item = Item::Read(entry.name, id),
                 _ => {}
             }
             let bytes = item.heap_bytes();

@@ -8,6 +8,7 @@ use rustix::io::Errno;
 
 use super::assemble::{Assembler, Mark};
 use super::cache::Stamp;
+use super::coverage::{Coverage, FileId};
 use super::open::open_to_read;
 use super::scan::{Item, hard_link, unreadable};
 use super::trust::Trust;
@@ -84,36 +85,56 @@ impl<'a, 'b> Ingest<'a, 'b> {
         }
     }
 
-    /// Returns how many files and bytes were read.
-    pub fn run(mut self, items: Consumer<Item>) -> Result<(u64, u64)> {
+    /// Notes in `coverage` what it deals with. Returns how many files and bytes were read.
+    pub fn run(mut self, items: Consumer<Item>, coverage: &mut Coverage) -> Result<(u64, u64)> {
         while let Some(item) = items.pop() {
             self.reporter.check_cancelled()?;
             let bytes = item.heap_bytes();
             let mark = match item {
-                Item::Read(name) => {
+                Item::Read(name, scanned) => {
                     match self.file(&name) {
-                        Ok(()) => self.done(&name),
+                        Ok(read) => {
+                            coverage.add(read);
+                            if read != scanned {
+                                coverage.mark_incomplete();
+                            }
+                            self.done(&name);
+                        }
                         Err(Failure::Upload(error)) => return Err(error),
                         Err(Failure::File(error)) => {
+                            if error.kind() == io::ErrorKind::NotFound {
+                                coverage.mark_incomplete();
+                            } else {
+                                coverage.add(scanned);
+                            }
                             self.reporter
                                 .failed(unreadable(&mut self.cursor, &name, error))?;
                         }
                     }
                     continue;
                 }
-                Item::Enter(name, metadata) => {
+                Item::Vanished(name) => {
+                    coverage.mark_incomplete();
+                    let path = self.cursor.path(&name);
+                    self.reporter.failed(Error::Vanished { path })?;
+                    continue;
+                }
+                Item::Enter(name, metadata, listed) => {
+                    coverage.enter(listed);
                     if !name.is_empty() {
                         self.cursor.enter(&name);
                     }
                     Mark::Enter(name, metadata)
                 }
                 Item::Leave => {
+                    coverage.leave();
                     self.cursor.leave();
                     Mark::Leave
                 }
                 Item::Offer(name, stamp) => Mark::Begin(name, stamp),
                 Item::Reached(id) => Mark::Reached(id),
-                Item::Reuse(entry) | Item::Special(entry) => {
+                Item::Reuse(entry, id) | Item::Special(entry, id) => {
+                    coverage.add(id);
                     self.reporter.progress.advance(entry.content.size());
                     self.done(&entry.name);
                     Mark::Whole(entry)
@@ -126,8 +147,11 @@ impl<'a, 'b> Ingest<'a, 'b> {
         Ok((self.read_files, self.read_bytes))
     }
 
-    fn file(&mut self, name: &[u8]) -> Result<(), Failure> {
-        for attempt in 1..=ATTEMPTS {
+    /// Returns which file had the name when it was read.
+    fn file(&mut self, name: &[u8]) -> Result<FileId, Failure> {
+        let mut attempt = 0;
+        loop {
+            attempt += 1;
             let opened = open_to_read(&*self.cursor.directory()?, name, self.reporter.progress);
             self.reporter.check_cancelled()?;
             let file = opened?;
@@ -186,9 +210,9 @@ impl<'a, 'b> Ingest<'a, 'b> {
             );
             self.read_files += 1;
             self.read_bytes += length;
-            break;
+            self.assemble(false)?;
+            return Ok(FileId::of(&stat));
         }
-        Ok(self.assemble(false)?)
     }
 
     /// Reads no further than the size in `stat`, so that a growing file has an end.

@@ -2,39 +2,49 @@
 //!
 //! One thread scans, consults the cache and claims what is reused. The calling thread reads the
 //! other files and, once their chunks are sealed, assembles the manifests and the next cache.
+//! If the tree changed under that walk, it is then searched for what the walk missed.
 
 mod assemble;
 mod cache;
 mod cache_files;
 mod claims;
+mod coverage;
 mod exclude;
 mod home;
 mod ingest;
+mod missed;
 mod mounts;
 mod names;
 mod open;
 mod pattern;
 mod scan;
 mod trust;
+mod unmounted;
 mod volume;
 mod xattrs;
 
 use std::ffi::OsString;
-use std::fs;
+use std::ops::ControlFlow;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use std::thread;
+use std::sync::Arc;
+use std::{fs, io, mem, thread};
 
 use dhtfs_storage::{Block, BlockId};
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, SeekFrom, seek};
 
 use self::assemble::Assembler;
 use self::cache_files::CacheFiles;
+use self::coverage::Coverage;
 pub use self::exclude::Excludes;
+use self::exclude::Matcher;
 use self::ingest::Ingest;
+use self::missed::Search;
 use self::scan::Scanner;
 use self::trust::Trust;
+use self::unmounted::WantedMounts;
 use self::volume::Volumes;
 use super::cursor::{Cursor, open_top};
 use super::metadata::Metadata;
@@ -45,6 +55,8 @@ use crate::content::sealing::Sealing;
 use crate::content::{Convergence, Link, store_reader};
 use crate::error::{Error, Result};
 
+/// What was moved under one walk is stored by the next. What the last one misses is a problem.
+const MAX_WALKS: usize = 2;
 const SCAN_AHEAD_BYTES: usize = 8 << 20;
 /// A smaller file stored on its own is read again rather than given a cache file.
 const MIN_CACHED_FILE_BYTES: u64 = 1 << 20;
@@ -134,25 +146,105 @@ pub fn store_path(
         _ => return store_stream(path, convergence, sink, progress),
     };
 
-    let (top, shown, file, reporter) = match (real.parent(), real.file_name()) {
-        (Some(parent), Some(name)) if kind.is_file() => {
-            let top = open_top(parent, OFlags::PATH).map_err(unreadable)?;
-            (
-                top,
-                parent,
-                Some(name.as_bytes()),
-                Reporter::for_one_entry(progress),
-            )
-        }
-        _ => {
-            let top = open_top(path, OFlags::RDONLY).map_err(unreadable)?;
-            (top, path, None, Reporter::new(progress))
-        }
+    let (top, shown, file) = match (real.parent(), real.file_name()) {
+        (Some(parent), Some(name)) if kind.is_file() => (
+            open_top(parent, OFlags::PATH),
+            parent,
+            Some(name.as_bytes()),
+        ),
+        _ => (open_top(path, OFlags::RDONLY), path, None),
     };
-    let is_worth_caching = kind.is_dir() || found.len() >= MIN_CACHED_FILE_BYTES;
-    let cache = options.cache.as_deref().filter(|_| is_worth_caching);
+    let typed = std::path::absolute(shown).unwrap_or_else(|_| shown.into());
+    let source = Source {
+        path,
+        real: &real,
+        top: top.map_err(unreadable)?,
+        shown,
+        file,
+        is_worth_caching: kind.is_dir() || found.len() >= MIN_CACHED_FILE_BYTES,
+        excludes: options.excludes.matcher(&[real.clone(), typed])?,
+    };
+    let walk =
+        |coverage: &mut Coverage| walk(&source, convergence, options, sink, progress, coverage);
+    let new_coverage = || Coverage::new(options.cache.as_deref());
+    let mut coverage = new_coverage();
+    if file.is_some() || options.dry_run {
+        return walk(&mut coverage);
+    }
+
+    let began = coverage.began;
+    let mounts = WantedMounts::find(&source, options);
+    let mut walks = 0;
+    loop {
+        let mut stored = walk(&mut coverage)?;
+        walks += 1;
+        let unmounted = mounts.lost(&mut coverage);
+        // Another walk would take what is left of an unmounted disk for all there is.
+        let may_repeat = walks < MAX_WALKS && unmounted.is_empty();
+        let search = Search::new(&source, options, began, &mut coverage, progress);
+        let reporter = Reporter::continuing(progress, mem::take(&mut stored.problems));
+        let mut first_missed = None;
+        search.run(&mut |missed| {
+            if may_repeat {
+                first_missed = Some(missed);
+                ControlFlow::Break(())
+            } else {
+                reporter.flawed(missed);
+                ControlFlow::Continue(())
+            }
+        })?;
+        let Some(missed) = first_missed else {
+            unmounted
+                .into_iter()
+                .for_each(|error| reporter.flawed(error));
+            stored.problems = reporter.into_problems();
+            return Ok(stored);
+        };
+        progress.warning(&missed.within("going through the source again"));
+        source.rewind().map_err(unreadable)?;
+        coverage = new_coverage();
+    }
+}
+
+/// A file or directory that is open to be stored.
+struct Source<'a> {
+    /// As the user gave it.
+    path: &'a Path,
+    /// Absolute, and without symbolic links.
+    real: &'a Path,
+    /// The directory, or the one that holds `file`.
+    top: Arc<OwnedFd>,
+    /// What messages call `top`.
+    shown: &'a Path,
+    file: Option<&'a [u8]>,
+    is_worth_caching: bool,
+    excludes: Matcher,
+}
+
+impl Source<'_> {
+    fn cursor(&self) -> Cursor {
+        Cursor::new(self.top.clone(), self.shown)
+    }
+
+    /// Lets the names in `top` be read once more.
+    fn rewind(&self) -> io::Result<()> {
+        seek(&*self.top, SeekFrom::Start(0))?;
+        Ok(())
+    }
+}
+
+/// Goes through `source` once and stores what it meets.
+fn walk(
+    source: &Source,
+    convergence: &Convergence,
+    options: &StoreOptions,
+    sink: &dyn BlockSink,
+    progress: &dyn Progress,
+    coverage: &mut Coverage,
+) -> Result<Stored> {
+    let cache = options.cache.as_deref().filter(|_| source.is_worth_caching);
     let name = options.name.as_deref();
-    let cache = cache.map(|directory| CacheFiles::find(directory, &real, name, convergence));
+    let cache = cache.map(|directory| CacheFiles::find(directory, source.real, name, convergence));
     let written = cache.as_ref().filter(|_| !options.dry_run);
     if let Some(files) = written {
         files.tidy(options.force_read);
@@ -162,13 +254,17 @@ pub fn store_path(
     let earlier = earlier.filter_map(|path| cache::Reader::open(path, convergence));
     let next = cache::Writer::create(written, convergence, progress);
 
+    let reporter = if source.file.is_some() {
+        Reporter::for_one_entry(progress)
+    } else {
+        Reporter::new(progress)
+    };
     let (items, scanned) = queue(SCAN_AHEAD_BYTES);
     let claims = claims::Claims::new(sink, items);
-    let cursor = || Cursor::new(top.clone(), shown);
-    let volumes = Volumes::new(&real);
+    let volumes = Volumes::new(source.real);
     let scanner = Scanner::new(
-        cursor(),
-        &real,
+        source.cursor(),
+        &source.excludes,
         options,
         earlier.collect(),
         claims,
@@ -179,10 +275,10 @@ pub fn store_path(
     let mut assembler = Assembler::new(convergence, sink, next);
     let ((read_files, read_bytes), superseded) = thread::scope(|scope| {
         let scanned = scanned;
-        let scanning = spawn(scope, "scan", move || scanner.run(file))?;
+        let scanning = spawn(scope, "scan", move || scanner.run(source.file))?;
         let sealing = Sealing::start(scope, convergence, sink)?;
         let ingest = Ingest::new(
-            cursor(),
+            source.cursor(),
             device,
             convergence,
             sealing,
@@ -190,13 +286,13 @@ pub fn store_path(
             &reporter,
             Trust::new(&volumes, written.is_some()),
         );
-        let read = ingest.run(scanned)?;
+        let read = ingest.run(scanned, coverage)?;
         scanning().map(|superseded| (read, superseded))
     })?;
 
-    let (link, node) = assembler
-        .top()?
-        .ok_or_else(|| Error::Vanished { path: path.into() })?;
+    let (link, node) = assembler.top()?.ok_or_else(|| Error::Vanished {
+        path: source.path.into(),
+    })?;
     sink.flush()?;
     assembler.commit_cache(&superseded);
     let totals = match &node.content {

@@ -3,12 +3,15 @@
 
 use std::collections::HashSet;
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::{fs, io};
 
 use rustix::fs::{AtFlags, FileType, Stat, Statx, StatxAttributes, StatxFlags, makedev, statx};
 
 use crate::blocks::Omission;
 use crate::tree::metadata::{Metadata, Timestamp, Xattrs};
+use crate::tree::problems::as_path;
 
 /// Answer from what the kernel has cached, and neither follow a link nor trigger an automount.
 const WITHOUT_ASKING: AtFlags = AtFlags::STATX_DONT_SYNC
@@ -23,7 +26,8 @@ pub(super) struct MountNames(HashSet<Vec<u8>>);
 
 impl MountNames {
     pub fn read() -> Self {
-        Self(mounts().into_iter().map(|mount| mount.name).collect())
+        let name = |mount: Mount| Some(mount.point.file_name()?.as_bytes().to_vec());
+        Self(mounts().into_iter().filter_map(name).collect())
     }
 
     pub fn contains(&self, name: &[u8]) -> bool {
@@ -86,12 +90,9 @@ pub(super) fn mount_point_metadata(stat: Option<Statx>, top: &Stat) -> Metadata 
 
 /// Whether `dhtfs mount` serves `device`.
 pub(super) fn is_dhtfs(device: u64) -> bool {
-    mounts().iter().any(|mount| {
-        // Mounted by root, without `fusermount3`, it has no subtype.
-        let is_dhtfs =
-            mount.kind == b"fuse.dhtfs" || (mount.kind == b"fuse" && mount.source == b"dhtfs");
-        mount.device == device && is_dhtfs
-    })
+    mounts()
+        .iter()
+        .any(|mount| mount.device == device && mount.is_dhtfs())
 }
 
 /// The ZFS dataset that `device` is, or is a snapshot of.
@@ -101,16 +102,24 @@ pub(super) fn zfs_dataset(device: u64) -> Option<Vec<u8>> {
 }
 
 #[derive(Debug, PartialEq)]
-struct Mount {
-    device: u64,
-    /// The last component of the mount point.
-    name: Vec<u8>,
+pub(super) struct Mount {
+    /// The kernel's number for the mount, which a later mount may get again.
+    pub id: u64,
+    pub device: u64,
+    pub point: PathBuf,
     kind: Vec<u8>,
     source: Vec<u8>,
 }
 
+impl Mount {
+    pub fn is_dhtfs(&self) -> bool {
+        // Mounted by root, without `fusermount3`, it has no subtype.
+        self.kind == b"fuse.dhtfs" || (self.kind == b"fuse" && self.source == b"dhtfs")
+    }
+}
+
 /// The mounts of this moment; none where there is no `/proc`.
-fn mounts() -> Vec<Mount> {
+pub(super) fn mounts() -> Vec<Mount> {
     let table = fs::read("/proc/self/mountinfo").unwrap_or_default();
     table
         .split(|&byte| byte == b'\n')
@@ -121,12 +130,14 @@ fn mounts() -> Vec<Mount> {
 /// Reads a line as proc_pid_mountinfo(5) describes it.
 fn parse(line: &[u8]) -> Option<Mount> {
     let mut fields = line.split(|&byte| byte == b' ');
-    let (major, minor) = str::from_utf8(fields.nth(2)?).ok()?.split_once(':')?;
-    let name = fields.nth(1)?.rsplit(|&byte| byte == b'/').next()?;
+    let id = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
+    let (major, minor) = str::from_utf8(fields.nth(1)?).ok()?.split_once(':')?;
+    let point = fields.nth(1)?;
     fields.find(|field| *field == b"-")?;
     Some(Mount {
+        id,
         device: makedev(major.parse().ok()?, minor.parse().ok()?),
-        name: unescape(name),
+        point: as_path(&unescape(point)).into(),
         kind: unescape(fields.next()?),
         source: unescape(fields.next()?),
     })
@@ -155,8 +166,9 @@ mod tests {
     fn a_line_of_the_mount_table_is_read_with_its_escapes() {
         let line = br"36 35 0:52 / /mnt/my\040disk\134 rw shared:1 master:2 - zfs tank/a@b rw";
         let expected = Mount {
+            id: 36,
             device: makedev(0, 52),
-            name: br"my disk\".to_vec(),
+            point: r"/mnt/my disk\".into(),
             kind: b"zfs".to_vec(),
             source: b"tank/a@b".to_vec(),
         };

@@ -12,7 +12,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::{RawDir, SeekFrom, seek};
+use rustix::fs::{FileType, RawDir, SeekFrom, seek};
 
 /// Names beyond this go to a temporary file, in sorted runs of this size.
 const RUN_BYTES: usize = if cfg!(test) { 16 << 10 } else { 4 << 20 };
@@ -27,6 +27,16 @@ pub(super) struct Names {
     last: Vec<u8>,
     /// The directory, if it has names after those in `held` that another pass must fetch.
     unfinished: Option<Arc<OwnedFd>>,
+    wanted: Wanted,
+}
+
+/// Which names of a directory to give.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Wanted {
+    #[default]
+    All,
+    /// Those of directories, and those whose kind the listing does not tell.
+    Directories,
 }
 
 #[derive(Default)]
@@ -43,13 +53,20 @@ struct Run {
 
 impl Names {
     /// Reads `directory`. A temporary file goes into `scratch` if that can be written.
-    pub fn read(directory: &Arc<OwnedFd>, scratch: Option<&Path>) -> io::Result<Self> {
+    pub fn read(
+        directory: &Arc<OwnedFd>,
+        wanted: Wanted,
+        scratch: Option<&Path>,
+    ) -> io::Result<Self> {
         // If the fault is the directory's own, the pass meets it again and returns it.
-        Self::read_once(directory, scratch).or_else(|_| Self::in_passes(directory))
+        Self::read_once(directory, wanted, scratch).or_else(|_| Self::in_passes(directory, wanted))
     }
 
-    fn in_passes(directory: &Arc<OwnedFd>) -> io::Result<Self> {
-        let mut names = Self::default();
+    fn in_passes(directory: &Arc<OwnedFd>, wanted: Wanted) -> io::Result<Self> {
+        let mut names = Self {
+            wanted,
+            ..Self::default()
+        };
         names.pass(directory.clone())?;
         Ok(names)
     }
@@ -60,7 +77,7 @@ impl Names {
         self.held = Held::default();
         // The least name that is put off to the next pass.
         let mut limit: Option<Vec<u8>> = None;
-        for_each_name(&directory, |name| {
+        for_each_name(&directory, self.wanted, |name| {
             if name > &self.last[..] && limit.as_deref().is_none_or(|limit| name < limit) {
                 self.held.push(name);
                 if self.held.size() >= 2 * RUN_BYTES {
@@ -74,10 +91,10 @@ impl Names {
         Ok(())
     }
 
-    fn read_once(directory: &OwnedFd, scratch: Option<&Path>) -> io::Result<Self> {
+    fn read_once(directory: &OwnedFd, wanted: Wanted, scratch: Option<&Path>) -> io::Result<Self> {
         let mut names = Self::default();
         let mut spill = None;
-        for_each_name(directory, |name| {
+        for_each_name(directory, wanted, |name| {
             names.held.push(name);
             if names.held.size() >= RUN_BYTES {
                 let file = match &spill {
@@ -196,6 +213,7 @@ impl Read for Run {
 
 fn for_each_name(
     directory: &OwnedFd,
+    wanted: Wanted,
     mut take: impl FnMut(&[u8]) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut buffer = Vec::with_capacity(READ_DIRECTORY_BYTES);
@@ -203,14 +221,15 @@ fn for_each_name(
     while let Some(entry) = entries.next() {
         let entry = entry?;
         let name = entry.file_name().to_bytes();
-        if !matches!(name, b"." | b"..") {
+        let may_be_directory = matches!(entry.file_type(), FileType::Directory | FileType::Unknown);
+        if !matches!(name, b"." | b"..") && (wanted == Wanted::All || may_be_directory) {
             take(name)?;
         }
     }
     Ok(())
 }
 
-fn temporary_file(scratch: Option<&Path>) -> io::Result<File> {
+pub(super) fn temporary_file(scratch: Option<&Path>) -> io::Result<File> {
     match scratch.map(tempfile::tempfile_in) {
         Some(Ok(file)) => Ok(file),
         _ => tempfile::tempfile(),
@@ -229,7 +248,7 @@ mod tests {
             File::create(directory.path().join(name)).unwrap();
         }
         let open = Arc::new(File::open(directory.path()).unwrap().into());
-        let mut names = Names::in_passes(&open).unwrap();
+        let mut names = Names::in_passes(&open, Wanted::All).unwrap();
         assert!(names.unfinished.is_some());
         for name in &expected {
             assert_eq!(names.next().unwrap().unwrap(), name.as_bytes());

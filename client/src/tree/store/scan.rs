@@ -4,17 +4,18 @@
 use std::io::{self, Read};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use dhtfs_storage::BlockId;
 use rustix::fs::{AtFlags, FileType, Stat, fstat, major, minor, readlinkat, statat};
 
 use super::cache::{self, Record, Stamp};
 use super::claims::Claims;
+use super::coverage::{FileId, Listed};
 use super::exclude::Matcher;
 use super::home::Home;
 use super::mounts::{self, MountNames};
-use super::names::Names;
+use super::names::{Names, Wanted};
 use super::open::{keep_access_time, open_to_read};
 use super::volume::{Tracking, Volume, Volumes, digest};
 use super::{StoreOptions, xattrs};
@@ -31,24 +32,29 @@ const CACHE_SIGNATURE: &[u8; 43] = b"Signature: 8a477f597d28d172789f06886806bc55
 
 /// What the scan found. The top directory has an empty name.
 pub(super) enum Item {
-    Enter(Vec<u8>, Metadata),
+    /// A directory. A mount point that is left out is not [`Listed`].
+    Enter(Vec<u8>, Metadata, Option<Listed>),
     Leave,
     /// A regular file that must be read. It replaces whatever was offered under its name.
-    Read(Vec<u8>),
+    Read(Vec<u8>, FileId),
     /// A cached file: its name and stamp, then the claimed blocks it reaches, then its entry.
     Offer(Vec<u8>, Stamp),
     Reached(BlockId),
-    Reuse(Box<Entry>),
+    Reuse(Box<Entry>, FileId),
     /// Neither a directory nor a regular file.
-    Special(Box<Entry>),
+    Special(Box<Entry>, FileId),
+    /// A name that was listed, and gone when the scan came to it.
+    Vanished(Vec<u8>),
 }
 
 impl Item {
     pub fn heap_bytes(&self) -> usize {
         match self {
-            Self::Enter(name, metadata) => name.len() + metadata.heap_bytes(),
-            Self::Read(name) | Self::Offer(name, _) => name.len(),
-            Self::Reuse(entry) | Self::Special(entry) => size_of::<Entry>() + entry.heap_bytes(),
+            Self::Enter(name, metadata, _) => name.len() + metadata.heap_bytes(),
+            Self::Read(name, _) | Self::Offer(name, _) | Self::Vanished(name) => name.len(),
+            Self::Reuse(entry, _) | Self::Special(entry, _) => {
+                size_of::<Entry>() + entry.heap_bytes()
+            }
             Self::Leave | Self::Reached(_) => 0,
         }
     }
@@ -57,7 +63,7 @@ impl Item {
 pub(super) struct Scanner<'a> {
     cursor: Cursor,
     options: &'a StoreOptions,
-    excludes: Matcher,
+    excludes: &'a Matcher,
     top: Stat,
     home: Home,
     mount_names: MountNames,
@@ -70,7 +76,7 @@ pub(super) struct Scanner<'a> {
 impl<'a> Scanner<'a> {
     pub fn new(
         mut cursor: Cursor,
-        real: &Path,
+        excludes: &'a Matcher,
         options: &'a StoreOptions,
         caches: Vec<cache::Reader<'a>>,
         claims: Claims<'a>,
@@ -80,8 +86,6 @@ impl<'a> Scanner<'a> {
         let path = cursor.path(b"");
         let top = cursor.directory().and_then(|top| Ok(fstat(top)?));
         let top = top.map_err(|error| Error::io("read", &path, error))?;
-        let typed = std::path::absolute(&path).unwrap_or(path);
-        let excludes = options.excludes.matcher(&[real.to_owned(), typed])?;
         Ok(Self {
             cursor,
             options,
@@ -127,7 +131,8 @@ impl<'a> Scanner<'a> {
         let (names, xattrs) = self
             .list()
             .map_err(|e| unreadable(&mut self.cursor, b"", e))?;
-        self.announce(Vec::new(), Metadata::of(&top, xattrs))?;
+        let listed = self.listed(&top);
+        self.announce(Vec::new(), Metadata::of(&top, xattrs), Some(listed))?;
         let mut levels = vec![names];
         while let Some(names) = levels.last_mut() {
             self.reporter.check_cancelled()?;
@@ -174,7 +179,9 @@ impl<'a> Scanner<'a> {
             (Ok(stat), FileType::Directory) => return self.directory(name, &stat),
             (Ok(stat), FileType::RegularFile) => self.file(name, &stat)?,
             (Ok(stat), _) => match self.special(&name, &stat) {
-                Ok(entry) => self.claims.push(Item::Special(Box::new(entry)))?,
+                Ok(entry) => self
+                    .claims
+                    .push(Item::Special(Box::new(entry), FileId::of(&stat)))?,
                 Err(error) => self.fail(&name, error)?,
             },
         }
@@ -222,7 +229,7 @@ impl<'a> Scanner<'a> {
         let subvolume = stat.as_ref().and_then(mounts::as_subvolume);
         self.omit(&name, subvolume.unwrap_or(why));
         self.cursor.enter(&name);
-        self.announce(name, mounts::mount_point_metadata(stat, &self.top))?;
+        self.announce(name, mounts::mount_point_metadata(stat, &self.top), None)?;
         Ok(Names::default())
     }
 
@@ -232,9 +239,14 @@ impl<'a> Scanner<'a> {
     }
 
     /// Tells the caches and the reading thread of the directory that the cursor has entered.
-    fn announce(&mut self, name: Vec<u8>, metadata: Metadata) -> Result<()> {
+    fn announce(
+        &mut self,
+        name: Vec<u8>,
+        metadata: Metadata,
+        listed: Option<Listed>,
+    ) -> Result<()> {
         self.caches.iter_mut().for_each(|cache| cache.enter(&name));
-        self.claims.push(Item::Enter(name, metadata))
+        self.claims.push(Item::Enter(name, metadata, listed))
     }
 
     fn directory(&mut self, name: Vec<u8>, stat: &Stat) -> Result<Option<Names>> {
@@ -267,8 +279,17 @@ impl<'a> Scanner<'a> {
             }
             Err(error) => self.fail(b"", error).map(|()| Default::default())?,
         };
-        self.announce(name, Metadata::of(stat, xattrs))?;
+        let listed = self.listed(stat);
+        self.announce(name, Metadata::of(stat, xattrs), Some(listed))?;
         Ok(Some(names))
+    }
+
+    /// The current directory after its names were read. The `stat` from `before` that would not
+    /// show that an entry was moved out in between.
+    fn listed(&mut self, before: &Stat) -> Listed {
+        let directory = self.cursor.directory().ok();
+        let after = directory.and_then(|directory| fstat(directory).ok());
+        Listed::of(after.as_ref().unwrap_or(before))
     }
 
     fn list(&mut self) -> io::Result<(Names, Xattrs)> {
@@ -278,16 +299,17 @@ impl<'a> Scanner<'a> {
         let names = if self.options.exclude_caches && is_tagged_cache(&directory, progress) {
             Names::only(CACHE_TAG)
         } else {
-            Names::read(&directory, self.options.cache.as_deref())?
+            Names::read(&directory, Wanted::All, self.options.cache.as_deref())?
         };
         Ok((names, self.or_no_xattrs(b"", xattrs::of_open(&directory))))
     }
 
     fn file(&mut self, name: Vec<u8>, stat: &Stat) -> Result<()> {
         self.reporter.progress.add_total(stat.st_size as u64);
+        let id = FileId::of(stat);
         let volume = self.volume_of_file(&name, stat);
         let Some(volume) = volume.filter(|volume| volume.tracking != Tracking::Unreliable) else {
-            return self.claims.push(Item::Read(name));
+            return self.claims.push(Item::Read(name, id));
         };
         let stamp = Stamp::of(stat, &volume);
         for cache in &mut self.caches {
@@ -304,14 +326,14 @@ impl<'a> Scanner<'a> {
                                 content: Content::File(File(extent)),
                                 hard_link: hard_link(stat, self.top.st_dev),
                             };
-                            return self.claims.push(Item::Reuse(Box::new(entry)));
+                            return self.claims.push(Item::Reuse(Box::new(entry), id));
                         }
                         _ => break,
                     }
                 }
             }
         }
-        self.claims.push(Item::Read(name))
+        self.claims.push(Item::Read(name, id))
     }
 
     /// Opens the file only if it is the first thing met on its device.
@@ -356,6 +378,9 @@ impl<'a> Scanner<'a> {
     }
 
     fn fail(&mut self, name: &[u8], error: io::Error) -> Result<()> {
+        if error.kind() == io::ErrorKind::NotFound {
+            return self.claims.push(Item::Vanished(name.to_vec()));
+        }
         self.reporter
             .failed(unreadable(&mut self.cursor, name, error))
     }
@@ -383,7 +408,7 @@ pub(super) fn hard_link(stat: &Stat, top_device: u64) -> Option<u64> {
     })
 }
 
-fn is_tagged_cache(directory: &OwnedFd, progress: &dyn Progress) -> bool {
+pub(super) fn is_tagged_cache(directory: &OwnedFd, progress: &dyn Progress) -> bool {
     let mut start = [0; CACHE_SIGNATURE.len()];
     let tag = open_to_read(directory, CACHE_TAG, progress);
     tag.and_then(|mut tag| tag.read_exact(&mut start)).is_ok() && start == *CACHE_SIGNATURE

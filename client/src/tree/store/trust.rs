@@ -18,6 +18,7 @@ use rustix::fs::{SeekFrom, seek};
 
 use super::cache::Stamp;
 use super::volume::{Tracking, Volumes};
+use crate::tree::metadata::Timestamp;
 
 /// Two writes this close may get one time: the kernel stamps files from a clock that ticks, and
 /// some file systems keep whole or even seconds.
@@ -70,12 +71,7 @@ impl<'a> Trust<'a> {
         }
         let changed = Duration::new(stamp.changed.seconds.max(0) as u64, stamp.changed.nanos);
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let tick = if stamp.changed.nanos == 0 {
-            COARSE_TICK
-        } else {
-            FINE_TICK
-        };
-        let wait = changed.saturating_add(tick).saturating_sub(now);
+        let wait = end_of_tick(stamp.changed).saturating_sub(now);
         if wait > self.tick_budget.min(FINE_TICK) {
             return Ok(false);
         }
@@ -102,6 +98,16 @@ impl<'a> Trust<'a> {
         self.sync_budget = self.sync_budget.saturating_sub(began.elapsed());
         is_synced
     }
+}
+
+/// The latest moment, counted from 1970, at which a change can have been stamped with `time`.
+pub(super) fn end_of_tick(time: Timestamp) -> Duration {
+    let tick = if time.nanos == 0 {
+        COARSE_TICK
+    } else {
+        FINE_TICK
+    };
+    Duration::new(time.seconds.max(0) as u64, time.nanos).saturating_add(tick)
 }
 
 /// Hands every dirty page of `file` to the disk, which write-protects it in every mapping. It does

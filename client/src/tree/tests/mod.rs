@@ -3,6 +3,7 @@
 mod browsing;
 mod forged;
 mod incremental;
+mod moving;
 mod restoring;
 mod restoring_beside;
 mod round_trip;
