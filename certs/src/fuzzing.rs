@@ -1,4 +1,4 @@
-//! Checks of this crate's decoders on arbitrary bytes, for property tests and for `fuzz/`.
+//! Checks of this crate's decoders on arbitrary bytes, for property tests and for `tests/fuzz/`.
 #![allow(clippy::unwrap_used, reason = "a panic is how a check fails")]
 
 use crate::invitations::Invitation;
@@ -71,5 +71,5 @@ fn key_files() -> Vec<Vec<u8>> {
 }
 
 #[cfg(test)]
-#[path = "../../fuzz/mangling.rs"]
+#[path = "../../tests/fuzz/mangling.rs"]
 mod tests;

@@ -1,4 +1,4 @@
-//! Checks of this crate's decoders on arbitrary bytes, for property tests and for `fuzz/`.
+//! Checks of this crate's decoders on arbitrary bytes, for property tests and for `tests/fuzz/`.
 #![allow(clippy::unwrap_used, reason = "a panic is how a check fails")]
 
 use std::sync::LazyLock;
@@ -194,5 +194,5 @@ fn recovery_kits() -> Vec<Vec<u8>> {
 }
 
 #[cfg(test)]
-#[path = "../../fuzz/mangling.rs"]
+#[path = "../../tests/fuzz/mangling.rs"]
 mod tests;

@@ -1,4 +1,4 @@
-//! Checks of this crate's decoders on arbitrary bytes, for property tests and for `fuzz/`.
+//! Checks of this crate's decoders on arbitrary bytes, for property tests and for `tests/fuzz/`.
 #![allow(clippy::unwrap_used, reason = "a panic is how a check fails")]
 
 use std::time::Duration;
@@ -155,5 +155,5 @@ fn replace(disk: &FakeDisk, name: &str, bytes: &[u8]) {
 }
 
 #[cfg(test)]
-#[path = "../../fuzz/mangling.rs"]
+#[path = "../../tests/fuzz/mangling.rs"]
 mod tests;

@@ -1,4 +1,4 @@
-//! Checks of this crate's decoders on arbitrary bytes, for property tests and for `fuzz/`.
+//! Checks of this crate's decoders on arbitrary bytes, for property tests and for `tests/fuzz/`.
 #![allow(clippy::unwrap_used, reason = "a panic is how a check fails")]
 
 use std::fmt::Debug;
@@ -135,5 +135,5 @@ fn assert_survives<T: Serialize + DeserializeOwned + PartialEq + Debug>(value: &
 }
 
 #[cfg(test)]
-#[path = "../../../fuzz/mangling.rs"]
+#[path = "../../tests/fuzz/mangling.rs"]
 mod tests;
