@@ -10,8 +10,8 @@ use dhtfs_client::internal::Browser;
 use dhtfs_client::{AnyLink, Client, Selection, Version};
 
 use crate::context::Context;
-use crate::describe::{counted, size, version_line};
 use crate::failure::{Exit, Failure};
+use crate::output::describe::{counted, size, version_line};
 use crate::session::Session;
 use crate::units::parse_size;
 

@@ -6,15 +6,15 @@ use std::time::Duration;
 use futures::channel::oneshot;
 use parking_lot::Mutex;
 
-use crate::cache::Cache;
-use crate::contacts::{Contacts, Known};
-use crate::forward::Forwards;
-use crate::gossip::Gossip;
-use crate::lookup::Lookup;
-use crate::merge::Merge;
+use crate::lookup::cache::Cache;
+use crate::lookup::iterative::Lookup;
+use crate::lookup::recursive::Forwards;
+use crate::membership::contacts::{Contacts, Known};
+use crate::membership::gossip::Gossip;
 use crate::message::Step;
-use crate::stabilize::Exchanges;
-use crate::table::Table;
+use crate::stabilize::exchange::Exchanges;
+use crate::stabilize::merge::Merge;
+use crate::stabilize::table::Table;
 use crate::{
     Host, Id, LookupError, Member, NodeId, Request, Response, Route, Settings, Snapshot, digest,
 };

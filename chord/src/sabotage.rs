@@ -1,7 +1,7 @@
 //! The original paper's mistake, kept so that the simulator can show that it catches it.
 
-use crate::peer::Peer;
-use crate::position::Position;
+use crate::membership::peer::Peer;
+use crate::stabilize::position::Position;
 use crate::{Chord, Settings};
 
 impl Chord {

@@ -11,8 +11,8 @@ use futures::{FutureExt, StreamExt};
 
 use crate::Request;
 use crate::chord::{Chord, State};
-use crate::contacts::{Contacts, Known};
-use crate::position::Position;
+use crate::membership::contacts::{Contacts, Known};
+use crate::stabilize::position::Position;
 
 /// A ring that never falls quiet holds up `joined` and `announced` for no more rounds than this.
 const MOST_ROUNDS_TO_ANNOUNCE: u32 = 5;

@@ -11,7 +11,7 @@ use dhtfs_client::Error;
 use crate::context::Context;
 use crate::failure::Failure;
 use crate::files::{Files, parse_rate};
-use crate::progress::Bar;
+use crate::output::progress::Bar;
 use crate::units::parse_size;
 
 /// Write a stored file to stdout, fetching only the blocks needed

@@ -7,10 +7,10 @@ use dhtfs_client::Damage;
 use serde_json::{Value, json};
 
 use crate::context::Context;
-use crate::describe::{counted, label, shown, with_text};
 use crate::failure::{Exit, Failure};
 use crate::files::{Files, parse_rate};
-use crate::progress::Bar;
+use crate::output::describe::{counted, label, shown, with_text};
+use crate::output::progress::Bar;
 
 /// Prove that versions can be restored, and name the files that cannot
 ///

@@ -4,10 +4,10 @@ use dhtfs_client::Device;
 use serde_json::{Value, json};
 
 use crate::context::Context;
-use crate::describe::{counted, local_time, shown, with_text};
 use crate::failure::Failure;
 use crate::files::Files;
-use crate::listing::Listing;
+use crate::output::describe::{counted, local_time, shown, with_text};
+use crate::output::listing::Listing;
 
 /// List the homes that upload for this owner, or retire one that is lost
 #[derive(clap::Args)]

@@ -7,10 +7,10 @@ use dhtfs_client::{Change, Content};
 use serde_json::json;
 
 use crate::context::Context;
-use crate::describe::{kind, shown, with_text};
 use crate::failure::Failure;
 use crate::files::Files;
-use crate::listing::Listing;
+use crate::output::describe::{kind, shown, with_text};
+use crate::output::listing::Listing;
 
 /// Show what changed between two versions
 ///

@@ -7,10 +7,12 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use crate::context::Context;
-use crate::describe::{counted, label, problems_json, shown, size, unless_problems, with_text};
 use crate::failure::Failure;
 use crate::files::{Files, parse_rate};
-use crate::progress::Bar;
+use crate::output::describe::{
+    counted, label, problems_json, shown, size, unless_problems, with_text,
+};
+use crate::output::progress::Bar;
 
 /// Fetch a file or a directory
 ///

@@ -8,11 +8,11 @@ use jiff::ZonedDateTime;
 use serde_json::{Value, json};
 
 use crate::context::Context;
-use crate::describe::{counted, version_json, version_line};
 use crate::failure::Failure;
 use crate::files::{Files, confirm_removal};
 use crate::output::Output;
-use crate::progress::Bar;
+use crate::output::describe::{counted, version_json, version_line};
+use crate::output::progress::Bar;
 use crate::units::parse_retention;
 
 /// Remove the versions that a policy does not keep

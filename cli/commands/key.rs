@@ -14,10 +14,10 @@ use serde_json::json;
 use tempfile::NamedTempFile;
 
 use crate::context::Context;
-use crate::describe::{counted, shown, with_text};
 use crate::failure::{Exit, Failure};
 use crate::files::Files;
 use crate::home::DEFAULT_COPIES;
+use crate::output::describe::{counted, shown, with_text};
 use crate::passphrase;
 use crate::session::Session;
 

@@ -11,10 +11,10 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use crate::context::Context;
-use crate::describe::counted;
 use crate::embedded::locally;
 use crate::failure::{Exit, Failure};
 use crate::home::{Home, Lock};
+use crate::output::describe::counted;
 
 const GLANCE: Duration = Duration::from_millis(200);
 

@@ -5,10 +5,10 @@ use std::ffi::OsString;
 use serde_json::json;
 
 use crate::context::Context;
-use crate::describe::{counted, size};
 use crate::failure::{Exit, Failure};
 use crate::files::Files;
-use crate::listing::Listing;
+use crate::output::describe::{counted, size};
+use crate::output::listing::Listing;
 
 /// Ask the nodes who holds each block of a file or directory, manifests included
 #[derive(clap::Args)]

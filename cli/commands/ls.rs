@@ -8,10 +8,12 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use crate::context::Context;
-use crate::describe::{kind, local_time, shown, size, version_json, version_line, with_text};
 use crate::failure::{Exit, Failure};
 use crate::files::Files;
-use crate::listing::Listing;
+use crate::output::describe::{
+    kind, local_time, shown, size, version_json, version_line, with_text,
+};
+use crate::output::listing::Listing;
 
 /// List the stored names with their newest versions, or the entries of a stored directory
 #[derive(clap::Args)]

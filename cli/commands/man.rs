@@ -9,8 +9,8 @@ use serde_json::json;
 
 use crate::Cli;
 use crate::context::Context;
-use crate::describe::with_text;
 use crate::failure::Failure;
+use crate::output::describe::with_text;
 
 /// Print the manual page, or write one for each command into a directory
 #[derive(clap::Args)]

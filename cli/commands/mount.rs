@@ -15,10 +15,10 @@ use serde_json::json;
 use tokio::sync::oneshot;
 
 use crate::context::Context;
-use crate::describe::{shown, with_text};
 use crate::failure::Failure;
 use crate::files::{Files, parse_cache};
 use crate::fuse::Fuse;
+use crate::output::describe::{shown, with_text};
 use crate::signals;
 
 /// Each waits for the ring on behalf of one request.

@@ -12,12 +12,12 @@ use tokio::time::{Instant, sleep};
 
 use crate::config::{Config, Daemon, Flags};
 use crate::context::Context;
-use crate::dashboard::Dashboard;
 use crate::embedded::Hosted;
 use crate::failure::{Exit, Failure};
 use crate::home::{DEFAULT_COPIES, Home, Lock};
 use crate::http::Listener;
-use crate::log;
+use crate::http::dashboard::Dashboard;
+use crate::output::log;
 use crate::output::{Output, plain};
 use crate::signals;
 

@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use crate::context::Context;
-use crate::describe::{counted, size};
 use crate::failure::Failure;
 use crate::files::Files;
-use crate::progress::Bar;
+use crate::output::describe::{counted, size};
+use crate::output::progress::Bar;
 
 /// Free the blocks that no version needs
 ///

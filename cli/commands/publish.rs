@@ -7,11 +7,11 @@ use dhtfs_client::{Publication, Published};
 use serde_json::{Value, json};
 
 use crate::context::Context;
-use crate::describe::{local_time, shown, size};
 use crate::failure::Failure;
 use crate::files::Files;
-use crate::listing::Listing;
-use crate::progress::Bar;
+use crate::output::describe::{local_time, shown, size};
+use crate::output::listing::Listing;
+use crate::output::progress::Bar;
 
 /// Print a link that follows later publications under the same label
 ///

@@ -3,10 +3,10 @@
 use std::ffi::OsString;
 
 use crate::context::Context;
-use crate::describe::{shown, version_json};
 use crate::failure::Failure;
 use crate::files::{Files, confirm_removal};
-use crate::listing::Listing;
+use crate::output::describe::{shown, version_json};
+use crate::output::listing::Listing;
 
 /// Remove one version, or all the versions of a name
 ///

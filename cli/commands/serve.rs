@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::context::Context;
 use crate::failure::Failure;
 use crate::files::{Files, parse_cache};
-use crate::gateway::{self, MAX_REQUESTS};
+use crate::http::gateway::{self, MAX_REQUESTS};
 use crate::http::{Listener, parse_address};
 use crate::signals;
 

@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 
 pub use self::verdict::{describe_loss, fault, problems, remedy, summary, verdict};
 use crate::context::Context;
-use crate::describe::size;
 use crate::failure::{Exit, Failure};
+use crate::output::describe::size;
 use crate::output::plain;
 use crate::session::Session;
 

@@ -11,14 +11,14 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use crate::context::Context;
-use crate::describe::{
-    counted, problems_json, shown, size, unless_problems, version_json, with_text,
-};
 use crate::failure::{Exit, Failure};
 use crate::files::{Files, parse_rate};
 use crate::output::Output;
+use crate::output::describe::{
+    counted, problems_json, shown, size, unless_problems, version_json, with_text,
+};
+use crate::output::progress::Bar;
 use crate::producer::Producer;
-use crate::progress::Bar;
 use crate::session::Session;
 
 /// Store files, directories or stdin, each as a new version of a name, and print their links

@@ -3,10 +3,10 @@
 use std::ffi::OsString;
 
 use crate::context::Context;
-use crate::describe::{version_json, version_line};
 use crate::failure::Failure;
 use crate::files::Files;
-use crate::listing::Listing;
+use crate::output::describe::{version_json, version_line};
+use crate::output::listing::Listing;
 
 /// List the versions of one name or of each, oldest first
 #[derive(clap::Args)]

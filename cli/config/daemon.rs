@@ -7,7 +7,7 @@ use tracing::Level;
 
 use super::Setting;
 use crate::http;
-use crate::log::Format;
+use crate::output::log::Format;
 
 const DEFAULT_HTTP_PORT: u16 = 7421;
 

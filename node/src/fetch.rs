@@ -8,7 +8,7 @@ use dhtfs_rpc::{CallError, Fetched, Reply, Request, Response};
 use dhtfs_storage::{Block, BlockId, Shelf};
 
 use crate::Node;
-use crate::hold::verified;
+use crate::write::hold::verified;
 
 /// What one request for bodies gave for one id.
 pub(crate) enum Got {

@@ -3,23 +3,13 @@
 //! [`Node`] is all of that over any network and store, so the simulator runs it unchanged.
 //! [`Server`] gives it a UDP port and a home. Neither knows what a block contains.
 
-mod advertise;
 mod disk;
-mod enrolment;
 mod fetch;
-mod hold;
 mod holders;
-mod joining;
 mod membership;
 mod node;
-mod notebook;
-mod owners;
-mod place;
 mod quota;
-mod read;
-mod reception;
 mod repair;
-mod revocations;
 mod safety;
 mod server;
 mod service;
@@ -28,13 +18,13 @@ mod upkeep;
 mod watch;
 mod write;
 
-pub use advertise::Unreachable;
-pub use enrolment::EnrolError;
-pub use joining::{JoinError, Joined, invite, join};
 pub use membership::Memory;
 pub use node::{Node, Parts};
-pub use notebook::{LastRun, Paths};
 pub use safety::SafetyState;
+pub use server::advertise::Unreachable;
+pub use server::enrolment::EnrolError;
+pub use server::joining::{JoinError, Joined, invite, join};
+pub use server::state_writer::{LastRun, Paths};
 pub use server::{Port, Server, StartError};
 pub use settings::{ParseAddressError, Settings, parse_address};
 pub use watch::ALL_CLEAR;

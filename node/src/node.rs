@@ -11,10 +11,10 @@ use tokio::sync::Semaphore;
 
 use crate::disk::Disk;
 use crate::membership::{self, Departure};
-use crate::place::CONCURRENT_FILLS;
 use crate::quota::Quota;
 use crate::repair::Repair;
 use crate::safety::Safety;
+use crate::write::placement::CONCURRENT_FILLS;
 use crate::{Memory, Settings};
 
 /// What a [`Node`] is made from.

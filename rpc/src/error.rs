@@ -8,7 +8,7 @@ use dhtfs_chord::NodeId;
 use dhtfs_storage::BlockId;
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::Protocol;
+use crate::wire::protocol::Protocol;
 
 /// A call that did not get the answer it asked for.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -11,9 +11,10 @@ use futures::FutureExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::exchange::{decode_request, read_prefix};
-use crate::frame::{Frame, FrameError, REPLY, Reader, Source};
-use crate::{Response, Use, codec, samples, state, verify_member};
+use crate::server::exchange::{decode_request, read_prefix};
+use crate::wire::frame::{Frame, FrameError, REPLY, Reader, Source};
+use crate::wire::{codec, samples};
+use crate::{Response, Use, state, verify_member};
 
 /// A decoder's name, a check that says whether it accepted its input, and inputs that it accepts.
 pub type Target = (&'static str, fn(&[u8]) -> bool, fn() -> Vec<Vec<u8>>);

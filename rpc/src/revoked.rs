@@ -6,8 +6,8 @@ use dhtfs_certs::{MemberId, PublicKey, Revocation};
 use quinn::{Connection, ConnectionError, VarInt};
 use tokio::sync::watch;
 
-use crate::codec;
 use crate::limits::MAX_REVOCATIONS;
+use crate::wire::codec;
 
 /// The code with which a revoked member's connection is closed. The reason is the revocation.
 pub(crate) const REVOKED: VarInt = VarInt::from_u32(1);

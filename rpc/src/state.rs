@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};
 
-use crate::codec;
+use crate::wire::codec;
 
 const VERSION: u8 = 1;
 

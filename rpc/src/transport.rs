@@ -21,7 +21,7 @@ use crate::limits::{
     IDLE, MAX_HANDSHAKES, MAX_STREAMS, REPLY_WINDOW_BYTES, REQUEST_WINDOW_BYTES,
     STREAM_WINDOW_BYTES,
 };
-use crate::protocol::Protocol;
+use crate::wire::protocol::Protocol;
 
 /// Loopback and jumbo frames carry more, but ten segments must fit one 64 KiB send.
 const MAX_UDP_PAYLOAD: u16 = 6000;

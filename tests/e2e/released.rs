@@ -14,7 +14,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use dhtfs_certs::{Authority, Credentials, Keyring, Role, SecretKey};
 use sha2::{Digest, Sha256};
 
-use crate::cluster::*;
+use crate::support::cluster::*;
 
 const OWNER: &[u8; 32] = b"(throwaway secret of the owner.)";
 const MEMBER: &[u8; 32] = b"(throwaway secret of the member)";

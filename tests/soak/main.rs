@@ -1,10 +1,10 @@
 //! The soak run: five nodes under uploads, downloads, prunes and SIGKILLs, for a long time.
 #![cfg(test)]
 
-#[path = "../e2e/cluster.rs"]
+#[path = "../e2e/support/cluster.rs"]
 pub mod cluster;
 mod gauges;
-#[path = "../e2e/process.rs"]
+#[path = "../e2e/support/process.rs"]
 pub mod process;
 #[path = "../../cli/units.rs"]
 #[allow(dead_code, unused_imports, reason = "only durations are read here")]

@@ -4,7 +4,7 @@ use dhtfs_client::internal::{NodeStatus, Status, Verdict};
 use dhtfs_rpc::{FaultKind, Loss, LossCause};
 
 use super::address;
-use crate::describe::counted;
+use crate::output::describe::counted;
 use crate::output::plain;
 
 /// Whether the data is safe, why, and how many nodes can be lost.

@@ -2,27 +2,19 @@
 //!
 //! Nothing here knows what a block contains, and nothing a node says is trusted unchecked.
 
-mod atlas;
-mod batch;
-mod census;
-mod coordinator;
-mod digest;
+mod admin;
+mod download;
 mod error;
-mod fetch;
-mod health;
 mod home;
-mod inventory;
-mod lane;
 mod nodes;
 mod pages;
-mod place;
+mod peer_stats;
 mod records;
-mod sink;
-mod source;
-mod status;
 #[cfg(test)]
 mod tests;
 mod throttle;
+mod upload;
+mod view;
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
@@ -31,14 +23,14 @@ use dhtfs_chord::{Id, Member, NodeId, Route};
 use dhtfs_rpc::Network;
 use tokio::runtime::Handle;
 
-pub use digest::Digest;
+pub use self::admin::inventory::Held;
+pub use self::admin::status::{NodeStatus, Status, Verdict};
+pub use self::download::source::RingSource;
+pub use self::records::digest::Digest;
+pub use self::upload::sink::RingSink;
 pub use error::{RingError, Shortage};
 pub use home::OwnNode;
-pub use inventory::Held;
 pub use records::Records;
-pub use sink::RingSink;
-pub use source::RingSource;
-pub use status::{NodeStatus, Status, Verdict};
 
 use crate::environment::Runtime;
 use crate::error::{Error, Result};

@@ -13,10 +13,10 @@ use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::atlas::{Atlas, key};
 use super::error::RingError;
-use super::health::Health;
+use super::peer_stats::Health;
 use super::throttle::Throttle;
+use super::view::{Atlas, key};
 use crate::error::Error;
 
 /// After each such pause, twice as many seeds are asked.

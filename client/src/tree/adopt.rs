@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use dhtfs_storage::BlockId;
 
 use super::entry::{Content, Directory, Row};
-use super::visit::{Role, Visitor, visit};
+use super::read::visit::{Role, Visitor, visit};
 use crate::blocks::{BlockSink, BlockSource, Progress};
 use crate::content::page::{Pager, store_page};
 use crate::content::write::file_link;

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use rustix::fs::{Mode, OFlags, openat};
 
 use super::problems::{as_path, shown};
-use super::walk::Trail;
+use super::read::walk::Trail;
 
 /// The innermost directories stay open, and so does every `STRIDE`th on the way to them, from
 /// which the others are opened again when the cursor climbs back.

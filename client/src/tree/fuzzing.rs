@@ -6,9 +6,9 @@ use std::collections::BTreeMap;
 use dhtfs_storage::{Block, BlockId};
 
 use super::entry::Row;
-use super::{
-    Content, Directory, Entry, Metadata, Role, Visitor, browse::lookup, list, resolve, visit,
-};
+use super::read::browse::lookup;
+use super::read::visit;
+use super::{Content, Directory, Entry, Metadata, Role, Visitor, list, resolve};
 use crate::blocks::{BlockSource, Pending};
 use crate::content::extent::Extent;
 use crate::content::page::{self, PageRef, Record};

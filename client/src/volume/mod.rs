@@ -6,8 +6,8 @@
 
 mod inode;
 mod listing;
-mod shelf;
 mod table;
+mod version_cache;
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::Arc;
@@ -17,8 +17,8 @@ use parking_lot::Mutex;
 pub use self::inode::Inode;
 use self::inode::{Place, Tree};
 pub use self::listing::OpenDirectory;
-use self::shelf::Shelf;
 use self::table::Table;
+use self::version_cache::Shelf;
 use crate::catalog::Version;
 use crate::client::Client;
 use crate::error::Result;

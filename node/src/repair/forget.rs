@@ -10,7 +10,7 @@ use futures::future::join_all;
 
 use super::survey::{Stretch, clockwise_from};
 use crate::Node;
-use crate::read::fitting;
+use crate::service::read::fitting;
 
 /// How many members past a block's holders are taken to have held it at some time.
 const FORMER_HOLDERS: usize = 8;

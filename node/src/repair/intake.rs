@@ -10,8 +10,8 @@ use tokio::time::Instant;
 use super::pace::portion;
 use crate::Node;
 use crate::fetch::Got;
-use crate::hold::releases;
-use crate::write::in_runs;
+use crate::write::hold::releases;
+use crate::write::local::in_runs;
 
 impl Node {
     pub(crate) async fn take_offer(

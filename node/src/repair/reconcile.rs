@@ -12,7 +12,7 @@ use dhtfs_storage::{Row, Shelf, Span};
 use super::survey::{SAFE_COPIES, Stretch};
 use crate::Node;
 use crate::disk::FaultKind;
-use crate::read::{fitting, page};
+use crate::service::read::{fitting, page};
 
 /// The bodies that one offer may stand for, which bounds how long it takes.
 const MAX_OFFER_BYTES: u64 = 32 << 20;

@@ -12,7 +12,7 @@ use super::survey::Stretch;
 use super::{GLANCE, Notes};
 use crate::Node;
 use crate::fetch::Got;
-use crate::read::page;
+use crate::service::read::page;
 
 const SHELF: Shelf = Shelf::Blocks;
 

@@ -3,8 +3,8 @@
 use std::fs;
 
 use super::{cp, store};
-use crate::cluster::*;
-use crate::volumes::Volume;
+use crate::support::cluster::*;
+use crate::support::volumes::Volume;
 
 /// The arguments with which the shipped unit starts the node, and a port for the test.
 fn as_the_unit() -> Vec<&'static str> {

@@ -3,8 +3,8 @@
 use std::fs;
 
 use super::{PASSPHRASE, export, key, store};
-use crate::cluster::*;
-use crate::volumes::Volume;
+use crate::support::cluster::*;
+use crate::support::volumes::Volume;
 
 #[test]
 fn a_kit_from_the_wrong_home_says_so_and_replaces_no_other() {

@@ -4,7 +4,7 @@
 use std::process::Command;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::cluster::*;
+use crate::support::cluster::*;
 
 /// The built library, in a directory of its own.
 struct Mocks(Home);

@@ -9,8 +9,8 @@ mod tickets;
 use std::path::Path;
 use std::process::Command;
 
-use crate::cluster::*;
-use crate::recovery::{PASSPHRASE, export, key};
+use crate::backup::recovery::{PASSPHRASE, export, key};
+use crate::support::cluster::*;
 
 /// Stores the name `file`.
 fn store(home: &Home) {

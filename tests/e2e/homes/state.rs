@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{PASSPHRASE, export, key, store};
-use crate::cluster::*;
+use crate::support::cluster::*;
 
 fn truncate(home: &Home, files: &[&str]) {
     for file in files {

@@ -4,8 +4,8 @@ use std::fs;
 use std::process::Command;
 
 use super::cp;
-use crate::cluster::*;
-use crate::volumes::Volume;
+use crate::support::cluster::*;
+use crate::support::volumes::Volume;
 
 fn join(ticket: &str) -> Ran {
     Home::new().run(&["join", ticket])

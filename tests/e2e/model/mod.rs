@@ -18,7 +18,7 @@ use fastrand::Rng;
 use tempfile::TempDir;
 
 use self::world::{Fate, Fuse, NODES, World};
-use crate::cluster::{files_under, noise, poll, wait_until};
+use crate::support::cluster::{files_under, noise, poll, wait_until};
 
 const STEPS: usize = 60;
 const SEEDS_AT_ONCE: usize = 12;

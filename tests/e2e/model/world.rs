@@ -16,7 +16,7 @@ use futures::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use crate::cluster::{noise, wait_until};
+use crate::support::cluster::{noise, wait_until};
 
 pub const NODES: usize = 3;
 const COPIES: usize = 2;

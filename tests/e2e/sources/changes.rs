@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use super::lease::Lease;
 use super::*;
-use crate::volumes::Volume;
+use crate::support::volumes::Volume;
 
 const NOTHING: [&str; 0] = [];
 

@@ -17,8 +17,8 @@ use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::awkward::tool;
-use crate::cluster::*;
+use crate::support::awkward::tool;
+use crate::support::cluster::*;
 
 /// A directory on a disk. `/tmp` may be in memory, where every file is read every time.
 fn on_disk() -> TempDir {

@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use super::*;
-use crate::volumes::Volume;
+use crate::support::volumes::Volume;
 
 /// A FUSE mount of the user `uid` that nobody serves. It hangs until the file that is returned is
 /// dropped, and is dead from then on.

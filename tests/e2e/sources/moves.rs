@@ -2,7 +2,7 @@
 
 use super::lease::Lease;
 use super::*;
-use crate::volumes::Volume;
+use crate::support::volumes::Volume;
 
 /// Uploads `tree`, and calls `act` while the upload waits to open `held`. A `CACHEDIR.TAG` holds
 /// the scan, and any other file holds the reading, while the scan goes on.

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::*;
-use crate::volumes::Volume;
+use crate::support::volumes::Volume;
 
 /// A new home with an ext4 of its own. Drop the node before the volume.
 fn home_on_ext4() -> (Home, Volume) {

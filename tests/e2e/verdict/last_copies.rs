@@ -1,7 +1,7 @@
 //! `retire`, `revoke` and `leave` give up no last copy unless forced, and the ring remembers it.
 
 use super::*;
-use crate::healing::{assert_serves, store, total};
+use crate::ring::healing::{assert_serves, store, total};
 
 #[test]
 fn revoking_a_last_copy_needs_force_and_is_remembered_until_accepted() {

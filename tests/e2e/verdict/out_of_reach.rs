@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::*;
-use crate::healing::holders;
+use crate::ring::healing::holders;
 
 #[test]
 fn new_blocks_on_spares_do_not_hide_a_dead_arc() {

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
 use crate::ring::Ring;
-use crate::ring::atlas::Atlas;
+use crate::ring::view::Atlas;
 
 pub const COPIES: usize = 3;
 pub const CLAIM: Claim = Claim {

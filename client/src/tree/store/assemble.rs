@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 use crate::tree::entry::{Content, Directory, Entry, Node, Row};
 use crate::tree::metadata::Metadata;
 use crate::tree::problems::shown;
-use crate::tree::walk::waiting_bytes;
+use crate::tree::read::walk::waiting_bytes;
 
 /// What lies between the extents of files.
 pub(super) enum Mark {

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use rustix::fs::{Mode, OFlags, Stat, fstat, open};
 
-use super::volume::{Volume, Volumes};
+use super::cache::volume::{Volume, Volumes};
 
 /// The directories of a home that may be links to another disk, or mounted from one.
 const PARTS: [&str; 3] = ["store", "cache", "keys"];

@@ -8,10 +8,10 @@ use rustix::io::Errno;
 
 use super::assemble::{Assembler, Mark};
 use super::cache::Stamp;
-use super::coverage::{Coverage, FileId};
+use super::cache::trust::Trust;
+use super::changes::coverage::{Coverage, FileId};
 use super::open::open_to_read;
 use super::scan::{Item, hard_link, unreadable};
-use super::trust::Trust;
 use super::xattrs;
 use crate::content::sealing::Sealing;
 use crate::content::{Chunker, Convergence};

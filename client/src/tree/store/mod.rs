@@ -6,21 +6,15 @@
 
 mod assemble;
 mod cache;
-mod cache_files;
+mod changes;
 mod claims;
-mod coverage;
 mod exclude;
 mod home;
 mod ingest;
-mod missed;
 mod mounts;
 mod names;
 mod open;
-mod pattern;
 mod scan;
-mod trust;
-mod unmounted;
-mod volume;
 mod xattrs;
 
 use std::ffi::OsString;
@@ -36,16 +30,16 @@ use dhtfs_storage::{Block, BlockId};
 use rustix::fs::{OFlags, SeekFrom, seek};
 
 use self::assemble::Assembler;
-use self::cache_files::CacheFiles;
-use self::coverage::Coverage;
+use self::cache::files::CacheFiles;
+use self::cache::trust::Trust;
+use self::cache::volume::Volumes;
+use self::changes::coverage::Coverage;
+use self::changes::missed::Search;
+use self::changes::unmounted::WantedMounts;
 pub use self::exclude::Excludes;
 use self::exclude::Matcher;
 use self::ingest::Ingest;
-use self::missed::Search;
 use self::scan::Scanner;
-use self::trust::Trust;
-use self::unmounted::WantedMounts;
-use self::volume::Volumes;
 use super::cursor::{Cursor, open_top};
 use super::metadata::Metadata;
 use super::problems::{Problems, Reporter};

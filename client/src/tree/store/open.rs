@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rustix::fs::{OFlags, fcntl_setfl};
 use rustix::io::Errno;
 
-use super::trust::sysctl;
+use super::cache::trust::sysctl;
 use crate::blocks::Progress;
 use crate::tree::cursor::open_file;
 

@@ -9,15 +9,15 @@ use std::path::PathBuf;
 use dhtfs_storage::BlockId;
 use rustix::fs::{AtFlags, FileType, Stat, fstat, major, minor, readlinkat, statat};
 
+use super::cache::volume::{Tracking, Volume, Volumes, digest};
 use super::cache::{self, Record, Stamp};
+use super::changes::coverage::{FileId, Listed};
 use super::claims::Claims;
-use super::coverage::{FileId, Listed};
 use super::exclude::Matcher;
 use super::home::Home;
 use super::mounts::{self, MountNames};
 use super::names::{Names, Wanted};
 use super::open::{keep_access_time, open_to_read};
-use super::volume::{Tracking, Volume, Volumes, digest};
 use super::{StoreOptions, xattrs};
 use crate::blocks::{Omission, Progress};
 use crate::content::File;

@@ -20,7 +20,7 @@ use std::process::Command;
 use dhtfs_storage::BlockId;
 use tempfile::TempDir;
 
-use super::browse::lookup;
+use super::read::browse::lookup;
 use super::*;
 use crate::blocks::Progress;
 use crate::content::memory::{Memory, noise};

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use dhtfs_client::internal::Verdict;
 use dhtfs_client::{Result, Version};
 
-use super::backups::{Backups, Upload};
 use super::coverage::Event;
 use super::ledger::Ledger;
-use super::machine::machine_of;
+use super::user::backups::{Backups, Upload};
 use super::user::{Launch, Session, User};
+use super::world::machine::machine_of;
 
 impl User {
     /// `dhtfs status`, and if that says Safe, `dhtfs check`. No message may be lost meanwhile.

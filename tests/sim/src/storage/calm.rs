@@ -9,8 +9,8 @@ use dhtfs_storage::{BlockId, Claim, Shelf};
 use tokio::time::{Instant, sleep};
 
 use super::ledger::covers;
-use super::machine::machine_of;
 use super::secs;
+use super::world::machine::machine_of;
 use super::world::{State, World};
 
 /// For each stage. It is shorter than the pause after which repair retries what it gave up on.

@@ -9,9 +9,9 @@ use dhtfs_storage::{Block, BlockId, Claim, Shelf};
 use fastrand::Rng;
 use futures::future::join_all;
 
-use super::machine::random_key;
-use super::network::Link;
 use super::world::World;
+use super::world::machine::random_key;
+use super::world::network::Link;
 
 /// Longer than a body that the index keeps a second copy of, so that rot can destroy it.
 pub const BLOCK_BYTES: usize = 2100;

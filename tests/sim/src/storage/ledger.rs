@@ -9,8 +9,8 @@ use dhtfs_storage::{BlockId, Claim, Row};
 use tokio::time::Instant;
 
 use super::coverage::{Coverage, Event};
-use super::machine::machine_of;
 use super::truth::copies_of;
+use super::world::machine::machine_of;
 use super::{Key, name, secs};
 
 /// The most time from a node's confirmation to the drop that rests on it, in the worst weather.

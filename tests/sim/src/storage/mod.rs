@@ -8,21 +8,15 @@
 //! come to match the [`truth`], and last an [`audit`] of every backup.
 
 mod audit;
-mod backups;
 mod calm;
 mod client;
-mod commands;
 mod coverage;
 mod faults;
 mod ledger;
-mod machine;
-mod network;
-mod process;
 mod storm;
 mod tests;
 mod truth;
 mod user;
-mod witness;
 mod world;
 
 use std::time::Duration;

@@ -8,9 +8,9 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::faults::{Fault, positions};
-use super::network::Conditions;
 use super::user::{Launch, User};
 use super::world::World;
+use super::world::network::Conditions;
 use super::{ms, secs};
 
 pub const NAMES: [&str; 2] = ["docs", "mail"];

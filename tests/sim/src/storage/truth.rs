@@ -6,8 +6,8 @@ use dhtfs_chord::{Standing, settled};
 use dhtfs_rpc::limits::record_copies;
 use dhtfs_storage::{Claim, Shelf};
 
-use super::machine::Machine;
 use super::world::State;
+use super::world::machine::Machine;
 use super::{Key, name};
 
 /// The positions of some machines, in order.

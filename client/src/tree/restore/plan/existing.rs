@@ -17,12 +17,12 @@ use crate::error::{Error, Result};
 use crate::tree::cursor::open_file;
 use crate::tree::entry::{Content, Node};
 use crate::tree::metadata::Metadata;
+use crate::tree::read::walk::{Event, Walk};
 use crate::tree::restore::attributes::{self, Flaws};
 use crate::tree::restore::inode::{has_shape, kind_of};
 use crate::tree::restore::links::Key;
 use crate::tree::restore::target::Target;
 use crate::tree::restore::{file_system, partial};
-use crate::tree::walk::{Event, Walk};
 
 /// How much of a file is read at once where a hole is expected.
 const ZERO_CHECK_BYTES: u64 = 1 << 20;

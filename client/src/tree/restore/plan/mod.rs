@@ -34,7 +34,7 @@ use crate::tree::cursor::Cursor;
 use crate::tree::entry::{Content, Node};
 use crate::tree::metadata::Metadata;
 use crate::tree::queue::Producer;
-use crate::tree::walk::{Event, Walk};
+use crate::tree::read::walk::{Event, Walk};
 
 /// Counted against the read-ahead for a file that waits there open, so that at most 16 do.
 const OPEN_FILE_BYTES: usize = READ_AHEAD_BYTES / 16;

@@ -6,7 +6,7 @@ use tokio::time::sleep;
 use super::*;
 use crate::storage::client::BLOCK_BYTES;
 use crate::storage::ms;
-use crate::storage::network::Link;
+use crate::storage::world::network::Link;
 
 #[test]
 fn a_record_comes_to_rest_with_a_holder_in_a_zone_beyond_its_route() {

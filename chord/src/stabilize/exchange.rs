@@ -1,0 +1,215 @@
+//! The exchange between neighbours that keeps the ring in order.
+//!
+//! Each position asks the closest node it knows of ahead, and offers its view to the closest one
+//! behind. A node becomes a successor only by answering. Joining, healing and merging therefore
+//! all come down to hearing of a closer node, from whatever source.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::pin::pin;
+use std::time::Duration;
+
+use futures::future::{self, Either};
+
+use super::position::Position;
+use crate::chord::{Chord, State};
+use crate::limits::MAX_ASKS;
+use crate::membership::contacts::Known;
+use crate::membership::peer::Peer;
+use crate::message::{Listing, Mention, Neighbours, SlotDigest, Stabilize};
+use crate::{NodeId, Request, Response, Settings};
+
+/// The exchanges that are owed or under way.
+#[derive(Default)]
+pub(crate) struct Exchanges {
+    /// Nodes owed one whether or not they are neighbours, so that they get this node's record.
+    pub to_greet: BTreeSet<NodeId>,
+    /// At most one per node, with the version of the record it was addressed by.
+    pub under_way: BTreeMap<NodeId, u64>,
+    /// A retired node that a neighbour still lists, and until when answers carry its retirement.
+    /// So the news travels toward it, and if it runs after all it outbids that.
+    pub disputed: Option<(NodeId, Duration)>,
+}
+
+/// What one exchange is to carry.
+#[derive(Default)]
+struct Batch {
+    asks: Vec<SlotDigest>,
+    offers: Vec<SlotDigest>,
+}
+
+impl State {
+    /// The exchanges to start now, one per peer.
+    pub fn plan_exchanges(&mut self, known: &Known, settings: &Settings) -> Vec<(Peer, Stabilize)> {
+        let me = &self.table.me;
+        let Exchanges {
+            to_greet,
+            under_way,
+            ..
+        } = &mut self.exchanges;
+        let is_free = |peer: &Peer| under_way.get(&peer.id()) != Some(&peer.member().version);
+        let mut batches: BTreeMap<NodeId, Batch> = BTreeMap::new();
+
+        for position in &mut self.table.positions {
+            let (slot, view) = (position.slot, position.digest());
+            for peer in nearest(known.members.clockwise(position.id), me.id, known, settings) {
+                if is_free(peer) && !position.asked.contains(peer) {
+                    let asks = &mut batches.entry(peer.id()).or_default().asks;
+                    if asks.len() < MAX_ASKS {
+                        let digest = position
+                            .copied
+                            .filter(|_| position.successor() == Some(peer));
+                        asks.push(SlotDigest { slot, digest });
+                        position.asked.push(peer.clone());
+                    }
+                }
+            }
+
+            let behind = known.members.counterclockwise(position.id);
+            let behind = nearest(behind, me.id, known, settings);
+            let offered = (view, behind.first().map(|peer| peer.id()));
+            if std::mem::replace(&mut position.offered, offered) != offered {
+                position.told.clear();
+            }
+            let displaced = position.displaced.take_if(|peer| is_free(peer));
+            let copiers = position.predecessor.iter().chain(&displaced);
+            for peer in behind.into_iter().chain(copiers) {
+                if peer.id() != me.id && is_free(peer) && !position.told.contains(peer) {
+                    let digest = Some(view).filter(|_| position.predecessor.as_ref() == Some(peer));
+                    let offers = &mut batches.entry(peer.id()).or_default().offers;
+                    offers.push(SlotDigest { slot, digest });
+                    position.told.push(peer.clone());
+                }
+            }
+        }
+        to_greet.retain(|&node| match known.members.peer(node) {
+            Some(peer) if !is_free(peer) => true,
+            Some(_) if node != me.id => {
+                batches.entry(node).or_default();
+                false
+            }
+            _ => false,
+        });
+
+        let address = |(node, Batch { asks, offers })| {
+            let entry = known.members.get(node)?;
+            let peer = entry.peer.clone()?;
+            under_way.insert(node, peer.member().version);
+            let request = Stabilize {
+                sender: (entry.has_seen_us != Some(me.version)).then(|| me.clone()),
+                sender_version: me.version,
+                receiver_version: peer.member().version,
+                knows: known.members.digest(),
+                asks,
+                offers,
+            };
+            Some((peer, request))
+        };
+        batches.into_iter().filter_map(address).collect()
+    }
+
+    /// Has everything said to `node` in this round said again.
+    pub fn start_over_with(&mut self, node: NodeId) {
+        for Position { asked, told, .. } in &mut self.table.positions {
+            asked.retain(|peer| peer.id() != node);
+            told.retain(|peer| peer.id() != node);
+        }
+    }
+}
+
+/// The first of `walk` that is not suspect, and the ones after it for as long as they are slow to
+/// answer, so that a run of dead nodes is found out in the time of one. It ends at this node.
+fn nearest<'a>(
+    walk: impl Iterator<Item = &'a Peer>,
+    own: NodeId,
+    known: &Known,
+    settings: &Settings,
+) -> Vec<&'a Peer> {
+    let mut nearest = Vec::new();
+    for peer in walk.take_while(|peer| peer.id() != own) {
+        if !known.health.is_suspect(peer.id()) && !nearest.contains(&peer) {
+            nearest.push(peer);
+            if !known.health.is_doubtful(peer.id()) || nearest.len() > settings.successors {
+                break;
+            }
+        }
+    }
+    nearest
+}
+
+impl Chord {
+    /// Carries out one planned exchange.
+    pub(crate) async fn exchange(&self, peer: Peer, request: Stabilize) {
+        let contacts = &self.contacts;
+        let (node, version) = (peer.id(), request.sender_version);
+        let has_introduced = request.sender.is_some();
+        let slots: Vec<u16> = request.asks.iter().map(|ask| ask.slot).collect();
+        let call = pin!(contacts.call(peer.member(), Request::Stabilize(request)));
+        let patience = contacts.host.sleep(contacts.patience(node));
+        let outcome = match future::select(call, patience).await {
+            Either::Left((outcome, _)) => outcome,
+            Either::Right(((), call)) => {
+                contacts.overdue(peer.member());
+                call.await
+            }
+        };
+
+        let state = &mut *self.state.lock();
+        let known = &mut *contacts.known();
+        if state.exchanges.under_way.get(&node) == Some(&peer.member().version) {
+            state.exchanges.under_way.remove(&node);
+        }
+        let mut has_seen_us = None;
+        match outcome {
+            Ok(Response::Neighbours(answer)) => {
+                has_seen_us = Some(version);
+                for position in &mut state.table.positions {
+                    position.is_confirmed |= slots.contains(&position.slot);
+                }
+                self.take_answer(state, known, node, answer);
+            }
+            Ok(Response::Stranger) if !has_introduced => state.start_over_with(node),
+            Ok(_) => {
+                let now = contacts.host.now();
+                known.health.failed(node, peer.member().version, now);
+            }
+            Err(_) => state.start_over_with(node),
+        }
+        if let Some(entry) = known.members.get_mut(node) {
+            entry.has_seen_us = has_seen_us;
+        }
+    }
+
+    fn take_answer(&self, state: &mut State, known: &mut Known, node: NodeId, answer: Neighbours) {
+        let (settings, now) = (&self.contacts.settings, self.contacts.host.now());
+        for Listing { member, retired } in &answer.corrections {
+            known.members.learn(member, *retired);
+        }
+        for view in answer.views {
+            let is_retired =
+                |id: &NodeId| known.members.get(*id).is_some_and(|it| it.listing.retired);
+            if let Some(retired) = view.successors.iter().map(Mention::id).find(is_retired) {
+                state.exchanges.disputed = Some((retired, now + *settings.round.end() * 2));
+            }
+            let mut resolve = |mention| {
+                let peer = known.members.resolve(mention)?;
+                known.health.rumoured(peer.id(), now);
+                Some(peer)
+            };
+            let predecessor = view.predecessor.as_ref().map(&mut resolve);
+            let list: Vec<Peer> = view.successors.iter().filter_map(resolve).collect();
+            let is_complete = list.len() == view.successors.len() && predecessor != Some(None);
+            let mut positions = state.table.positions.iter_mut();
+            if let Some(position) = positions.find(|position| position.slot == view.slot)
+                && let Some(peer) = known.members.peer(node)
+                && position.adopt(peer, list, settings)
+            {
+                position.copied = is_complete.then_some(view.digest);
+                #[cfg(feature = "sabotage")]
+                if state.is_sabotaged {
+                    crate::sabotage::adopt_unchecked(position, predecessor.flatten(), settings);
+                }
+            }
+        }
+        state.gossip.compare(node, answer.knows, known);
+    }
+}

@@ -1,0 +1,96 @@
+//! The answering half of the exchange between neighbours.
+
+use std::collections::BTreeSet;
+
+use crate::chord::{Chord, State};
+use crate::membership::contacts::Known;
+use crate::membership::members::conflicts;
+use crate::membership::peer::Peer;
+use crate::message::{Listing, Neighbours, SlotDigest, Stabilize, View};
+use crate::{NodeId, Response};
+
+impl Chord {
+    /// `from` is vouched for by the transport, and may speak only for the slots in its record.
+    pub(crate) fn answer_exchange(&self, from: NodeId, request: Stabilize) -> Response {
+        let state = &mut *self.state.lock();
+        let known = &mut *self.contacts.known();
+        if let Some(record) = &request.sender {
+            if record.id != from {
+                return Response::Refused;
+            }
+            known.members.learn(record, false);
+        }
+        let sender = known.members.get(from).map(|entry| entry.listing.clone());
+        let Some(sender) = sender.filter(|it| it.member.version >= request.sender_version) else {
+            return Response::Stranger;
+        };
+        let is_current = sender.member.version == request.sender_version
+            && !sender.retired
+            && !(request.sender.as_ref()).is_some_and(|sent| conflicts(sent, &sender.member));
+        let mut slots = request.asks.iter().chain(&request.offers);
+        if is_current && !slots.all(|item| sender.member.slots.contains(&item.slot)) {
+            return Response::Refused;
+        }
+
+        self.tidy(state, known);
+        let mut views = Vec::new();
+        if let Some(peer) = known.members.peer(from).filter(|_| is_current) {
+            state.take_offers(peer, &request.offers);
+            views = state.answer_asks(peer, &request, known);
+            state.gossip.compare(from, request.knows, known);
+        }
+        self.contacts.bell.ring();
+
+        let own = (request.receiver_version != state.table.me.version).then(|| Listing {
+            member: state.table.me.clone(),
+            retired: false,
+        });
+        let theirs = (!is_current).then_some(sender);
+        let now = self.contacts.host.now();
+        let disputed = state.exchanges.disputed.filter(|(_, until)| now < *until);
+        let disputed =
+            disputed.and_then(|(node, _)| Some(known.members.get(node)?.listing.clone()));
+        Response::Neighbours(Neighbours {
+            knows: known.members.digest(),
+            corrections: own.into_iter().chain(theirs.or(disputed)).collect(),
+            views,
+        })
+    }
+}
+
+impl State {
+    fn take_offers(&mut self, peer: &Peer, offers: &[SlotDigest]) {
+        for offer in offers {
+            if let Some((before, _)) = self.table.around(peer.id().position(offer.slot)) {
+                let position = &mut self.table.positions[before];
+                if offer.digest.is_none() || offer.digest != position.copied {
+                    position.asked.retain(|asked| asked.id() != peer.id());
+                }
+            }
+        }
+    }
+
+    fn answer_asks(&mut self, peer: &Peer, request: &Stabilize, known: &Known) -> Vec<View> {
+        let knows_all = request.knows == known.members.digest();
+        let mut sent = BTreeSet::from([peer.id(), self.table.me.id]);
+        let mut mention = |peer: &Peer| peer.mention(knows_all || !sent.insert(peer.id()));
+        let mut views = Vec::new();
+        for ask in &request.asks {
+            let Some((_, after)) = self.table.around(peer.id().position(ask.slot)) else {
+                break;
+            };
+            let position = &mut self.table.positions[after];
+            position.notify(peer, known);
+            let digest = position.digest();
+            if ask.digest != Some(digest) {
+                views.push(View {
+                    slot: ask.slot,
+                    digest,
+                    predecessor: position.predecessor.as_ref().map(&mut mention),
+                    successors: position.listed().map(&mut mention).collect(),
+                });
+            }
+        }
+        views
+    }
+}

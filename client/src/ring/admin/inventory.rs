@@ -1,0 +1,152 @@
+//! Asking the nodes what they hold, and handing them releases.
+
+use std::sync::Arc;
+
+use dhtfs_chord::{Member, NodeId};
+use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
+use dhtfs_rpc::{CallError, Request, Response};
+use dhtfs_storage::{BlockId, Claim, Row, Shelf, Span};
+use futures::{StreamExt, stream};
+
+use crate::error::Result;
+use crate::ring::Ring;
+use crate::ring::error::RingError;
+use crate::ring::nodes::{FAN_OUT, Nodes, unreachable};
+use crate::ring::pages::Pages;
+
+/// Who has each of some blocks.
+#[derive(Debug)]
+pub struct Holders {
+    /// One for each block asked about, in order.
+    pub blocks: Vec<Held>,
+    /// The members that did not answer.
+    pub silent: Vec<NodeId>,
+}
+
+/// Who has one block.
+#[derive(Debug)]
+pub struct Held {
+    /// The block.
+    pub id: BlockId,
+    /// Its stored length, if anyone has it.
+    pub bytes: Option<u32>,
+    /// The nodes with a copy not known to be bad, in ring order from the block's successor.
+    pub nodes: Vec<NodeId>,
+}
+
+impl Ring {
+    /// Asks every member which of `ids` it has. Fails if none answers.
+    pub(crate) fn holders(&self, ids: &[BlockId]) -> Result<Holders> {
+        let atlas = self.nodes.atlas();
+        let members = atlas.members();
+        let unheld = |&id| Held {
+            id,
+            bytes: None,
+            nodes: Vec::new(),
+        };
+        let mut blocks: Vec<_> = ids.iter().map(unheld).collect();
+        let (mut silent, mut cause) = (Vec::new(), CallError::Silent);
+        let mut answers = stream::iter(&members)
+            .map(|node| async { (node.id, lengths(&self.nodes, node, ids).await) })
+            .buffer_unordered(FAN_OUT);
+        while let Some((node, answer)) = self.runtime.block_on(answers.next()) {
+            match answer {
+                Ok(lengths) => {
+                    for (held, length) in blocks.iter_mut().zip(lengths) {
+                        held.nodes.extend(length.map(|_| node));
+                        held.bytes = held.bytes.or(length);
+                    }
+                }
+                Err(error) => {
+                    silent.push(node);
+                    cause = error;
+                }
+            }
+        }
+        if silent.len() == members.len() {
+            return Err(unreachable(&members, cause).into());
+        }
+        for held in &mut blocks {
+            let order = atlas.order(held.id).into_iter().map(|(_, node)| node.id);
+            held.nodes = order.filter(|node| held.nodes.contains(node)).collect();
+        }
+        silent.sort_unstable();
+        Ok(Holders { blocks, silent })
+    }
+
+    /// Shows `visit` all the rows of `node`, in pages, in order of id.
+    pub fn blocks(
+        &self,
+        node: NodeId,
+        visit: &mut dyn FnMut(Vec<Row>) -> Result<()>,
+    ) -> Result<()> {
+        let mut pages = Pages::new(self.member(node)?, Shelf::Blocks, Span::ALL, None);
+        let failed = |cause| RingError::Node { node, cause };
+        while let Some(rows) = (self.runtime.block_on(pages.next(&self.nodes))).map_err(failed)? {
+            visit(rows)?;
+        }
+        Ok(())
+    }
+
+    /// Shows `visit`, node by node, the rows with claims or releases of `owner`, and only those
+    /// claims. Returns the members that did not answer to the end.
+    pub(crate) fn claimed(
+        &self,
+        owner: [u8; 32],
+        visit: &mut dyn FnMut(NodeId, Vec<Row>) -> Result<()>,
+    ) -> Result<Vec<NodeId>> {
+        let mut silent = Vec::new();
+        // This probes them all at once, so the dead are not waited for one after another.
+        for node in self.runtime.block_on(self.nodes.refresh())?.members() {
+            let mut pages = Pages::new(Arc::clone(&node), Shelf::Blocks, Span::ALL, Some(owner));
+            while let Some(page) = self.runtime.block_on(pages.next(&self.nodes)).transpose() {
+                let Ok(rows) = page else {
+                    silent.push(node.id);
+                    break;
+                };
+                visit(node.id, rows)?;
+            }
+        }
+        Ok(silent)
+    }
+
+    /// Has `node` apply signed releases, durably.
+    pub(crate) fn release(&self, node: NodeId, releases: Vec<(BlockId, Claim)>) -> Result<()> {
+        let member = self.member(node)?;
+        for batch in releases.chunks(MAX_BATCH_ITEMS) {
+            let done = |response| matches!(response, Response::Done).then_some(());
+            let call = (self.nodes).ask(&member, Request::Release(batch.to_vec()), done);
+            (self.runtime.block_on(call)).map_err(|cause| RingError::Node { node, cause })?;
+        }
+        Ok(())
+    }
+
+    fn member(&self, node: NodeId) -> Result<Arc<Member>, RingError> {
+        let member = self.nodes.atlas().member(node).cloned();
+        member.ok_or_else(|| RingError::NoSuchNode {
+            prefix: node.to_string(),
+        })
+    }
+}
+
+/// The length of each of `ids` that `node` has.
+async fn lengths(
+    nodes: &Nodes,
+    node: &Arc<Member>,
+    ids: &[BlockId],
+) -> Result<Vec<Option<u32>>, CallError> {
+    let mut all = Vec::with_capacity(ids.len());
+    for batch in ids.chunks(MAX_BATCH_ITEMS) {
+        let request = Request::Have {
+            shelf: Shelf::Blocks,
+            ids: batch.to_vec(),
+            verify: false,
+        };
+        let call = nodes.ask(node, request, |response| match response {
+            Response::Have(lengths) if lengths.len() == batch.len() => Some(lengths),
+            _ => None,
+        });
+        all.extend(call.await?);
+    }
+    Ok(all)
+}

@@ -1,0 +1,181 @@
+//! The reads that wait on one node: they share requests, and they measure how fast it is.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dhtfs_chord::Member;
+use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
+use dhtfs_storage::Shelf;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::time::{Instant, sleep};
+
+use super::fetch::{Found, Want};
+use crate::ring::nodes::Nodes;
+
+/// Requests under way to one node.
+const MAX_REQUESTS: usize = 16;
+/// A request takes no more blocks once it has this much: none is used before all have arrived.
+const REQUEST_BYTES: usize = 512 << 10;
+/// With more requests than this under way, a small one waits a moment for company.
+const PROMPT_REQUESTS: usize = 2;
+const LINGER: Duration = Duration::from_millis(1);
+/// What a block counts for in a node's load, beyond its bytes.
+const READ_BYTES: usize = 16 << 10;
+/// Seconds per byte of a node that has not been measured.
+const ASSUMED_PACE: f64 = 1e-8;
+/// A node that is avoided looks faster and faster, so that it is measured again in the end.
+const PACE_HALF_LIFE: Duration = Duration::from_secs(5);
+
+/// The way to one node.
+pub(crate) struct Lane {
+    reads: mpsc::UnboundedSender<Read>,
+    gauge: Arc<Mutex<Gauge>>,
+}
+
+struct Read {
+    node: Arc<Member>,
+    want: Want,
+    answer: oneshot::Sender<Found>,
+}
+
+struct Gauge {
+    /// Bytes asked for and not yet delivered.
+    load: usize,
+    /// Seconds per byte of load.
+    pace: f64,
+    measured: Instant,
+}
+
+/// One block's share of a node's load, until it is dropped.
+struct Share {
+    gauge: Arc<Mutex<Gauge>>,
+    bytes: usize,
+    load: usize,
+    /// When the first byte could have arrived.
+    start: Instant,
+    delivered: bool,
+}
+
+impl Lane {
+    pub fn new(nodes: Arc<Nodes>) -> Self {
+        let (reads, queue) = mpsc::unbounded_channel();
+        tokio::spawn(run(nodes, queue));
+        let gauge = Arc::new(Mutex::new(Gauge {
+            load: 0,
+            pace: ASSUMED_PACE,
+            measured: Instant::now(),
+        }));
+        Self { reads, gauge }
+    }
+
+    /// How long `bytes` more would take, the round trip aside.
+    pub fn estimate(&self, bytes: usize) -> Duration {
+        let gauge = self.gauge.lock();
+        let seconds = (gauge.load + bytes + READ_BYTES) as f64 * gauge.pace();
+        Duration::try_from_secs_f64(seconds).unwrap_or_default()
+    }
+
+    /// Queues a read at once. Dropping the future withdraws it.
+    pub fn read(
+        &self,
+        node: Arc<Member>,
+        want: Want,
+        round_trip: Duration,
+    ) -> impl Future<Output = Found> + use<> {
+        let bytes = want.1 + READ_BYTES;
+        let mut gauge = self.gauge.lock();
+        gauge.load += bytes;
+        let share = Share {
+            gauge: Arc::clone(&self.gauge),
+            bytes,
+            load: gauge.load,
+            start: Instant::now() + round_trip,
+            delivered: false,
+        };
+        drop(gauge);
+        let (answer, answered) = oneshot::channel();
+        // If the lane has stopped, the answer is dropped with the read.
+        let _ = self.reads.send(Read { node, want, answer });
+        async move {
+            let found = answered.await.unwrap_or(Found::Unknown);
+            share.end(matches!(found, Found::Block(_)));
+            found
+        }
+    }
+}
+
+async fn run(nodes: Arc<Nodes>, mut queue: mpsc::UnboundedReceiver<Read>) {
+    let requests = Arc::new(Semaphore::new(MAX_REQUESTS));
+    while let Some(first) = queue.recv().await {
+        let Ok(permit) = Arc::clone(&requests).acquire_owned().await else {
+            return;
+        };
+        let (node, mut bytes) = (Arc::clone(&first.node), first.want.1);
+        let is_busy = MAX_REQUESTS - requests.available_permits() > PROMPT_REQUESTS;
+        if is_busy && bytes < REQUEST_BYTES / 2 && queue.is_empty() {
+            sleep(LINGER).await;
+        }
+        let mut reads = vec![first];
+        while bytes < REQUEST_BYTES
+            && reads.len() < MAX_BATCH_ITEMS
+            && let Ok(read) = queue.try_recv()
+        {
+            bytes += read.want.1;
+            reads.push(read);
+        }
+        reads.retain(|read| !read.answer.is_closed());
+        let nodes = Arc::clone(&nodes);
+        tokio::spawn(async move {
+            request(&nodes, &node, reads).await;
+            drop(permit);
+        });
+    }
+}
+
+async fn request(nodes: &Nodes, node: &Arc<Member>, mut reads: Vec<Read>) {
+    let wants: Vec<_> = reads.iter().map(|read| read.want).collect();
+    let all_withdrawn = async {
+        for read in &mut reads {
+            read.answer.closed().await;
+        }
+    };
+    let found = tokio::select! {
+        biased;
+        found = nodes.fetch(node, Shelf::Blocks, &wants) => found,
+        () = all_withdrawn => return,
+    };
+    for (read, found) in reads.into_iter().zip(found) {
+        let _ = read.answer.send(found);
+    }
+}
+
+impl Gauge {
+    fn pace(&self) -> f64 {
+        let halvings = self.measured.elapsed().div_duration_f64(PACE_HALF_LIFE);
+        (self.pace * 0.5f64.powf(halvings)).max(self.pace.min(ASSUMED_PACE))
+    }
+}
+
+impl Share {
+    fn end(mut self, delivered: bool) {
+        self.delivered = delivered;
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        let mut gauge = self.gauge.lock();
+        gauge.load -= self.bytes;
+        let (pace, sample) = (
+            gauge.pace(),
+            self.start.elapsed().as_secs_f64() / self.load as f64,
+        );
+        // A read that brought nothing can show that the node is slow, but not that it is fast.
+        if self.delivered || sample > pace {
+            // Kept above zero, so that load still counts on the fastest node.
+            gauge.pace = ((3.0 * pace + sample) / 4.0).max(ASSUMED_PACE / 10.0);
+            gauge.measured = Instant::now();
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! Choosing the node that places a block: its successor, or another when that fails.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dhtfs_chord::{Member, NodeId, preference};
+use dhtfs_rpc::{CallError, FaultKind};
+use dhtfs_storage::BlockId;
+use futures::FutureExt;
+use futures::future::{BoxFuture, join_all, try_join_all};
+use tokio::time::{Instant, sleep};
+
+use super::batch::{Item, batches};
+use super::place::{Done, Placer};
+use crate::ring::error::{RingError, Shortage};
+use crate::ring::peer_stats::{Condition, STALL_RETRY_PAUSE, STALL_TIMEOUT};
+
+/// The bodies in one request, unless one alone is longer. A node takes several such at once.
+const PUT_BYTES: usize = 4 << 20;
+/// How often other nodes are tried after too few copies: the first may be cut off or out of date.
+const MAX_SHORTFALLS: usize = 2;
+const SHORTFALL_PAUSE: Duration = Duration::from_millis(400);
+/// How often a batch starts over after no node answered. A network may pass probes but no blocks.
+const MAX_OUTAGES: usize = 3;
+/// The nodes that are tried for one batch.
+const MAX_COORDINATORS: usize = 16;
+/// A node that puts off a whole request is asked again after growing pauses, half a minute in all.
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const MAX_PAUSES: u32 = 36;
+
+/// What has gone wrong for some blocks so far.
+#[derive(Clone, Default)]
+struct History {
+    tried: Vec<NodeId>,
+    shortfalls: usize,
+    outages: usize,
+    /// When a stalled disk first left too few copies.
+    stalled_since: Option<Instant>,
+    error: Option<RingError>,
+}
+
+impl Placer {
+    /// Places `items`, each through its successor or else another node of its route.
+    pub async fn place(&self, items: Vec<Item>, done: Done<'_>) -> Result<(), RingError> {
+        self.spread(items, History::default(), done).await
+    }
+
+    fn spread<'a>(
+        &'a self,
+        items: Vec<Item>,
+        history: History,
+        done: Done<'a>,
+    ) -> BoxFuture<'a, Result<(), RingError>> {
+        async move {
+            let chosen = items.iter().map(|item| self.coordinator(item.id, &history));
+            let chosen = join_all(chosen).await;
+            let Some(chosen) = chosen.into_iter().collect::<Option<Vec<_>>>() else {
+                let members = self.nodes.atlas().members();
+                let outages = history.outages + 1;
+                if outages <= MAX_OUTAGES && self.nodes.health.outlast_outage(&members).await {
+                    let afresh = History {
+                        outages,
+                        ..History::default()
+                    };
+                    return self.spread(items, afresh, done).await;
+                }
+                return Err(history.error.unwrap_or(RingError::NoSeeds));
+            };
+            let mut groups = BTreeMap::new();
+            for (mut item, (node, direct)) in items.into_iter().zip(chosen) {
+                // After a failure too the question comes first: the body may have arrived.
+                (item.send, item.direct) = (self.claim.is_none(), direct);
+                let (_, group) = groups.entry(node.id).or_insert((node, Vec::new()));
+                group.push(item);
+            }
+            let groups = groups.into_values();
+            try_join_all(groups.map(|(node, items)| self.through(node, items, &history, done)))
+                .await
+                .map(drop)
+        }
+        .boxed()
+    }
+
+    /// The node to ask next for `id`, and whether it is the successor.
+    async fn coordinator(&self, id: BlockId, history: &History) -> Option<(Arc<Member>, bool)> {
+        let (route, health) = (self.nodes.route(id).await, &self.nodes.health);
+        let mut choices = preference(&route, self.target());
+        if !history.tried.is_empty() || choices.is_empty() {
+            let others = self.nodes.atlas().order(id).into_iter();
+            choices.extend(others.map(|(_, node)| node).take(MAX_COORDINATORS));
+            choices.retain(|node| !history.tried.contains(&node.id));
+            // Probed together, several dead nodes cost one wait.
+            for node in &choices {
+                health.has_stalled(node);
+            }
+        }
+        let is_sound = |node: &&Arc<Member>| health.condition(node) <= Condition::Unheard;
+        let node = (choices.iter().find(is_sound))
+            .or_else(|| choices.iter().min_by_key(|node| health.condition(node)))
+            .filter(|_| history.tried.len() < MAX_COORDINATORS)?;
+        let direct = route.first().is_some_and(|(_, first)| first.id == node.id);
+        Some((Arc::clone(node), direct))
+    }
+
+    /// Places `items` through `node`, and passes on what it fails to place.
+    async fn through(
+        &self,
+        node: Arc<Member>,
+        mut items: Vec<Item>,
+        history: &History,
+        done: Done<'_>,
+    ) -> Result<(), RingError> {
+        let (mut elsewhere, mut error, mut pauses) = (Vec::new(), None, 0);
+        while !items.is_empty() {
+            let batches = batches(items, self.nodes.upload.batch_bytes(PUT_BYTES));
+            let requests = batches.into_iter().map(|b| self.request(&node, b, done));
+            let mut advanced = false;
+            items = Vec::new();
+            for rest in try_join_all(requests).await? {
+                items.extend(rest.again);
+                elsewhere.extend(rest.elsewhere);
+                error = rest.error.or(error);
+                advanced |= rest.advanced;
+            }
+            if advanced || items.is_empty() {
+                pauses = 0;
+            } else if pauses < MAX_PAUSES {
+                sleep(LONGEST_PAUSE.min(FIRST_PAUSE * (1 << pauses.min(8)))).await;
+                pauses += 1;
+            } else {
+                self.nodes.health.fault(&node);
+                let (node, cause) = (node.id, CallError::Deadline);
+                error = Some(RingError::NotPlaced { node, cause });
+                elsewhere.append(&mut items);
+            }
+        }
+        let Some(error) = error else {
+            return Ok(());
+        };
+
+        let mut history = history.clone();
+        history.tried.push(node.id);
+        if let RingError::TooFewCopies { shortage, .. } = error {
+            if let Shortage::Disk {
+                fault: FaultKind::Stalled,
+                ..
+            } = shortage
+            {
+                // There is no spare, and the disk may only be slow to wake.
+                let since = *history.stalled_since.get_or_insert_with(Instant::now);
+                if since.elapsed() >= STALL_TIMEOUT {
+                    return Err(error);
+                }
+                history.tried.clear();
+                history.error = Some(error);
+                sleep(STALL_RETRY_PAUSE).await;
+                return self.spread(elsewhere, history, done).await;
+            }
+            let may_pass = matches!(shortage, Shortage::Down | Shortage::Disk { .. });
+            if !may_pass || history.shortfalls == MAX_SHORTFALLS {
+                return Err(error);
+            }
+            history.shortfalls += 1;
+            history.error = Some(error);
+            sleep(SHORTFALL_PAUSE).await;
+        } else if history.shortfalls == 0 {
+            history.error = Some(error);
+        }
+        self.forget_routes(&elsewhere);
+        self.spread(elsewhere, history, done).await
+    }
+}

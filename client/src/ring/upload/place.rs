@@ -1,0 +1,217 @@
+//! One request to place blocks: claim or send them, and judge what the node says became of each.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use dhtfs_chord::Member;
+use dhtfs_rpc::limits::record_copies;
+use dhtfs_rpc::{CallError, Placed, Request, Response};
+use dhtfs_storage::{BlockId, Claim, Shelf};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::batch::Item;
+use crate::ring::error::{RingError, Shortage};
+use crate::ring::nodes::Nodes;
+
+/// A request that took this long may have waited for a node to give up on its disk.
+const SLOW_REQUEST: Duration = Duration::from_secs(8);
+
+/// Told of each block that is dealt with: `true` once it is durable, `false` if it is gone and
+/// there was no body to send.
+pub(crate) type Done<'a> = &'a (dyn Fn(BlockId, bool) + Sync);
+
+/// Places the blocks of one upload, or records if it has no claim.
+pub(crate) struct Placer {
+    pub nodes: Arc<Nodes>,
+    pub claim: Option<Claim>,
+    min_copies: usize,
+    tally: Mutex<Tally>,
+    has_been_slow: AtomicBool,
+}
+
+/// What a [`Placer`] has done so far.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tally {
+    pub sent_bytes: u64,
+    /// The fewest copies that a block got.
+    pub copies: Option<usize>,
+    /// Why that is not all of them.
+    pub shortage: Option<Shortage>,
+}
+
+/// The blocks of a request that are not placed yet.
+#[derive(Default)]
+pub(crate) struct Rest {
+    /// For the same node.
+    pub again: Vec<Item>,
+    /// For another node, because of `error`.
+    pub elsewhere: Vec<Item>,
+    pub error: Option<RingError>,
+    pub advanced: bool,
+}
+
+impl Placer {
+    pub fn new(nodes: Arc<Nodes>, claim: Option<Claim>, min_copies: usize) -> Self {
+        Self {
+            nodes,
+            claim,
+            min_copies: min_copies.max(1),
+            tally: Mutex::default(),
+            has_been_slow: AtomicBool::new(false),
+        }
+    }
+
+    pub fn tally(&self) -> Tally {
+        *self.tally.lock()
+    }
+
+    /// Makes one request and sorts its blocks by what became of them.
+    pub async fn request(
+        &self,
+        node: &Arc<Member>,
+        batch: Vec<Item>,
+        done: Done<'_>,
+    ) -> Result<Rest, RingError> {
+        let mut rest = Rest::default();
+        let began = Instant::now();
+        let (outcomes, full) = match self.exchange(node, &batch).await {
+            Ok(answer) => answer,
+            Err(cause) => {
+                let node = node.id;
+                (rest.elsewhere, rest.error) = (batch, Some(RingError::NotPlaced { node, cause }));
+                return Ok(rest);
+            }
+        };
+        // Where a spare has taken over, nothing else would tell the user why that took so long.
+        if let Some(item) = batch.first()
+            && began.elapsed() >= SLOW_REQUEST
+            && !self.has_been_slow.swap(true, Ordering::Relaxed)
+        {
+            self.nodes.disk_faults(item.id).await;
+        }
+        let mut short = None;
+        for (mut item, outcome) in batch.into_iter().zip(outcomes) {
+            let stored = match outcome {
+                Placed::Copies(copies) => self.target().min(copies.into()),
+                Placed::Missing => 0,
+                Placed::Released => return Err(RingError::Released { id: item.id }),
+                Placed::Later => {
+                    rest.again.push(item);
+                    continue;
+                }
+            };
+            rest.advanced = true;
+            if stored >= self.min_copies {
+                self.count(item.id, stored, full).await;
+                done(item.id, true);
+            } else if item.body.is_some() && !item.send {
+                item.send = true;
+                rest.again.push(item);
+            } else if item.body.is_none() && stored == 0 {
+                done(item.id, false);
+            } else {
+                short = Some((item.id, stored));
+                rest.elsewhere.push(item);
+            }
+        }
+        if let Some((id, stored)) = short {
+            rest.error = Some(RingError::TooFewCopies {
+                stored,
+                needed: self.min_copies,
+                shortage: self.shortage(id, stored, full).await,
+            });
+        }
+        Ok(rest)
+    }
+
+    /// What `node` says became of each block, and why nodes had no room, if some had none.
+    async fn exchange(
+        &self,
+        node: &Arc<Member>,
+        batch: &[Item],
+    ) -> Result<(Vec<Placed>, Option<Shortage>), CallError> {
+        let ids = batch.iter().map(|item| item.id).collect();
+        let sent = batch.iter().filter(|item| item.send);
+        let bodies: Vec<_> = sent.filter_map(|item| item.body.clone()).collect();
+        let request = match self.claim {
+            Some(claim) if bodies.is_empty() => Request::Claim { claim, ids },
+            claim => {
+                let bytes = bodies.iter().map(Bytes::len).sum();
+                self.nodes.upload.pay(bytes).await;
+                self.tally.lock().sent_bytes += bytes as u64;
+                let shelf = claim.map_or(Shelf::Records, |_| Shelf::Blocks);
+                Request::Put { shelf, claim, ids }
+            }
+        };
+        let call = self
+            .nodes
+            .call(node, request, bodies, |reply| match reply.response {
+                Response::Placed {
+                    blocks,
+                    full,
+                    over_quota,
+                    misrouted,
+                } if blocks.len() == batch.len() => {
+                    let quota = over_quota.then_some(Shortage::Quota);
+                    Some((blocks, quota.or(full.then_some(Shortage::Full)), misrouted))
+                }
+                _ => None,
+            });
+        let (outcomes, full, misrouted) = call.await?;
+        if misrouted {
+            self.forget_routes(batch);
+        }
+        let passes = |members: usize| {
+            (outcomes.iter()).any(|&o| matches!(o, Placed::Copies(n) if usize::from(n) > members))
+        };
+        // More copies than nodes is a lie, unless nodes have joined since they were listed.
+        if passes(self.nodes.atlas().len()) && passes(self.nodes.learn_from(node).await?) {
+            return Err(self.nodes.malformed(node));
+        }
+        Ok((outcomes, full))
+    }
+
+    pub fn forget_routes(&self, items: &[Item]) {
+        for item in items.iter().filter(|item| item.direct) {
+            self.nodes.forget(item.id);
+        }
+    }
+
+    async fn count(&self, id: BlockId, stored: usize, full: Option<Shortage>) {
+        let is_fewest = |tally: &Tally| tally.copies.is_none_or(|fewest| stored < fewest);
+        if !is_fewest(&self.tally()) {
+            return;
+        }
+        let mut shortage = None;
+        if stored < self.target() {
+            shortage = Some(self.shortage(id, stored, full).await);
+        }
+        let mut tally = self.tally.lock();
+        if is_fewest(&tally) {
+            (tally.copies, tally.shortage) = (Some(stored), shortage);
+        }
+    }
+
+    async fn shortage(&self, id: BlockId, stored: usize, full: Option<Shortage>) -> Shortage {
+        let members = self.nodes.atlas().active();
+        let reported = if stored >= self.target() {
+            Shortage::Setting(self.target())
+        } else if let Some(shortage) = full {
+            shortage
+        } else if stored >= members {
+            Shortage::FewNodes(members)
+        } else {
+            Shortage::Down
+        };
+        self.nodes.diagnose(reported, id, self.claim).await
+    }
+
+    /// How many copies each block should get.
+    pub fn target(&self) -> usize {
+        let copies = self.nodes.copies;
+        self.claim.map_or(record_copies(copies), |_| copies)
+    }
+}

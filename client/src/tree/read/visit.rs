@@ -1,0 +1,162 @@
+//! Goes over every block that a link reaches, to mark, locate or verify it.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+
+use dhtfs_storage::BlockId;
+
+use super::browse::open;
+use super::walk::{Event, Trail, Walk};
+use crate::blocks::{BlockSource, Pending, Progress};
+use crate::content::Link;
+use crate::content::extent::Extent;
+use crate::content::frontier::FETCH_BYTES;
+use crate::content::seal::BlockRef;
+use crate::error::{Error, Result};
+use crate::tree::entry::{Content, Node};
+use crate::tree::problems::{Problems, Reporter, as_path, shown};
+
+const READ_AHEAD_BYTES: usize = 32 << 20;
+
+/// What a block is to the tree that reaches it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// A chunk of a file.
+    Data,
+    /// A page of a file's extents or of a directory's entries.
+    Manifest,
+}
+
+/// Is shown each block, with the path of the entry that needs it. The top's path is empty.
+pub trait Visitor {
+    /// Asked before a manifest is fetched; `false` leaves out it and all below it.
+    ///
+    /// A file may hold the very bytes of a manifest, so having seen an id as [`Role::Data`] is
+    /// no reason to refuse it here.
+    fn descend(&mut self, _manifest: BlockId) -> bool {
+        true
+    }
+
+    /// A block that is needed, whether or not it can be read. `length` is that of its plain
+    /// bytes, or 0 for an unreadable root.
+    fn block(&mut self, path: &[u8], id: BlockId, role: Role, length: u32) -> Result<()>;
+
+    /// A manifest cannot be read, so what it reaches is unknown. `Ok` goes on with the rest.
+    fn unreadable(&mut self, path: &[u8], id: BlockId, error: Error) -> Result<()>;
+}
+
+/// Shows `visitor` all that `link` reaches. Only manifests are fetched.
+pub fn visit(source: &dyn BlockSource, link: &Link, visitor: &mut dyn Visitor) -> Result<()> {
+    if !visitor.descend(link.root) {
+        return Ok(());
+    }
+    match open(source, link) {
+        Ok(content) => visit_inside(source, &content, Some(link.root), visitor),
+        Err(error) => {
+            visitor.block(b"", link.root, Role::Manifest, 0)?;
+            visitor.unreadable(b"", link.root, error)
+        }
+    }
+}
+
+/// Like [`visit`], from a node inside a link.
+pub fn visit_node(source: &dyn BlockSource, node: &Node, visitor: &mut dyn Visitor) -> Result<()> {
+    visit_inside(source, &node.content, None, visitor)
+}
+
+fn visit_inside(
+    source: &dyn BlockSource,
+    content: &Content,
+    granted: Option<BlockId>,
+    visitor: &mut dyn Visitor,
+) -> Result<()> {
+    let mut walk = Walk::new(source, content);
+    let mut trail = Trail::default();
+    while let Some(event) = walk.next_among(&mut |id| Some(id) == granted || visitor.descend(id)) {
+        match event {
+            Event::Begin(entry) => trail.push(&entry.name),
+            Event::End => trail.pop(),
+            Event::Extent(Extent::Chunk(block)) => {
+                visitor.block(trail.bytes(), block.id, Role::Data, block.length)?;
+            }
+            Event::Extent(_) => {}
+            Event::Manifest(block) => {
+                visitor.block(trail.bytes(), block.id, Role::Manifest, block.length)?;
+            }
+            Event::Lost(id, error) => visitor.unreadable(trail.bytes(), id, error)?,
+        }
+    }
+    Ok(())
+}
+
+/// Reads everything below `node` as a restore would, and names what could not be restored.
+pub fn verify(source: &dyn BlockSource, node: &Node, progress: &dyn Progress) -> Result<Problems> {
+    progress.add_total(node.content.size());
+    let mut checks = Checks {
+        reporter: Reporter::new(progress),
+        waiting: VecDeque::new(),
+        bytes: 0,
+        last_failed: None,
+    };
+    let mut walk = Walk::new(source, &node.content);
+    let mut trail = Trail::default();
+    while let Some(event) = walk.next() {
+        checks.reporter.check_cancelled()?;
+        match event {
+            Event::Begin(entry) => {
+                trail.push(&entry.name);
+                if !matches!(entry.content, Content::Directory(_)) {
+                    progress.file_done(as_path(trail.bytes()));
+                }
+            }
+            Event::End => trail.pop(),
+            Event::Extent(Extent::Chunk(block)) => {
+                let path = shown(trail.bytes());
+                checks.bytes += cost(&block, &path);
+                checks.waiting.push_back((block, block.fetch(source), path));
+                checks.settle(READ_AHEAD_BYTES)?;
+            }
+            Event::Extent(extent) => progress.advance(extent.length()),
+            Event::Manifest(_) => {}
+            Event::Lost(_, error) => checks.fail(shown(trail.bytes()), error)?,
+        }
+    }
+    checks.settle(0)?;
+    Ok(checks.reporter.into_problems())
+}
+
+struct Checks<'a> {
+    reporter: Reporter<'a>,
+    waiting: VecDeque<(BlockRef, Pending, PathBuf)>,
+    bytes: usize,
+    last_failed: Option<PathBuf>,
+}
+
+fn cost(block: &BlockRef, path: &std::path::Path) -> usize {
+    block.length as usize + path.as_os_str().len() + FETCH_BYTES
+}
+
+impl Checks<'_> {
+    /// Opens the oldest blocks until at most `limit` bytes are on their way.
+    fn settle(&mut self, limit: usize) -> Result<()> {
+        while self.bytes > limit
+            && let Some((block, pending, path)) = self.waiting.pop_front()
+        {
+            self.reporter.check_cancelled()?;
+            self.bytes -= cost(&block, &path);
+            if let Err(error) = block.open(pending) {
+                self.fail(path, error)?;
+            }
+            self.reporter.progress.advance(block.length.into());
+        }
+        Ok(())
+    }
+
+    fn fail(&mut self, path: PathBuf, error: Error) -> Result<()> {
+        if self.last_failed.as_ref() == Some(&path) {
+            return Ok(());
+        }
+        self.last_failed = Some(path.clone());
+        self.reporter.lost(path, error)
+    }
+}

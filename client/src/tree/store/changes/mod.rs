@@ -1,0 +1,5 @@
+//! Finding what a walk missed because the tree changed under it.
+
+pub(crate) mod coverage;
+pub(crate) mod missed;
+pub(crate) mod unmounted;

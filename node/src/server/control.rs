@@ -1,0 +1,107 @@
+//! The requests that concern a node's home and port rather than its blocks: tickets,
+//! revocations and checks of reachability.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dhtfs_certs::{Applicant, Authority, Peer, Rejection, Revocation, TicketSecret};
+use dhtfs_rpc::{Dialer, Refusal, Reply, Request, Response, Service, member_id};
+use futures::future::BoxFuture;
+
+use super::state_writer::Notebook;
+use crate::server::tickets::Tickets;
+
+/// Answers those, and passes every other request to the node.
+pub(crate) struct Reception {
+    pub(crate) notebook: Arc<Notebook>,
+    pub(crate) dialer: Dialer,
+    pub(crate) authority: Option<Authority>,
+    pub(crate) tickets: Arc<Tickets>,
+}
+
+impl Service for Reception {
+    fn handle(
+        self: Arc<Self>,
+        caller: Option<Peer>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> BoxFuture<'static, Result<Reply, Refusal>> {
+        let node = Arc::clone(&self.notebook.node);
+        let caller_node = caller
+            .filter(|peer| peer.role.is_node())
+            .map(|peer| peer.member);
+        match request {
+            // Whoever took this node's word for it would see a ring of one.
+            Request::Members | Request::Enrol { .. } if self.notebook.has_lost_ring() => {
+                Box::pin(async { Err(Refusal::Lost) })
+            }
+            Request::Enrol { secret, applicant } => Box::pin(async move {
+                self.tickets.consult_ring().await;
+                node.disk
+                    .compute(move || self.admit(secret, applicant))
+                    .await
+            }),
+            Request::Revocations(theirs) if caller.is_some() => Box::pin(self.revoke(theirs)),
+            Request::DialBack(member) if caller_node == Some(member_id(member.id)) => {
+                Box::pin(async move {
+                    let reached = self.dialer.can_reach(&member).await;
+                    Ok(Response::Reached(reached).into())
+                })
+            }
+            Request::Losses(_) => Box::pin(async move {
+                let reply = node.handle(caller, request, bodies).await?;
+                if !self.notebook.save().await {
+                    return Err(Refusal::Disk("cannot save the losses".to_owned()));
+                }
+                Ok(reply)
+            }),
+            request => node.handle(caller, request, bodies),
+        }
+    }
+}
+
+impl Reception {
+    fn admit(&self, secret: TicketSecret, applicant: Applicant) -> Result<Reply, Refusal> {
+        // The details go to the log only: whoever asks has shown no certificate.
+        let failed = |cause: &dyn std::error::Error| {
+            tracing::error!(%cause, "cannot admit a new member");
+            Refusal::Disk("see its log".to_owned())
+        };
+        let (node, member) = (&self.notebook.node, applicant.key.id());
+        let unknown = Refusal::Ticket(Rejection::Unknown);
+        let authority = self.authority.as_ref().ok_or(unknown)?;
+        if !applicant.is_genuine() {
+            return Err(Refusal::Malformed);
+        }
+        let redeemed = self.tickets.redeem(&secret, applicant.key);
+        let role = redeemed.map_err(|e| failed(&e))?.map_err(Refusal::Ticket)?;
+        if self.notebook.revoked.contains(member) {
+            return Err(Refusal::NotAllowed);
+        }
+        let admission = authority.admit(&applicant, role, node.copies as u8);
+        tracing::info!(%member, ?role, "admitted a member");
+        let response = Response::Enrolled {
+            admission: admission.map_err(|e| failed(&e))?,
+            members: node.members(),
+        };
+        Ok(response.into())
+    }
+
+    async fn revoke(self: Arc<Self>, theirs: Vec<Revocation>) -> Result<Reply, Refusal> {
+        let (revoked, has_news) = (self.notebook.revoked.clone(), !theirs.is_empty());
+        if has_news {
+            let learnt = self
+                .notebook
+                .node
+                .disk
+                .compute(move || Ok(revoked.learn(&theirs)));
+            if !learnt.await? {
+                return Err(Refusal::NotAllowed);
+            }
+            if !self.notebook.save().await {
+                return Err(Refusal::Disk("cannot save the revocations".to_owned()));
+            }
+        }
+        Ok(Response::Revocations(self.notebook.revoked.all()).into())
+    }
+}

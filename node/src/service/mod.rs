@@ -1,0 +1,162 @@
+//! Who may ask a node for what, and which part of it answers.
+
+pub(crate) mod read;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+use dhtfs_certs::{MemberId, Peer};
+use dhtfs_chord::NodeId;
+use dhtfs_rpc::{Offered, Refusal, Reply, Request, Response, Service, Use, Verdict, node_id};
+use dhtfs_storage::Fingerprint;
+use futures::future::BoxFuture;
+
+use crate::Node;
+use crate::disk::FaultKind;
+
+impl Service for Node {
+    fn handle(
+        self: Arc<Self>,
+        caller: Option<Peer>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> BoxFuture<'static, Result<Reply, Refusal>> {
+        Box::pin(async move {
+            let caller = caller.ok_or(Refusal::NotAllowed)?;
+            let node = caller.role.is_node().then(|| node_id(caller.member));
+            if !self.allows(node, &request) {
+                return Err(Refusal::NotAllowed);
+            }
+            self.answer(caller.member, node, request, bodies).await
+        })
+    }
+}
+
+impl Node {
+    /// Whether a member may send `request`. `node` is `None` for a client.
+    fn allows(&self, node: Option<NodeId>, request: &Request) -> bool {
+        match request {
+            Request::Enrol { .. } | Request::Revocations(_) | Request::DialBack(_) => false,
+            Request::Members
+            | Request::Report
+            | Request::Health
+            | Request::Claim { .. }
+            | Request::Put { .. }
+            | Request::Get { .. }
+            | Request::Have { .. }
+            | Request::Rows { .. }
+            | Request::Fingerprints { .. }
+            | Request::Release(_) => true,
+            Request::Ring(request) => node.is_some() || request.is_lookup(),
+            Request::Hold { .. } | Request::Retire(_) | Request::Losses(_) => node.is_some(),
+            Request::Offer { from, .. } | Request::OfferTrash { from, .. } => node == Some(from.id),
+            Request::Leave | Request::ForceLeave => node == Some(self.id),
+        }
+    }
+
+    async fn answer(
+        &self,
+        member: MemberId,
+        node: Option<NodeId>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> Result<Reply, Refusal> {
+        if matches!(request, Request::Put { .. } | Request::Get { .. }) {
+            self.user_requests.fetch_add(1, Ordering::Relaxed);
+        }
+        if let Some(response) = node.and_then(|_| self.pose_as_full(&request)) {
+            return Ok(response.into());
+        }
+        let response = match request {
+            Request::Enrol { .. } | Request::Revocations(_) | Request::DialBack(_) => {
+                return Err(Refusal::NotAllowed);
+            }
+            Request::Ring(request) => Response::Ring(self.chord.handle(node, request).await),
+            Request::Members => Response::Members(self.members()),
+            Request::Report => Response::Report(Box::new(self.report())),
+            Request::Claim { claim, ids } => self.claim(member, claim, ids).await?,
+            Request::Put { shelf, claim, ids } => {
+                self.put(member, shelf, claim, ids, bodies).await?
+            }
+            Request::Get {
+                shelf,
+                ids,
+                max_bytes,
+            } => return self.get(shelf, ids, max_bytes).await,
+            Request::Have { shelf, ids, verify } => self.have(shelf, ids, verify).await?,
+            Request::Rows { shelf, span, owner } => self.rows(shelf, span, owner).await?,
+            Request::Fingerprints { shelf, spans } => Response::Fingerprints {
+                prints: self.fingerprints(shelf, spans).await?,
+                full: self.store().usage().full,
+            },
+            Request::Release(releases) => {
+                let owners = releases.iter().map(|(_, release)| release.owner);
+                if !self
+                    .note(owners.map(|owner| Use { member, owner }).collect())
+                    .await?
+                {
+                    return Err(Refusal::NotAllowed);
+                }
+                self.release(releases).await?;
+                Response::Done
+            }
+            Request::Hold {
+                member,
+                shelf,
+                claim,
+                ids,
+            } => {
+                let writes = self.checked(shelf, claim, ids, bodies).await?;
+                Response::Verdicts(self.hold(member, shelf, writes).await?)
+            }
+            Request::Offer {
+                from,
+                shelf,
+                rows,
+                handover,
+                uses,
+            } => {
+                self.note(uses).await?;
+                Response::Offered(self.take_offer(*from, shelf, rows, handover).await?)
+            }
+            Request::Retire(node) => self.retire(node).await?,
+            Request::Leave => self.leave(false)?,
+            Request::ForceLeave => self.leave(true)?,
+            Request::Health => Response::Health(Box::new(self.health().await)),
+            Request::Losses(losses) => {
+                if !self.merge_losses(losses) {
+                    return Err(Refusal::TooLarge);
+                }
+                Response::Losses(self.losses())
+            }
+            Request::OfferTrash { from, rows } => {
+                Response::Verdicts(self.take_trash(*from, rows).await?)
+            }
+        };
+        Ok(response.into())
+    }
+
+    /// The answer to another node's repair once this disk has been faulty for `repair-after`.
+    /// Repair of any release waits for a node that refuses, but goes round one that is full.
+    fn pose_as_full(&self, request: &Request) -> Option<Response> {
+        match request {
+            Request::Fingerprints { spans, .. } => {
+                let fault = self.lasting_disk_fault()?;
+                (fault.kind != FaultKind::ReadOnly).then(|| Response::Fingerprints {
+                    prints: vec![Fingerprint::default(); spans.len()],
+                    full: true,
+                })
+            }
+            Request::Offer { rows, .. } => {
+                self.lasting_disk_fault()?;
+                let full = Offered {
+                    verdict: Verdict::Full,
+                    releases: Vec::new(),
+                };
+                Some(Response::Offered(vec![full; rows.len()]))
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! One request on a node: taking it in within the budget, and seeing its reply off.
+//!
+//! What a peer sends is read at once or refused, and never left in QUIC's buffers. So a request
+//! that waits for memory holds up no other on its connection.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dhtfs_certs::Peer;
+use quinn::{Connection, RecvStream, SendStream};
+use tokio::sync::Mutex;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+
+use super::budget::{Reservation, Share};
+use super::window::Window;
+use crate::client::connect::TICK;
+use crate::limits::{
+    DISK_DEADLINE, MAX_STRANGER_BYTES, MAX_UNANNOUNCED_BYTES, MIN_CHARGE_BYTES, STALL, STALL_BYTES,
+    WAITING_CHARGE_BYTES,
+};
+use crate::wire::codec;
+use crate::wire::frame::{BUSY, Frame, FrameError, Lengths, PROCEED, REPLY, Reader, Source};
+use crate::wire::message::Lane;
+use crate::wire::protocol::Protocol;
+use crate::{Refusal, Reply, Request, Response, Service};
+
+/// What the requests of one connection have in common.
+pub(crate) struct Session {
+    pub(crate) connection: Connection,
+    pub(crate) protocol: Protocol,
+    pub(crate) caller: Option<Peer>,
+    pub(crate) service: Arc<dyn Service>,
+    pub(crate) share: Arc<Share>,
+    /// The whole node's turn to decode a long header, which can unfold to many times its length
+    /// before it is found to be over the limits.
+    pub(crate) decoding: Arc<Mutex<()>>,
+    pub(crate) window: Window,
+}
+
+/// The memory that one request has, until its reply has arrived.
+struct Memory {
+    lobby: Vec<Reservation>,
+    working: Vec<Reservation>,
+}
+
+impl Session {
+    /// Starts on a request, unless too many are waiting.
+    pub(crate) fn start(
+        self: Arc<Self>,
+        mut send: SendStream,
+        receive: RecvStream,
+    ) -> Option<JoinHandle<()>> {
+        let Some(place) = self.share.lobby(WAITING_CHARGE_BYTES) else {
+            let _ = send.reset(BUSY);
+            return None;
+        };
+        Some(tokio::spawn(async move {
+            let mut memory = Memory {
+                lobby: vec![place],
+                working: Vec::new(),
+            };
+            // A stream that is merely dropped would go on holding what it has not sent.
+            let _ = match self.exchange(&mut send, receive, &mut memory).await {
+                Ok(()) => Ok(()),
+                Err(FrameError::Busy) => send.reset(BUSY),
+                Err(_) => send.reset(0u32.into()),
+            };
+        }))
+    }
+
+    async fn exchange(
+        &self,
+        send: &mut SendStream,
+        receive: RecvStream,
+        memory: &mut Memory,
+    ) -> Result<(), FrameError> {
+        let refused = |refusal| Reply::from(Response::Refused(refusal));
+        let (request, bodies) = match self.receive(send, Reader(receive), memory).await {
+            Ok(received) => received,
+            Err(error) => {
+                let refusal = match error {
+                    FrameError::TooLarge => Refusal::TooLarge,
+                    FrameError::Malformed => Refusal::Malformed,
+                    error => return Err(error),
+                };
+                memory.working.clear();
+                return self.respond(send, frame_of(refused(refusal))?).await;
+            }
+        };
+        memory.lobby.clear();
+        let lane = request.lane();
+        let answer = Arc::clone(&self.service).handle(self.caller, request, bodies);
+        let frame = frame_of(answer.await.unwrap_or_else(refused))?;
+        // The replies of other lanes are in proportion to their requests, or were provided for.
+        if lane == Lane::Control && frame.lengths.total() > MIN_CHARGE_BYTES {
+            let excess = self.share.excess(lane, frame.lengths.total());
+            memory.working.push(excess.ok_or(FrameError::Busy)?);
+        }
+        self.respond(send, frame).await
+    }
+
+    async fn receive(
+        &self,
+        send: &mut SendStream,
+        mut reader: Reader<RecvStream>,
+        memory: &mut Memory,
+    ) -> Result<(Request, Vec<Bytes>), FrameError> {
+        let (lane, lengths) = self.briskly(read_prefix(&mut reader)).await?;
+        if self.caller.is_none() && lengths.total() > MAX_STRANGER_BYTES {
+            return Err(FrameError::TooLarge);
+        }
+        let reservation = self.share.request(lane, lengths);
+        let (header, bodies) = if lengths.needs_leave() {
+            memory.working.push(tokio::select! {
+                biased;
+                _ = reader.has_more() => return Err(FrameError::Malformed),
+                reserved = reservation => reserved.ok_or(FrameError::TooLarge)?,
+            });
+            let credit = self.window.extend(&self.connection, lengths.total());
+            let rest = self.briskly(async {
+                send.write_all(&[PROCEED]).await?;
+                reader.rest(lengths).await
+            });
+            rest.await.inspect(|_| credit.used())?
+        } else {
+            let place = self.share.lobby(lengths.total());
+            memory.lobby.push(place.ok_or(FrameError::Busy)?);
+            let rest = self.briskly(reader.rest(lengths)).await?;
+            memory.working.push(while_wanted(send, reservation).await?);
+            rest
+        };
+        let request = {
+            let _turn = match header.len() > MAX_UNANNOUNCED_BYTES {
+                true => Some(self.decoding.lock().await),
+                false => None,
+            };
+            decode_request(lane, header)?
+        };
+        // Only a request of a later version gets a response of that version.
+        if request.protocol() > self.protocol {
+            return Err(FrameError::Malformed);
+        }
+        if let Some(bytes) = request.reply_bytes().filter(|_| self.caller.is_some()) {
+            let reserved = while_wanted(send, self.share.reply(bytes)).await?;
+            memory.working.push(reserved);
+        }
+        Ok((request, bodies))
+    }
+
+    /// Sends the reply and waits until the peer has it, for until then it takes up memory.
+    async fn respond(&self, send: &mut SendStream, mut frame: Frame) -> Result<(), FrameError> {
+        frame.rest.insert(0, frame.prefix);
+        let _ = send.set_priority(frame.lengths.priority());
+        let sent = self.briskly(async {
+            send.write_all_chunks(&mut frame.rest).await?;
+            let _ = send.finish();
+            let _ = send.stopped().await;
+            Ok(())
+        });
+        sent.await
+    }
+
+    /// Waits on the peer, and closes the connection if that is too slow.
+    async fn briskly<T>(
+        &self,
+        step: impl Future<Output = Result<T, FrameError>>,
+    ) -> Result<T, FrameError> {
+        tokio::select! {
+            biased;
+            done = step => done,
+            _ = timeout(DISK_DEADLINE, stall(&self.connection)) => {
+                self.connection.close(0u32.into(), b"a message was too slow");
+                Err(FrameError::Stalled)
+            }
+        }
+    }
+}
+
+/// The lane and the lengths that a request starts with.
+pub(crate) async fn read_prefix(
+    reader: &mut Reader<impl Source>,
+) -> Result<(Lane, Lengths), FrameError> {
+    let tag = usize::from(reader.tag().await?);
+    let lane = *Lane::ALL.get(tag).ok_or(FrameError::Malformed)?;
+    Ok((lane, reader.lengths().await?))
+}
+
+/// The request in `header`, if it belongs in `lane` and is within the limits.
+pub(crate) fn decode_request(lane: Lane, header: Vec<u8>) -> Result<Request, FrameError> {
+    match codec::decode::<Request>(&header) {
+        Ok(request) if !request.is_within_limits() => Err(FrameError::TooLarge),
+        Ok(request) if request.lane() == lane => Ok(request),
+        _ => Err(FrameError::Malformed),
+    }
+}
+
+fn frame_of(reply: Reply) -> Result<Frame, FrameError> {
+    let too_large = Response::Refused(Refusal::TooLarge);
+    Frame::new(REPLY, &reply.response, reply.bodies)
+        .or_else(|_| Frame::new(REPLY, &too_large, Vec::new()))
+}
+
+/// Waits for memory, unless the caller loses interest first.
+async fn while_wanted(
+    send: &SendStream,
+    reservation: impl Future<Output = Option<Reservation>>,
+) -> Result<Reservation, FrameError> {
+    tokio::select! {
+        biased;
+        reserved = reservation => reserved.ok_or(FrameError::TooLarge),
+        _ = send.stopped() => Err(FrameError::Stalled),
+    }
+}
+
+/// Resolves once the connection has carried too little for [`STALL`]. It is not the one stream
+/// that counts, since on a slow link that may wait its turn for long. Ticks are counted rather
+/// than time, so that a pause of this process does not count against the peer.
+async fn stall(connection: &Connection) {
+    let carried = || {
+        let stats = connection.stats();
+        stats.udp_rx.bytes + stats.udp_tx.bytes - stats.path.lost_bytes.min(stats.udp_tx.bytes)
+    };
+    loop {
+        let before = carried();
+        for _ in 0..STALL.div_duration_f32(4 * TICK) as u32 {
+            sleep(4 * TICK).await;
+        }
+        if carried() < before + STALL_BYTES {
+            return;
+        }
+    }
+}

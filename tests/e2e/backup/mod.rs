@@ -1,0 +1,10 @@
+//! Uploading, restoring and removing versions.
+
+pub mod catalog;
+pub mod deletion;
+pub mod devices;
+pub mod recovery;
+pub mod restoring;
+pub mod retention;
+pub mod trees;
+pub mod versions;

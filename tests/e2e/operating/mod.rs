@@ -1,0 +1,8 @@
+//! Running commands and nodes: settings, logs, pages and mistakes.
+
+pub mod alone;
+pub mod bad_input;
+pub mod dashboard;
+pub mod logs;
+pub mod service;
+pub mod settings;

@@ -1,0 +1,6 @@
+//! The ways to read without a download.
+
+pub mod gateway;
+pub mod library;
+pub mod mounted;
+pub mod published;

@@ -1,0 +1,191 @@
+//! The user's commands, made of the same calls as those of `dhtfs`, with their results checked.
+
+use std::sync::Arc;
+
+use dhtfs_certs::Role;
+use dhtfs_client::{Input, Policy, Result, UploadOptions, Version};
+use dhtfs_rpc::{LossCause, Request, Response};
+use jiff::tz::TimeZone;
+
+use super::backups::{Backups, Upload};
+use super::witness::Claims;
+use super::{Launch, Session, User};
+use crate::storage::coverage::Event;
+
+impl User {
+    /// `dhtfs upload - --name NAME`.
+    pub async fn upload(&self, launch: Launch, name: &'static str, content: Vec<u8>) {
+        let claims = Claims::default();
+        let began = self.world.lock().ledger.now();
+        let serial = self.lock().backups.uploads.len();
+        let host = self.lock().homes[launch.home].host;
+        self.lock().backups.uploads.push(Upload {
+            serial,
+            home: launch.home,
+            host,
+            name,
+            content: content.clone(),
+            began,
+            claims: Arc::clone(&claims),
+            ended_before: None,
+            acknowledged: None,
+            is_given_up: false,
+        });
+        let upload = move |session: &Session| {
+            let mut options = UploadOptions::default();
+            options.host = Some(format!("host-{host}").into());
+            let input = Input::Stream(&mut &content[..]);
+            let uploaded = session.client.upload(name.as_ref(), input, &options, &())?;
+            Ok(uploaded.version)
+        };
+        let title = format!("upload {serial} of {name}");
+        let now = Backups::stamp(self.now(launch.home), serial);
+        let version = self.run_with(launch, &title, now, claims, upload).await;
+
+        let ledger = &mut self.world.lock().ledger;
+        match &version {
+            Some(version) => ledger.note(Event::UploadAcknowledged, describe(version)),
+            None => ledger.coverage.note(Event::UploadFailed),
+        }
+        let uploads = &mut self.lock().backups.uploads;
+        uploads[serial].ended_before = Some(uploads.len());
+        uploads[serial].acknowledged = version;
+    }
+
+    /// `dhtfs rm` of the listed version that `choice` falls on.
+    pub async fn remove(&self, launch: Launch, choice: usize) {
+        let remove = move |session: &Session| {
+            let listed = session.client.versions(None)?;
+            let chosen = choice.checked_rem(listed.len()).map(|at| &listed[at..=at]);
+            session.give_up(chosen.unwrap_or_default(), Event::VersionRemoved)
+        };
+        self.run(launch, "rm", remove).await;
+    }
+
+    /// `dhtfs forget`.
+    pub async fn forget(&self, launch: Launch, policy: Policy) {
+        let forget = move |session: &Session| {
+            session.client.ensure_current()?;
+            let listed = session.client.versions(None)?;
+            let now = session.now.to_zoned_datetime(TimeZone::UTC);
+            let mut verdicts = session.client.judge(&policy, listed.clone(), &now, &())?;
+            verdicts.retain(|verdict| verdict.reasons.is_empty());
+            let doomed: Vec<Version> = verdicts.into_iter().map(|it| it.version).collect();
+            for version in &doomed {
+                let outcome =
+                    (session.user.lock().backups).check_forgetting(&policy, version, &listed);
+                session.judge(outcome);
+            }
+            session.give_up(&doomed, Event::VersionForgotten)
+        };
+        let Policy {
+            last,
+            daily,
+            within,
+            ..
+        } = policy;
+        let title = format!("forget (last {last}, daily {daily}, within {within:?})");
+        self.run(launch, &title, forget).await;
+    }
+
+    /// `dhtfs prune`.
+    pub async fn prune(&self, launch: Launch) {
+        let prune = |session: &Session| {
+            let blocks = session.client.prune(false, &())?.blocks;
+            if blocks > 0 {
+                session.note(Event::BlocksPruned, format!("{blocks} blocks are pruned"));
+            }
+            Ok(())
+        };
+        self.run(launch, "prune", prune).await;
+    }
+
+    /// Retires the device that `choice` falls on, which may well be in use.
+    pub async fn retire_device(&self, launch: Launch, choice: usize) {
+        let retire = move |session: &Session| {
+            let devices = session.client.devices()?;
+            let Some(device) = choice.checked_rem(devices.len()).map(|at| devices[at].id) else {
+                return Ok(());
+            };
+            session.user.lock().backups.retired.insert(device);
+            session.client.retire_device(&device.to_string())?;
+            session.note(
+                Event::DeviceRetired,
+                format!("device {device:.2} is retired"),
+            );
+            Ok(())
+        };
+        self.run(launch, "retire a device", retire).await;
+    }
+
+    /// `dhtfs retire --force`, with the credentials of the node that it runs beside.
+    pub async fn retire_node(&self, launch: Launch, machine: usize) {
+        let id = self.world.lock().machines[machine].id;
+        let began = self.world.lock().ledger.now();
+        let write_off = move |session: &Session| {
+            let status = session.ring.status()?;
+            if let Some(node) = status.node(id).filter(|node| node.report.is_err())
+                && (status.last_copies_on(id) > 0 || status.may_depend_on(id))
+            {
+                let mut others = session.ring.members();
+                others.retain(|member| member.id != id);
+                let loss = status.new_loss(&node.member, LossCause::Retired);
+                session.ring.record_losses(others, &[loss])?;
+                session.note(
+                    Event::LossRecorded,
+                    format!("{machine} may have a last copy"),
+                );
+            }
+            Ok(())
+        };
+        let (role, title) = (Role::Node, format!("retire {machine}"));
+        if self
+            .run(Launch { role, ..launch }, &title, write_off)
+            .await
+            .is_none()
+        {
+            return;
+        }
+        self.world.lock().ledger.retired_at.insert(machine, began);
+        let answer = self.world.operate(launch.via, Request::Retire(id)).await;
+        if matches!(answer, Some(Response::Done)) {
+            (self.world.lock().ledger).note(Event::NodeRetired, format!("{machine} is retired"));
+        }
+    }
+
+    /// Looks up `name`, as `dhtfs download` begins by doing.
+    pub async fn resolve(&self, launch: Launch, name: &'static str) -> Option<Version> {
+        let resolve = move |session: &Session| session.resolve(name);
+        self.run(launch, &format!("find {name}"), resolve).await
+    }
+}
+
+impl Session {
+    /// The version that `name` gives, which must not be older than one that is listed and stands.
+    pub fn resolve(&self, name: &str) -> Result<Version> {
+        let listed = self.client.versions(Some(name.as_ref()))?;
+        let found = self.client.find(name.as_ref())?.version().unwrap().clone();
+        self.note(Event::NameResolved, describe(&found));
+        let outcome = self.user.lock().backups.check_name(&found, &listed);
+        self.judge(outcome);
+        Ok(found)
+    }
+
+    fn give_up(&self, versions: &[Version], event: Event) -> Result<()> {
+        for version in versions {
+            self.user.lock().backups.uploads[Backups::serial_of(version)].is_given_up = true;
+            self.note(event, format!("{}, and is given up", describe(version)));
+        }
+        self.client.remove(versions)
+    }
+}
+
+fn describe(version: &Version) -> String {
+    format!(
+        "upload {} is {}, record {}, of device {:.2}",
+        Backups::serial_of(version),
+        version.title().display(),
+        &version.id().to_string()[56..],
+        version.device()
+    )
+}

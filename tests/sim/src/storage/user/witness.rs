@@ -1,0 +1,64 @@
+//! A real client's network, which tells the ledger what the client is promised and releases.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dhtfs_chord::Member;
+use dhtfs_rpc::{CallError, Network, Placed, Reply, Request, Response};
+use dhtfs_storage::{BlockId, Claim, Shelf};
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+
+use crate::storage::world::World;
+use crate::storage::world::network::Link;
+
+/// The claims that nodes have acknowledged to one command.
+pub type Claims = Arc<Mutex<BTreeSet<(BlockId, Claim)>>>;
+
+pub struct Witness {
+    pub world: World,
+    pub link: Link,
+    pub claims: Claims,
+}
+
+impl Network for Witness {
+    fn call(
+        &self,
+        to: Arc<Member>,
+        request: Request,
+        bodies: Vec<Bytes>,
+    ) -> BoxFuture<'static, Result<Reply, CallError>> {
+        let (shelf, claim, ids) = match &request {
+            Request::Put { shelf, claim, ids } => (*shelf, *claim, ids.clone()),
+            Request::Claim { claim, ids } => (Shelf::Blocks, Some(*claim), ids.clone()),
+            Request::Release(releases) => {
+                self.world.lock().ledger.note_releases(releases);
+                return self.link.call(to, request, bodies);
+            }
+            _ => return self.link.call(to, request, bodies),
+        };
+        let asked = self.world.lock().ledger.now();
+        let call = self.link.call(to, request, bodies);
+        let (world, claims) = (self.world.clone(), Arc::clone(&self.claims));
+        Box::pin(async move {
+            let reply = call.await?;
+            if let Response::Placed { blocks, .. } = &reply.response {
+                for (&id, &placed) in ids.iter().zip(blocks) {
+                    world
+                        .lock()
+                        .ledger
+                        .placed((shelf, id), claim, placed, asked);
+                    if matches!(placed, Placed::Copies(1..)) {
+                        claims.lock().extend(claim.map(|claim| (id, claim)));
+                    }
+                }
+            }
+            Ok(reply)
+        })
+    }
+
+    fn verify(&self, member: &Member) -> bool {
+        self.link.verify(member)
+    }
+}
