@@ -27,6 +27,7 @@ pub struct Chord {
     pub(crate) state: Mutex<State>,
 }
 
+/// The node's routing table and the protocol work that is due or under way.
 pub(crate) struct State {
     pub table: Table,
     pub exchanges: Exchanges,
@@ -35,9 +36,9 @@ pub(crate) struct State {
     pub merge: Merge,
     pub rng: fastrand::Rng,
     pub next_round: Duration,
-    /// Rounds begun since the own record last changed.
+    /// Stabilization rounds begun since this node's record last changed.
     pub rounds_with_record: u32,
-    /// The last version of the own record that the neighbours have been told.
+    /// The last version of this node's record that the neighbours have been told.
     pub announced: Option<u64>,
     /// Dropped to wake those who wait for `announced` to be set.
     pub awaiting_announcement: Vec<oneshot::Sender<()>>,
@@ -86,7 +87,7 @@ impl Chord {
         self.until_announced(0).await;
     }
 
-    /// Resolves when the neighbours have been given the current own record, or have failed to
+    /// Resolves when the neighbours have been given this node's current record, or have failed to
     /// answer. A node that has announced [`crate::Standing::Left`] may then stop.
     pub async fn announced(&self) {
         self.until_announced(self.me().version).await;
@@ -114,6 +115,7 @@ impl Chord {
         }
         let contacts = &self.contacts;
         let from = from.filter(|&node| Some(node) != contacts.own);
+        // A call from a suspect is a sign of life, so its next probe is brought forward.
         if from.is_some_and(|node| contacts.known().health.rumoured(node, contacts.host.now())) {
             contacts.bell.ring();
         }
@@ -156,7 +158,8 @@ impl Chord {
         self.state.lock().table.me.clone()
     }
 
-    /// Replaces the own record and tells the ring. Any but a later record of this node is ignored.
+    /// Replaces this node's record and tells the ring. `me` is ignored unless its version is
+    /// higher.
     pub fn announce(&self, me: Member) {
         self.edit(|state, known| {
             if me.id == state.table.me.id && me.version > state.table.me.version {
@@ -175,7 +178,8 @@ impl Chord {
         self.contacts.known().members.outdated()
     }
 
-    /// A record of this node with other addresses that the ring has shown it since the last call.
+    /// Takes the last record seen that has this node's id but other addresses. Such a record is
+    /// either left from an earlier run or written by a copy of the home.
     pub fn take_rival(&self) -> Option<Arc<Member>> {
         self.contacts.known().members.rival.take()
     }
@@ -192,7 +196,7 @@ impl Chord {
         Snapshot::of(&self.state.lock().table, &self.contacts.settings)
     }
 
-    /// Makes a change, brings the table in line with it and has upkeep act on it.
+    /// Applies `change`, updates the routing table to match, and wakes the upkeep task.
     pub(crate) fn edit<T>(&self, change: impl FnOnce(&mut State, &mut Known) -> T) -> T {
         let state = &mut *self.state.lock();
         let known = &mut *self.contacts.known();
@@ -202,6 +206,7 @@ impl Chord {
         result
     }
 
+    /// Updates the routing table from `known`. A changed neighbour makes every cached route stale.
     pub(crate) fn tidy(&self, state: &mut State, known: &mut Known) {
         if state.table.tidy(known, &self.contacts.settings) {
             state.view_changes += 1;
@@ -209,6 +214,7 @@ impl Chord {
         }
     }
 
+    /// This node's answer to a lookup of `key`: the route, or nodes that are closer to the key.
     pub(crate) fn step(&self, state: &State, known: &Known, key: Id, knows: u64) -> Step {
         let mut step = state.table.step(key, knows, known, &self.contacts.settings);
         if let Some(route) = &mut step.route {

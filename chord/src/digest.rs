@@ -18,8 +18,9 @@ pub(crate) fn of_node(node: NodeId) -> u64 {
     words.fold(0, fold)
 }
 
-/// Covers the contents too. A node that has lost count may have signed two records with one
-/// version, and only gossip brings it the other, which it must outbid.
+/// Covers the record's contents as well as its version. A node that was restored from a snapshot
+/// may have signed two records with one version. Gossip must see that they differ, so that the node
+/// hears of the other record and supersedes it.
 pub(crate) fn of_record(member: &Member, retired: bool) -> u64 {
     let bytes = member.signed_bytes();
     let (words, rest) = bytes.as_chunks();

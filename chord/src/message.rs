@@ -13,7 +13,7 @@ use crate::{Id, Member, NodeId};
 /// A question to a node.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request {
-    /// Are you there?
+    /// Checks that the node answers.
     Ping,
     /// Asks for the route of a key, or for nodes closer to it.
     Find {
@@ -81,7 +81,8 @@ pub(crate) struct Sketch {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listing {
     pub(crate) member: Arc<Member>,
-    /// Retirement is of one signed version, so the node can always outbid it.
+    /// Whether this version of the record is retired. A node that runs again returns with a higher
+    /// one.
     pub(crate) retired: bool,
 }
 
@@ -103,7 +104,7 @@ pub struct Delivery {
     pub(crate) step: Step,
 }
 
-/// One node's half of an exchange between neighbours.
+/// The request of an exchange between neighbours.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stabilize {
     /// The sender's record, until the receiver has answered to this version of it.
@@ -111,9 +112,11 @@ pub struct Stabilize {
     pub(crate) sender_version: u64,
     pub(crate) receiver_version: u64,
     pub(crate) knows: u64,
-    /// "You follow this slot of mine. Send your view, unless it has this digest."
+    /// For each of the sender's slots that the receiver follows: a request for the receiver's view,
+    /// unless the view has this digest.
     pub(crate) asks: Vec<SlotDigest>,
-    /// "You precede this slot of mine. Ask again, unless you have the view with this digest."
+    /// For each of the sender's slots that the receiver precedes: the digest of the sender's view.
+    /// If the receiver's copy differs, it asks again.
     pub(crate) offers: Vec<SlotDigest>,
 }
 
@@ -123,7 +126,7 @@ pub(crate) struct SlotDigest {
     pub digest: Option<u64>,
 }
 
-/// The other half of the exchange.
+/// The answer to [`Stabilize`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Neighbours {
     pub(crate) knows: u64,

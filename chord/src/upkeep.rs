@@ -34,6 +34,7 @@ impl Chord {
                 let sleep = host.sleep(next_at.saturating_sub(host.now()));
                 alarm = (Some(next_at), sleep);
             }
+            // Plan again when a job ends, the timer fires or another task signals a change.
             let anything = poll_fn(|context| {
                 let mut has_ended = false;
                 while let Poll::Ready(Some(())) = jobs.poll_next_unpin(context) {
@@ -62,6 +63,7 @@ impl Chord {
         if now >= state.next_round {
             state.begin_round(contacts, now);
         }
+        // A suspect that answers again may have spent the time in another part of a split ring.
         for node in known.health.take_revived() {
             state.start_over_with(node);
             state.exchanges.to_greet.insert(node);

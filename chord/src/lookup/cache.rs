@@ -23,14 +23,18 @@ struct Arcs {
     routes: BTreeMap<Id, (Route, Duration)>,
     /// A cached route holds records, so all are dropped when any record is replaced.
     revisions: u64,
-    /// The last answer gave every arc, so the next one probably will.
+    /// Whether the last lookup returned the whole ring. The next probably will too, so one at a
+    /// time is enough.
     is_small_ring: bool,
     under_way: Vec<(Id, Outcome)>,
 }
 
-/// Brings a lookup's error, and is cancelled when the lookup ends in any other way.
+/// Shared by the callers that wait for one lookup. It yields the error if no node answered, and is
+/// cancelled when the lookup ends in any other way, upon which they check the cache again.
 type Outcome = Shared<oneshot::Receiver<LookupError>>;
 
+/// What a caller does about a key: use the cached route, wait for another caller's lookup, or look
+/// the key up itself.
 enum Turn {
     Hit(Route),
     Wait(Outcome),
@@ -132,6 +136,7 @@ impl Arcs {
         Turn::Look(waiters)
     }
 
+    /// Empties the cache if a member's record has been replaced since the routes were stored.
     fn catch_up(&mut self, revisions: u64) {
         if self.revisions < revisions {
             self.revisions = revisions;
@@ -145,6 +150,7 @@ impl Arcs {
         Some(next.or_else(|| self.routes.first_key_value())?.1)
     }
 
+    /// Stores `route` in place of every cached arc that overlaps it.
     fn insert(&mut self, route: Route, expiry: Duration) {
         while let Some((old, _)) = self.next_from(route.after.next())
             && (route.contains(old.through) || old.contains(route.through))

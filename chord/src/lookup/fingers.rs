@@ -1,4 +1,5 @@
-//! Shortcuts across the ring, each the nearest by round-trip time of several that would do.
+//! The finger table. Each finger is the node with the lowest round-trip time in its range
+//! (proximity neighbour selection).
 
 use futures::future;
 
@@ -58,6 +59,7 @@ impl Chord {
         }
     }
 
+    /// The candidate with the lowest round-trip time, after pinging those that have none measured.
     async fn choose_finger(&self, position: Id, exponent: u8) -> Option<Peer> {
         let contacts = &self.contacts;
         let links = self.candidates(position, exponent).await?;
@@ -96,7 +98,8 @@ impl Chord {
             let Some((at, last)) = links.last().filter(|it| wants_more && is_in_range(it)) else {
                 break;
             };
-            // The last node of one list has the next.
+            // The range goes on past this successor list, so its last node is asked for the next
+            // list.
             let mut lookup = Lookup::through(contacts, at.next(), last.member().clone());
             nodes = lookup.run().await.map_or(Vec::new(), |found| found.nodes);
         }

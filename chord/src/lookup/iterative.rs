@@ -16,7 +16,7 @@ use crate::{Id, Member, NodeId, Request, Response, Route};
 
 /// Known members that a lookup turns to when it has been referred to nobody who answers.
 const FALLBACK_MEMBERS: usize = 48;
-/// A lookup asks nobody new after this many times the patience for one peer.
+/// A lookup asks no new node after this multiple of [`crate::Settings::patience`].
 const DEADLINE_IN_PATIENCES: u32 = 30;
 
 /// A lookup found no route.
@@ -61,6 +61,7 @@ pub(crate) struct Lookup<'a> {
     doubtful: Vec<Arc<Member>>,
     may_fall_back: bool,
     asked: BTreeSet<NodeId>,
+    /// A route from a node further back, for use if every node closer to the key is silent.
     guess: Option<Sketch>,
     hops: u32,
     /// The node that answered last.
@@ -92,7 +93,8 @@ impl<'a> Lookup<'a> {
         }
     }
 
-    /// Takes in what a node `hops` further on has said, which may end the lookup.
+    /// Takes in the answer of a node that is `hops` further along. Returns the route if the answer
+    /// is final, and otherwise queues its referrals.
     pub fn advance(&mut self, step: Step, hops: u32) -> Option<Found> {
         self.hops += hops.min(MAX_HOPS);
         if step.closer.is_empty() {
@@ -107,16 +109,20 @@ impl<'a> Lookup<'a> {
         None
     }
 
+    /// Asks nodes until one gives a final route. Requests are hedged: each time the newest calls
+    /// outlast their timeout, twice as many further nodes are asked, and the first answer counts.
     pub async fn run(&mut self) -> Result<Found, LookupError> {
         let Contacts { host, settings, .. } = self.contacts;
         let deadline = host.now() + settings.patience * DEADLINE_IN_PATIENCES;
         let mut calls = FuturesUnordered::new();
-        // The calls whose silence is not yet a reason to make more.
+        // The newest calls. Older ones stay in `calls` after their timeout, and may still answer.
         let mut awaited: Vec<Arc<Member>> = Vec::new();
         let mut patience: BoxFuture<'static, ()> = Box::pin(future::pending());
         let mut width = 1;
         loop {
             if awaited.is_empty() {
+                // Start the next wave. With nobody left to ask, use the guess or wait for late
+                // answers.
                 if host.now() < deadline {
                     awaited.extend(std::iter::from_fn(|| self.next_to_ask()).take(width));
                 }
@@ -140,6 +146,7 @@ impl<'a> Lookup<'a> {
                 Either::Left((Some((node, Some(step))), _)) => {
                     let is_late = awaited.iter().all(|to| to.id != node.id);
                     self.informant = Some(node);
+                    // A late referral would lead back to nodes that the lookup has passed.
                     if is_late && self.guess.is_some() && !step.closer.is_empty() {
                         continue;
                     }
@@ -157,6 +164,8 @@ impl<'a> Lookup<'a> {
         }
     }
 
+    /// The next node to ask: referrals first, then known members that precede the key, then nodes
+    /// that have been silent.
     fn next_to_ask(&mut self) -> Option<Arc<Member>> {
         let contacts = self.contacts;
         let known = &mut *contacts.known();
@@ -200,6 +209,8 @@ impl<'a> Lookup<'a> {
         self.doubtful.extend(unknown.cloned());
     }
 
+    /// Works a route out from the nodes in `sketch`, leaving out any that are unknown or have
+    /// departed.
     fn resolve(&self, sketch: &Sketch, is_guess: bool) -> Option<Found> {
         let members = &mut self.contacts.known().members;
         let digest = members.digest();

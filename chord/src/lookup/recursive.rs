@@ -42,7 +42,8 @@ impl Chord {
         lookup.run().await
     }
 
-    /// What the last node of a recursive lookup said and how far it was, if that comes in time.
+    /// Starts a recursive lookup at `to`. Returns the last node's answer and the number of hops, or
+    /// `None` if no answer comes in time.
     async fn send_round(&self, key: Id, to: Arc<Member>) -> Option<(Step, u32)> {
         let contacts = &self.contacts;
         let (sender, delivery) = oneshot::channel();
@@ -78,11 +79,14 @@ impl Chord {
         }
     }
 
+    /// Handles another node's recursive lookup: forwards it to a closer node, or else sends the
+    /// answer to its origin.
     pub(crate) fn pass_on(&self, forward: Forward) -> Response {
         let state = &mut *self.state.lock();
         let known = &mut *self.contacts.known();
         let step = self.step(state, known, forward.key, forward.knows);
         let next = next_hop(&step, known).filter(|_| forward.hops < MAX_HOPS);
+        // The caller is the origin, so the answer can go in the reply.
         if next.is_none() && forward.hops <= 1 {
             return Response::Step(step);
         }
@@ -124,7 +128,7 @@ impl Chord {
     }
 }
 
-/// The best node that a step of this node's own refers to, unless that one has been silent.
+/// The closest node that `step` refers to, unless that node has been silent.
 fn next_hop(step: &Step, known: &Known) -> Option<Arc<Member>> {
     let best = known.members.peer(step.closer.first()?.id())?;
     (!known.health.is_doubtful(best.id())).then(|| best.member().clone())

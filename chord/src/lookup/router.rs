@@ -63,6 +63,7 @@ impl Router {
         }
     }
 
+    /// Does the housekeeping that a node's upkeep task would, since a client has no such task.
     fn tidy(&self) {
         let Known { members, health } = &mut *self.contacts.known();
         members.trim(BTreeSet::new);

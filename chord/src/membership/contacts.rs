@@ -54,7 +54,7 @@ impl Contacts {
         }
     }
 
-    /// A node's own state is locked before this, never after.
+    /// Lock order: `Chord::state` is taken before this lock, never after.
     pub fn known(&self) -> MutexGuard<'_, Known> {
         self.known.lock()
     }
@@ -66,7 +66,8 @@ impl Contacts {
         let outcome = outcome.ok().filter(Response::is_within_limits);
         let now = self.host.now();
         let Known { members, health } = &mut *self.known();
-        // How an address that the peer has since given up behaves says nothing about the peer.
+        // A call to an outdated record may have gone to an old address, and is not held against the
+        // peer.
         let entry = members.get_mut(to.id);
         if let Some(entry) = entry.filter(|entry| entry.listing.member.version == to.version) {
             if outcome.is_some() {
@@ -121,12 +122,13 @@ impl Known {
     }
 }
 
-/// Falls at once and rises slowly, since handshakes and queues only ever add to a round trip.
+/// The next round-trip estimate. It falls at once and rises by an eighth of the difference, since
+/// handshakes and queues only ever add to a round trip.
 fn smoothed(estimate: Option<Duration>, sample: Duration) -> Duration {
     estimate.map_or(sample, |old| sample.min((old * 7 + sample) / 8))
 }
 
-/// Wakes the one task that listens.
+/// A wake-up flag for the upkeep task, which has no runtime to get a `Notify` from.
 #[derive(Default)]
 pub(crate) struct Bell {
     rung: AtomicBool,

@@ -9,7 +9,8 @@ use crate::limits::{MAX_LISTINGS, MAX_MEMBERS};
 use crate::message::Listing;
 use crate::{Member, NodeId, Request, Response, Unreachable};
 
-/// Whom to ask for records next. Each side of a difference asks for what it lacks.
+/// Pull-based anti-entropy: when a neighbour's digest of the members differs, this node asks it for
+/// the records that it lacks. The neighbour does the same.
 #[derive(Default)]
 pub(crate) struct Gossip {
     /// The last neighbour whose digest was not ours, and that digest.
@@ -19,12 +20,14 @@ pub(crate) struct Gossip {
 }
 
 impl Gossip {
+    /// Notes `node` as the next source if its `digest` differs from this node's.
     pub fn compare(&mut self, node: NodeId, digest: u64, known: &Known) {
         if digest != known.members.digest() {
             self.differing = Some((node, digest));
         }
     }
 
+    /// The member to pull records from now, if a pull is due.
     pub fn plan(&mut self, known: &Known, now: Duration) -> Option<Arc<Member>> {
         if self.is_pulling || now < self.not_before {
             return None;
@@ -43,7 +46,8 @@ impl Chord {
         let has_learnt = self.contacts.pull_members(&source).await == Ok(true);
         let state = &mut *self.state.lock();
         let known = self.contacts.known();
-        // Full tables never come to agree, so they are compared seldom.
+        // Two tables at capacity hold different subsets and never agree, so they are compared
+        // seldom.
         let pause = match (known.members.is_full(), has_learnt) {
             (true, _) => settings.merge_every,
             (false, true) => Duration::ZERO,

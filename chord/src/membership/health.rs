@@ -1,4 +1,4 @@
-//! Which peers have been silent, and when to try each again.
+//! The failure detector: which peers have been silent, and when to probe each again.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -72,7 +72,7 @@ impl Health {
         }
     }
 
-    /// Says whether the peer had been in doubt.
+    /// Clears any suspicion of `node`, and returns whether there was one.
     pub fn answered(&mut self, node: NodeId) -> bool {
         let doubt = self.doubts.remove(&node);
         if doubt.as_ref().is_some_and(|doubt| doubt.is_suspect) {
@@ -82,8 +82,8 @@ impl Health {
         doubt.is_some()
     }
 
-    /// There is a sign of life, which is no proof that we can reach it: brings the probe of a
-    /// suspect forward, and says whether it is one.
+    /// Notes indirect evidence that `node` is alive, which does not prove that it can be reached
+    /// from here. If it is a suspect, brings its probe forward and returns true.
     pub fn rumoured(&mut self, node: NodeId, now: Duration) -> bool {
         let Some(doubt) = self.doubts.get_mut(&node).filter(|doubt| doubt.is_suspect) else {
             return false;
@@ -93,7 +93,7 @@ impl Health {
         true
     }
 
-    /// Drops doubts about records that have been replaced or forgotten.
+    /// Drops the suspicions of members whose records have been replaced or forgotten.
     pub fn reconcile(&mut self, members: &Members) {
         let changes = &mut self.changes;
         self.doubts.retain(|&node, doubt| {
@@ -116,7 +116,8 @@ impl Health {
         std::mem::take(&mut self.revived)
     }
 
-    /// The peers to probe now. Each one's pause doubles, and many dead share one probe a round.
+    /// The peers to probe now. Each backs off exponentially; with many dead peers the cap rises, so
+    /// that together they cost about one probe a round.
     pub fn take_due(&mut self, now: Duration) -> Vec<NodeId> {
         let longest = self
             .longest_pause
@@ -126,7 +127,8 @@ impl Health {
             if doubt.next_probe <= now {
                 doubt.probes = doubt.probes.saturating_add(1);
                 let pause = self.shortest_pause * (2 << doubt.probes.min(20));
-                // Peers that fell silent together should not be probed together for ever.
+                // Jitter of up to a quarter, so that peers that fell silent together are not probed
+                // together.
                 let spread = digest::fold(digest::of_node(node), now.as_micros() as u64) % 32;
                 doubt.last_probe = Some(now);
                 doubt.next_probe = now + pause.min(longest) * (128 - spread as u32) / 128;

@@ -23,7 +23,7 @@ pub struct Member {
     pub capacity: Option<u64>,
     /// The ring's unit of capacity, as this node knows it.
     pub unit: Option<u64>,
-    /// The `i` of each of its positions `hash(id, i)`, without repeats.
+    /// The slot numbers, without repeats. Slot `i` puts the node at the position `hash(id, i)`.
     pub slots: Vec<u16>,
     /// Whether it holds blocks and routes.
     pub standing: Standing,

@@ -33,7 +33,7 @@ pub(crate) struct Entry {
     pub peer: Option<Peer>,
     pub round_trip: Option<Duration>,
     pub last_answer: Option<Duration>,
-    /// The version of our own record that it has answered to.
+    /// The version of this node's record that the member is known to have.
     pub has_seen_us: Option<u64>,
     last_mention: u64,
     digest: u64,
@@ -64,7 +64,8 @@ impl Members {
         self.insert(Listing { member, retired });
     }
 
-    /// Takes in a record if it is news and genuine, and says whether it was.
+    /// Stores a record if it is newer than the known one and correctly signed. Returns whether it
+    /// was stored.
     pub fn learn(&mut self, member: &Arc<Member>, retired: bool) -> bool {
         let is_own = self.own == Some(member.id);
         self.mentions += 1;
@@ -79,6 +80,8 @@ impl Members {
         if !member.is_well_formed() || !self.host.verify(member) {
             return false;
         }
+        // A record of this node from the network never replaces the current one. It is noted, so
+        // that the node can announce a higher version.
         if is_own {
             let own = self.get(member.id).map(|entry| &entry.listing.member);
             if own.is_some_and(|own| own.addresses != member.addresses) {
@@ -95,9 +98,9 @@ impl Members {
         true
     }
 
-    /// Of two records of another node with one version, takes the one that everybody takes, and
-    /// says whether that is `rival`. By gossip either the node's own record then spreads, or the
-    /// other reaches it and is outbid.
+    /// Breaks the tie between two records of another node that have one version: the higher digest
+    /// wins, on every node alike. Returns whether that is `rival`. Gossip then either spreads the
+    /// node's current record, or brings the other to the node, which supersedes it.
     pub fn settle(&mut self, rival: &Arc<Member>, retired: bool) -> bool {
         let digest = |member: &Member| digest::of_record(member, retired);
         let wins = self.get(rival.id).is_some_and(|Entry { listing, .. }| {
@@ -252,13 +255,14 @@ impl Members {
         self.revisions + self.additions
     }
 
-    /// The version of this node's record that it has to outbid, if any.
+    /// The version of a stale or retired record of this node that it has to supersede, if any.
     pub fn outdated(&self) -> Option<u64> {
         self.outdated
     }
 }
 
-/// Whether a node signed two different records with one number, having lost count.
+/// Whether these are two different records with one version, as a node signs after it has lost its
+/// state.
 pub(crate) fn conflicts(one: &Member, other: &Member) -> bool {
     one.version == other.version && one != other && one.signed_bytes() != other.signed_bytes()
 }

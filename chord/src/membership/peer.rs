@@ -46,7 +46,7 @@ impl Peer {
         &self.0.member
     }
 
-    /// Stands for the node and the version of its record.
+    /// A digest of the record, which changes with any of its fields.
     pub fn digest(&self) -> u64 {
         self.0.digest
     }
@@ -76,7 +76,7 @@ impl Peer {
         positions[(below + positions.len() - 1) % positions.len()]
     }
 
-    /// How far its last position before `point` falls short of it, as a value to order by.
+    /// The distance from its last position before `point` to `point`, as a value to order by.
     pub fn shortfall(&self, point: Id) -> (u128, u128) {
         self.last_before(point).next().distance_to(point)
     }

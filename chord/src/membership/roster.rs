@@ -1,4 +1,4 @@
-//! What a node tells its owner about the members, and what it is told about them.
+//! [`Chord`]'s methods for listing, suspecting and retiring members.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::message::Listing;
 use crate::{Chord, Member, NodeId};
 
-/// That a node was retired, for keeping on disk.
+/// The last record of a retired node, to be saved across restarts.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Retirement(Member);
 
@@ -87,7 +87,7 @@ impl Chord {
         self.records(true).into_iter().map(Retirement).collect()
     }
 
-    /// Takes back what [`Chord::retired`] gave before a restart.
+    /// Restores what [`Chord::retired`] gave before a restart.
     pub fn restore(&self, retired: Vec<Retirement>) {
         self.edit(|_, known| {
             for Retirement(member) in retired {

@@ -21,11 +21,12 @@ const GOOD_ENOUGH: f64 = 1.1;
 /// The wider search goes through all slots this often, so many at a step.
 const SWEEPS: usize = 2;
 const SLOTS_PER_STEP: usize = 64;
-/// What a position must save there to be taken or kept, as a part of the mean cost of a node.
+/// In the wider search, a position is taken or kept only if it cuts the cost by this fraction of a
+/// node's mean cost.
 const PRICE: f64 = 0.003;
-/// The ring is balanced for all copies, one fewer and two fewer. A large node takes one copy of
-/// nearly everything from the last holders, which leaves the others as balanced as they were for
-/// one copy fewer.
+/// The search balances three models at once: for `copies`, one fewer and two fewer. A very large
+/// node that joins later holds one copy of nearly everything, and leaves the others as balanced as
+/// they were for one copy fewer.
 const OUTLOOKS: usize = 3;
 
 /// A slot and its place on the circle.
@@ -106,7 +107,8 @@ impl Search {
         chosen
     }
 
-    /// Gives up one position after another, each for the best two, one or none that pay.
+    /// The wider search: removes each position in turn, and adds up to two slots in its place if
+    /// they cut the cost by more than [`PRICE`].
     fn widen(&mut self, chosen: &mut Vec<Slot>) {
         let all: Vec<Slot> = (0..SLOT_RANGE).map(|slot| self.place(slot)).collect();
         for offered in (0..SWEEPS).flat_map(|_| all.chunks(SLOTS_PER_STEP)) {

@@ -2,7 +2,8 @@
 
 /// The newcomer's index among the nodes.
 const NEWCOMER: usize = 0;
-/// High, so that the fullest nodes make up most of the cost.
+/// The exponent of a node's load ratio in the cost. It is high, so that the fullest nodes make up
+/// most of the cost.
 const POWER: i32 = 12;
 
 /// Places are fractions of the circle, and loads are fractions of one copy of everything.
@@ -140,7 +141,8 @@ fn gap(from: f64, to: f64) -> f64 {
     }
 }
 
-/// Each node's due of `copies` copies: in proportion to its weight, but never more than one copy.
+/// Each node's fair share of `copies` copies: in proportion to its weight, but never more than one
+/// copy.
 fn shares(weights: &[f64], copies: usize) -> Vec<f64> {
     let mut heaviest_first: Vec<usize> = (0..weights.len()).collect();
     heaviest_first.sort_by(|&a, &b| weights[b].total_cmp(&weights[a]));

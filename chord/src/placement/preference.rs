@@ -26,8 +26,8 @@ impl Route {
     }
 }
 
-/// The active ones of a route's nodes in the order they are offered a block: first the `copies`
-/// holders, then the spares in ring order.
+/// The preference list of a route: its active nodes in the order in which they are offered a block.
+/// First come the `copies` holders, then the spares in ring order.
 ///
 /// The holders are the first node of each zone and, if there are too few zones, the first of the
 /// others. They are listed in ring order, so the successor leads.
@@ -40,6 +40,8 @@ pub fn preference(nodes: &[(Id, Arc<Member>)], copies: usize) -> Vec<Arc<Member>
         let zone = &active[index].zone;
         zone.is_some() && active[..index].iter().any(|other| other.zone == *zone)
     };
+    // A stable sort moves nodes of a zone already seen to the back, which picks the holders. Each
+    // group then goes back into ring order.
     let mut order: Vec<usize> = (0..active.len()).collect();
     order.sort_by_cached_key(repeats_zone);
     let (holders, spares) = order.split_at_mut(copies.min(active.len()));

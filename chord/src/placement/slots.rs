@@ -6,8 +6,9 @@ use crate::{Member, NodeId, Router, Standing};
 
 /// Positions of a node with one unit of capacity.
 const POSITIONS_PER_UNIT: f64 = 8.0;
-/// A ring with stated capacities starts finer, or it would have no arc narrow enough for a node
-/// much smaller than its first ones. Its nth node takes this over n for a unit, up to a limit.
+/// In a ring with stated capacities the first nodes take more positions, or no arc would be narrow
+/// enough for a much smaller node later. The nth node takes `EARLY_POSITIONS / n` for each unit of
+/// capacity, within `POSITIONS_PER_UNIT..=MOST_POSITIONS_PER_UNIT`.
 const EARLY_POSITIONS: f64 = 120.0;
 const MOST_POSITIONS_PER_UNIT: f64 = 24.0;
 /// However small a newcomer is, it starts with the positions of this much of a unit.
@@ -36,10 +37,12 @@ pub async fn choose_slots(
     let known = others.len();
     others.retain(|member| member.id != id && member.standing == Standing::Active);
     let copies = router.map_or(1, |router| router.contacts.settings.copies);
+    // The unit is the smallest that any member states, so that all come to agree on it.
     let stated = others.iter().filter_map(|member| member.unit).min();
     let unit =
         (stated.or(previous.and_then(|record| record.unit))).or(capacity.map(|it| it.max(1)));
     let weight = |capacity| weight(capacity, unit);
+    // The number of positions follows the capacity. A resized node scales the number that it had.
     let early = unit.map_or(0.0, |_| EARLY_POSITIONS / (others.len() + 1) as f64);
     let per_unit = early.clamp(POSITIONS_PER_UNIT, MOST_POSITIONS_PER_UNIT);
     let before = previous.map(|record| (record.slots.len() as f64, weight(record.capacity)));

@@ -21,12 +21,15 @@ use crate::{NodeId, Request, Response, Settings};
 /// The exchanges that are owed or under way.
 #[derive(Default)]
 pub(crate) struct Exchanges {
-    /// Nodes owed one whether or not they are neighbours, so that they get this node's record.
+    /// Nodes that are due an exchange even if they are not neighbours, so that they get this node's
+    /// record.
     pub to_greet: BTreeSet<NodeId>,
-    /// At most one per node, with the version of the record it was addressed by.
+    /// The exchanges in flight: at most one for each node, with the version of the record that was
+    /// dialled.
     pub under_way: BTreeMap<NodeId, u64>,
-    /// A retired node that a neighbour still lists, and until when answers carry its retirement.
-    /// So the news travels toward it, and if it runs after all it outbids that.
+    /// A retired node that a neighbour still lists, and the time until which answers carry its
+    /// retirement. The news thus travels toward the node, which supersedes it if it is running
+    /// after all.
     pub disputed: Option<(NodeId, Duration)>,
 }
 
@@ -51,6 +54,8 @@ impl State {
 
         for position in &mut self.table.positions {
             let (slot, view) = (position.slot, position.digest());
+            // Chord's stabilize and notify: ask the closest known node ahead for its view. The
+            // digest of the copy at hand spares the answer if nothing has changed.
             for peer in nearest(known.members.clockwise(position.id), me.id, known, settings) {
                 if is_free(peer) && !position.asked.contains(peer) {
                     let asks = &mut batches.entry(peer.id()).or_default().asks;
@@ -64,12 +69,16 @@ impl State {
                 }
             }
 
+            // Push changes backwards without waiting for the next round: when the view or the
+            // closest node behind has changed, everyone behind is offered the view again.
             let behind = known.members.counterclockwise(position.id);
             let behind = nearest(behind, me.id, known, settings);
             let offered = (view, behind.first().map(|peer| peer.id()));
             if std::mem::replace(&mut position.offered, offered) != offered {
                 position.told.clear();
             }
+            // A displaced predecessor gets an offer too. Its answer to that is to ask again, and so
+            // it hears of its new, closer successor.
             let displaced = position.displaced.take_if(|peer| is_free(peer));
             let copiers = position.predecessor.iter().chain(&displaced);
             for peer in behind.into_iter().chain(copiers) {
@@ -81,6 +90,7 @@ impl State {
                 }
             }
         }
+        // A greeting is an exchange with no asks or offers. It stays queued while the peer is busy.
         to_greet.retain(|&node| match known.members.peer(node) {
             Some(peer) if !is_free(peer) => true,
             Some(_) if node != me.id => {
@@ -90,6 +100,7 @@ impl State {
             _ => false,
         });
 
+        // One request for each peer carries the asks and offers of all positions.
         let address = |(node, Batch { asks, offers })| {
             let entry = known.members.get(node)?;
             let peer = entry.peer.clone()?;
@@ -107,7 +118,8 @@ impl State {
         batches.into_iter().filter_map(address).collect()
     }
 
-    /// Has everything said to `node` in this round said again.
+    /// Forgets what was asked of and offered to `node` in this round, so that the next plan sends
+    /// it again.
     pub fn start_over_with(&mut self, node: NodeId) {
         for Position { asked, told, .. } in &mut self.table.positions {
             asked.retain(|peer| peer.id() != node);
@@ -116,8 +128,9 @@ impl State {
     }
 }
 
-/// The first of `walk` that is not suspect, and the ones after it for as long as they are slow to
-/// answer, so that a run of dead nodes is found out in the time of one. It ends at this node.
+/// The peers to contact along `walk`, which ends at this node: the first that is not suspect, and
+/// further ones for as long as the last is slow to answer. A run of dead nodes is thus found out in
+/// one timeout.
 fn nearest<'a>(
     walk: impl Iterator<Item = &'a Peer>,
     own: NodeId,
@@ -144,6 +157,8 @@ impl Chord {
         let has_introduced = request.sender.is_some();
         let slots: Vec<u16> = request.asks.iter().map(|ask| ask.slot).collect();
         let call = pin!(contacts.call(peer.member(), Request::Stabilize(request)));
+        // An overdue peer is marked doubtful, so that the next plan contacts the node after it too.
+        // The call itself goes on.
         let patience = contacts.host.sleep(contacts.patience(node));
         let outcome = match future::select(call, patience).await {
             Either::Left((outcome, _)) => outcome,
@@ -167,6 +182,7 @@ impl Chord {
                 }
                 self.take_answer(state, known, node, answer);
             }
+            // The peer lacks this node's record, which the next request will carry.
             Ok(Response::Stranger) if !has_introduced => state.start_over_with(node),
             Ok(_) => {
                 let now = contacts.host.now();
@@ -179,6 +195,7 @@ impl Chord {
         }
     }
 
+    /// Copies the successor lists in a neighbour's answer, and learns the members that it names.
     fn take_answer(&self, state: &mut State, known: &mut Known, node: NodeId, answer: Neighbours) {
         let (settings, now) = (&self.contacts.settings, self.contacts.host.now());
         for Listing { member, retired } in &answer.corrections {
@@ -197,6 +214,7 @@ impl Chord {
             };
             let predecessor = view.predecessor.as_ref().map(&mut resolve);
             let list: Vec<Peer> = view.successors.iter().filter_map(resolve).collect();
+            // A list with unknown members is asked for again, so its digest is not remembered.
             let is_complete = list.len() == view.successors.len() && predecessor != Some(None);
             let mut positions = state.table.positions.iter_mut();
             if let Some(position) = positions.find(|position| position.slot == view.slot)

@@ -35,7 +35,8 @@ impl State {
         self.merge.next_at = now + contacts.settings.merge_every;
         let mut positions: Vec<Id> = self.table.positions.iter().map(|at| at.id).collect();
         let members = known.unsuspected().map(|peer| peer.member());
-        // Those of another ring are the ones that upkeep has had no reason to call.
+        // Pick the member that answered longest ago: if the ring has split, the nodes of the other
+        // part are the ones that stabilization never calls.
         let last_answer = |member: &Member| known.members.get(member.id)?.last_answer;
         let quietest = (members.filter(|member| member.id != self.table.me.id))
             .map(|member| ((last_answer(member), self.rng.u32(..)), member))

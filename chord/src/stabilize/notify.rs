@@ -10,7 +10,8 @@ use crate::message::{Listing, Neighbours, SlotDigest, Stabilize, View};
 use crate::{NodeId, Response};
 
 impl Chord {
-    /// `from` is vouched for by the transport, and may speak only for the slots in its record.
+    /// Answers a neighbour's [`Stabilize`]. The transport has authenticated `from`, which may speak
+    /// only for the slots in its own record.
     pub(crate) fn answer_exchange(&self, from: NodeId, request: Stabilize) -> Response {
         let state = &mut *self.state.lock();
         let known = &mut *self.contacts.known();
@@ -24,6 +25,8 @@ impl Chord {
         let Some(sender) = sender.filter(|it| it.member.version >= request.sender_version) else {
             return Response::Stranger;
         };
+        // A sender whose record is outdated or retired gets only the correction, and changes no
+        // list.
         let is_current = sender.member.version == request.sender_version
             && !sender.retired
             && !(request.sender.as_ref()).is_some_and(|sent| conflicts(sent, &sender.member));
@@ -41,6 +44,7 @@ impl Chord {
         }
         self.contacts.bell.ring();
 
+        // Correct whichever record the sender has wrong: this node's, its own, or a retired node's.
         let own = (request.receiver_version != state.table.me.version).then(|| Listing {
             member: state.table.me.clone(),
             retired: false,
@@ -59,6 +63,8 @@ impl Chord {
 }
 
 impl State {
+    /// Has a position ask `peer` again if the view that `peer` offers is not the one that was
+    /// copied.
     fn take_offers(&mut self, peer: &Peer, offers: &[SlotDigest]) {
         for offer in offers {
             if let Some((before, _)) = self.table.around(peer.id().position(offer.slot)) {
@@ -70,6 +76,8 @@ impl State {
         }
     }
 
+    /// Considers `peer` as the predecessor of each position asked about, and returns the views that
+    /// `peer` lacks.
     fn answer_asks(&mut self, peer: &Peer, request: &Stabilize, known: &Known) -> Vec<View> {
         let knows_all = request.knows == known.members.digest();
         let mut sent = BTreeSet::from([peer.id(), self.table.me.id]);

@@ -7,9 +7,9 @@ use crate::{Id, NodeId, Settings, digest};
 pub(crate) struct Position {
     pub id: Id,
     pub slot: u16,
-    /// It stands at its last position before this one.
+    /// The node at the previous position on the circle.
     pub predecessor: Option<Peer>,
-    /// The predecessor before it, until that has been told to look for a closer successor.
+    /// The former predecessor, until it has been told to look for a closer successor.
     pub displaced: Option<Peer>,
     /// Distinct nodes in ring order, each at its first position after this one. This node is among
     /// them if it has another position close enough.
@@ -62,7 +62,7 @@ impl Position {
         unbroken.next_back().map(|(position, _)| *position)
     }
 
-    /// Stands for the predecessor and the list, records included.
+    /// A digest of the position's view: its predecessor and successor list, with their records.
     pub fn digest(&self) -> u64 {
         let predecessor = self.predecessor.as_ref().map_or(0, Peer::digest);
         digest::fold(
@@ -71,14 +71,15 @@ impl Position {
         )
     }
 
-    /// Makes the list from `peers` with no word from any of them: on joining, and when every
+    /// Makes the successor list from `peers` without asking any of them: on joining, and when every
     /// node in the list is dead.
     pub fn start_from(&mut self, peers: impl IntoIterator<Item = Peer>, settings: &Settings) {
         self.set_list(in_ring_order(self.id.next(), peers), settings);
         self.asked.clear();
     }
 
-    /// Copies the list of `peer`, which has just given it, unless the successor is closer.
+    /// Makes `peer`, which has just answered with `its_list`, the successor and copies that list.
+    /// Returns false, with no change, if the current successor is closer.
     pub fn adopt(&mut self, peer: &Peer, its_list: Vec<Peer>, settings: &Settings) -> bool {
         let at = peer.first_from(self.id.next());
         let is_passed = |(first, _): &Link| first.is_between(self.id, at);
@@ -87,15 +88,16 @@ impl Position {
         }
         let peers = [peer.clone()].into_iter().chain(its_list);
         let mut links = in_ring_order(self.id.next(), peers);
-        // This is where a list wraps in a small ring. Without the cut, a dead node would be
-        // handed from list to list around the ring for ever.
+        // In a small ring the copied list wraps round to nodes before `peer`. They are cut, or a
+        // dead node would be handed from list to list around the ring for ever.
         links.retain(|link| !is_passed(link));
         self.set_list(links, settings);
         true
     }
 
-    /// `peer` takes this position for its successor. A farther node never displaces a live
-    /// predecessor, and does not fill a vacancy while a closer one may be alive.
+    /// Chord's notify: `peer` takes this position for its successor, and may become its
+    /// predecessor. A farther node never displaces a live predecessor, and does not fill a vacancy
+    /// while a closer one may be alive.
     pub fn notify(&mut self, peer: &Peer, known: &Known) {
         let mut behind = known.members.counterclockwise(self.id);
         let rival = (self.predecessor.as_ref())

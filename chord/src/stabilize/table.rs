@@ -66,7 +66,7 @@ impl Table {
         before != self.tidied.map(|(views, ..)| views)
     }
 
-    /// Stands for all that `refresh` depends on: the views, replaced records and suspicions.
+    /// A summary of all that `refresh` depends on: the views, replaced records and suspicions.
     fn state(&self, known: &Known) -> (u64, u64, u64) {
         let views = self.positions.iter().map(Position::digest);
         let views = views.fold(0, digest::fold);
@@ -85,8 +85,9 @@ impl Table {
         });
     }
 
-    /// Stabilizes those positions that another of this node's follows directly. Twice around,
-    /// since the list that a run of them hands back may start anywhere.
+    /// Stabilizes the positions that another of this node's own follows directly, which needs no
+    /// request. It goes round twice, since a run of such positions may start anywhere in the
+    /// vector.
     fn link_own_positions(&mut self, known: &Known, settings: &Settings) {
         let count = self.positions.len();
         let Some(me) = known.members.peer(self.me.id).filter(|_| count > 1) else {
@@ -101,6 +102,8 @@ impl Table {
         }
     }
 
+    /// Every node of the ring, if the successor lists show that it has fewer nodes than a list
+    /// holds.
     fn whole_ring(&self, known: &Known, settings: &Settings) -> Option<Vec<Peer>> {
         let is_full = |at: &Position| at.successors().len() >= settings.successors;
         if self.positions.iter().any(is_full) {
@@ -147,6 +150,7 @@ impl Table {
             closer: Vec::new(),
             route: Some(route),
         };
+        // A node that has left has no positions, and can only refer.
         let (Some(me), Some((before, after))) = (known.members.peer(self.me.id), self.around(key))
         else {
             let closer = known.preceding(key, None, REFERRALS);
@@ -158,6 +162,8 @@ impl Table {
         };
         let (before, after) = (&self.positions[before], &self.positions[after]);
 
+        // The answer is final in a small ring, in an arc of this node's, and in the arc of a
+        // successor.
         if let Some(ring) = &self.whole {
             return last(sketch(me, &mut ring.iter()));
         }
@@ -179,6 +185,8 @@ impl Table {
             }
             Some(_) => {}
         }
+        // Otherwise refer to closer nodes, with a guess at the route if the successor list reaches
+        // the key.
         let reaches = |end| key.is_in(before.id, end);
         let has_guess = before.reach(settings).is_some_and(reaches);
         // A guess should be used only when every node that could know better has been tried.
