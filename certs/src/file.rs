@@ -29,10 +29,12 @@ pub fn read(path: &Path) -> Result<Option<Vec<u8>>, FileError> {
     Ok(Some(bytes))
 }
 
-/// Makes `bytes` the contents of `path`, for its owner's eyes only.
+/// Replaces `path` atomically and durably with `bytes`. Only its owner can read the file.
 pub fn write(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
     let directory = parent(path);
     create_directory(directory)?;
+    // The file is synced before the rename, and the directory after it, so a power cut leaves the
+    // old contents or the new.
     let replace = || -> io::Result<()> {
         let mut file = NamedTempFile::new_in(directory)?;
         file.write_all(bytes)?;

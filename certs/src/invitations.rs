@@ -1,4 +1,4 @@
-//! The issuer's account of its tickets: a file each, named by the hash of the secret.
+//! The issuer's record of its tickets: a file each, named by the hash of the secret.
 //!
 //! A ticket that is spent or expired must stay so when the clock goes back or the home is restored.
 //! So an expiry is written down once it is seen, and each file has a [`Stamp`] beside it.
@@ -73,7 +73,7 @@ impl Invitations {
         };
         let now = milliseconds(now);
         if now >= invitation.expires {
-            // It is refused all the same if the disk cannot be written.
+            // The ticket is refused even if the expiry cannot be written down.
             let _ = invitation.close(&path);
             return Ok(Err(Rejection::Expired));
         }
@@ -198,7 +198,7 @@ impl Invitations {
     }
 }
 
-/// When a ticket was issued, and in which very file its uses are counted.
+/// When a ticket was issued, and the identity of the file in which its uses are counted.
 ///
 /// Each use replaces that file. So an older state does not fit its stamp even if it is written
 /// over the present files, and one that is kept by hard links lies in another directory.

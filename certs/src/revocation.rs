@@ -1,4 +1,4 @@
-//! The authority's word that a member is shut out for good.
+//! The authority's signed statement that a member is shut out for good.
 
 use serde::{Deserialize, Serialize};
 

@@ -67,8 +67,9 @@ impl Pending {
         pending
     }
 
-    /// Has a longer block dropped on arrival. Read-ahead is counted in the lengths that manifests
-    /// state, so a forged one could otherwise fill memory with blocks that it calls small.
+    /// Makes a block that is longer than `bytes` fail on arrival. Read-ahead is counted in the
+    /// lengths that manifests state, so a forged one could otherwise fill memory with blocks that
+    /// it calls small.
     pub(crate) fn at_most(self, bytes: usize) -> Pending {
         self.1.get_or_init(|| bytes);
         self

@@ -51,7 +51,7 @@ pub(crate) const MAX_WRITE_CHARGE_BYTES: usize = 2 * MIB;
 pub const MAX_STREAMS: u32 = 128;
 /// Unread bytes on one stream. With more, loss can leave more gaps than quinn tolerates.
 pub(crate) const STREAM_WINDOW_BYTES: u32 = 2 * MIB as u32;
-/// Unread bytes on a connection to a node, beside the requests that it has given leave for.
+/// Unread bytes on a connection to a node, beside the requests that have a send permit.
 pub(crate) const REQUEST_WINDOW_BYTES: u32 = 64 * KIB as u32;
 /// Unread bytes of the replies on a connection, and unacknowledged bytes in either direction.
 pub(crate) const REPLY_WINDOW_BYTES: u32 = 8 * MIB as u32;

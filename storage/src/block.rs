@@ -17,7 +17,7 @@ pub enum Shelf {
 }
 
 impl Shelf {
-    /// Both shelves.
+    /// Both keyspaces.
     pub const ALL: [Self; 2] = [Self::Blocks, Self::Records];
 
     /// Whether a row with these claims is live.

@@ -29,14 +29,15 @@ pub(crate) struct Checkpoint {
     pub buckets: BTreeMap<Bucket, Summary>,
 }
 
-/// What the store remembers about itself. Times are by the store's [`crate::clock::Clock`].
+/// The store's own metadata. Times are by the store's [`crate::clock::Clock`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Marks {
     /// Which table holds the index.
     pub generation: u64,
     pub scrub_cursor: Position,
     pub scrubbed_at: u64,
-    /// When damage was last found that may have cost a claim.
+    /// When damage was last found that may have destroyed a claim. The trash is held for a while
+    /// after it.
     pub doubted_at: Option<u64>,
 }
 

@@ -73,7 +73,7 @@ pub struct Usage {
     pub trash_bytes: u64,
     /// The size of the journal and the index.
     pub disk_bytes: u64,
-    /// Live rows, on both shelves, that have no good body.
+    /// Live rows, in both keyspaces, that have no good body.
     pub wanted: u64,
     /// Whether new blocks are being refused for want of room.
     pub full: bool,

@@ -38,8 +38,8 @@ pub(crate) enum Purpose {
 pub(crate) struct Space {
     pub volume: Volume,
     pub capacity: u64,
-    /// What stands for the capacity when all but blocks are written. It is higher only in a store
-    /// that was opened over its capacity, which needs room to shrink.
+    /// The limit for writes other than block bodies. It is above `capacity` only in a store that
+    /// was opened over its capacity, which needs room to shrink.
     pub ceiling: u64,
     pub journal_bytes: u64,
     /// The journal, the index and the checkpoint.

@@ -64,7 +64,8 @@ impl Upload {
     }
 }
 
-/// The mode, time and attributes of a version's top, which are no part of its link.
+/// The mode, time and attributes of a version's root file or directory, which are no part of its
+/// link.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Top {
     /// A stream has none.
@@ -88,7 +89,7 @@ impl Closure {
     }
 }
 
-/// Why a record that its owner signed says nothing here.
+/// Why a correctly signed record is not applied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Unread {
     /// A later release wrote it. It may keep blocks alive, so prune must stop.

@@ -1,4 +1,5 @@
-//! What a set of records amounts to. The order in which they arrive makes no difference.
+//! The versions and device histories that a set of records describes. The order in which the
+//! records arrive makes no difference.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
@@ -218,7 +219,8 @@ impl History {
         self.finished.last().map_or(0, |(number, _)| *number)
     }
 
-    /// Whether the claims under `number` may be released by a prune that has not seen `record`.
+    /// Whether a prune that has not seen `record` could release the claims under `number`: the
+    /// device is retired, or another record finishes that number.
     pub fn is_spoiled(&self, number: u64, record: Option<BlockId>) -> bool {
         self.retired || self.finishers(number).any(|id| Some(id) != record)
     }

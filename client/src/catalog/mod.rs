@@ -102,8 +102,8 @@ impl Catalog {
         self.put(self.sign(entries)?, None)
     }
 
-    /// Like [`decree`](Self::decree), and says whether every holder now has the records. Equal
-    /// entries give equal records, so repeating it adds nothing.
+    /// Stores owner-signed records, and returns whether every holder of the catalog now has them.
+    /// Equal entries give equal records, so repeating it adds nothing.
     pub fn proclaim(&self, entries: impl IntoIterator<Item = Entry>) -> Result<bool> {
         let records = self.sign(entries)?;
         let ids: Vec<BlockId> = records.iter().map(Block::id).collect();
@@ -116,7 +116,8 @@ impl Catalog {
         entries.into_iter().map(seal).collect()
     }
 
-    /// `records` must have been verified, or signed here.
+    /// Adds `records` to the cache and the index, with any that other processes have cached. They
+    /// must have been verified, or signed here.
     fn learn(&self, records: &[Block]) -> Arc<Index> {
         let Known { cache, index } = &mut *self.known.lock();
         let new = records.iter().filter(|block| !index.has(&block.id()));

@@ -16,7 +16,8 @@ use crate::tree::{self, Problems};
 /// Each try is as a new device, so a second is nearly always the last.
 pub(super) const TRIES: usize = 3;
 
-/// Makes a version's blocks durable under the attempt's number, and describes the version.
+/// A callback that makes a version's blocks durable under the attempt's number, and describes the
+/// version.
 type Store<'a> = &'a mut dyn FnMut(&Attempt) -> Result<(Upload, Problems)>;
 
 /// Which counter a version gets.
@@ -40,7 +41,8 @@ pub(super) struct Attempt<'a> {
 }
 
 impl Client {
-    /// Has `store` claim a version's blocks under a new number, and records that version.
+    /// Takes a new upload number, lets `store` claim the version's blocks under it, and records the
+    /// version. If the device turns out to be retired or copied, it tries again as a new one.
     pub(super) fn add_version(
         &self,
         tries: usize,
@@ -90,7 +92,7 @@ impl Client {
         Err(Error::Superseded)
     }
 
-    /// A full disk is when a backup is wanted most, so a home that cannot number one stops nothing.
+    /// Numbers an upload without writing to the home: a full disk is when a backup is wanted most.
     fn temporary_device(&self, cause: Error) -> Result<Running> {
         let consequence =
             "the home cannot be written, so this upload counts as a device of its own";
@@ -117,6 +119,8 @@ impl Attempt<'_> {
         Ok((upload, Problems::default()))
     }
 
+    /// The order is what keeps a listed version whole: blocks durable, then the record saved in the
+    /// home's outbox, then the record on the ring, then the catalog read again.
     fn run(self, store: Store) -> Result<Uploaded> {
         let stored = store(&self).and_then(|stored| Ok((stored, self.catalog.sync()?)));
         let ((upload, problems), view) = match stored {
@@ -139,7 +143,8 @@ impl Attempt<'_> {
         })
     }
 
-    /// Passes on the `error` for which nothing was signed.
+    /// Gives up the number of an upload that failed before its version was signed, and returns
+    /// `error`.
     fn abandon(self, error: Error) -> Error {
         let cancelled = self
             .running
@@ -196,8 +201,9 @@ impl Attempt<'_> {
         Ok(copies)
     }
 
-    /// Whoever voids a number first tells every holder of the catalog and then reads it. So
-    /// either they have seen this version, or their record shows now.
+    /// Reads the catalog after the record is stored, and acknowledges the version unless its number
+    /// was voided. A prune that voids a number first tells every holder of the catalog and then
+    /// reads it, so either the prune has seen this version, or its retirement shows now.
     fn confirm(&self, name: &[u8], record: &Block, record_copies: usize) -> Result<Uploaded> {
         let index = self.catalog.sync()?.index;
         let history = index.history(self.running.device);
@@ -254,7 +260,8 @@ fn cancel_abandoned(numbering: &Numbering, view: &View) -> Result<()> {
     numbering.cancel_abandoned(&view.index)
 }
 
-/// For a step of the device's bookkeeping that a later command makes up for.
+/// Ignores a local write failure in `step`, a piece of bookkeeping that a later command makes up
+/// for.
 pub(super) fn if_writable<T: Default>(step: Result<T>) -> Result<T> {
     match step {
         Err(cause) if cause.is_local_io() => {

@@ -110,6 +110,7 @@ impl Client {
     }
 }
 
+/// Blocks that have been checked.
 #[derive(Default)]
 struct Sound {
     /// With all that is below them.

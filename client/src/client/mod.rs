@@ -1,4 +1,4 @@
-//! The library's face: one home's versions on one ring. Each operation has a file of its own.
+//! [`Client`]: one home's versions on one ring. Each operation has a file of its own.
 
 mod attempt;
 mod check;

@@ -41,6 +41,8 @@ impl Client {
         let Some(catalog) = self.catalog()? else {
             return Ok(Pruned::default());
         };
+        // Finish as many upload numbers as possible first: only claims under finished ones are
+        // released.
         let mut closed = BTreeSet::new();
         if !dry_run {
             catalog.sync()?;
@@ -53,6 +55,8 @@ impl Client {
             }
             closed = close_retired(catalog)?;
         }
+        // From here on, one view of the catalog decides both what is kept and which numbers are
+        // finished.
         let index = self.view()?.index;
         if let Some(id) = index.unknown() {
             return Err(Error::UnknownRecord { id });
@@ -71,6 +75,8 @@ impl Client {
             counted: Marks::default(),
             pruned: Pruned::default(),
         };
+        // Sweep: list this owner's claims on each node, and release those on blocks that were not
+        // marked.
         let mut answered = BTreeSet::new();
         let silent = self
             .ring
@@ -97,6 +103,8 @@ impl Client {
         }
     }
 
+    /// Every block that a kept version reaches. It fails if a listed version's manifest cannot be
+    /// read, since the blocks below that would look unused.
     fn mark(&self, index: &Index, progress: &dyn Progress) -> Result<Marks> {
         let source = self.ring.source();
         let (mut entered, mut reached) = (Marks::default(), Marks::default());
@@ -152,7 +160,8 @@ fn close_retired(catalog: &Catalog) -> Result<BTreeSet<DeviceId>> {
 struct Marker<'a> {
     version: &'a Version,
     progress: &'a dyn Progress,
-    /// Apart from `reached`, since a file may hold the very bytes of a manifest.
+    /// The manifests that were walked. They are kept apart from `reached`, since a file may hold
+    /// the very bytes of a manifest.
     entered: &'a mut Marks,
     reached: &'a mut Marks,
 }

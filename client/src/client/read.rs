@@ -215,7 +215,8 @@ impl Client {
         }
     }
 
-    /// The files matter more than the attributes of their top, so losing those is a warning.
+    /// Reads root metadata that was too long for the record. The files matter more, so losing it is
+    /// a warning.
     fn stored_top(&self, link: &Link) -> Result<Option<Metadata>> {
         let selection = Selection {
             version: None,

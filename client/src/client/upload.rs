@@ -20,7 +20,7 @@ use crate::error::{Error, Result};
 use crate::ring::{RingError, Shortage};
 use crate::tree::{Metadata, Problems, StoreOptions, store_path};
 
-/// Longer metadata of a version's top is stored as a file.
+/// Longer metadata of a version's root is stored as a file.
 const MAX_INLINE_TOP_BYTES: usize = 1024;
 const MAX_PATH_BYTES: usize = 4096;
 

@@ -46,13 +46,14 @@ impl fmt::Debug for DeviceId {
     }
 }
 
-/// A home's `keys/device/` directory.
+/// Issues this home's upload numbers and signs the records that finish them. Its state is in
+/// `keys/device/`.
 pub(crate) struct Numbering<'a> {
     directory: PathBuf,
     owner: &'a Owner,
 }
 
-/// A number in use.
+/// An upload whose number has been issued and not yet finished.
 pub(crate) struct Running {
     pub device: DeviceId,
     pub number: u64,
@@ -61,7 +62,7 @@ pub(crate) struct Running {
     keeper: Keeper,
 }
 
-/// What sees to it that a number is finished once.
+/// Where the state lives that keeps a number from being finished twice.
 enum Keeper {
     /// The home's files. The kernel's lock on `path` shows that the number's process is alive.
     Home { path: PathBuf, _lock: File },
@@ -180,6 +181,8 @@ impl<'a> Numbering<'a> {
         let upload = upload(self.last_counter(name, &self.blocks(&locked)));
         let counter: u64 = upload.counter;
         let record = Entry::Version(upload.into()).seal(self.owner, &key)?;
+        // One save closes the number and queues its record, so that no crash can lead to a second
+        // record for it.
         locked.state.open.retain(|number| *number != running.number);
         locked.state.outbox.push(record.bytes().clone());
         locked.save()?;
@@ -242,7 +245,8 @@ impl<'a> Numbering<'a> {
         }
     }
 
-    /// Stops being `device`, whose numbers something else has used or finished.
+    /// Gives this home a new device key in place of `device`, whose numbers a copy of the home has
+    /// used or a prune has voided.
     pub fn renounce(&self, device: DeviceId) -> Result<()> {
         let mut locked = Locked::open(&self.directory)?;
         if DeviceId::of(&locked.state.key()?) != device {
@@ -252,8 +256,9 @@ impl<'a> Numbering<'a> {
         locked.save()
     }
 
-    /// The state, as that of a new device if `index` has a record that it cannot account for.
-    /// `index` is older than the state, so it cannot be ahead of it for any honest reason.
+    /// Locks and loads the state. If `index` has a record of this device that the state does not
+    /// know of, the home was copied or rolled back, and becomes a new device. `index` was read
+    /// before the lock was taken, so it cannot be ahead for any other reason.
     fn open(&self, index: &Index) -> Result<Locked> {
         let mut locked = Locked::open(&self.directory)?;
         let history = index.history(DeviceId::of(&locked.state.key()?));

@@ -49,8 +49,8 @@ impl Nodes {
     ) -> Result<Self, RingError> {
         let health = Health::new(network);
         let seeds: Vec<_> = seeds.into_iter().map(Arc::new).collect();
-        // Most commands go on to the catalog's holders. In a small ring these are they, and a
-        // probe gets their handshakes done while the first seed is asked.
+        // Most commands go on to ask the catalog's holders, which in a small ring are these seeds.
+        // Probing them now overlaps their handshakes with the first request.
         for seed in seeds.iter().take(RECORD_COPIES).skip(1) {
             health.condition(seed);
         }

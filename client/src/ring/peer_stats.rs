@@ -31,7 +31,8 @@ pub(super) const STALL_RETRY_PAUSE: Duration = Duration::from_secs(3);
 /// For this long, what a node has said of its disk is not asked again.
 const DISK_ANSWER_LIFETIME: Duration = Duration::from_secs(2);
 
-/// A network that remembers how calls ended. Clones share what they know.
+/// A [`Network`] that keeps statistics on each node, and fails fast on those that are down. Clones
+/// share them.
 #[derive(Clone)]
 pub(super) struct Health {
     network: Arc<dyn Network>,
@@ -225,6 +226,7 @@ impl Health {
         self.seen.lock().nodes.values().all(has_failed)
     }
 
+    /// Makes the call, and updates the node's statistics from its outcome.
     async fn watch(
         &self,
         node: &Arc<Member>,

@@ -51,7 +51,7 @@ impl Throttle {
         }
     }
 
-    /// Corrects a payment that was an estimate.
+    /// Refunds or charges the difference between the estimate that was `paid` and the bytes `used`.
     pub fn settle(&self, paid: usize, used: usize) {
         self.add(paid as f64 - used as f64);
     }

@@ -16,7 +16,7 @@ use crate::limits::SILENCE;
 use crate::revoked::REVOKED;
 use crate::{CallError, Refusal, member_id};
 
-/// How often a silent peer is looked at.
+/// The interval at which a silent peer is checked and probed.
 pub(crate) const TICK: Duration = Duration::from_millis(250);
 /// The head start of an address over the next in the list.
 const STAGGER: Duration = Duration::from_millis(100);
@@ -86,6 +86,7 @@ fn no_address() -> CallError {
     CallError::Connection("it has no address that can be dialled".to_owned())
 }
 
+/// The first of `attempts` that connects.
 async fn first(
     attempts: impl Iterator<Item = impl Future<Output = Result<Connection, CallError>>>,
 ) -> Result<Connection, CallError> {
@@ -94,7 +95,8 @@ async fn first(
     while let Some(attempt) = attempts.next().await {
         match attempt {
             Ok(connection) => return Ok(connection),
-            // A silent address may be the right one, so it says more than one that is wrong.
+            // Report silence in preference to other errors: the silent address may be the node's
+            // real one, while one that refuses probably belongs to something else.
             Err(_) if failure == CallError::Silent => {}
             Err(error) => failure = error,
         }
@@ -147,7 +149,7 @@ pub(crate) fn lost(cause: ConnectionError) -> CallError {
         ConnectionError::ApplicationClosed(close) if close.error_code == REVOKED => {
             CallError::Refused(Refusal::NotAllowed)
         }
-        // The peer wrote the reason.
+        // The peer may have written the reason, so it is escaped.
         other => CallError::Connection(other.to_string().escape_debug().to_string()),
     }
 }

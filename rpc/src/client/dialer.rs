@@ -114,6 +114,8 @@ impl Dialer {
         reply.inspect_err(|_| self.revoked.learn_from(&connection))
     }
 
+    /// The pooled connection to `member`, or a new one if there is none or its addresses have
+    /// changed.
     fn dial(&self, mut member: Arc<Member>) -> Dial {
         let mut pool = self.pool.lock();
         if let Some(slot) = pool.get_mut(&member.id) {
@@ -174,7 +176,7 @@ impl Network for Dialer {
     }
 }
 
-/// A request, ready to be sent as often as it takes.
+/// An encoded request, which can be sent again without encoding it anew.
 struct Ask {
     frame: Frame,
     protocol: Protocol,
@@ -222,6 +224,7 @@ async fn call(connection: &Connection, ask: &Ask) -> Result<Reply, CallError> {
     }
 }
 
+/// Sends the request, and again after a backoff each time that the node has no memory for it.
 async fn insist(connection: &Connection, ask: &Ask) -> Result<Reply, FrameError> {
     let mut pause = FIRST_PAUSE;
     loop {
@@ -237,6 +240,8 @@ async fn exchange(connection: &Connection, ask: &Ask) -> Result<Reply, FrameErro
     let (mut send, stream) = connection.open_bi().await.map_err(WriteError::from)?;
     let (mut reader, mut frame) = (Reader(stream), ask.frame.clone());
     let mut early = None;
+    // A long request sends only its prefix, and waits for the send permit. The node may instead
+    // reply at once with a refusal.
     if frame.lengths.needs_leave() {
         match send.write_chunk(frame.prefix).await {
             Ok(()) | Err(WriteError::Stopped(_)) => {}

@@ -14,7 +14,8 @@ use crate::limits::{
 use crate::wire::frame::Lengths;
 use crate::wire::message::Lane;
 
-/// A pool for each lane, one for replies, and one for the requests that wait for the others.
+/// A pool for each request class, one for replies, and one for the wait queue: the requests that
+/// are waiting for room in another pool.
 const POOLS: usize = Lane::ALL.len() + 2;
 const REPLIES: usize = POOLS - 2;
 const LOBBY: usize = POOLS - 1;
@@ -61,6 +62,7 @@ pub(crate) type Reservation = [OwnedSemaphorePermit; 2];
 impl Share {
     /// Waits for memory for a request. `None` if it could never fit.
     pub(crate) async fn request(&self, lane: Lane, lengths: Lengths) -> Option<Reservation> {
+        // Writes are charged for the rows that they will load as well as for their own bytes.
         let working = match lane {
             Lane::Write | Lane::Place => {
                 MAX_WRITE_CHARGE_BYTES.min(WRITE_CHARGE_FACTOR * lengths.header())
@@ -70,7 +72,7 @@ impl Share {
         self.reserve(lane as usize, lengths.total() + working).await
     }
 
-    /// Memory for a request to wait in, if there is some now.
+    /// Room in the wait queue, if there is some now.
     pub(crate) fn lobby(&self, bytes: usize) -> Option<Reservation> {
         self.reserve_now(LOBBY, bytes)
     }

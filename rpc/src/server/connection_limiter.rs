@@ -1,4 +1,4 @@
-//! A bounded number of connections, in which a newcomer takes the place of the idlest.
+//! A limit on connections, in which a new one evicts the idlest.
 //!
 //! Refusing the newcomer instead would let idle connections, or those of processes that were
 //! killed, shut everyone else out.
@@ -21,7 +21,7 @@ pub(crate) struct Seats {
 #[derive(Default)]
 struct Room {
     sitters: Mutex<Vec<Arc<Sitter>>>,
-    /// Counts arrivals and uses, to put them in order.
+    /// A logical clock that orders the connections by their last use.
     clock: AtomicU64,
 }
 
@@ -31,7 +31,7 @@ struct Sitter {
     unseated: Notify,
 }
 
-/// A place that is kept until this is dropped, or lost to another.
+/// A connection's right to stay open, until this is dropped or evicted.
 pub(crate) struct Seat {
     room: Arc<Room>,
     sitter: Arc<Sitter>,
@@ -50,7 +50,8 @@ impl Seats {
         self.room.sitters.lock().len()
     }
 
-    /// Seats `member`. If that passes a limit, the member with the most seats loses its idlest.
+    /// Admits a connection of `member`. If that passes a limit, the member with the most
+    /// connections loses its idlest.
     pub(crate) fn take(&self, member: Option<MemberId>) -> Seat {
         let sitter = Arc::new(Sitter {
             member,
@@ -81,7 +82,7 @@ impl Seat {
         self.sitter.used.store(now, Relaxed);
     }
 
-    /// Resolves once another has taken it.
+    /// Resolves once the connection has been evicted.
     pub(crate) async fn lost(&self) {
         self.sitter.unseated.notified().await;
     }

@@ -1,4 +1,4 @@
-//! One request on a node: taking it in within the budget, and seeing its reply off.
+//! Serving one request: reading it within the memory budget, and sending its reply.
 //!
 //! What a peer sends is read at once or refused, and never left in QUIC's buffers. So a request
 //! that waits for memory holds up no other on its connection.
@@ -32,8 +32,8 @@ pub(crate) struct Session {
     pub(crate) caller: Option<Peer>,
     pub(crate) service: Arc<dyn Service>,
     pub(crate) share: Arc<Share>,
-    /// The whole node's turn to decode a long header, which can unfold to many times its length
-    /// before it is found to be over the limits.
+    /// A node-wide lock for decoding long headers, each of which can expand to many times its
+    /// length before it is found to be over the limits.
     pub(crate) decoding: Arc<Mutex<()>>,
     pub(crate) window: Window,
 }
@@ -92,7 +92,8 @@ impl Session {
         let lane = request.lane();
         let answer = Arc::clone(&self.service).handle(self.caller, request, bodies);
         let frame = frame_of(answer.await.unwrap_or_else(refused))?;
-        // The replies of other lanes are in proportion to their requests, or were provided for.
+        // A long control reply is charged now. The replies of other classes are in proportion to
+        // their requests, or had memory reserved for them.
         if lane == Lane::Control && frame.lengths.total() > MIN_CHARGE_BYTES {
             let excess = self.share.excess(lane, frame.lengths.total());
             memory.working.push(excess.ok_or(FrameError::Busy)?);
@@ -111,6 +112,8 @@ impl Session {
             return Err(FrameError::TooLarge);
         }
         let reservation = self.share.request(lane, lengths);
+        // A long request gets its memory first and then a send permit; bytes that come before the
+        // permit break the protocol. A short one is read at once, into the wait queue's memory.
         let (header, bodies) = if lengths.needs_leave() {
             memory.working.push(tokio::select! {
                 biased;
@@ -161,7 +164,7 @@ impl Session {
         sent.await
     }
 
-    /// Waits on the peer, and closes the connection if that is too slow.
+    /// Runs `step`, which waits on the peer, and closes the connection if the peer stalls.
     async fn briskly<T>(
         &self,
         step: impl Future<Output = Result<T, FrameError>>,
@@ -177,7 +180,7 @@ impl Session {
     }
 }
 
-/// The lane and the lengths that a request starts with.
+/// The class and the lengths that a request starts with.
 pub(crate) async fn read_prefix(
     reader: &mut Reader<impl Source>,
 ) -> Result<(Lane, Lengths), FrameError> {
@@ -213,8 +216,8 @@ async fn while_wanted(
     }
 }
 
-/// Resolves once the connection has carried too little for [`STALL`]. It is not the one stream
-/// that counts, since on a slow link that may wait its turn for long. Ticks are counted rather
+/// Resolves once the connection has carried too little for [`STALL`]. The whole connection is
+/// measured, since on a slow link one stream may wait long for its turn. Ticks are counted rather
 /// than time, so that a pause of this process does not count against the peer.
 async fn stall(connection: &Connection) {
     let carried = || {

@@ -21,7 +21,7 @@ use crate::limits::{
 use crate::wire::protocol::Protocol;
 use crate::{EndpointError, Refusal, Reply, Request, Revoked, transport};
 
-/// How long a closing endpoint waits for its farewells to go out.
+/// How long a closing endpoint waits for its close frames to go out.
 pub(crate) const FAREWELL: Duration = Duration::from_millis(20);
 
 /// What answers requests.
@@ -72,7 +72,8 @@ impl Listener {
         });
         while let Some(incoming) = self.endpoint.accept().await {
             if handshakes.taken() >= MAX_HANDSHAKES / 2 && !incoming.remote_address_validated() {
-                // Forged source addresses cannot answer a retry, so they unseat nobody.
+                // Under load, ask for a QUIC retry: a forged source address cannot answer it, and
+                // so evicts no real handshake.
                 let _ = incoming.retry();
             } else {
                 tokio::spawn(Arc::clone(&host).admit(incoming, handshakes.take(None)));
@@ -118,6 +119,7 @@ impl Host {
             decoding: Arc::clone(&self.decoding),
             window: Default::default(),
         });
+        // A member may stay until it is revoked, a stranger only for a short time.
         let welcome = async {
             match member {
                 Some(member) => self.revoked.enforce(member, &connection).await,

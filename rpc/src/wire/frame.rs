@@ -9,7 +9,8 @@ use tokio::io::AsyncReadExt;
 use super::codec;
 use crate::limits::{MAX_BATCH_BYTES, MAX_BATCH_ITEMS, MAX_HEADER_BYTES, MAX_UNANNOUNCED_BYTES};
 
-/// A node's leave to send the rest of a long request. A request's tag is its lane.
+/// The tag of a send permit: the node has memory for the rest of a long request. A request's own
+/// tag is its class.
 pub(crate) const PROCEED: u8 = 0xfe;
 /// The tag of a reply.
 pub(crate) const REPLY: u8 = 0xff;

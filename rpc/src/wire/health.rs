@@ -87,7 +87,8 @@ pub enum StoreHistory {
     Emptied,
 }
 
-/// That a node went, or lost its store, with what may have been the last copy of something.
+/// A record that a node went, or lost its store, with what may have been the last copy of
+/// something.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Loss {
     /// The node.

@@ -43,7 +43,7 @@ pub enum Request {
     },
     /// Asks the successor to store the bodies, one per id, on their holders. Gets `Placed`.
     Put {
-        /// Where they go.
+        /// The keyspace to write to.
         shelf: Shelf,
         /// A live claim for blocks, none for records.
         claim: Option<Claim>,
@@ -52,7 +52,7 @@ pub enum Request {
     },
     /// Asks one node for bodies. Gets `Fetched`.
     Get {
-        /// Where they are.
+        /// The keyspace to read.
         shelf: Shelf,
         /// The blocks.
         ids: Vec<BlockId>,
@@ -61,7 +61,7 @@ pub enum Request {
     },
     /// Asks one node which of these it has, trash included. Gets `Have`.
     Have {
-        /// Where they are.
+        /// The keyspace to read.
         shelf: Shelf,
         /// The blocks.
         ids: Vec<BlockId>,
@@ -70,7 +70,7 @@ pub enum Request {
     },
     /// Asks one node for the first page of its rows in a span. Gets `Rows`.
     Rows {
-        /// Where they are.
+        /// The keyspace to read.
         shelf: Shelf,
         /// The ids to list.
         span: Span,
@@ -79,7 +79,7 @@ pub enum Request {
     },
     /// Asks one node for a fingerprint of each span. Gets `Fingerprints`.
     Fingerprints {
-        /// Where they are.
+        /// The keyspace to read.
         shelf: Shelf,
         /// The spans.
         spans: Vec<Span>,
@@ -90,7 +90,7 @@ pub enum Request {
     Hold {
         /// Who asked the successor, and whose quota it is on.
         member: MemberId,
-        /// Where they go.
+        /// The keyspace to write to.
         shelf: Shelf,
         /// A live claim for blocks, none for records.
         claim: Option<Claim>,
@@ -102,7 +102,7 @@ pub enum Request {
     Offer {
         /// The sender's own record, so that it can be reached.
         from: Box<Member>,
-        /// Where they go.
+        /// The keyspace to write to.
         shelf: Shelf,
         /// The sender's rows.
         rows: Vec<Row>,
@@ -218,7 +218,8 @@ fn is_offer_within_limits(from: &Member, rows: &[Row]) -> bool {
     rows.len() <= MAX_BATCH_ITEMS && claims <= MAX_BATCH_CLAIMS && from.is_well_formed()
 }
 
-/// That a member has stored or released something in the name of an owner.
+/// The fact that a member has stored or released something in the name of an owner. It decides
+/// whose quota the owner's blocks count against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Use {
     /// The member.
@@ -227,8 +228,8 @@ pub struct Use {
     pub owner: [u8; 32],
 }
 
-/// A kind of request with memory of its own. A request waits only on requests in other lanes,
-/// or else two busy nodes could wait on each other for ever.
+/// A class of requests with its own memory pool. Serving a request may wait only on requests of
+/// other classes, or two busy nodes could deadlock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Lane {
     Control,

@@ -78,7 +78,7 @@ impl Record {
     }
 }
 
-/// An owner's leave for a device to write records.
+/// An owner's signed permission for a device to write records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Grant {
     /// The owner's signing key.

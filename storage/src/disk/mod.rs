@@ -46,7 +46,7 @@ pub(crate) trait Disk: Send + Sync {
     fn set_reserve(&self, bytes: u64);
     /// Lets go of as much of the reserve as a write of `bytes` needs.
     fn lend_reserve(&self, bytes: u64);
-    /// Told that a write found no room, whatever [`Self::volume`] said.
+    /// Reports that a write found no room, whatever [`Self::volume`] said.
     fn found_full(&self) {}
 
     /// The time since the Unix epoch.

@@ -198,7 +198,7 @@ impl Index {
         Ok(())
     }
 
-    /// From here on, every bucket has to prove itself again.
+    /// Closes the table. Every bucket must then be verified against its sums again.
     pub fn close_table(&mut self) {
         self.recent = Mutex::default();
         if self.table.take().is_some() {
@@ -274,6 +274,7 @@ impl Index {
             })
     }
 
+    /// Checks, once for each open table, that a bucket's rows add up to the sums in the checkpoint.
     fn verify(&self, bucket: Bucket) -> Result<()> {
         let (word, bit) = (
             &self.verified[usize::from(bucket.0 / 64)],

@@ -1,4 +1,4 @@
-//! What the table has lately answered.
+//! A cache of the rows last read from the table.
 //!
 //! A write looks each row up several times. In a large table, sled has dropped the row's page
 //! by the second time, and reading that again costs more than all else that the write does.

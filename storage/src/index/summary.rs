@@ -11,7 +11,7 @@ use crate::{BlockId, Claim, Fingerprint, Shelf, Span, journal::Key};
 pub(crate) struct Bucket(pub u16);
 
 impl Bucket {
-    /// How many there are on both shelves together.
+    /// How many there are in both keyspaces together.
     pub const COUNT: u16 = 2 << 12;
 
     pub fn of(key: Key) -> Self {
@@ -40,7 +40,7 @@ impl Bucket {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Summary {
     pub rows: u64,
-    /// Over every row's encoding, to tell whether the table still has just these rows.
+    /// The sum of the rows' checksums, which shows whether the table still has exactly these rows.
     pub check: u64,
     pub table_bytes: u64,
     pub inline_bytes: u64,

@@ -107,6 +107,7 @@ impl Appender {
             encoded.push(entry.encode(&name, offset));
             offset = body_offset + bytes.len() as u32;
         }
+        // One vectored write and one fsync for all the entries. `end` moves only if both succeed.
         let header: &[u8] = if start == 0 { HEADER } else { &[] };
         let pairs = encoded
             .iter()

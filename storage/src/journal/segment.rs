@@ -37,8 +37,8 @@ impl Position {
     }
 }
 
-/// All that is needed to read a segment. It is in the file's name, where no overwritten byte can
-/// cost it and no copy of the file's content gives the salt away.
+/// A segment's number and salt. They are kept in the file's name, so that damage to the contents
+/// cannot destroy them, and a copy of the contents does not reveal the salt.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct SegmentName {
     pub number: u32,

@@ -91,8 +91,9 @@ impl Store {
         Ok(done)
     }
 
-    /// Appends the changes and shows them. After a failure, some of the first may have been made.
-    /// `purpose` is the first of theirs.
+    /// Appends the changes to the journal, and makes each visible to readers only after its fsync.
+    /// After a failure, some of the first may have been made. `purpose` is the lowest of their
+    /// purposes.
     pub(super) fn commit(
         &self,
         writer: &mut Writer,
@@ -133,6 +134,7 @@ impl Store {
                 appended => appended,
             };
             let appended = appended.inspect_err(|_| self.restore_reserve())?;
+            // These entries are durable, so the index may show them.
             let number = appended.name.number;
             let mut state = self.state.write();
             let segment = state
@@ -171,7 +173,8 @@ impl Store {
         }
     }
 
-    /// Entries added to a file that someone has cut, replaced or deleted could be lost with it.
+    /// Moves on to a new segment if the current one was cut, replaced or deleted from outside:
+    /// entries added to it could be lost with it.
     fn leave_disturbed_segment(&self, writer: &mut Writer) -> Result<()> {
         writer.appender.cut_back(&*self.disk)?;
         let number = writer.appender.end().segment;

@@ -28,6 +28,8 @@ impl Store {
 
     fn compact_once(&self) -> Result<u64> {
         let mut writer = self.writer.lock();
+        // First choice: segments with nothing to copy. The checkpoint must be written before they
+        // go.
         let is_dead = |segment: &Segment| segment.kept() == 0;
         let dead: Vec<_> = self
             .state
@@ -46,6 +48,7 @@ impl Store {
             self.force_flush(&mut writer)?;
             return self.delete(&dead);
         }
+        // Otherwise copy the live rows out of one segment, or else shrink the index's table.
         let victim = match self.victim() {
             None if self.is_tight() && self.flush_for_room(&mut writer)? => self.victim(),
             victim => victim,
@@ -112,7 +115,8 @@ impl Store {
         self.delete(&[victim])
     }
 
-    /// What was taken for damage may have passed, and must not be deleted as garbage.
+    /// Rescues copies from the doubtful ones of `doomed`, and says whether there were any. A read
+    /// error may have been transient, and a good copy must not be deleted as garbage.
     fn salvage_from(&self, writer: &mut Writer, doomed: &[Segment]) -> Result<bool> {
         let mut doubtful = doomed.iter().filter(|it| it.damaged || it.suspect);
         doubtful.try_fold(false, |any, it| Ok(self.salvage(writer, it.name)? || any))

@@ -31,8 +31,8 @@ impl<Job, Answer> Group<Job, Answer> {
         }
     }
 
-    /// Has `job` done, by this thread's `work` or by another's. `work` answers a batch of jobs in
-    /// order. There is no answer if it panics on another thread.
+    /// Queues `job` and waits for its answer. The thread that finds no leader runs `work` on all
+    /// queued jobs, which answers them in order. Returns `None` if `work` panics on another thread.
     pub fn run(&self, job: Job, work: impl FnOnce(Vec<Job>) -> Vec<Answer>) -> Option<Answer> {
         let (waiter, turns) = sync_channel(1);
         let follows = {

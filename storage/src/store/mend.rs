@@ -13,7 +13,8 @@ use crate::{
     space::Purpose,
 };
 
-/// With this many segments or fewer, every checkpoint surveys them.
+/// With this many segments or fewer, every checkpoint compares their files with what the store
+/// remembers.
 const QUICK_SURVEY_SEGMENTS: usize = 256;
 
 /// A larger journal waits this long between surveys, for each segment that it has.
@@ -46,7 +47,7 @@ impl Stretches {
 }
 
 impl Store {
-    /// Settles a read that failed: finds a good copy, or marks the body as missing.
+    /// After a failed read: finds a good copy of the body, or else marks it as missing.
     pub(super) fn reread_or_mark(&self, writer: &mut Writer, key: Key) -> Result<Option<Bytes>> {
         let Some(row) = self.stored(key)? else {
             return Ok(None);

@@ -43,7 +43,8 @@ use crate::{
     space::{Purpose, Space},
 };
 
-/// How long a question that must not block waits for the state.
+/// How long [`Store::usage`] and the like wait for the state's lock before they answer from
+/// `last_seen`.
 const GLANCE: Duration = Duration::from_millis(10);
 
 /// A store's settings.
@@ -60,7 +61,7 @@ pub struct Store {
     /// Taken before `state`, and held for the whole of any change.
     writer: Mutex<Writer>,
     state: RwLock<State>,
-    /// The answer to the questions that must not block, for while `state` is locked.
+    /// The last overview that was read, for while `state` is locked.
     last_seen: Mutex<Overview>,
     writes: Group<Request, Result<Vec<Outcome>>>,
     /// Last, so that the directory stays locked until the index is closed.

@@ -44,6 +44,7 @@ impl Store {
         });
         let (position, marks, segments) = known.unwrap_or_default();
         let files = find_files(&*disk, &names, &segments)?;
+        // Resume from the checkpoint if it fits the files. Otherwise replay the whole journal.
         let resumed = checkpoint.ok_or_else(|| Error::index("it has no checkpoint"));
         let state = match resumed.and_then(|checkpoint| resume(&*disk, checkpoint, &files, now)) {
             Err(error @ Error::Index { .. }) => {
@@ -197,6 +198,8 @@ fn resume(disk: &dyn Disk, checkpoint: Checkpoint, files: &Segments, now: u64) -
 
     disk.remove_tables(Some(marks.generation));
     let index = Index::new(Some(disk.open_table(marks.generation)?), buckets, accounts);
+    // The table may lag behind the checkpoint, which is written first. Replay from the table's
+    // marker to the checkpoint, and then the tail after it.
     let marker = index.marker()?.filter(|&marker| marker <= position);
     let marker = marker.ok_or_else(|| Error::index("it does not match the checkpoint"))?;
     let mut state = State::new(index, segments, marks);
@@ -272,13 +275,16 @@ fn rebuild(
     Ok(state)
 }
 
+/// Holds the trash for [`crate::limits::TRASH_HOLD`]: a lost claim may have been all that kept a
+/// block live.
 fn doubt(state: &mut State, now: u64) {
     tracing::warn!("damage to the journal may have cost claims; the trash is kept for a day");
     state.marks.doubted_at = Some(now);
     state.dirty = true;
 }
 
-/// Goes on in the newest segment if it is whole, and never goes back before `floor`.
+/// The appender for a recovered store. It continues the newest segment if that is intact, and never
+/// writes before `floor`.
 fn appender(segments: &Segments, files: &Segments, floor: Position) -> Appender {
     let Some(newest) = segments.iter().next_back() else {
         return Appender::at(Position {

@@ -158,7 +158,8 @@ impl Replay<'_> {
         Ok(bytes.is_some_and(|bytes| Block::verify(key.shelf, key.id, bytes).is_ok()))
     }
 
-    /// The tail is short, and its rows must wait for a checkpoint that counts them.
+    /// Bounds the memory of a long replay. The tail is left out: it is short, and its rows may
+    /// reach the table only with a checkpoint that counts them.
     fn flush_if_large(&mut self) -> Result<()> {
         let index = &mut self.state.index;
         if matches!(self.pass, Pass::CatchUp | Pass::Rebuild)

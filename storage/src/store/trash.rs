@@ -130,7 +130,8 @@ impl Store {
         }
         drop(state);
 
-        // If the room runs out, whole segments should have become garbage, not a little of each.
+        // Drop in journal order. If the room runs out, whole segments have then become garbage,
+        // rather than a little of each.
         changes.sort_by_key(|change| Some(change.old.as_ref()?.state.body?.at));
         let mut done = self.commit_within(writer, Purpose::Drop, &changes)?;
         if done == 0 && !changes.is_empty() && self.victim().is_none() {

@@ -11,8 +11,8 @@ use crate::{
     space::{Purpose, Space},
 };
 
-/// What is still allowed after each write for which the disk had less room than it showed. The
-/// first try is repeated with the room measured anew, and the last changes nothing.
+/// The lowest purpose that is still allowed on each retry, after the disk had less room than it
+/// showed. The first retry only measures the room anew, and the last changes nothing.
 const FALLBACKS: [Purpose; 4] = [
     Purpose::Block,
     Purpose::Claim,
@@ -202,6 +202,7 @@ impl Store {
 }
 
 impl Plan {
+    /// Works out one write's effect on its row, and adds the change to the plan if it fits.
     fn add(
         &mut self,
         store: &Store,
@@ -214,6 +215,7 @@ impl Plan {
             shelf,
             id: write.id,
         };
+        // A batch may name a row twice, so start from its planned state if there is one.
         let earlier = self.by_key.get(&key).copied();
         let (old, before, mut bytes) = match earlier.map(|at| &self.changes[at]) {
             Some(change) => (change.old.clone(), change.new.clone(), change.body.clone()),
@@ -225,6 +227,7 @@ impl Plan {
         };
 
         let mut state = before.clone().unwrap_or_default();
+        // Merge the claims. `purpose` stays `None` while nothing has changed.
         let mut purpose = None;
         for claim in write.claims.iter().filter(|_| shelf == Shelf::Blocks) {
             if claim.merge_into(&mut state.claims) {
@@ -239,6 +242,7 @@ impl Plan {
                 return Ok(Outcome::Full);
             }
         }
+        // Take the body if the row is live and lacks one. Claims alone create no row.
         let is_live = state.is_live(shelf);
         if let Some(block) = write
             .body
@@ -259,6 +263,7 @@ impl Plan {
         } else if before.is_none() {
             return Ok(Outcome::Missing(Vec::new()));
         }
+        // The trash ages from the moment at which the last live claim goes.
         if is_live {
             state.trashed_at = 0;
         } else if before.is_some_and(|before| before.is_live(shelf)) {

@@ -93,6 +93,8 @@ pub(crate) struct Count<'a> {
 }
 
 impl Count<'_> {
+    /// Compares the nodes' fingerprints of each arc. Where they agree, the arc is counted whole;
+    /// where they differ it is split, and in the end listed row by row.
     pub async fn run(&self) -> Result<Census, Dropout> {
         let mut census = Census::default();
         let (mut spans, mut to_list) = (self.atlas.arcs(), Vec::new());

@@ -17,7 +17,8 @@ use crate::ring::nodes::Nodes;
 const MAX_REQUESTS: usize = 16;
 /// A request takes no more blocks once it has this much: none is used before all have arrived.
 const REQUEST_BYTES: usize = 512 << 10;
-/// With more requests than this under way, a small one waits a moment for company.
+/// With more requests than this under way, a small one waits a moment for further reads to batch
+/// with.
 const PROMPT_REQUESTS: usize = 2;
 const LINGER: Duration = Duration::from_millis(1);
 /// What a block counts for in a node's load, beyond its bytes.
@@ -27,7 +28,7 @@ const ASSUMED_PACE: f64 = 1e-8;
 /// A node that is avoided looks faster and faster, so that it is measured again in the end.
 const PACE_HALF_LIFE: Duration = Duration::from_secs(5);
 
-/// The way to one node.
+/// The queue of reads for one node, with an estimate of its speed.
 pub(crate) struct Lane {
     reads: mpsc::UnboundedSender<Read>,
     gauge: Arc<Mutex<Gauge>>,

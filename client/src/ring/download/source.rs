@@ -45,7 +45,7 @@ struct Reader {
 struct Search<'a> {
     reader: &'a Reader,
     want: Want,
-    /// The last word of every node that has been asked.
+    /// The last answer of each node that has been asked.
     said: HashMap<NodeId, Found>,
     open: FuturesUnordered<BoxFuture<'static, (NodeId, Found)>>,
     hedge: Option<SemaphorePermit<'a>>,
@@ -128,6 +128,7 @@ impl<'a> Search<'a> {
     async fn run(mut self) -> Result<Block> {
         let (nodes, (id, bytes)) = (&self.reader.nodes, self.want);
         let route = nodes.route(id).await;
+        // First the holders, one at a time and fastest first.
         let mut rightful = holders(&route, nodes.copies);
         let mut choices = rightful.clone();
         while let Some(node) = self.reader.take_fastest(&mut choices, bytes) {
@@ -136,6 +137,7 @@ impl<'a> Search<'a> {
             }
         }
 
+        // Then the spares and every other member: repair may not have moved the block yet.
         let atlas = nodes.atlas();
         let everyone = atlas.order(id);
         for wave in route.chunks(FAN_OUT).chain(everyone.chunks(FAN_OUT)) {
@@ -221,6 +223,8 @@ impl<'a> Search<'a> {
         None
     }
 
+    /// Absent or damaged only if every holder said so. Otherwise the block may be on one that is
+    /// down.
     fn failure(&self, rightful: &[Arc<Member>]) -> Error {
         let id = self.want.0;
         let answered = |node: &Arc<Member>| {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use dhtfs_rpc::limits::{MAX_BATCH_ITEMS, MAX_UNANNOUNCED_BYTES};
 use dhtfs_storage::{Block, BlockId};
 
-/// So many ids, with a kibibyte for the rest of the header, are sent without waiting for leave.
+/// This many ids, with a kibibyte for the rest of the header, can be sent without a send permit.
 /// That saves a claim two of its four round trips.
 const MAX_CLAIM_ITEMS: usize = (MAX_UNANNOUNCED_BYTES - 1024) / size_of::<BlockId>();
 

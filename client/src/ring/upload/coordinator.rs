@@ -47,6 +47,8 @@ impl Placer {
         self.spread(items, History::default(), done).await
     }
 
+    /// Groups `items` by their coordinators, leaving out the nodes in `history`, and places each
+    /// group.
     fn spread<'a>(
         &'a self,
         items: Vec<Item>,
@@ -70,7 +72,8 @@ impl Placer {
             };
             let mut groups = BTreeMap::new();
             for (mut item, (node, direct)) in items.into_iter().zip(chosen) {
-                // After a failure too the question comes first: the body may have arrived.
+                // Always start with a claim, even on a retry: the body may have arrived the last
+                // time.
                 (item.send, item.direct) = (self.claim.is_none(), direct);
                 let (_, group) = groups.entry(node.id).or_insert((node, Vec::new()));
                 group.push(item);
@@ -91,7 +94,7 @@ impl Placer {
             let others = self.nodes.atlas().order(id).into_iter();
             choices.extend(others.map(|(_, node)| node).take(MAX_COORDINATORS));
             choices.retain(|node| !history.tried.contains(&node.id));
-            // Probed together, several dead nodes cost one wait.
+            // Probe them all now, so that several dead nodes cost one wait.
             for node in &choices {
                 health.has_stalled(node);
             }
@@ -113,6 +116,8 @@ impl Placer {
         done: Done<'_>,
     ) -> Result<(), RingError> {
         let (mut elsewhere, mut error, mut pauses) = (Vec::new(), None, 0);
+        // Repeat with this node for as long as it makes progress: it answers a claim with the
+        // bodies that it needs.
         while !items.is_empty() {
             let batches = batches(items, self.nodes.upload.batch_bytes(PUT_BYTES));
             let requests = batches.into_iter().map(|b| self.request(&node, b, done));
@@ -140,6 +145,8 @@ impl Placer {
             return Ok(());
         };
 
+        // Some blocks failed here. Try another coordinator, unless the cause is one that it would
+        // meet too.
         let mut history = history.clone();
         history.tried.push(node.id);
         if let RingError::TooFewCopies { shortage, .. } = error {

@@ -19,8 +19,8 @@ use crate::ring::nodes::Nodes;
 /// A request that took this long may have waited for a node to give up on its disk.
 const SLOW_REQUEST: Duration = Duration::from_secs(8);
 
-/// Told of each block that is dealt with: `true` once it is durable, `false` if it is gone and
-/// there was no body to send.
+/// Called for each block that is dealt with: with `true` once it is durable, with `false` if it is
+/// gone and there was no body to send.
 pub(crate) type Done<'a> = &'a (dyn Fn(BlockId, bool) + Sync);
 
 /// Places the blocks of one upload, or records if it has no claim.
@@ -104,6 +104,8 @@ impl Placer {
                 }
             };
             rest.advanced = true;
+            // A block is done once enough nodes have fsynced it. After a claim that found too few,
+            // its body is sent.
             if stored >= self.min_copies {
                 self.count(item.id, stored, full).await;
                 done(item.id, true);
@@ -180,6 +182,7 @@ impl Placer {
         }
     }
 
+    /// Keeps the lowest number of copies that any block got, with the reason for the shortfall.
     async fn count(&self, id: BlockId, stored: usize, full: Option<Shortage>) {
         let is_fewest = |tally: &Tally| tally.copies.is_none_or(|fewest| stored < fewest);
         if !is_fewest(&self.tally()) {
