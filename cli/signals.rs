@@ -29,7 +29,7 @@ pub fn exit_when_interrupted(runtime: &Runtime, output: Output) -> Result<(), Fa
     Ok(())
 }
 
-/// Says so once, however many threads have noticed.
+/// Prints that the command was interrupted, once however many threads notice, and exits.
 pub fn exit_interrupted(output: Output) -> ! {
     static SAID: Once = Once::new();
     let message = "interrupted; the same command resumes";

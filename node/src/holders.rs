@@ -1,4 +1,4 @@
-//! Which nodes are offered a block, and in what order.
+//! Preference lists: which nodes are offered a block, and in what order.
 
 use std::sync::Arc;
 
@@ -23,10 +23,10 @@ impl Node {
         }
     }
 
-    /// The holders among a route's `nodes`, then its spares, then other members that seem to
-    /// be up. Writes and repair both take the first of these that have room.
+    /// The preference list for a route's `nodes`: the holders, then the spares, then other members
+    /// that seem to be up. Writes and repair both take the first of these that have room.
     ///
-    /// All nodes must arrive at one order, or two spares would pass a block back and forth.
+    /// All nodes must arrive at the same list, or two spares would pass a block back and forth.
     pub(crate) fn candidates(&self, shelf: Shelf, nodes: &[(Id, Arc<Member>)]) -> Vec<Arc<Member>> {
         let mut route = nodes.to_vec();
         if shelf == Shelf::Records {

@@ -81,7 +81,8 @@ impl Node {
         Ok(())
     }
 
-    /// Makes a write, and repeats it while part of it `is_refused` and there is space to free.
+    /// Runs `write`, and again after freeing space for as long as some outcome `is_refused` and
+    /// there is space to free.
     pub(crate) async fn making_room<T, F: Future<Output = Result<Vec<T>, Refusal>>>(
         &self,
         write: impl Fn() -> F,
@@ -148,8 +149,8 @@ impl Node {
         Ok(())
     }
 
-    /// Does one step of background work. If users asked for blocks meanwhile, it then leaves
-    /// them as much time again.
+    /// Runs one `step` of background work. If users asked for blocks meanwhile, it then sleeps for
+    /// as long again, so that they get at least half of the disk's time.
     pub(crate) async fn politely<T>(&self, step: impl Future<Output = T>) -> T {
         let users = || {
             self.user_requests

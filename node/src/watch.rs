@@ -14,7 +14,7 @@ use crate::Node;
 pub const ALL_CLEAR: &str = "dhtfs_node::all_clear";
 
 const GLANCE: Duration = Duration::from_millis(500);
-/// A change is news once it has lasted this many glances.
+/// A change is logged once it has lasted this many polls.
 const GLANCES: u8 = 4;
 
 impl Node {
@@ -139,7 +139,7 @@ fn address(member: &Member) -> Option<String> {
 #[derive(Default)]
 struct Alarm {
     is_raised: bool,
-    /// The glances in a row that have shown otherwise.
+    /// How many polls in a row have shown the opposite of `is_raised`.
     against: u8,
 }
 

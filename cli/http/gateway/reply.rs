@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 const PIECE_BYTES: usize = 64 << 10;
 const QUEUED_PIECES: usize = 2;
 
-/// The making end of a reply. Writing to it waits for the reader, and fails once that has gone.
+/// The sending end of a reply. Writing to it waits for the reader, and fails once that has gone.
 pub struct Reply {
     is_head: bool,
     head: Option<oneshot::Sender<Response>>,
@@ -72,7 +72,8 @@ impl Reply {
         !self.is_head
     }
 
-    /// Completes the reply, or has it fail in the only way still open.
+    /// Completes the reply. A failure becomes an error status if the head is unsent, and otherwise
+    /// a broken connection.
     pub fn end(mut self, answered: Result<(), Refusal>) {
         match answered {
             Ok(()) => {

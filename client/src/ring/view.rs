@@ -1,4 +1,4 @@
-//! The circle as the list of members draws it, whether they are up or not.
+//! The ring as the list of members describes it, whether they are up or not.
 //!
 //! Routes name the nodes that the ring believes to be up. This tells where blocks would be if
 //! all were, and stands in when no route can be had.

@@ -1,4 +1,5 @@
-//! Takes on a stored file or directory: gives it a link of its own and claims all that it reaches.
+//! Adopting a stored file or directory: giving it a link of its own and claiming all that it
+//! reaches.
 
 use std::collections::HashSet;
 

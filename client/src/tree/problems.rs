@@ -36,7 +36,7 @@ impl Problems {
 pub(super) struct Reporter<'a> {
     pub progress: &'a dyn Progress,
     problems: Mutex<Problems>,
-    /// The work is one entry, so its failure is the work's.
+    /// Whether the work is a single entry, in which case its failure ends the work.
     is_single: bool,
 }
 
@@ -72,7 +72,7 @@ impl<'a> Reporter<'a> {
         }
     }
 
-    /// An entry was dealt with, but not in full.
+    /// Reports an entry that was stored or restored, but not in full.
     pub fn flawed(&self, error: Error) {
         self.progress.warning(&error);
         let mut problems = self.problems.lock();
@@ -83,7 +83,7 @@ impl<'a> Reporter<'a> {
         }
     }
 
-    /// An entry is left out. Returns the error if there is no point in going on.
+    /// Reports an entry that is left out. Returns the error if there is no point in going on.
     pub fn failed(&self, error: Error) -> Result<()> {
         use std::io::ErrorKind::{QuotaExceeded, StorageFull};
         let is_full = matches!(&error, Error::Io { cause, .. }
@@ -100,7 +100,7 @@ impl<'a> Reporter<'a> {
         Ok(())
     }
 
-    /// A block that the entry at `path` needs cannot be read.
+    /// Reports that a block of the entry at `path` cannot be read.
     pub fn lost(&self, path: PathBuf, cause: Error) -> Result<()> {
         match cause {
             Error::Interrupted => Err(cause),

@@ -41,7 +41,7 @@ impl Shelf {
         name: &[u8],
         pick: impl Fn(Vec<Version>) -> Option<T>,
     ) -> Result<Option<T>> {
-        // Nobody waits for another's question while there is an answer at hand.
+        // If another thread is already asking the ring, use the answer at hand rather than wait.
         if let Some(mut last) = self.last.try_lock() {
             let interval = (last.took * INTERVAL_PER_WAIT).clamp(MIN_INTERVAL, MAX_INTERVAL);
             self.ask_after(&mut last, interval);
@@ -74,7 +74,7 @@ impl Shelf {
             .collect())
     }
 
-    /// Asks now, unless the last answer is younger than a new one would be slow.
+    /// Refreshes the catalog, unless the last refresh is more recent than the time that it took.
     fn ask(&self) -> bool {
         let mut last = self.last.lock();
         let interval = if last.is_sure && last.took < MIN_INTERVAL {

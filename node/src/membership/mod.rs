@@ -1,4 +1,4 @@
-//! A node's own record and its standing in the ring: arriving, moving, leaving, retiring another.
+//! A node's own record and its state in the ring: joining, moving, leaving, and retiring another.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,7 +15,8 @@ use crate::{Node, Parts, SafetyState};
 const RECORD_CHECK: Duration = Duration::from_millis(500);
 /// Moving positions moves blocks, so it waits until the ring has not changed for this long.
 const CALM: Duration = Duration::from_secs(15 * 60);
-/// A `leave` that waits hears within this time that the node gave up. A later one starts anew.
+/// For this long after a hand-over is given up, `leave` is told so. A later `leave` starts a new
+/// one.
 const NEWS_LIFETIME: Duration = Duration::from_secs(10);
 
 /// What a node keeps between runs, beside its store.
@@ -48,8 +49,8 @@ impl Departure {
     }
 }
 
-/// The record with which a node starts. It is always a new version, which tells the others
-/// that the node may have lost something while it was down.
+/// The record with which a node starts. It always has a new version, which tells the others that
+/// the node may have missed or lost something while it was down.
 pub(crate) async fn introduce(parts: &Parts, host: &Arc<dyn Host>) -> Member {
     let id = node_id(parts.key.public().id());
     let others = parts.memory.members.iter().filter(|member| member.id != id);
@@ -91,7 +92,7 @@ impl Node {
         members.into_iter().map(Arc::unwrap_or_clone).collect()
     }
 
-    /// Outbids any record of this node that an earlier life left in the ring.
+    /// Supersedes any record of this node that an earlier run left in the ring, for ever.
     pub(crate) async fn keep_record_current(&self) {
         loop {
             sleep(RECORD_CHECK).await;
@@ -143,7 +144,8 @@ impl Node {
         self.chord.me().standing != Standing::Active
     }
 
-    /// Starts a hand-over of everything, which repair carries out, or says how it is going.
+    /// Answers `Leave`: starts a hand-over of everything, which repair carries out, or says how
+    /// much remains.
     pub(crate) fn leave(&self, is_forced: bool) -> Result<Response, Refusal> {
         let mut abandoned = self.departure.abandoned.lock();
         let has_given_up = (abandoned.take()).is_some_and(|at| at.elapsed() < NEWS_LIFETIME);
@@ -183,14 +185,14 @@ impl Node {
         active.map(|m| m.id).filter(|&id| id != self.id).collect()
     }
 
-    /// Those of the [`heirs`](Self::heirs) that are not suspect.
+    /// The [`heirs`](Self::heirs) that are not suspect.
     pub(crate) fn heirs_up(&self) -> Vec<Arc<Member>> {
         let heirs = self.heirs().into_iter();
         let up = heirs.filter(|&heir| !self.chord.is_suspect(heir));
         up.filter_map(|heir| self.chord.member(heir)).collect()
     }
 
-    /// Whether enough heirs are up to hold as many copies as the ring can without this node.
+    /// Whether enough other nodes are up to hold as many copies as the ring can without this node.
     pub(crate) fn has_enough_heirs(&self) -> bool {
         self.heirs_up().len() >= self.heirs().len().clamp(1, self.copies)
     }
@@ -201,6 +203,7 @@ impl Node {
         usage.blocks + usage.records
     }
 
+    /// Answers `Retire`. It refuses a node that still answers.
     pub(crate) async fn retire(&self, node: NodeId) -> Result<Response, Refusal> {
         if self.chord.has_departed(node) {
             return Ok(Response::Done);

@@ -14,7 +14,8 @@ use self::owners::{Owners, charged};
 /// much and an eighth of it.
 const RECORD_ALLOWANCE: u64 = 16 << 20;
 
-/// `None` stands for all the owners that no member is known to have used. They share one quota.
+/// Whose quota a row counts against. `None` stands for all the owners that no member is known to
+/// have used, which share one quota.
 type Payer = Option<MemberId>;
 
 pub(crate) struct Quota {
@@ -24,6 +25,7 @@ pub(crate) struct Quota {
     written: Condvar,
 }
 
+/// One subject's writes in flight.
 #[derive(Clone, Copy, Default)]
 struct Tab {
     /// Admitted, and perhaps not yet in the store's count.
@@ -49,7 +51,9 @@ impl Quota {
         }
     }
 
-    /// Judges the `rows` that `member` wants written, or else repair. It may block.
+    /// Decides which `rows` fit the quota of `member`, or with `None` that of any member who has
+    /// used their owners, and reserves their room. It blocks while the answer depends on other
+    /// writes that are under way.
     pub(crate) fn admit(
         &self,
         store: &Store,
@@ -109,7 +113,8 @@ impl Drop for Admission<'_> {
 enum Need {
     /// It is paid for already.
     Nothing,
-    /// The question whether to send a body, which is answered as the last body was.
+    /// A claim on a block that is not here, so its size is unknown. It is refused if the last body
+    /// was.
     Unknown,
     Bytes(u64),
 }
@@ -148,7 +153,8 @@ struct Reckoning<'a> {
     tabs: &'a mut BTreeMap<Payer, Tab>,
     rooms: BTreeMap<Payer, u64>,
     taken: BTreeMap<Payer, u64>,
-    /// A row was refused only on account of writes under way, which may be counted twice.
+    /// Whether a row fits only if the pending writes are already in the store's count. The check is
+    /// then repeated when one has ended.
     is_in_doubt: bool,
 }
 

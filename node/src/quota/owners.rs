@@ -8,7 +8,8 @@ use dhtfs_rpc::limits::{MAX_BATCH_ITEMS, MAX_OWNERS_PER_MEMBER, MAX_USES};
 use dhtfs_rpc::{Use, record_address, save_state};
 use dhtfs_storage::{Account, Row, Shelf};
 
-/// It is kept with or without a quota, since repair passes it on to nodes that may have one.
+/// The table of members and their owners. It is kept with or without a quota, since repair passes
+/// it on to nodes that may have one.
 #[derive(Default)]
 pub(crate) struct Owners {
     uses: BTreeSet<Use>,
@@ -65,7 +66,7 @@ impl Owners {
         self.payers.get(&account).map_or(&[], Vec::as_slice)
     }
 
-    /// What an offer of `rows` tells of their owners.
+    /// The uses of the owners of `rows`, to send along with an offer.
     pub(crate) fn behind(&self, shelf: Shelf, rows: &[Row]) -> Vec<Use> {
         let accounts: BTreeSet<_> = rows.iter().flat_map(|row| charged(shelf, row)).collect();
         let uses = accounts.into_iter().flat_map(|it| self.payers(it));

@@ -26,7 +26,7 @@ impl Absences {
         self.pass_began = Some(Instant::now());
     }
 
-    /// Notes that `member` is missing from the ring, and says for how long it has been.
+    /// Notes that `member` is missing from the ring, and returns for how long it has been.
     pub(super) fn notice(&mut self, member: &Member) -> Duration {
         let fresh = || Absence {
             version: member.version,

@@ -26,7 +26,8 @@ const MAX_LOST: usize = 4 * MAX_BATCH_ITEMS;
 /// An arc for which nothing more could be done is tried again after this, changed or not.
 const RETRY_EXHAUSTED: Duration = Duration::from_secs(10 * 60);
 
-/// All that decides what repair can do for one arc.
+/// A snapshot of all that decides what repair can do for one arc. While it stays the same, an arc
+/// that could not be mended is not tried again.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Situation {
     order: Vec<(NodeId, u64)>,
@@ -109,13 +110,16 @@ impl Node {
         Some(situations)
     }
 
-    /// Says whether all was done that could be.
+    /// Reconciles the parts of `arc` in which a holder differs from this node. Returns false if
+    /// trying again might achieve more.
     async fn mend_arc(&self, shelf: Shelf, arc: &Stretch, situation: &Situation) -> bool {
         let is_silent = |m: &&Arc<Member>| m.id != self.id && !situation.theirs.contains_key(&m.id);
         let mut silent: Vec<_> = arc.holders_up().filter(is_silent).map(|m| m.id).collect();
+        // Every row here belongs on other nodes, so all are offered in order to be handed over.
         if !arc.is_holder(self.id) {
             return self.reconcile(shelf, arc, &[arc.span], &mut silent).await;
         }
+        // First this node's own lost bodies, then whatever each holder lacks.
         let alone = |&id: &BlockId| Span {
             first: id,
             last: id,
@@ -134,7 +138,9 @@ impl Node {
         complete
     }
 
-    /// Narrow spans that cover every row in `span` that this node has and `peer` has otherwise.
+    /// Narrow spans that cover every row in `span` that this node has and `peer` lacks or has with
+    /// other claims. It descends like a Merkle tree, splitting only the spans whose fingerprints
+    /// differ.
     async fn differences(&self, peer: &Arc<Member>, shelf: Shelf, span: Span) -> Option<Vec<Span>> {
         let (mut level, mut leaves) = (vec![span], Vec::new());
         while !level.is_empty() {
@@ -145,6 +151,7 @@ impl Node {
                 if mine == theirs || mine.count == 0 {
                     continue;
                 }
+                // A peer that lacks half of a span is simply offered all of it.
                 let is_worth_cutting = mine.count > LEAF_ROWS && theirs.count > mine.count / 2;
                 if is_worth_cutting && next.len() + leaves.len() < MAX_SPANS {
                     next.extend(span.split(FAN_OUT));

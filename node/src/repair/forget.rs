@@ -46,7 +46,8 @@ impl Node {
         }
     }
 
-    /// Offers the releases in `rows`, which lie in the arc of `id`, to all who may need them.
+    /// Offers the releases in `rows`, which lie in the arc of `id`, to every node that may hold
+    /// their blocks. Returns whether all have applied them.
     async fn all_apply(&self, id: BlockId, rows: &[Row]) -> bool {
         let others = self.possible_holders(id);
         if others.iter().any(|other| self.chord.is_suspect(other.id)) {
@@ -59,7 +60,8 @@ impl Node {
         answers.into_iter().all(applied)
     }
 
-    /// Taken from all known members, since a route leaves out those that are away.
+    /// The other nodes that hold the block `id`, or may once have. They are taken from all known
+    /// members, since a route leaves out those that are away.
     fn possible_holders(&self, id: BlockId) -> Vec<Arc<Member>> {
         let clockwise = clockwise_from(id);
         let members = self.chord.members();

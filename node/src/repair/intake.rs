@@ -14,6 +14,10 @@ use crate::write::hold::releases;
 use crate::write::local::in_runs;
 
 impl Node {
+    /// Answers [`dhtfs_rpc::Request::Offer`]. `Held` promises the sender that this node has the
+    /// body and the offered claims on its disk, and is not itself handing the block over. With
+    /// `handover` the sender will drop its copy on that promise, so the body is read and hashed
+    /// first.
     pub(crate) async fn take_offer(
         &self,
         from: Member,
@@ -21,13 +25,18 @@ impl Node {
         mut rows: Vec<Row>,
         handover: bool,
     ) -> Result<Vec<Offered>, Refusal> {
-        // Read before the store is: a copy that is marked later is dropped, if at all, on
-        // confirmations that are later than this one.
+        // The race: two nodes hand one block to each other, each confirms the other's, and both
+        // drop it. So a copy that is marked for hand-over is never confirmed, and the marks are
+        // read before the store is. A copy that is marked after this point is dropped only on
+        // confirmations that are later still, by which time the sender has marked its own. See
+        // "Handing over" in `docs/repair.md`.
         let is_going: Vec<bool> = {
             let (marked, leaving) = (self.repair.handing_over.lock(), self.is_leaving());
             let is_going = |row: &Row| leaving || marked.contains(&(shelf, row.id));
             rows.iter().map(is_going).collect()
         };
+        // Merge the offered claims into the rows that are here, which also shows the missing
+        // bodies.
         let merged = self.disk.with(move |store| {
             for row in &mut rows {
                 screen(store, shelf, row)?;
@@ -44,7 +53,8 @@ impl Node {
         let wanted = wanted.collect();
         self.fetch_wanted(Arc::new(from), shelf, &rows, &mut outcomes, wanted)
             .await?;
-        // A node that began to leave meanwhile may have counted its copies without these.
+        // Check again: if the node began to leave during the fetch, its hand-over may have missed
+        // these blocks, so it must not confirm them.
         let is_leaving = self.is_leaving();
         let answers = rows.iter().zip(outcomes).zip(is_going);
         Ok(answers
@@ -75,6 +85,7 @@ impl Node {
             outcomes[index] = outcome;
         }
         wanted.retain(|&index| is_wanted(shelf, &rows[index], &outcomes[index]));
+        // Leave out what the quota would refuse, before any bytes move.
         let asked = wanted.iter().map(|&index| rows[index].clone()).collect();
         for (&index, fits) in wanted.iter().zip(self.affordable(shelf, asked).await?) {
             if !fits {
@@ -83,6 +94,8 @@ impl Node {
         }
         wanted.retain(|&index| outcomes[index] != Outcome::Full);
 
+        // Fetch in portions within `--limit-repair`. What is left stays `Missing`, and is offered
+        // again.
         while !wanted.is_empty() && pace.wait(offered).await {
             if shelf == Shelf::Blocks && self.store().usage().full {
                 wanted

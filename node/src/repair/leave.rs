@@ -26,7 +26,8 @@ pub(super) struct Handover {
 }
 
 impl Node {
-    /// Hands everything over and tells the ring, or else stays. Says whether the node has left.
+    /// Hands everything over and tells the ring, or else gives up and stays. Returns whether the
+    /// node has left.
     pub(super) async fn depart(&self, notes: &mut Notes) -> bool {
         let last_copies = match self.hand_over_everything(notes).await {
             Ok(()) => 0,
@@ -37,6 +38,8 @@ impl Node {
             }
         };
         self.hand_over_trash(notes).await;
+        // The loss is spread before the node announces that it has left, so that the ring never
+        // shows it gone and the data safe.
         if last_copies > 0 {
             let loss = Loss::new(self.id, self.chord.me().version, LossCause::Left);
             self.merge_losses(vec![loss]);
@@ -52,7 +55,8 @@ impl Node {
         true
     }
 
-    /// If it gets stuck, it fails with the number of copies that no other node has confirmed.
+    /// Makes passes until the store is empty. If no progress is made for [`LEAVE_PATIENCE`], it
+    /// fails with the number of copies that no other node has confirmed.
     async fn hand_over_everything(&self, notes: &mut Notes) -> Result<(), u64> {
         self.repair.faulty_heirs.lock().clear();
         self.review_heirs().await;
@@ -86,14 +90,15 @@ impl Node {
         }
     }
 
-    /// A row with no body cannot be confirmed if nobody has the block, but an heir that is away
-    /// may have it, and lack the row's claims.
+    /// Whether the rows without a body can be left behind. Such a row cannot be confirmed if nobody
+    /// who is up has the block, but a node that is away may have the block and lack the row's
+    /// claims.
     fn has_passed_on_claims(&self) -> bool {
         let is_away = |heir: NodeId| self.chord.is_suspect(heir);
         self.store().usage().wanted == 0 || !self.heirs().into_iter().any(is_away)
     }
 
-    /// How many bodies each heir that answers has fetched since it started.
+    /// How many bodies each handoff target that answers has fetched since it started.
     async fn fetched_by_heirs(&self) -> BTreeMap<NodeId, u64> {
         let heirs = self.heirs_up();
         let ask = |heir| self.call(heir, Request::Report, Vec::new());
@@ -107,8 +112,8 @@ impl Node {
         fetched
     }
 
-    /// Notes which heirs have faulty disks. Says whether there is reason to go on: one is still
-    /// fetching, or one has turned faulty and can now be gone round.
+    /// Notes which handoff targets have faulty disks. Returns whether there is reason to go on: one
+    /// is still fetching, or one has turned faulty and can now be passed over.
     async fn review_heirs(&self) -> bool {
         let heirs = self.heirs_up();
         let answers = join_all(heirs.iter().map(|heir| self.health_of(heir))).await;

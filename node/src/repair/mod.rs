@@ -1,9 +1,10 @@
 //! Repair: the one mechanism behind failure, joining, leaving and rebalancing.
 //!
-//! Each node walks the arcs in which it has rows ([`survey`]), compares fingerprints with the
-//! arcs' holders ([`compare`]) and offers them the rows where they differ ([`reconcile`]). The
-//! receiver fetches what it lacks ([`intake`]). This file decides when a pass is made, and
-//! `docs/repair.md` says why no step of one can lose a block.
+//! Each node walks the arcs in which it has rows ([`survey`]), compares fingerprints with the arcs'
+//! holders ([`compare`]) and offers them the rows where they differ ([`reconcile`]). The receiver
+//! fetches what it lacks ([`intake`]). A node that is no holder drops its copy once the holders
+//! have confirmed theirs ([`handoff`]). This file decides when a pass is made, and `docs/repair.md`
+//! says why no step of one can lose a block.
 
 mod absence;
 mod compare;
@@ -33,7 +34,7 @@ use crate::Node;
 
 /// How often the node looks for a reason to make a pass.
 const GLANCE: Duration = Duration::from_millis(500);
-/// The pause after a pass that had a reason. It doubles with each that had none.
+/// The backoff between passes. Any change in the ring or in the store's damage resets it.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 

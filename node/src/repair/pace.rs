@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep_until};
 /// An offer waits no longer for the limit. What it has not brought by then is offered again.
 const PATIENCE: Duration = Duration::from_secs(15);
 
-/// When the bytes fetched so far will have been paid for. Idle time earns nothing.
+/// The time at which the bytes fetched so far fit the rate. Idle time earns no credit.
 #[derive(Default)]
 pub(super) struct Pace(Option<Instant>);
 

@@ -1,5 +1,4 @@
-//! The one step of repair: offer rows down the line of candidates until each has enough
-//! holders, and drop this node's copy of those that have enough without it.
+//! The one step of repair: offer rows down their preference list until each has enough holders.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,16 +16,18 @@ use crate::service::read::{fitting, page};
 /// The bodies that one offer may stand for, which bounds how long it takes.
 const MAX_OFFER_BYTES: u64 = 32 << 20;
 
-/// What the line of candidates has said of one row.
+/// What the nodes of its preference list have answered for one row.
 struct Tally {
     row: Row,
     /// Other nodes that have the body and these claims on their disks.
     confirmed: Vec<Arc<Member>>,
     /// Nodes that had no room, if only for a claim, and so may yet have the body.
     full: Vec<Arc<Member>>,
-    /// Nodes that keep their place in line without having confirmed.
+    /// Nodes that count as holders without having confirmed: they are away but awaited, silent, or
+    /// still fetching. They stop the row from going to a spare, but never justify dropping a copy.
     presumed: usize,
-    /// Whether this node's turn came before the row had enough holders.
+    /// Whether this node came up in the preference list before the row had enough holders, so that
+    /// it keeps its copy.
     kept: bool,
     /// Whether asking again might get a better answer.
     is_pending: bool,
@@ -64,6 +65,8 @@ impl Node {
         }
     }
 
+    /// Offers one batch, fetches the bodies that this node has lost, and hands over the copies that
+    /// it need not keep. Returns false if trying again might achieve more.
     async fn settle(
         &self,
         shelf: Shelf,
@@ -83,7 +86,8 @@ impl Node {
         self.hand_over(shelf, arc, surplus, silent).await && replaced && complete
     }
 
-    /// Offers each row to one candidate after another, until it has enough holders.
+    /// Offers each row to one node of the preference list after another, until it has enough
+    /// holders.
     async fn canvass(
         &self,
         shelf: Shelf,
@@ -93,6 +97,8 @@ impl Node {
         handover: bool,
     ) -> Vec<Tally> {
         let mut tallies: Vec<Tally> = rows.into_iter().map(Tally::new).collect();
+        // Absent holders keep their places only while `SAFE_COPIES` places are left for nodes that
+        // are up.
         let mut patience = arc.copies.saturating_sub(SAFE_COPIES);
         for candidate in &arc.order {
             let is_open = |tally: &&mut Tally| tally.is_open(arc.copies);
@@ -146,7 +152,8 @@ impl Node {
         complete
     }
 
-    /// The rows that have enough holders without this node.
+    /// The rows whose copy this node may drop: it is not among their holders, and enough other
+    /// nodes have confirmed theirs.
     fn surplus(&self, shelf: Shelf, tallies: Vec<Tally>) -> Vec<Row> {
         let mut needed = self.copies_of(shelf);
         if self.is_leaving() {
@@ -164,8 +171,9 @@ impl Node {
         surplus.map(|tally| tally.row).collect()
     }
 
-    /// Drops those of `rows` that the holders confirm once more, having read their copies.
-    /// Says whether that was all of them.
+    /// Drops this node's copies of `rows`, and returns whether it dropped them all. This is the
+    /// only place where a live copy is dropped (promise 4 of `docs/architecture.md`), in three
+    /// steps whose order matters: mark, confirm, discard.
     async fn hand_over(
         &self,
         shelf: Shelf,
@@ -177,12 +185,17 @@ impl Node {
         if count == 0 {
             return true;
         }
-        // Marked before anyone is asked: of nodes that hand one block to each other, the one
-        // that marks it last is then confirmed only by nodes that keep it.
+        // 1. Mark. From now on this node confirms none of these rows to anyone (see `take_offer`).
+        // Of nodes that hand one block to each other, the one that marks last is thus confirmed
+        // only by nodes that keep it.
         *self.repair.handing_over.lock() = rows.iter().map(|row| (shelf, row.id)).collect();
+        // 2. Confirm. The earlier answers predate the marks, so ask again. This time each holder
+        // also reads and hashes its copy.
         let tallies = self.canvass(shelf, arc, rows, silent, true).await;
         let rows = self.surplus(shelf, tallies);
         let bodies = rows.iter().filter(|row| row.present).count() as u64;
+        // 3. Discard. The store skips a row whose claims have changed since they were confirmed, so
+        // a claim that arrived meanwhile is not lost. The marks stay until the discard has ended.
         let dropped = self
             .disk
             .with(move |store| store.discard(shelf, &rows))

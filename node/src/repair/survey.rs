@@ -14,10 +14,10 @@ pub(super) const SAFE_COPIES: usize = 2;
 /// After this many failed lookups the pass makes do with the arcs that it has.
 const MAX_FAILED_LOOKUPS: usize = 4;
 
-/// Ids that all have the same holders.
+/// An arc of the ring: ids that all have the same preference list.
 pub(super) struct Stretch {
     pub(super) span: Span,
-    /// The nodes that are offered its blocks: the first `copies` are the holders.
+    /// The nodes that are offered its blocks, in order. The first `copies` are the holders.
     pub(super) order: Vec<Arc<Member>>,
     pub(super) copies: usize,
     /// Those in `order` that are away but still waited for.
@@ -39,6 +39,8 @@ impl Stretch {
 }
 
 impl Node {
+    /// The arcs in which this node has rows, in order. It looks up the first row beyond each arc,
+    /// so the cost follows the number of arcs and not of rows.
     pub(super) async fn survey(&self, shelf: Shelf, absences: &mut Absences) -> Vec<Stretch> {
         let members = self.chord.members().into_iter();
         let members: Vec<(Arc<Member>, Vec<Id>)> = members
@@ -85,6 +87,8 @@ impl Node {
         members.iter().filter(is_absent).collect()
     }
 
+    /// The arc of `span`. A member that has been away for less than `repair-after` keeps its place
+    /// in the preference list, unless that would leave fewer than [`SAFE_COPIES`] holders up.
     fn stretch(
         &self,
         shelf: Shelf,

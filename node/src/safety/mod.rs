@@ -18,7 +18,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Memory, Node};
 
-/// The part of it that outlasts a restart. It is kept outside the store, to tell of its loss.
+/// The part of a node's safety state that outlasts a restart. It is kept outside the store, so that
+/// it can tell of the store's loss.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SafetyState {
     history: StoreHistory,

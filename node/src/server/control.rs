@@ -11,7 +11,7 @@ use futures::future::BoxFuture;
 use super::state_writer::Notebook;
 use crate::server::tickets::Tickets;
 
-/// Answers those, and passes every other request to the node.
+/// Answers those requests, and passes every other to the node.
 pub(crate) struct Reception {
     pub(crate) notebook: Arc<Notebook>,
     pub(crate) dialer: Dialer,

@@ -1,4 +1,4 @@
-//! What a node keeps in its home beside its store, and the writing of it.
+//! Saving what a node knows of the ring to its home, whenever that changes.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

@@ -42,7 +42,7 @@ impl Node {
         }
     }
 
-    /// Carries out checked writes for `member`, each with at most one claim.
+    /// Stores checked writes for `member`, each with at most one claim. `Held` means fsynced.
     pub(crate) async fn hold(
         &self,
         member: MemberId,
@@ -53,7 +53,8 @@ impl Node {
         if self.is_leaving() {
             return Ok(refusals);
         }
-        // A write that changes nothing would succeed from memory, and vouch for a failing disk.
+        // A write that changes nothing would be answered from memory, and so vouch for a copy on a
+        // failing disk.
         if let Some(fault) = self.disk.confirmed_fault().await {
             return Err(refusal(fault));
         }
@@ -61,7 +62,8 @@ impl Node {
         let write = || self.write_within_quota(Some(member), shelf, writes.clone());
         let is_refused = |outcome: &Option<Outcome>| matches!(outcome, None | Some(Outcome::Full));
         let outcomes = self.making_room(write, is_refused).await?;
-        // A node that began to leave meanwhile may have counted its copies without these.
+        // Check again: if the node began to leave during the write, its hand-over may have missed
+        // these blocks, so they must not count as copies.
         if self.is_leaving() {
             return Ok(refusals);
         }

@@ -9,7 +9,7 @@ use dhtfs_storage::{Claim, Error as StoreError, Outcome, Row, Shelf, Store, Writ
 
 use crate::Node;
 
-/// The claims that the rows of one write to the store may have already. The store holds several
+/// The most existing claims that the rows of one [`Store::write`] may have. The store holds several
 /// copies of them meanwhile, and a short request can name rows that have many.
 const MAX_RUN_CLAIMS: usize = 4096;
 
@@ -62,10 +62,11 @@ impl Node {
         self.disk.with(judge).await
     }
 
-    /// Remembers `uses`, and says whether all were within their members' number of owners.
+    /// Records which members have used which owners. Returns false if a member has passed its limit
+    /// on owners.
     pub(crate) async fn note(&self, uses: Vec<Use>) -> Result<bool, Refusal> {
         let quota = Arc::clone(&self.quota);
-        // It saves a file in the home, which stalls with the store.
+        // This may save a file in the home, which can stall with the store's disk.
         let note = move |_: &Store| Ok(quota.owners.lock().note(uses));
         self.disk.with(note).await
     }

@@ -1,4 +1,9 @@
-//! A successor's part in a write: getting each block and its claim onto enough nodes.
+//! The coordinator's part in a write: getting each block and its claim onto `copies` nodes.
+//!
+//! The client sends a block once, normally to its successor. That node works out the block's
+//! preference list, sends `Hold` to the first `copies` nodes on it at once (itself among them), and
+//! goes further down the list for each that is down or full. It answers with the number of nodes
+//! that have fsynced the block, and the client decides whether that is enough.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -28,16 +33,21 @@ struct Placement {
     misrouted: bool,
 }
 
+/// One block of a request.
 struct Entry {
     write: Write,
+    /// The rest of its preference list.
     untried: VecDeque<Arc<Member>>,
+    /// The nodes that have fsynced its body and claim.
     holding: Vec<Arc<Member>>,
+    /// The nodes that have room for it but no body, in answer to a claim.
     lacking: Vec<Arc<Member>>,
     /// Set once the outcome is something other than a count of copies.
     outcome: Option<Placed>,
 }
 
 impl Node {
+    /// Answers [`Request::Put`]: verifies the bodies and stores each on its holders.
     pub(crate) async fn put(
         &self,
         asker: MemberId,
@@ -55,6 +65,8 @@ impl Node {
         Ok(placement.into_response())
     }
 
+    /// Answers [`Request::Claim`]: claims the blocks on the holders that have them, and tells the
+    /// client which it has to send.
     pub(crate) async fn claim(
         &self,
         asker: MemberId,
@@ -65,6 +77,8 @@ impl Node {
         let writes = self.checked(shelf, claim, ids, Vec::new()).await?;
         let mut placement = self.plan(asker, shelf, claim, writes).await?;
         self.spread(&mut placement).await;
+        // No holder has the block, so the client must send it; or only some do, so it is copied
+        // here.
         for entry in &mut placement.entries {
             if entry.holding.is_empty() {
                 entry.outcome.get_or_insert(Placed::Missing);
@@ -76,6 +90,7 @@ impl Node {
         Ok(placement.into_response())
     }
 
+    /// Finds the preference list of each write. Suspect nodes go to its end.
     async fn plan(
         &self,
         asker: MemberId,
@@ -117,7 +132,8 @@ impl Node {
         })
     }
 
-    /// Asks the holders all at once, and then the next in line for each that is down or full.
+    /// Sends `Hold` to the holders all at once, and then to the next node of the preference list
+    /// for each that is down or full, until every block has its copies or its list is used up.
     async fn spread(&self, placement: &mut Placement) {
         let (asker, shelf, claim) = (placement.asker, placement.shelf, placement.claim);
         let mut failed: Vec<NodeId> = Vec::new();
@@ -140,6 +156,7 @@ impl Node {
         }
     }
 
+    /// Has `member`, which may be this node, store `writes`. `None` if it gives no proper answer.
     async fn hold_on(
         &self,
         member: &Arc<Member>,
@@ -199,7 +216,8 @@ impl Node {
 }
 
 impl Placement {
-    /// The nodes to ask next, each with the indexes of its entries.
+    /// The nodes to ask next, each with the indexes of its entries: for each block, as many nodes
+    /// as it still lacks copies.
     fn next_round(
         &mut self,
         copies: usize,

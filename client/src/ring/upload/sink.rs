@@ -55,7 +55,7 @@ struct Queue {
     serial: u64,
     /// The serial numbers of the data blocks among them.
     data: BTreeSet<u64>,
-    /// Manifests that wait for earlier data.
+    /// Manifests that wait until the data queued before them is durable.
     held: VecDeque<(u64, Item)>,
     ready: VecDeque<Item>,
     ready_bytes: usize,
@@ -170,6 +170,7 @@ impl Upload {
         }
     }
 
+    /// Cuts the ready blocks into batches and starts placing each, until the upload fails.
     async fn dispatch(self: Arc<Self>) {
         let mut batches = JoinSet::new();
         loop {
@@ -243,6 +244,8 @@ impl Queue {
         }
     }
 
+    /// Makes ready each manifest whose earlier data is all durable. No manifest is thus ever on the
+    /// ring without the blocks that it names (promise 2 of `docs/architecture.md`).
     fn release_manifests(&mut self) {
         let oldest = self.data.first().copied().unwrap_or(u64::MAX);
         while self.held.front().is_some_and(|(at, _)| *at < oldest)

@@ -48,6 +48,8 @@ pub fn diff(
     let mut held_above = 0;
     let mut pair = (Some(old.clone()), Some(new.clone()));
     loop {
+        // A depth-first merge of the two listings, with `levels` as its stack. Equal directories
+        // have equal references, and are skipped unread.
         if let Some((change, content)) = compare(source, &pair)? {
             each(trail.bytes(), change, content)?;
         }

@@ -70,6 +70,8 @@ pub(super) fn run(
             .iter()
             .any(|finished| matches!(finished, Finished::Entry(_)))
         {
+            // Sync before any rename of the batch, so that a power cut leaves no final name on a
+            // file that is not whole.
             sync(job).map_err(|error| Error::io("sync", cursor.path(b""), error))?;
         }
         for finished in batch {

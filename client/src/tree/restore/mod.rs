@@ -256,7 +256,8 @@ pub fn restore(
         let planning = spawn(scope, "plan", move || planner.run(node, name))?;
         let committing = spawn(scope, "commit", || commit::run(cursor(), to_commit, &job))?;
         let written = write::run(cursor(), ordered, finished, &job);
-        // A stage stops the one before it, so the last error is the cause of the others.
+        // A stage that fails stops the one before it, so the error of the last stage is the cause
+        // of the others.
         let (committed, planned) = (committing(), planning());
         Ok((committed?, written?, planned?))
     });
@@ -269,7 +270,7 @@ pub fn restore(
     }
     if let Ok(directory) = open_top(shown, OFlags::RDONLY) {
         if let Some(name) = name {
-            // The first release named a single file's temporary as it does those of a tree.
+            // Releases of format 1 named a single file's temporary as they did those of a tree.
             partial::remove(&directory, &Naming::new(&node.content).temporary(name));
             if let Ok(mut listing) = Listing::read(&directory, &job.naming) {
                 listing.sweep(&directory);

@@ -29,7 +29,7 @@ const WRITE_BACK_BYTES: u64 = 8 << 20;
 
 /// What the planner asks for.
 pub(super) enum Order {
-    /// Needs nothing from the writer but to keep its place.
+    /// An item that the writer only passes on to the committer, in order.
     Pass(Finished),
     /// Another name for a file that came earlier.
     Link {
@@ -53,7 +53,7 @@ pub(super) enum Order {
 
 pub(super) struct Unfinished {
     pub serial: u64,
-    /// What it will be.
+    /// The entry that it becomes once it is whole.
     pub ready: Ready,
     pub metadata: Option<Metadata>,
     pub key: Option<Key>,

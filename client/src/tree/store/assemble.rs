@@ -68,7 +68,7 @@ struct Weight {
 impl Weight {
     /// What a record that stands for a page takes, beside two names.
     const PAGE_RECORD_BYTES: usize = 512;
-    /// Of such records a reader has only one page a level at a time.
+    /// A reader holds only one page of such records for each level.
     const MAX_PAGE_RECORDS_BYTES: usize = 4 << 20;
 
     fn add(&mut self, entry: &Entry, below: usize) {

@@ -31,7 +31,7 @@ struct Table<K, V> {
 type SharedSlot<V> = Arc<Mutex<Slot<V>>>;
 
 enum Slot<V> {
-    /// Also after a failure, which is never kept.
+    /// Not fetched yet, or the fetch failed: failures are not cached.
     Empty,
     Fetching(Pending),
     Ready(V),

@@ -316,7 +316,8 @@ impl<'a> Planner<'a> {
         Ok(Handle::Reopen { inode })
     }
 
-    /// Orders the file's bytes. Returns an error of this file, if one comes before its `End`.
+    /// Queues the file's extents for the writer. Returns an error of this file, if one comes before
+    /// its `End`.
     fn extents(&mut self, name: &[u8], mut salvage: Salvage) -> Result<Option<Error>> {
         let mut end = 0u64;
         loop {

@@ -22,7 +22,7 @@ use crate::content::Convergence;
 /// How many caches of each sort an upload reads, for its path and again for its name.
 const MAX_COMPLETE: usize = 2;
 const MAX_PARTIAL: usize = 3;
-/// It gives the path's key, which alone was the name of a cache in the first format.
+/// The label from which the path's key is derived. In format 1 that key alone named a cache.
 const PATH_LABEL: &[u8] = b"dhtfs-cache-v1\0\0";
 const NAME_LABEL: &[u8] = b"dhtfs-cache-name";
 

@@ -192,7 +192,8 @@ impl<'a> Reader<'a> {
         })
     }
 
-    /// Its path, if it knew any file of the scan, and so is an older cache of the same tree.
+    /// The cache's path if it matched any file of the scan, which shows it to be an older cache of
+    /// the same tree.
     pub fn into_superseded(self) -> Option<PathBuf> {
         self.has_matched.then_some(self.path)
     }
