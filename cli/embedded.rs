@@ -22,10 +22,10 @@ use crate::failure::{Exit, Failure};
 use crate::home::{Home, Lock};
 
 /// How often the locks are looked at.
-const GLANCE: Duration = Duration::from_millis(25);
+const POLL_INTERVAL: Duration = Duration::from_millis(25);
 const WATCH: Duration = Duration::from_millis(100);
 /// How long another process may take to start the node, which may be rebuilding its index.
-const START_PATIENCE: Duration = Duration::from_secs(120);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 /// How many changes of process one call outlasts.
 const MAX_TAKEOVERS: usize = 64;
 
@@ -118,7 +118,7 @@ impl Embedded {
     /// Finds or starts the node.
     async fn ensure(&self) -> Result<LastRun, Failure> {
         let mut state = self.state.lock().await;
-        let deadline = Instant::now() + START_PATIENCE;
+        let deadline = Instant::now() + START_TIMEOUT;
         while !state.closed && Instant::now() < deadline {
             let daemon = self.home.is_locked(Lock::Daemon)?;
             if let Some(hosted) = state.hosted.take_if(|_| daemon) {
@@ -133,11 +133,11 @@ impl Embedded {
                 return Ok(current.clone());
             }
             if daemon {
-                sleep(GLANCE).await;
+                sleep(POLL_INTERVAL).await;
                 continue;
             }
             match self.home.try_lock(Lock::Store) {
-                Ok(None) => sleep(GLANCE).await,
+                Ok(None) => sleep(POLL_INTERVAL).await,
                 Err(error) if !error.is_unwritable() => return Err(error.into()),
                 store => state.hosted = Some(self.host(store.ok().flatten()).await?),
             }

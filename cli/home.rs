@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use dhtfs_certs::file::{self, FileError};
 use dhtfs_certs::{Authority, Credentials, Keyring};
-use dhtfs_chord::{Member, Standing};
+use dhtfs_chord::{Member, MemberState};
 use dhtfs_node::{LastRun, Paths};
 use dhtfs_rpc::{StateError, load_state};
 
@@ -111,7 +111,7 @@ impl Home {
     pub fn ensure_store_is_there(&self) -> Result<(), Failure> {
         let store = self.paths().store;
         let segments = store.join("segments");
-        let had_blocks = |last: LastRun| last.member.standing != Standing::Left;
+        let had_blocks = |last: LastRun| last.member.standing != MemberState::Left;
         let is_there = segments.exists() || store.join("checkpoint").exists();
         if is_there || !self.last_run()?.is_some_and(had_blocks) {
             return Ok(());

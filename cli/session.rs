@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dhtfs_certs::{Credentials, MemberId};
-use dhtfs_chord::{Member, Standing};
+use dhtfs_chord::{Member, MemberState};
 use dhtfs_client::internal::{OwnNode, Ring};
 use dhtfs_client::{Error, RingError};
 use dhtfs_rpc::{CallError, Dialer, Network, Refusal, Request, Response, node_id};
@@ -52,7 +52,7 @@ impl Session {
         let peers = home.peers();
         let mut own: Option<OwnNode> = None;
         if has_node(home, &credentials, peers.as_deref().ok())? {
-            let is_other = |peer: &Member| peer.id != me && peer.standing != Standing::Left;
+            let is_other = |peer: &Member| peer.id != me && peer.standing != MemberState::Left;
             let has_others = peers.as_ref().is_ok_and(|peers| peers.iter().any(is_other));
             let start = Embedded::start(home.clone(), credentials.clone(), line.dialer.clone());
             match runtime.block_on(start) {
@@ -139,7 +139,7 @@ fn has_node(
     credentials: &Credentials,
     peers: Option<&[Member]>,
 ) -> Result<bool, Failure> {
-    let has_left = |last: dhtfs_node::LastRun| last.member.standing == Standing::Left;
+    let has_left = |last: dhtfs_node::LastRun| last.member.standing == MemberState::Left;
     if !credentials.role().is_node() || home.last_run()?.is_some_and(has_left) {
         return Ok(false);
     }

@@ -88,7 +88,7 @@ impl Chord {
     }
 
     /// Resolves when the neighbours have been given this node's current record, or have failed to
-    /// answer. A node that has announced [`crate::Standing::Left`] may then stop.
+    /// answer. A node that has announced [`crate::MemberState::Left`] may then stop.
     pub async fn announced(&self) {
         self.until_announced(self.me().version).await;
     }
@@ -116,8 +116,13 @@ impl Chord {
         let contacts = &self.contacts;
         let from = from.filter(|&node| Some(node) != contacts.own);
         // A call from a suspect is a sign of life, so its next probe is brought forward.
-        if from.is_some_and(|node| contacts.known().health.rumoured(node, contacts.host.now())) {
-            contacts.bell.ring();
+        if from.is_some_and(|node| {
+            contacts
+                .known()
+                .health
+                .note_sign_of_life(node, contacts.host.now())
+        }) {
+            contacts.wakeup.notify();
         }
         match (request, from) {
             (Request::Ping, _) => Response::Done,
@@ -202,7 +207,7 @@ impl Chord {
         let known = &mut *self.contacts.known();
         let result = change(state, known);
         self.tidy(state, known);
-        self.contacts.bell.ring();
+        self.contacts.wakeup.notify();
         result
     }
 

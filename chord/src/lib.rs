@@ -26,7 +26,7 @@ pub use id::{Id, NodeId, ParseIdError};
 pub use lookup::iterative::LookupError;
 pub use lookup::router::Router;
 pub use membership::address::Address;
-pub use membership::member::{Member, Standing};
+pub use membership::member::{Member, MemberState};
 pub use membership::roster::Retirement;
 pub use message::{Request, Response};
 pub use placement::preference::{Route, held_arcs, preference};
@@ -34,3 +34,7 @@ pub use placement::rebalance::next_move;
 pub use placement::slots::choose_slots;
 pub use settings::Settings;
 pub use stabilize::snapshot::{Neighbourhood, Snapshot, settled};
+
+/// The same as [`MemberState`].
+#[deprecated(note = "renamed to `MemberState`")]
+pub type Standing = MemberState;

@@ -54,7 +54,7 @@ pub enum Response {
 
 /// A node, with its record unless the receiver is known to have that.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Mention {
+pub(crate) enum NodeRef {
     Known(NodeId),
     Record(Arc<Member>),
 }
@@ -63,16 +63,16 @@ pub(crate) enum Mention {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Step {
     /// Nodes that precede the key more closely, best first. None when `route` is final.
-    pub(crate) closer: Vec<Mention>,
+    pub(crate) closer: Vec<NodeRef>,
     /// Beside closer nodes, this is a guess to use if they all stay silent.
-    pub(crate) route: Option<Sketch>,
+    pub(crate) route: Option<RouteHint>,
 }
 
 /// The nodes from whose positions a route is worked out.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Sketch {
-    pub predecessor: Mention,
-    pub nodes: Vec<Mention>,
+pub(crate) struct RouteHint {
+    pub predecessor: NodeRef,
+    pub nodes: Vec<NodeRef>,
     /// These are all the nodes there are, so they give the route of every key.
     pub whole: bool,
 }
@@ -141,8 +141,8 @@ pub struct Neighbours {
 pub(crate) struct View {
     pub slot: u16,
     pub digest: u64,
-    pub predecessor: Option<Mention>,
-    pub successors: Vec<Mention>,
+    pub predecessor: Option<NodeRef>,
+    pub successors: Vec<NodeRef>,
 }
 
 impl Request {
@@ -186,16 +186,16 @@ impl Response {
 impl Step {
     fn is_within_limits(&self) -> bool {
         // A node's own arc has that node ahead of its list.
-        let fits = |route: &Sketch| route.nodes.len() <= MAX_LIST + 1;
+        let fits = |route: &RouteHint| route.nodes.len() <= MAX_LIST + 1;
         self.closer.len() <= MAX_LIST && self.route.as_ref().is_none_or(fits)
     }
 }
 
-impl Mention {
+impl NodeRef {
     pub fn id(&self) -> NodeId {
         match self {
-            Mention::Known(id) => *id,
-            Mention::Record(member) => member.id,
+            NodeRef::Known(id) => *id,
+            NodeRef::Record(member) => member.id,
         }
     }
 }

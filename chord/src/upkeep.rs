@@ -23,7 +23,7 @@ impl Chord {
     /// Links this node into the ring and keeps it there. Run it once; it ends only by being dropped.
     pub async fn run(self: Arc<Self>) {
         self.find_places().await;
-        let Contacts { host, bell, .. } = &self.contacts;
+        let Contacts { host, wakeup, .. } = &self.contacts;
         self.state.lock().merge.next_at = host.now() + *self.contacts.settings.round.end();
         let mut jobs = FuturesUnordered::from_iter([self.fix_fingers().boxed()]);
         let mut alarm: (Option<Duration>, Job) = (None, future::pending().boxed());
@@ -43,7 +43,7 @@ impl Chord {
                 if alarm.1.poll_unpin(context).is_ready() {
                     alarm.0 = None;
                 }
-                if bell.poll(context).is_ready() || has_ended || alarm.0.is_none() {
+                if wakeup.poll(context).is_ready() || has_ended || alarm.0.is_none() {
                     Poll::Ready(())
                 } else {
                     Poll::Pending

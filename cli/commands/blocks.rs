@@ -4,7 +4,7 @@ use std::io::{self, BufWriter, Write};
 
 use dhtfs_client::Error;
 use dhtfs_rpc::node_id;
-use dhtfs_storage::{Row, Shelf};
+use dhtfs_storage::{Keyspace, Row};
 
 use crate::context::Context;
 use crate::failure::Failure;
@@ -44,7 +44,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         write!(out, r#"{before}{{"id":"{id}","bytes":{bytes}}}"#)
     };
     let listed = ring.blocks(node, &mut |rows| {
-        let is_held = |row: &Row| row.present && row.is_live(Shelf::Blocks);
+        let is_held = |row: &Row| row.present && row.is_live(Keyspace::Blocks);
         let mut held = rows.into_iter().filter(is_held);
         held.try_for_each(&mut print).map_err(Error::Output)
     });

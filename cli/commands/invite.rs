@@ -12,8 +12,8 @@ use crate::home::Lock;
 use crate::units::parse_duration;
 
 /// How long to wait for a `dhtfs node` that was started a moment ago.
-const START_PATIENCE: Duration = Duration::from_secs(8);
-const GLANCE: Duration = Duration::from_millis(20);
+const START_TIMEOUT: Duration = Duration::from_secs(8);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Print a ticket with which another machine joins this ring
 ///
@@ -36,11 +36,11 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     if args.expires.is_zero() {
         return Err(Failure::usage("--expires must be above zero"));
     }
-    for _ in 0..START_PATIENCE.div_duration_f32(GLANCE) as u32 {
+    for _ in 0..START_TIMEOUT.div_duration_f32(POLL_INTERVAL) as u32 {
         if home.is_locked(Lock::Serving)? || !home.is_locked(Lock::Daemon)? {
             break;
         }
-        std::thread::sleep(GLANCE);
+        std::thread::sleep(POLL_INTERVAL);
     }
     let (keyring, authority) = (home.keyring(), home.authority("invite")?);
     let run = home.running_daemon()?.ok_or_else(|| {

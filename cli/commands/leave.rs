@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_certs::Credentials;
-use dhtfs_chord::{Member, Standing};
+use dhtfs_chord::{Member, MemberState};
 use dhtfs_rpc::{CallError, Dialer, FaultKind, LossCause, Network, Refusal, Request, Response};
 use indicatif::ProgressBar;
 use serde_json::json;
@@ -16,7 +16,7 @@ use crate::failure::{Exit, Failure};
 use crate::home::{Home, Lock};
 use crate::output::describe::counted;
 
-const GLANCE: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Have this home's running node hand over its blocks and exit
 ///
@@ -50,19 +50,19 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         let left = context.runtime.block_on(async {
             let departure = Departure::new(home, &credentials, args.force)?;
             departure.check_disk().await?;
-            let heirs = departure.heirs().await;
-            departure.see_off(&bar).await?;
-            let may_lose = args.force && departure.has_given_up_data(&heirs).await;
-            Ok::<_, Failure>((heirs.len(), may_lose))
+            let handoff_targets = departure.handoff_targets().await;
+            departure.drain_node(&bar).await?;
+            let may_lose = args.force && departure.has_given_up_data(&handoff_targets).await;
+            Ok::<_, Failure>((handoff_targets.len(), may_lose))
         });
         bar.finish_and_clear();
-        let (heirs, may_lose) = left?;
+        let (handoff_targets, may_lose) = left?;
         let wanted = usize::from(credentials.copies());
-        if heirs < wanted {
+        if handoff_targets < wanted {
             output.warn(format!(
-                "the ring is left with {}, so it now keeps {heirs} of {wanted} copies; add a node \
+                "the ring is left with {}, so it now keeps {handoff_targets} of {wanted} copies; add a node \
                  with `dhtfs invite`",
-                counted(heirs as u64, "node")
+                counted(handoff_targets as u64, "node")
             ));
         }
         if may_lose {
@@ -74,7 +74,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         if args.force {
             text = "the node has handed over what it could and left the ring";
         }
-        document["copies"] = heirs.min(wanted).into();
+        document["copies"] = handoff_targets.min(wanted).into();
         document["possible_loss"] = may_lose.into();
     }
     output.result(&document, text)
@@ -118,16 +118,16 @@ impl<'a> Departure<'a> {
     }
 
     /// The nodes that the ring is left with, up or not.
-    async fn heirs(&self) -> Vec<Arc<Member>> {
+    async fn handoff_targets(&self) -> Vec<Arc<Member>> {
         let members = match self.ask(&self.node, Request::Members).await {
             Ok(Response::Members(members)) => members,
             _ => self.home.peers().unwrap_or_default(),
         };
-        let stays = |it: &Member| it.id != self.node.id && it.standing == Standing::Active;
+        let stays = |it: &Member| it.id != self.node.id && it.standing == MemberState::Active;
         members.into_iter().filter(stays).map(Arc::new).collect()
     }
 
-    async fn see_off(&self, bar: &ProgressBar) -> Result<(), Failure> {
+    async fn drain_node(&self, bar: &ProgressBar) -> Result<(), Failure> {
         let home = self.home;
         let request = if self.is_forced {
             Request::ForceLeave
@@ -151,25 +151,25 @@ impl<'a> Departure<'a> {
                 Err(_) if has_left(home)? => break,
                 Err(error) => return Err(Failure::of_call("leave", error)),
             }
-            sleep(GLANCE).await;
+            sleep(POLL_INTERVAL).await;
         }
         // A service manager may start the node again before the lock is seen to be free.
         let has_restarted =
-            |me: &Member| me.standing == Standing::Active && me.version > self.node.version;
+            |me: &Member| me.standing == MemberState::Active && me.version > self.node.version;
         while home.is_locked(Lock::Daemon)?
             && home
                 .last_run()?
                 .is_some_and(|run| !has_restarted(&run.member))
         {
-            sleep(GLANCE).await;
+            sleep(POLL_INTERVAL).await;
         }
         Ok(())
     }
 
     /// Whether the node has recorded a loss, or else left with no other node to say that it has not.
-    async fn has_given_up_data(&self, heirs: &[Arc<Member>]) -> bool {
-        for heir in heirs {
-            if let Ok(Response::Health(health)) = self.ask(heir, Request::Health).await {
+    async fn has_given_up_data(&self, handoff_targets: &[Arc<Member>]) -> bool {
+        for target in handoff_targets {
+            if let Ok(Response::Health(health)) = self.ask(target, Request::Health).await {
                 let mut open = health.losses.iter().filter(|loss| !loss.is_closed);
                 return open.any(|loss| (loss.node, loss.cause) == (self.node.id, LossCause::Left));
             }
@@ -179,5 +179,5 @@ impl<'a> Departure<'a> {
 }
 
 fn has_left(home: &Home) -> Result<bool, Failure> {
-    Ok((home.last_run()?).is_some_and(|run| run.member.standing == Standing::Left))
+    Ok((home.last_run()?).is_some_and(|run| run.member.standing == MemberState::Left))
 }

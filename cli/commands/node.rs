@@ -24,9 +24,9 @@ use crate::signals;
 /// A stop that takes longer is cut short. All that the node has acknowledged is on the disk.
 const STOP_DEADLINE: Duration = Duration::from_secs(4);
 /// Long enough to outlast a command that only looks at the lock, or a node that was just killed.
-const DAEMON_PATIENCE: Duration = Duration::from_secs(1);
+const DAEMON_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 /// The time for a node inside another command to make way.
-const STORE_PATIENCE: Duration = Duration::from_secs(8);
+const STORE_LOCK_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// Run this home's storage node, in the foreground
 ///
@@ -205,8 +205,8 @@ pub async fn start(
     ticket: Option<Ticket>,
     settings: Settings,
 ) -> Result<(File, Hosted), Failure> {
-    let daemon = take(home, Lock::Daemon, DAEMON_PATIENCE).await?;
-    let store = take(home, Lock::Store, STORE_PATIENCE).await?;
+    let daemon = take(home, Lock::Daemon, DAEMON_LOCK_TIMEOUT).await?;
+    let store = take(home, Lock::Store, STORE_LOCK_TIMEOUT).await?;
     let keyring = home.keyring();
     let may_not = |what: &str| {
         let next = "ask for a ticket from `dhtfs invite` without --client, and give it to --join";
@@ -242,8 +242,8 @@ pub async fn start(
     Ok((daemon, Hosted::new(server.await?, Some(store), home)?))
 }
 
-async fn take(home: &Home, lock: Lock, patience: Duration) -> Result<File, Failure> {
-    let deadline = Instant::now() + patience;
+async fn take(home: &Home, lock: Lock, timeout: Duration) -> Result<File, Failure> {
+    let deadline = Instant::now() + timeout;
     while Instant::now() < deadline {
         if let Some(file) = home.try_lock(lock)? {
             return Ok(file);

@@ -2,7 +2,7 @@
 
 mod verdict;
 
-use dhtfs_chord::{Member, NodeId, Standing};
+use dhtfs_chord::{Member, MemberState, NodeId};
 use dhtfs_client::internal::{NodeStatus, Status, Verdict};
 use dhtfs_rpc::{Loss, LossCause, StoreHistory, node_id};
 use serde_json::{Value, json};
@@ -98,7 +98,7 @@ pub fn state(node: &NodeStatus) -> &'static str {
     match (&node.report, fault_kind(node)) {
         (Err(_), _) => "down",
         (_, Some(kind)) => kind,
-        _ if node.member.standing == Standing::Leaving => "leaving",
+        _ if node.member.standing == MemberState::Leaving => "leaving",
         (Ok(report), _) if report.usage.full => "full",
         _ => "up",
     }
@@ -157,7 +157,7 @@ fn node_document(status: &Status, node: &NodeStatus) -> Value {
         "fault": fault_kind(node),
         "catching_up": !node.health.unsynced.is_empty() || node.health.history != StoreHistory::Kept,
         "last_copies": status.last_copies_on(member.id),
-        "leaving": member.standing == Standing::Leaving,
+        "leaving": member.standing == MemberState::Leaving,
         "zone": member.zone,
         "positions": positions,
         "blocks": usage.blocks,

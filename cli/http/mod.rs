@@ -29,13 +29,13 @@ use crate::failure::Failure;
 use crate::output::plain;
 
 /// The time for a request's head to arrive, counted from the connection's start or its last reply.
-const HEAD_PATIENCE: Duration = Duration::from_secs(10);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a client may take none of its reply. A paused video player asks again for a range.
-const READER_PATIENCE: Duration = Duration::from_secs(60);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 /// Bounds a request's head, and what is queued of a reply.
 const MAX_BUFFER_BYTES: usize = 64 << 10;
 /// Accepting fails when descriptors run out, which trying again at once would not cure.
-const AFTER_FAILURE: Duration = Duration::from_millis(100);
+const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// Reads an address to serve on. A port alone means loopback.
 pub fn parse_address(text: &str, default_port: u16) -> Result<SocketAddr, String> {
@@ -70,7 +70,7 @@ impl Listener {
         let mut protocol = http1::Builder::new();
         protocol
             .timer(TokioTimer::new())
-            .header_read_timeout(HEAD_PATIENCE)
+            .header_read_timeout(HEAD_TIMEOUT)
             .max_buf_size(MAX_BUFFER_BYTES);
         let mut connections = JoinSet::new();
         loop {
@@ -79,12 +79,12 @@ impl Listener {
                 accepted = self.socket.accept(), if connections.len() < max_connections => accepted,
             };
             let Ok((stream, _)) = accepted else {
-                sleep(AFTER_FAILURE).await;
+                sleep(RETRY_DELAY).await;
                 continue;
             };
             // Without it a reply is only slower.
             let _ = stream.set_nodelay(true);
-            let stream = TokioIo::new(Impatient {
+            let stream = TokioIo::new(WriteTimeout {
                 stream,
                 stalled: None,
             });
@@ -139,12 +139,12 @@ pub fn escape(text: impl AsRef<[u8]>) -> String {
 }
 
 /// A connection whose writes fail once the client has stopped reading.
-struct Impatient {
+struct WriteTimeout {
     stream: TcpStream,
     stalled: Option<Pin<Box<Sleep>>>,
 }
 
-impl AsyncRead for Impatient {
+impl AsyncRead for WriteTimeout {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -154,7 +154,7 @@ impl AsyncRead for Impatient {
     }
 }
 
-impl AsyncWrite for Impatient {
+impl AsyncWrite for WriteTimeout {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -173,7 +173,7 @@ impl AsyncWrite for Impatient {
             self.stalled = None;
             return written;
         }
-        let deadline = (self.stalled).get_or_insert_with(|| Box::pin(sleep(READER_PATIENCE)));
+        let deadline = (self.stalled).get_or_insert_with(|| Box::pin(sleep(WRITE_TIMEOUT)));
         let passed = deadline.as_mut().poll(cx);
         passed.map(|()| Err(io::ErrorKind::TimedOut.into()))
     }

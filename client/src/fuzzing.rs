@@ -13,7 +13,7 @@ use dhtfs_storage::{Block, BlockId};
 use sha2::{Digest, Sha256};
 
 use crate::catalog::entry::{self, Closure};
-use crate::catalog::{Entry, Index, Top, Upload};
+use crate::catalog::{Entry, Index, RootMetadata, Upload};
 use crate::content::{Link, LinkKind, seal};
 use crate::owner::Owner;
 use crate::pointer::Pointer;
@@ -136,7 +136,7 @@ fn catalogs() -> Vec<Vec<u8>> {
         name: b"name".to_vec(),
         counter: 1,
         link: LINK,
-        top: Top::Inline(Metadata::default()),
+        top: RootMetadata::Inline(Metadata::default()),
         bytes: 5,
         files: 1,
         skipped: 0,

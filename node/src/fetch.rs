@@ -5,13 +5,13 @@ use std::sync::Arc;
 use dhtfs_chord::Member;
 use dhtfs_rpc::limits::MAX_BATCH_BYTES;
 use dhtfs_rpc::{CallError, Fetched, Reply, Request, Response};
-use dhtfs_storage::{Block, BlockId, Shelf};
+use dhtfs_storage::{Block, BlockId, Keyspace};
 
 use crate::Node;
 use crate::write::hold::verified;
 
 /// What one request for bodies gave for one id.
-pub(crate) enum Got {
+pub(crate) enum FetchResult {
     Body(Block),
     /// The reply had no room for it.
     Later,
@@ -24,15 +24,15 @@ impl Node {
     pub(crate) async fn fetch(
         &self,
         source: &Arc<Member>,
-        shelf: Shelf,
+        keyspace: Keyspace,
         ids: Vec<BlockId>,
-    ) -> Vec<Got> {
+    ) -> Vec<FetchResult> {
         let (count, max_bytes) = (ids.len(), MAX_BATCH_BYTES as u32);
         let reply = if source.id == self.id {
-            self.get(shelf, ids.clone(), max_bytes).await.ok()
+            self.get(keyspace, ids.clone(), max_bytes).await.ok()
         } else {
             let request = Request::Get {
-                shelf,
+                shelf: keyspace,
                 ids: ids.clone(),
                 max_bytes,
             };
@@ -40,7 +40,7 @@ impl Node {
         };
         let (mut got, bad) = match reply {
             Some(reply) => {
-                let unpacked = self.disk.compute(move || Ok(unpack(shelf, ids, reply)));
+                let unpacked = self.disk.compute(move || Ok(unpack(keyspace, ids, reply)));
                 unpacked.await.unwrap_or_default()
             }
             None => Default::default(),
@@ -48,13 +48,13 @@ impl Node {
         if !bad.is_empty() {
             tracing::warn!(node = %source.id, blocks = bad.len(), "a node sent bad copies");
             let report = Request::Have {
-                shelf,
+                shelf: keyspace,
                 ids: bad,
                 verify: true,
             };
             let _ = self.call(source, report, Vec::new()).await;
         }
-        got.resize_with(count, || Got::Nothing);
+        got.resize_with(count, || FetchResult::Nothing);
         got
     }
 
@@ -77,7 +77,7 @@ impl Node {
 }
 
 /// What the reply has for each id, and the ids whose bodies were wrong.
-fn unpack(shelf: Shelf, ids: Vec<BlockId>, reply: Reply) -> (Vec<Got>, Vec<BlockId>) {
+fn unpack(keyspace: Keyspace, ids: Vec<BlockId>, reply: Reply) -> (Vec<FetchResult>, Vec<BlockId>) {
     let Response::Fetched(found) = reply.response else {
         return Default::default();
     };
@@ -90,15 +90,15 @@ fn unpack(shelf: Shelf, ids: Vec<BlockId>, reply: Reply) -> (Vec<Got>, Vec<Block
     let mut bodies = reply.bodies.into_iter();
     let mut bad = Vec::new();
     let each = ids.into_iter().zip(found).map(|(id, found)| match found {
-        Fetched::Body => match bodies.next().map(|body| verified(shelf, id, body)) {
-            Some(Ok(block)) => Got::Body(block),
+        Fetched::Body => match bodies.next().map(|body| verified(keyspace, id, body)) {
+            Some(Ok(block)) => FetchResult::Body(block),
             _ => {
                 bad.push(id);
-                Got::Nothing
+                FetchResult::Nothing
             }
         },
-        Fetched::Later(_) if may_defer => Got::Later,
-        _ => Got::Nothing,
+        Fetched::Later(_) if may_defer => FetchResult::Later,
+        _ => FetchResult::Nothing,
     });
     (each.collect(), bad)
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use dhtfs_chord::{Id, Member, Standing, preference};
+use dhtfs_chord::{Id, Member, MemberState, preference};
 use dhtfs_rpc::limits::record_copies;
-use dhtfs_storage::Shelf;
+use dhtfs_storage::Keyspace;
 
 use crate::Node;
 
@@ -15,11 +15,11 @@ const ROUTE_NODES: usize = 8;
 const MAX_OUTSIDERS: usize = 32;
 
 impl Node {
-    /// How many nodes should hold each item on `shelf`.
-    pub(crate) fn copies_of(&self, shelf: Shelf) -> usize {
-        match shelf {
-            Shelf::Blocks => self.copies,
-            Shelf::Records => record_copies(self.copies),
+    /// How many nodes should hold each item on `keyspace`.
+    pub(crate) fn copies_of(&self, keyspace: Keyspace) -> usize {
+        match keyspace {
+            Keyspace::Blocks => self.copies,
+            Keyspace::Records => record_copies(self.copies),
         }
     }
 
@@ -27,17 +27,21 @@ impl Node {
     /// that seem to be up. Writes and repair both take the first of these that have room.
     ///
     /// All nodes must arrive at the same list, or two spares would pass a block back and forth.
-    pub(crate) fn candidates(&self, shelf: Shelf, nodes: &[(Id, Arc<Member>)]) -> Vec<Arc<Member>> {
+    pub(crate) fn preference_list(
+        &self,
+        keyspace: Keyspace,
+        nodes: &[(Id, Arc<Member>)],
+    ) -> Vec<Arc<Member>> {
         let mut route = nodes.to_vec();
-        if shelf == Shelf::Records {
+        if keyspace == Keyspace::Records {
             route.extend(self.further_zones(nodes));
         }
-        let mut order = preference(&route, self.copies_of(shelf));
-        order.truncate(ROUTE_NODES.max(self.copies + 2));
+        let mut list = preference(&route, self.copies_of(keyspace));
+        list.truncate(ROUTE_NODES.max(self.copies + 2));
         let mut outsiders = self.chord.members();
         outsiders.retain(|member| {
-            member.standing == Standing::Active
-                && order.iter().all(|taken| taken.id != member.id)
+            member.standing == MemberState::Active
+                && list.iter().all(|taken| taken.id != member.id)
                 && !self.chord.is_suspect(member.id)
         });
         // Each arc starts elsewhere among them, so that the overflow is shared.
@@ -45,8 +49,8 @@ impl Node {
             let before = outsiders.partition_point(|it| it.id.as_bytes() < start.as_bytes());
             outsiders.rotate_left(before);
         }
-        order.extend(outsiders.into_iter().take(MAX_OUTSIDERS));
-        order
+        list.extend(outsiders.into_iter().take(MAX_OUTSIDERS));
+        list
     }
 
     /// The live members beyond `route` whose zones it lacks, in ring order.

@@ -61,7 +61,7 @@ impl Node {
     /// [`run`](Self::run).
     pub async fn new(parts: Parts) -> Arc<Self> {
         let host: Arc<dyn Host> = Arc::new(RingHost::new(Arc::clone(&parts.network)));
-        let me = membership::introduce(&parts, &host).await;
+        let me = membership::initial_record(&parts, &host).await;
         let safety = Safety::new(&parts.memory, parts.store.usage(), me.version);
         let ring_settings = dhtfs_chord::Settings::for_copies(parts.copies);
         let chord = Chord::new(host, me, parts.memory.members, ring_settings);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use dhtfs_rpc::Refusal;
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
-use dhtfs_storage::{Shelf, Store};
+use dhtfs_storage::{Keyspace, Store};
 use tokio::time::{Instant, sleep};
 
 use crate::Node;
@@ -12,7 +12,7 @@ use crate::Node;
 const ROUND: Duration = Duration::from_secs(1);
 const ROUNDS_PER_CHECKPOINT: u64 = 5;
 /// After a failure of the disk, so that its log does not fill with one error.
-const AFTER_FAILURE: Duration = Duration::from_secs(30);
+const RETRY_DELAY: Duration = Duration::from_secs(30);
 /// How long a refused write, or the end of a command, waits for space to be freed.
 const FREEING_TIMEOUT: Duration = Duration::from_secs(8);
 /// The most compactions between two tries of a refused write.
@@ -35,7 +35,7 @@ impl Node {
                 tidied = tidied.and(self.disk.with(|store| store.checkpoint()).await);
             }
             if tidied.is_err() && self.disk_fault().is_none() {
-                sleep(AFTER_FAILURE).await;
+                sleep(RETRY_DELAY).await;
             }
         }
     }
@@ -44,7 +44,7 @@ impl Node {
         let grace = self.settings.trash_for;
         let emptied = self.disk.with(move |store| store.empty_trash(grace)).await;
         while self
-            .politely(self.disk.with(|store| store.compact()))
+            .throttled(self.disk.with(|store| store.compact()))
             .await?
             > 0
         {}
@@ -66,7 +66,7 @@ impl Node {
         let is_alone = self.members().len() == 1;
         let forget_releases = |store: &Store| {
             let rows = store.spent(None, MAX_BATCH_ITEMS)?;
-            store.discard(Shelf::Blocks, &rows)
+            store.discard(Keyspace::Blocks, &rows)
         };
         while Instant::now() < deadline {
             let has_forgotten = is_alone && self.disk.with(forget_releases).await? > 0;
@@ -83,7 +83,7 @@ impl Node {
 
     /// Runs `write`, and again after freeing space for as long as some outcome `is_refused` and
     /// there is space to free.
-    pub(crate) async fn making_room<T, F: Future<Output = Result<Vec<T>, Refusal>>>(
+    pub(crate) async fn retry_after_freeing<T, F: Future<Output = Result<Vec<T>, Refusal>>>(
         &self,
         write: impl Fn() -> F,
         is_refused: impl Fn(&T) -> bool,
@@ -123,7 +123,7 @@ impl Node {
         loop {
             sleep(ROUND).await;
             if self.scrub().await.is_err() {
-                sleep(AFTER_FAILURE).await;
+                sleep(RETRY_DELAY).await;
             }
         }
     }
@@ -133,7 +133,7 @@ impl Node {
         while self.disk_fault().is_none() && self.store().scrub_is_due(self.settings.scrub_every) {
             let started = Instant::now();
             let step = self.disk.with(|store| store.scrub(SCRUB_STEP_BYTES));
-            let step = self.politely(step).await?;
+            let step = self.throttled(step).await?;
             if step.damaged > 0 {
                 tracing::warn!(
                     blocks = step.damaged,
@@ -151,7 +151,7 @@ impl Node {
 
     /// Runs one `step` of background work. If users asked for blocks meanwhile, it then sleeps for
     /// as long again, so that they get at least half of the disk's time.
-    pub(crate) async fn politely<T>(&self, step: impl Future<Output = T>) -> T {
+    pub(crate) async fn throttled<T>(&self, step: impl Future<Output = T>) -> T {
         let users = || {
             self.user_requests
                 .load(std::sync::atomic::Ordering::Relaxed)

@@ -13,9 +13,9 @@ use crate::Node;
 /// The log target of events that end an earlier warning. Whoever saw the one should see the other.
 pub const ALL_CLEAR: &str = "dhtfs_node::all_clear";
 
-const GLANCE: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// A change is logged once it has lasted this many polls.
-const GLANCES: u8 = 4;
+const DEBOUNCE_POLLS: u8 = 4;
 
 impl Node {
     /// The other members that it finds silent. It calls only some of those in a large ring.
@@ -34,7 +34,7 @@ impl Node {
         let (mut twinned, mut cut_off) = (Alarm::default(), Alarm::default());
         let mut faulty = Alarm::default();
         loop {
-            sleep(GLANCE).await;
+            sleep(POLL_INTERVAL).await;
             self.watch_peers(&mut peers);
             self.watch_disk(&mut faulty);
             self.watch_twin(&mut twinned);
@@ -150,7 +150,7 @@ impl Alarm {
             true => 0,
             false => self.against + 1,
         };
-        (self.against == GLANCES).then(|| {
+        (self.against == DEBOUNCE_POLLS).then(|| {
             (self.is_raised, self.against) = (is_trouble, 0);
             is_trouble
         })

@@ -57,9 +57,9 @@ async fn read_frame(bytes: Bytes) -> Option<Bytes> {
         let (header, bodies) = reader.rest(lengths).await.ok()?;
         Frame::new(REPLY, &codec::decode::<Response>(&header).ok()?, bodies)
     } else {
-        let (lane, lengths) = read_prefix(&mut reader).await.ok()?;
+        let (class, lengths) = read_prefix(&mut reader).await.ok()?;
         let (header, bodies) = reader.rest(lengths).await.ok()?;
-        Frame::new(lane as u8, &decode_request(lane, header).ok()?, bodies)
+        Frame::new(class as u8, &decode_request(class, header).ok()?, bodies)
     };
     Some(samples::bytes_of(frame.unwrap()).into())
 }
@@ -67,7 +67,7 @@ async fn read_frame(bytes: Bytes) -> Option<Bytes> {
 fn frames() -> Vec<Vec<u8>> {
     let tagged = |tag: u8, header: Vec<u8>| [vec![tag], header].concat();
     let requests = samples::requests().into_iter();
-    let requests = requests.map(|(_, it)| tagged(it.lane() as u8, codec::encode(&it)));
+    let requests = requests.map(|(_, it)| tagged(it.class() as u8, codec::encode(&it)));
     let responses = samples::responses().into_iter();
     let responses = responses.map(|(_, it)| tagged(REPLY, codec::encode(&it)));
     requests

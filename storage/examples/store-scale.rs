@@ -6,7 +6,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use dhtfs_storage::{Block, BlockId, Claim, Options, ReleaseSignature, Shelf, Span, Store, Write};
+use dhtfs_storage::{
+    Block, BlockId, Claim, Keyspace, Options, ReleaseSignature, Span, Store, Write,
+};
 
 const USAGE: &str = "usage: store-scale fill|serve|delete DIRECTORY BLOCKS BYTES_EACH";
 const BATCH_BYTES: usize = 4 << 20;
@@ -57,7 +59,7 @@ fn main() -> Result<(), Box<dyn Error>> {
                     body: Some(block),
                     claims: vec![claim],
                 });
-                store.write(Shelf::Blocks, writes.collect())?;
+                store.write(Keyspace::Blocks, writes.collect())?;
             }
             store.checkpoint()?;
             report("fill", &store);
@@ -66,7 +68,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             for _ in 0..100 {
                 let [a, b] = [(); 2].map(|()| BlockId::of(&fastrand::u64(..).to_le_bytes()));
                 store.fingerprint(
-                    Shelf::Blocks,
+                    Keyspace::Blocks,
                     Span {
                         first: a.min(b),
                         last: a.max(b),
@@ -76,7 +78,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             report("100 fingerprints", &store);
             for _ in 0..count.min(10_000) {
                 store
-                    .read(Shelf::Blocks, block(fastrand::usize(..count)).id())?
+                    .read(Keyspace::Blocks, block(fastrand::usize(..count)).id())?
                     .ok_or("a block is missing")?;
             }
             report("up to 10,000 reads", &store);
@@ -87,10 +89,10 @@ fn main() -> Result<(), Box<dyn Error>> {
                 ..claim
             };
             for span in Span::ALL.split(1024) {
-                let rows = store.rows(Shelf::Blocks, span, usize::MAX)?;
+                let rows = store.rows(Keyspace::Blocks, span, usize::MAX)?;
                 let doomed = rows.iter().filter(|row| row.id.as_bytes()[31] % 16 != 0);
                 store.write(
-                    Shelf::Blocks,
+                    Keyspace::Blocks,
                     doomed
                         .map(|row| Write {
                             id: row.id,
@@ -101,7 +103,7 @@ fn main() -> Result<(), Box<dyn Error>> {
                 )?;
             }
             store.empty_trash(Duration::ZERO)?;
-            while store.discard(Shelf::Blocks, &store.spent(None, 4096)?)? > 0 {}
+            while store.discard(Keyspace::Blocks, &store.spent(None, 4096)?)? > 0 {}
             report("delete 15 in 16", &store);
             while store.compact()? > 0 {}
             store.checkpoint()?;

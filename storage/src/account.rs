@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::{Buf, BufMut};
 
 use crate::{
-    Shelf,
+    Keyspace,
     journal::{Key, RowState},
 };
 
@@ -59,10 +59,10 @@ impl Accounts {
             }
         };
         let body = u64::from(state.bytes);
-        if key.shelf == Shelf::Records {
+        if key.keyspace == Keyspace::Records {
             return post(Account::Address(key.id.address()), body + Charge::ITEM, 0);
         }
-        let is_trash = state.body.is_some() && !state.is_live(key.shelf);
+        let is_trash = state.body.is_some() && !state.is_live(key.keyspace);
         for claims in state.claims.chunk_by(|a, b| a.owner == b.owner) {
             let live = claims.iter().filter(|claim| claim.is_live()).count() as u64;
             let released = claims.len() as u64 - live;

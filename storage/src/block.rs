@@ -9,14 +9,14 @@ use crate::{BlockId, Claim};
 
 /// One of a store's two id spaces.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Shelf {
+pub enum Keyspace {
     /// Data blocks and manifests, kept while someone claims them.
     Blocks,
     /// Catalog records: they have no claims, are always live and never go to the trash.
     Records,
 }
 
-impl Shelf {
+impl Keyspace {
     /// Both keyspaces.
     pub const ALL: [Self; 2] = [Self::Blocks, Self::Records];
 
@@ -29,36 +29,36 @@ impl Shelf {
 /// Bytes with the id that they hash to.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Block {
-    shelf: Shelf,
+    keyspace: Keyspace,
     id: BlockId,
     bytes: Bytes,
 }
 
 impl Block {
-    /// Hashes `bytes` into a block for [`Shelf::Blocks`].
+    /// Hashes `bytes` into a block for [`Keyspace::Blocks`].
     pub fn new(bytes: Bytes) -> Self {
         Self {
-            shelf: Shelf::Blocks,
+            keyspace: Keyspace::Blocks,
             id: BlockId::of(&bytes),
             bytes,
         }
     }
 
-    /// Hashes `bytes` into a block for [`Shelf::Records`]. Its id starts with `address`, so that
+    /// Hashes `bytes` into a block for [`Keyspace::Records`]. Its id starts with `address`, so that
     /// one owner's records are neighbours on the ring.
     pub fn record(address: [u8; 16], bytes: Bytes) -> Self {
         Self {
-            shelf: Shelf::Records,
+            keyspace: Keyspace::Records,
             id: BlockId::of_record(address, &bytes),
             bytes,
         }
     }
 
     /// Accepts `bytes` only if they hash to `id`.
-    pub fn verify(shelf: Shelf, id: BlockId, bytes: Bytes) -> Result<Self, Mismatch> {
-        let block = match shelf {
-            Shelf::Blocks => Self::new(bytes),
-            Shelf::Records => Self::record(id.address(), bytes),
+    pub fn verify(keyspace: Keyspace, id: BlockId, bytes: Bytes) -> Result<Self, Mismatch> {
+        let block = match keyspace {
+            Keyspace::Blocks => Self::new(bytes),
+            Keyspace::Records => Self::record(id.address(), bytes),
         };
         if block.id == id {
             Ok(block)
@@ -73,8 +73,14 @@ impl Block {
     }
 
     /// The id space that the id belongs to.
-    pub fn shelf(&self) -> Shelf {
-        self.shelf
+    pub fn keyspace(&self) -> Keyspace {
+        self.keyspace
+    }
+
+    /// The same as [`keyspace`](Self::keyspace).
+    #[deprecated(note = "renamed to `keyspace`")]
+    pub fn shelf(&self) -> Keyspace {
+        self.keyspace
     }
 
     /// The stored bytes.
@@ -93,7 +99,7 @@ impl fmt::Debug for Block {
         write!(
             f,
             "Block({:?}, {}, {} bytes)",
-            self.shelf,
+            self.keyspace,
             self.id,
             self.bytes.len()
         )

@@ -50,7 +50,7 @@ pub enum Error {
         /// Its length.
         bytes: usize,
     },
-    /// A write's body has another id, or belongs on the other shelf.
+    /// A write's body has another id, or belongs on the other keyspace.
     #[error("the body given for {id} is that of another block")]
     WrongBody {
         /// The row that was to be written.

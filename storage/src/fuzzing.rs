@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use crate::{
-    Block, Claim, FakeDisk, Options, ReleaseSignature, Shelf, Span, Store, Write,
+    Block, Claim, FakeDisk, Keyspace, Options, ReleaseSignature, Span, Store, Write,
     checkpoint::Checkpoint,
     disk::{Disk, Mode},
     journal::{Entry, HEADER, PREFIX_BYTES, SegmentName, seal},
@@ -78,12 +78,12 @@ fn exercise(disk: FakeDisk) -> bool {
         return false;
     };
     let mut has_rows = false;
-    for shelf in Shelf::ALL {
-        for row in store.rows(shelf, Span::ALL, usize::MAX).unwrap() {
-            let is_good = store.verify(shelf, row.id).unwrap();
-            let body = store.read(shelf, row.id).unwrap();
+    for keyspace in Keyspace::ALL {
+        for row in store.rows(keyspace, Span::ALL, usize::MAX).unwrap() {
+            let is_good = store.verify(keyspace, row.id).unwrap();
+            let body = store.read(keyspace, row.id).unwrap();
             assert_eq!(
-                body.map(|it| Block::verify(shelf, row.id, it).is_ok()),
+                body.map(|it| Block::verify(keyspace, row.id, it).is_ok()),
                 is_good.then_some(true)
             );
             has_rows = true;
@@ -94,13 +94,13 @@ fn exercise(disk: FakeDisk) -> bool {
     store.compact().unwrap();
     // The input may hold a release of any block that is known beforehand.
     let mut blocks = (1..).map(|len| Block::new(vec![9; len].into()));
-    let is_new = |block: &Block| store.row(Shelf::Blocks, block.id()).unwrap().is_none();
+    let is_new = |block: &Block| store.row(Keyspace::Blocks, block.id()).unwrap().is_none();
     let block = blocks.find(is_new).unwrap();
     store
-        .write(Shelf::Blocks, vec![write(&block, None)])
+        .write(Keyspace::Blocks, vec![write(&block, None)])
         .unwrap();
     store.checkpoint().unwrap();
-    assert!(store.verify(Shelf::Blocks, block.id()).unwrap());
+    assert!(store.verify(Keyspace::Blocks, block.id()).unwrap());
     has_rows
 }
 
@@ -110,18 +110,18 @@ fn sample_disk(steps: u8) -> FakeDisk {
     let store = Store::simulated(disk.clone(), Options::default()).unwrap();
     let blocks = [0, 20].map(|len| Block::new(vec![1; len].into()));
     let writes = blocks.iter().map(|block| write(block, None)).collect();
-    store.write(Shelf::Blocks, writes).unwrap();
+    store.write(Keyspace::Blocks, writes).unwrap();
     if steps > 0 {
         let record = Block::record([3; 16], vec![2; 10].into());
         store
-            .write(Shelf::Records, vec![write(&record, None)])
+            .write(Keyspace::Records, vec![write(&record, None)])
             .unwrap();
         let release = write(&blocks[1], Some(ReleaseSignature([4; 64])));
-        store.write(Shelf::Blocks, vec![release]).unwrap();
+        store.write(Keyspace::Blocks, vec![release]).unwrap();
     }
     if steps > 1 {
-        let rows = store.rows(Shelf::Blocks, Span::ALL, 1).unwrap();
-        store.discard(Shelf::Blocks, &rows).unwrap();
+        let rows = store.rows(Keyspace::Blocks, Span::ALL, 1).unwrap();
+        store.discard(Keyspace::Blocks, &rows).unwrap();
     }
     disk
 }

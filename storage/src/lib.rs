@@ -23,7 +23,7 @@ mod span;
 mod store;
 
 pub use account::{Account, Charge};
-pub use block::{Block, Mismatch, Shelf};
+pub use block::{Block, Keyspace, Mismatch};
 pub use claim::{Claim, ReleaseSignature};
 pub use disk::{FakeDisk, is_index_damage};
 pub use error::{Error, Result};
@@ -32,3 +32,7 @@ pub use limits::{MAX_ACCOUNTS, MAX_BLOCK_BYTES, MAX_CLAIMS};
 pub use row::{Fingerprint, Outcome, Row, Usage, Write};
 pub use span::Span;
 pub use store::{Options, Scrubbed, Store};
+
+/// The same as [`Keyspace`].
+#[deprecated(note = "renamed to `Keyspace`")]
+pub type Shelf = Keyspace;

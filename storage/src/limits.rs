@@ -40,7 +40,7 @@ pub(crate) const MAX_MOVED_ROWS: usize = 4096;
 pub(crate) const TRASH_HOLD: Duration = Duration::from_secs(25 * 60 * 60);
 
 /// How long to wait for a lock that a closing store may still hold.
-pub(crate) const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+pub(crate) const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The most that the table's file grows by at once.
 pub(crate) const TABLE_UNIT_BYTES: u64 = 256 << 10;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Block, BlockId, Claim, Shelf};
+use crate::{Block, BlockId, Claim, Keyspace};
 
 /// What a store knows about one id.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,8 +19,8 @@ pub struct Row {
 
 impl Row {
     /// Whether the block is to be kept.
-    pub fn is_live(&self, shelf: Shelf) -> bool {
-        shelf.keeps(&self.claims)
+    pub fn is_live(&self, keyspace: Keyspace) -> bool {
+        keyspace.keeps(&self.claims)
     }
 }
 

@@ -11,13 +11,13 @@ use futures::stream::FuturesUnordered;
 use crate::limits::{MAX_HEDGES, MAX_HOPS};
 use crate::membership::contacts::{Contacts, Known};
 use crate::membership::peer::{Peer, route_among};
-use crate::message::{Mention, Sketch, Step};
+use crate::message::{NodeRef, RouteHint, Step};
 use crate::{Id, Member, NodeId, Request, Response, Route};
 
 /// Known members that a lookup turns to when it has been referred to nobody who answers.
 const FALLBACK_MEMBERS: usize = 48;
 /// A lookup asks no new node after this multiple of [`crate::Settings::patience`].
-const DEADLINE_IN_PATIENCES: u32 = 30;
+const DEADLINE_IN_HEDGE_TIMEOUTS: u32 = 30;
 
 /// A lookup found no route.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -56,13 +56,13 @@ pub(crate) struct Lookup<'a> {
     contacts: &'a Contacts,
     key: Id,
     /// Nodes to ask, the most promising last.
-    referrals: Vec<Mention>,
+    referrals: Vec<NodeRef>,
     /// Nodes that have been silent before, asked only when nothing else is left.
     doubtful: Vec<Arc<Member>>,
     may_fall_back: bool,
     asked: BTreeSet<NodeId>,
     /// A route from a node further back, for use if every node closer to the key is silent.
-    guess: Option<Sketch>,
+    guess: Option<RouteHint>,
     hops: u32,
     /// The node that answered last.
     pub informant: Option<Arc<Member>>,
@@ -113,11 +113,11 @@ impl<'a> Lookup<'a> {
     /// outlast their timeout, twice as many further nodes are asked, and the first answer counts.
     pub async fn run(&mut self) -> Result<Found, LookupError> {
         let Contacts { host, settings, .. } = self.contacts;
-        let deadline = host.now() + settings.patience * DEADLINE_IN_PATIENCES;
+        let deadline = host.now() + settings.patience * DEADLINE_IN_HEDGE_TIMEOUTS;
         let mut calls = FuturesUnordered::new();
         // The newest calls. Older ones stay in `calls` after their timeout, and may still answer.
         let mut awaited: Vec<Arc<Member>> = Vec::new();
-        let mut patience: BoxFuture<'static, ()> = Box::pin(future::pending());
+        let mut hedge_timeout: BoxFuture<'static, ()> = Box::pin(future::pending());
         let mut width = 1;
         loop {
             if awaited.is_empty() {
@@ -128,19 +128,19 @@ impl<'a> Lookup<'a> {
                 }
                 let (contacts, key) = (self.contacts, self.key);
                 calls.extend(awaited.iter().map(|to| ask(contacts, to.clone(), key)));
-                let waits = awaited.iter().map(|to| contacts.patience(to.id));
+                let waits = awaited.iter().map(|to| contacts.hedge_timeout(to.id));
                 if let Some(longest) = waits.max() {
-                    patience = host.sleep(longest);
+                    hedge_timeout = host.sleep(longest);
                 } else if let Some(guess) = self.guess.take() {
                     match self.resolve(&guess, true) {
                         Some(found) => return Ok(found),
                         None => continue,
                     }
                 } else {
-                    patience = Box::pin(future::pending());
+                    hedge_timeout = Box::pin(future::pending());
                 }
             }
-            match future::select(calls.next(), &mut patience).await {
+            match future::select(calls.next(), &mut hedge_timeout).await {
                 Either::Left((None, _)) => return Err(self.failure()),
                 Either::Left((Some((node, None)), _)) => awaited.retain(|to| to.id != node.id),
                 Either::Left((Some((node, Some(step))), _)) => {
@@ -170,12 +170,12 @@ impl<'a> Lookup<'a> {
         let contacts = self.contacts;
         let known = &mut *contacts.known();
         while self.asked.len() < MAX_HOPS as usize {
-            let member = if let Some(mention) = self.referrals.pop() {
-                let Some(peer) = known.members.resolve(&mention) else {
+            let member = if let Some(node_ref) = self.referrals.pop() {
+                let Some(peer) = known.members.resolve(&node_ref) else {
                     continue;
                 };
                 if known.members.needs_trimming() {
-                    contacts.bell.ring();
+                    contacts.wakeup.notify();
                 }
                 if known.health.is_doubtful(peer.id()) {
                     self.doubtful.insert(0, peer.member().clone());
@@ -202,28 +202,28 @@ impl<'a> Lookup<'a> {
         self.referrals = nearest
             .iter()
             .rev()
-            .map(|peer| peer.mention(true))
+            .map(|peer| peer.node_ref(true))
             .collect();
         let introducers = self.contacts.introducers.iter().rev();
         let unknown = introducers.filter(|member| known.members.get(member.id).is_none());
         self.doubtful.extend(unknown.cloned());
     }
 
-    /// Works a route out from the nodes in `sketch`, leaving out any that are unknown or have
+    /// Works a route out from the nodes in `hint`, leaving out any that are unknown or have
     /// departed.
-    fn resolve(&self, sketch: &Sketch, is_guess: bool) -> Option<Found> {
+    fn resolve(&self, hint: &RouteHint, is_guess: bool) -> Option<Found> {
         let members = &mut self.contacts.known().members;
         let digest = members.digest();
-        let nodes = sketch.nodes.iter().filter_map(|node| members.resolve(node));
+        let nodes = hint.nodes.iter().filter_map(|node| members.resolve(node));
         let nodes: Vec<Peer> = nodes.collect();
-        let predecessor = members.resolve(&sketch.predecessor);
+        let predecessor = members.resolve(&hint.predecessor);
         if members.digest() != digest {
-            self.contacts.bell.ring();
+            self.contacts.wakeup.notify();
         }
-        let is_complete = predecessor.is_some() && nodes.len() == sketch.nodes.len();
+        let is_complete = predecessor.is_some() && nodes.len() == hint.nodes.len();
         let predecessor = predecessor.or_else(|| nodes.first().cloned())?;
         let mut route = route_among(self.key, &predecessor, &nodes, self.hops)?;
-        if predecessor.id() != sketch.predecessor.id() && !sketch.whole {
+        if predecessor.id() != hint.predecessor.id() && !hint.whole {
             // Where the arc starts is not known, so claim no more of it than is certain.
             route.after = self.key.previous();
         }
@@ -231,7 +231,7 @@ impl<'a> Lookup<'a> {
             route,
             predecessor,
             nodes,
-            whole: sketch.whole && !is_guess,
+            whole: hint.whole && !is_guess,
             is_guess: is_guess || !is_complete,
         })
     }

@@ -34,7 +34,7 @@ impl Chord {
             return Ok(found);
         }
         if let Some(to) = first_hop.filter(|_| self.contacts.settings.recursive)
-            && let Some((step, hops)) = self.send_round(key, to).await
+            && let Some((step, hops)) = self.lookup_recursively(key, to).await
             && let Some(found) = lookup.advance(step, hops)
         {
             return Ok(found);
@@ -44,7 +44,7 @@ impl Chord {
 
     /// Starts a recursive lookup at `to`. Returns the last node's answer and the number of hops, or
     /// `None` if no answer comes in time.
-    async fn send_round(&self, key: Id, to: Arc<Member>) -> Option<(Step, u32)> {
+    async fn lookup_recursively(&self, key: Id, to: Arc<Member>) -> Option<(Step, u32)> {
         let contacts = &self.contacts;
         let (sender, delivery) = oneshot::channel();
         let forward = {
@@ -61,12 +61,12 @@ impl Chord {
                 hops: 1,
             }
         };
-        let patience = contacts.patience(to.id);
+        let hedge_timeout = contacts.hedge_timeout(to.id);
         let call = pin!(contacts.call(&to, Request::Forward(forward)));
-        match future::select(call, contacts.host.sleep(patience)).await {
+        match future::select(call, contacts.host.sleep(hedge_timeout)).await {
             Either::Left((Ok(Response::Step(step)), _)) => Some((step, 1)),
             Either::Left((Ok(Response::Done), _)) => {
-                match future::select(delivery, contacts.host.sleep(patience * 2)).await {
+                match future::select(delivery, contacts.host.sleep(hedge_timeout * 2)).await {
                     Either::Left((Ok(Delivery { step, hops, .. }), _)) => Some((step, hops)),
                     _ => None,
                 }
@@ -108,7 +108,7 @@ impl Chord {
         };
         state.forwards.outbox.push(message);
         state.forwards.open += 1;
-        self.contacts.bell.ring();
+        self.contacts.wakeup.notify();
         Response::Done
     }
 

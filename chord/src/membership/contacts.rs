@@ -20,8 +20,8 @@ pub(crate) struct Contacts {
     pub own: Option<NodeId>,
     /// Seeds that are no more than an id and an address. They serve only to start lookups.
     pub introducers: Vec<Arc<Member>>,
-    /// Rung whenever upkeep may have something to do.
-    pub bell: Bell,
+    /// Notified whenever upkeep may have something to do.
+    pub wakeup: Wakeup,
     known: Mutex<Known>,
 }
 
@@ -49,7 +49,7 @@ impl Contacts {
             settings,
             own: own.map(|own| own.id),
             introducers: seeds,
-            bell: Bell::default(),
+            wakeup: Wakeup::default(),
             known: Mutex::new(Known { members, health }),
         }
     }
@@ -74,25 +74,25 @@ impl Contacts {
                 entry.last_answer = Some(now);
                 entry.round_trip = Some(smoothed(entry.round_trip, now.saturating_sub(started)));
                 if health.answered(to.id) {
-                    self.bell.ring();
+                    self.wakeup.notify();
                 }
             } else if entry.last_answer.is_none_or(|at| at <= started) {
                 health.failed(to.id, to.version, now);
-                self.bell.ring();
+                self.wakeup.notify();
             }
         }
         outcome.ok_or(Unreachable)
     }
 
-    /// Notes that a call has outlasted [`Contacts::patience`].
+    /// Notes that a call has outlasted [`Contacts::hedge_timeout`].
     pub fn overdue(&self, peer: &Member) {
         let now = self.host.now();
         self.known().health.overdue(peer.id, peer.version, now);
-        self.bell.ring();
+        self.wakeup.notify();
     }
 
     /// How long to wait for this peer before turning to another as well.
-    pub fn patience(&self, node: NodeId) -> Duration {
+    pub fn hedge_timeout(&self, node: NodeId) -> Duration {
         let usual = self.settings.patience;
         let known = self.known();
         let round_trip = known.members.get(node).and_then(|entry| entry.round_trip);
@@ -130,21 +130,21 @@ fn smoothed(estimate: Option<Duration>, sample: Duration) -> Duration {
 
 /// A wake-up flag for the upkeep task, which has no runtime to get a `Notify` from.
 #[derive(Default)]
-pub(crate) struct Bell {
-    rung: AtomicBool,
+pub(crate) struct Wakeup {
+    is_set: AtomicBool,
     listener: AtomicWaker,
 }
 
-impl Bell {
-    pub fn ring(&self) {
-        self.rung.store(true, Ordering::SeqCst);
+impl Wakeup {
+    pub fn notify(&self) {
+        self.is_set.store(true, Ordering::SeqCst);
         self.listener.wake();
     }
 
-    /// Ready if it has rung since it was last ready.
+    /// Ready if it has been notified since it was last ready.
     pub fn poll(&self, context: &Context<'_>) -> Poll<()> {
         self.listener.register(context.waker());
-        if self.rung.swap(false, Ordering::SeqCst) {
+        if self.is_set.swap(false, Ordering::SeqCst) {
             Poll::Ready(())
         } else {
             Poll::Pending

@@ -80,7 +80,7 @@ impl Contacts {
             for Listing { member, retired } in &listings {
                 if !members.is_full() || members.get(member.id).is_some() {
                     let is_news = members.learn(member, *retired)
-                        || (self.settings.gossip && members.settle(member, *retired));
+                        || (self.settings.gossip && members.break_tie(member, *retired));
                     learnt += usize::from(is_news);
                 }
             }

@@ -26,14 +26,14 @@ pub struct Member {
     /// The slot numbers, without repeats. Slot `i` puts the node at the position `hash(id, i)`.
     pub slots: Vec<u16>,
     /// Whether it holds blocks and routes.
-    pub standing: Standing,
+    pub standing: MemberState,
     /// Its key and its signature over [`Member::signed_bytes`]. Only the host reads this.
     pub proof: Vec<u8>,
 }
 
 /// How far a node takes part in the ring.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Standing {
+pub enum MemberState {
     /// It routes and holds blocks.
     Active,
     /// It routes, but no block belongs on it.
@@ -64,7 +64,7 @@ impl Member {
             && self.zone.as_ref().map_or(0, String::len) <= MAX_ZONE_BYTES
             && self.unit != Some(0)
             && self.slots.len() <= MAX_POSITIONS
-            && (!self.slots.is_empty() || self.standing == Standing::Left)
+            && (!self.slots.is_empty() || self.standing == MemberState::Left)
             && self.slots.iter().enumerate().all(is_new_slot)
             && self.proof.len() <= MAX_PROOF_BYTES
     }
@@ -97,9 +97,9 @@ impl Member {
         number(&mut out, self.slots.len() as u64);
         out.extend(self.slots.iter().flat_map(|slot| slot.to_le_bytes()));
         out.push(match self.standing {
-            Standing::Active => 0,
-            Standing::Leaving => 1,
-            Standing::Left => 2,
+            MemberState::Active => 0,
+            MemberState::Leaving => 1,
+            MemberState::Left => 2,
         });
         out
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::peer::Peer;
 use crate::limits::{MAX_LISTINGS, MAX_MEMBERS};
-use crate::message::{Listing, Mention};
+use crate::message::{Listing, NodeRef};
 use crate::{Host, Id, Member, NodeId, digest};
 
 /// The latest record of each known node. Being here says nothing about being alive.
@@ -19,7 +19,7 @@ pub(crate) struct Members {
     /// The positions of all that have not departed.
     circle: BTreeMap<Id, Peer>,
     digest: u64,
-    mentions: u64,
+    references: u64,
     additions: u64,
     revisions: u64,
     outdated: Option<u64>,
@@ -35,7 +35,7 @@ pub(crate) struct Entry {
     pub last_answer: Option<Duration>,
     /// The version of this node's record that the member is known to have.
     pub has_seen_us: Option<u64>,
-    last_mention: u64,
+    last_referenced: u64,
     digest: u64,
 }
 
@@ -48,7 +48,7 @@ impl Members {
             entries: BTreeMap::new(),
             circle: BTreeMap::new(),
             digest: 0,
-            mentions: 0,
+            references: 0,
             additions: 0,
             revisions: 0,
             outdated: None,
@@ -68,9 +68,9 @@ impl Members {
     /// was stored.
     pub fn learn(&mut self, member: &Arc<Member>, retired: bool) -> bool {
         let is_own = self.own == Some(member.id);
-        self.mentions += 1;
+        self.references += 1;
         if let Some(entry) = self.entries.get_mut(&member.id) {
-            entry.last_mention = self.mentions;
+            entry.last_referenced = self.references;
             let known = &entry.listing;
             let is_newer = (member.version, retired) > (known.member.version, known.retired);
             if !(is_newer || is_own && conflicts(member, &known.member)) {
@@ -101,7 +101,7 @@ impl Members {
     /// Breaks the tie between two records of another node that have one version: the higher digest
     /// wins, on every node alike. Returns whether that is `rival`. Gossip then either spreads the
     /// node's current record, or brings the other to the node, which supersedes it.
-    pub fn settle(&mut self, rival: &Arc<Member>, retired: bool) -> bool {
+    pub fn break_tie(&mut self, rival: &Arc<Member>, retired: bool) -> bool {
         let digest = |member: &Member| digest::of_record(member, retired);
         let wins = self.get(rival.id).is_some_and(|Entry { listing, .. }| {
             listing.retired == retired
@@ -118,11 +118,11 @@ impl Members {
     }
 
     /// The latest record of the node mentioned, unless it is unknown or has departed.
-    pub fn resolve(&mut self, mention: &Mention) -> Option<Peer> {
-        if let Mention::Record(member) = mention {
+    pub fn resolve(&mut self, node_ref: &NodeRef) -> Option<Peer> {
+        if let NodeRef::Record(member) = node_ref {
             self.learn(member, false);
         }
-        self.peer(mention.id()).cloned()
+        self.peer(node_ref.id()).cloned()
     }
 
     fn insert(&mut self, listing: Listing) {
@@ -147,7 +147,7 @@ impl Members {
             round_trip: None,
             last_answer: None,
             has_seen_us: None,
-            last_mention: self.mentions,
+            last_referenced: self.references,
         };
         self.entries.insert(id, entry);
     }
@@ -171,7 +171,7 @@ impl Members {
         let needed = needed();
         let mut spare: Vec<(u64, NodeId)> = (self.entries.iter())
             .filter(|(id, _)| !needed.contains(id) && self.own != Some(**id))
-            .map(|(id, entry)| (entry.last_mention, *id))
+            .map(|(id, entry)| (entry.last_referenced, *id))
             .collect();
         spare.sort_unstable();
         spare.truncate(self.entries.len() - self.capacity);

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::limits::MAX_LIST;
-use crate::message::Mention;
-use crate::{Id, Member, NodeId, Route, Settings, Standing, digest};
+use crate::message::NodeRef;
+use crate::{Id, Member, MemberState, NodeId, Route, Settings, digest};
 
 /// One record of a node that stands somewhere on the circle. Cheap to clone.
 #[derive(Clone)]
@@ -25,7 +25,7 @@ pub(crate) type Link = (Id, Peer);
 impl Peer {
     /// `None` for a node that has left.
     pub fn new(member: Arc<Member>) -> Option<Peer> {
-        if member.standing == Standing::Left || member.slots.is_empty() {
+        if member.standing == MemberState::Left || member.slots.is_empty() {
             return None;
         }
         let mut positions = member.positions();
@@ -55,11 +55,11 @@ impl Peer {
         &self.0.positions
     }
 
-    pub fn mention(&self, is_known: bool) -> Mention {
+    pub fn node_ref(&self, is_known: bool) -> NodeRef {
         if is_known {
-            Mention::Known(self.id())
+            NodeRef::Known(self.id())
         } else {
-            Mention::Record(self.member().clone())
+            NodeRef::Record(self.member().clone())
         }
     }
 
@@ -106,7 +106,7 @@ pub(crate) fn cut_to_list(links: &mut Vec<Link>, settings: &Settings) {
     links.retain(|(_, peer)| {
         let member = peer.member();
         let adds_zone = zones.len() < settings.copies
-            && member.standing == Standing::Active
+            && member.standing == MemberState::Active
             && (member.zone.is_none() || !zones.contains(&member.zone));
         if adds_zone {
             zones.push(member.zone.clone());

@@ -27,7 +27,7 @@ const PRICE: f64 = 0.003;
 /// The search balances three models at once: for `copies`, one fewer and two fewer. A very large
 /// node that joins later holds one copy of nearly everything, and leaves the others as balanced as
 /// they were for one copy fewer.
-const OUTLOOKS: usize = 3;
+const MODELS: usize = 3;
 
 /// A slot and its place on the circle.
 type Slot = (u16, f64);
@@ -35,23 +35,23 @@ type Slot = (u16, f64);
 pub(crate) struct Search {
     node: NodeId,
     others: usize,
-    outlooks: Vec<Loads>,
+    models: Vec<Loads>,
 }
 
 impl Search {
     /// `others` gives the weight and the places of each node there is.
     pub fn new(node: NodeId, weight: f64, others: &[(f64, Vec<f64>)], copies: usize) -> Search {
-        let counts = (1..=copies.min(others.len())).rev().take(OUTLOOKS);
+        let counts = (1..=copies.min(others.len())).rev().take(MODELS);
         Search {
             node,
             others: others.len(),
-            outlooks: counts.map(|it| Loads::new(others, weight, it)).collect(),
+            models: counts.map(|it| Loads::new(others, weight, it)).collect(),
         }
     }
 
     /// About `count` slots for a node that has had none.
     pub fn first_slots(mut self, count: usize) -> Vec<u16> {
-        let mut chosen = self.settle(count, candidates(count).collect());
+        let mut chosen = self.optimize(count, candidates(count).collect());
         if !self.is_within(GOOD_ENOUGH) {
             self.widen(&mut chosen);
         }
@@ -67,14 +67,14 @@ impl Search {
             (kept.to_vec(), fresh.collect())
         };
         slots.iter().for_each(|&slot| self.add(&self.place(slot)));
-        let chosen = self.settle(count - slots.len(), candidates);
+        let chosen = self.optimize(count - slots.len(), candidates);
         slots.extend(chosen.iter().map(|(slot, _)| slot));
         slots
     }
 
     /// Slots in place of `current` that cut the cost of today's copies by the part `gain`, if any do.
     pub fn better_slots(mut self, current: &[u16], gain: f64) -> Option<Vec<u16>> {
-        self.outlooks.truncate(1);
+        self.models.truncate(1);
         let mut chosen: Vec<Slot> = current.iter().map(|&slot| self.place(slot)).collect();
         chosen.iter().for_each(|slot| self.add(slot));
         let before = self.cost();
@@ -84,7 +84,7 @@ impl Search {
     }
 
     /// Takes the first `count` candidates, and then moves each in turn to the best one left.
-    fn settle(&mut self, count: usize, candidates: Vec<u16>) -> Vec<Slot> {
+    fn optimize(&mut self, count: usize, candidates: Vec<u16>) -> Vec<Slot> {
         let mut chosen: Vec<Slot> = candidates.iter().map(|&slot| self.place(slot)).collect();
         let mut spare = chosen.split_off(count.min(chosen.len()));
         chosen.iter().for_each(|slot| self.add(slot));
@@ -138,24 +138,24 @@ impl Search {
     }
 
     fn add(&mut self, (_, place): &Slot) {
-        self.outlooks.iter_mut().for_each(|it| it.add(*place));
+        self.models.iter_mut().for_each(|it| it.add(*place));
     }
 
     fn remove(&mut self, (_, place): &Slot) {
-        self.outlooks.iter_mut().for_each(|it| it.remove(*place));
+        self.models.iter_mut().for_each(|it| it.remove(*place));
     }
 
     fn is_within(&self, bound: f64) -> bool {
-        let mut ratios = self.outlooks.iter().flat_map(Loads::ratios);
+        let mut ratios = self.models.iter().flat_map(Loads::ratios);
         ratios.all(|ratio| ratio <= bound)
     }
 
     fn cost(&self) -> f64 {
-        self.outlooks.iter().map(Loads::cost).sum()
+        self.models.iter().map(Loads::cost).sum()
     }
 
     fn cost_of(&self, (_, place): &Slot) -> f64 {
-        self.outlooks.iter().map(|it| it.cost_of(*place)).sum()
+        self.models.iter().map(|it| it.cost_of(*place)).sum()
     }
 }
 

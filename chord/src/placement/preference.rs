@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::limits::MAX_LIST;
-use crate::{Id, Member, NodeId, Standing};
+use crate::{Id, Member, MemberState, NodeId};
 
 /// The answer to a lookup: an arc whose keys all have the same holders, and the nodes after it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -34,7 +34,7 @@ impl Route {
 pub fn preference(nodes: &[(Id, Arc<Member>)], copies: usize) -> Vec<Arc<Member>> {
     let members = nodes.iter().map(|(_, member)| member);
     let active: Vec<_> = members
-        .filter(|member| member.standing == Standing::Active)
+        .filter(|member| member.standing == MemberState::Active)
         .collect();
     let repeats_zone = |&index: &usize| {
         let zone = &active[index].zone;

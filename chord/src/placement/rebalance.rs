@@ -6,7 +6,7 @@ use std::borrow::Borrow;
 use super::balance::Search;
 use super::loads::Loads;
 use super::slots::{places, weight};
-use crate::{Member, NodeId, Standing};
+use crate::{Member, MemberState, NodeId};
 
 /// No position moves while every node's load over its share is below this.
 const TOLERATED: f64 = 1.24;
@@ -21,7 +21,7 @@ const MAX_TRIES: usize = 12;
 /// There is none while a node is leaving, or in a ring with zones, which the model leaves out.
 pub fn next_move(members: &[impl Borrow<Member>], copies: usize) -> Option<(NodeId, Vec<u16>)> {
     let members: Vec<&Member> = members.iter().map(Borrow::borrow).collect();
-    let is_plain = |it: &&Member| it.standing == Standing::Active && it.zone.is_none();
+    let is_plain = |it: &&Member| it.standing == MemberState::Active && it.zone.is_none();
     if members.len() <= copies || !members.iter().all(is_plain) {
         return None;
     }

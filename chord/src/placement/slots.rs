@@ -2,7 +2,7 @@
 
 use super::balance::Search;
 use crate::limits::MAX_POSITIONS;
-use crate::{Member, NodeId, Router, Standing};
+use crate::{Member, MemberState, NodeId, Router};
 
 /// Positions of a node with one unit of capacity.
 const POSITIONS_PER_UNIT: f64 = 8.0;
@@ -35,7 +35,7 @@ pub async fn choose_slots(
         others = router.survey().await.unwrap_or_else(|_| router.members());
     }
     let known = others.len();
-    others.retain(|member| member.id != id && member.standing == Standing::Active);
+    others.retain(|member| member.id != id && member.standing == MemberState::Active);
     let copies = router.map_or(1, |router| router.contacts.settings.copies);
     // The unit is the smallest that any member states, so that all come to agree on it.
     let stated = others.iter().filter_map(|member| member.unit).min();

@@ -15,7 +15,7 @@ use crate::chord::{Chord, State};
 use crate::limits::MAX_ASKS;
 use crate::membership::contacts::Known;
 use crate::membership::peer::Peer;
-use crate::message::{Listing, Mention, Neighbours, SlotDigest, Stabilize};
+use crate::message::{Listing, Neighbours, NodeRef, SlotDigest, Stabilize};
 use crate::{NodeId, Request, Response, Settings};
 
 /// The exchanges that are owed or under way.
@@ -159,8 +159,8 @@ impl Chord {
         let call = pin!(contacts.call(peer.member(), Request::Stabilize(request)));
         // An overdue peer is marked doubtful, so that the next plan contacts the node after it too.
         // The call itself goes on.
-        let patience = contacts.host.sleep(contacts.patience(node));
-        let outcome = match future::select(call, patience).await {
+        let hedge_timeout = contacts.host.sleep(contacts.hedge_timeout(node));
+        let outcome = match future::select(call, hedge_timeout).await {
             Either::Left((outcome, _)) => outcome,
             Either::Right(((), call)) => {
                 contacts.overdue(peer.member());
@@ -204,12 +204,12 @@ impl Chord {
         for view in answer.views {
             let is_retired =
                 |id: &NodeId| known.members.get(*id).is_some_and(|it| it.listing.retired);
-            if let Some(retired) = view.successors.iter().map(Mention::id).find(is_retired) {
+            if let Some(retired) = view.successors.iter().map(NodeRef::id).find(is_retired) {
                 state.exchanges.disputed = Some((retired, now + *settings.round.end() * 2));
             }
-            let mut resolve = |mention| {
-                let peer = known.members.resolve(mention)?;
-                known.health.rumoured(peer.id(), now);
+            let mut resolve = |node_ref| {
+                let peer = known.members.resolve(node_ref)?;
+                known.health.note_sign_of_life(peer.id(), now);
                 Some(peer)
             };
             let predecessor = view.predecessor.as_ref().map(&mut resolve);

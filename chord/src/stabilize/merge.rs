@@ -93,7 +93,7 @@ impl Chord {
                 let after = found.route.nodes.first().map(|(_, member)| member.id);
                 let sides = before.map(|peer| peer.id()).into_iter().chain(after);
                 self.state.lock().exchanges.to_greet.extend(sides);
-                self.contacts.bell.ring();
+                self.contacts.wakeup.notify();
             }
         }
         self.state.lock().merge.is_running = false;

@@ -42,7 +42,7 @@ impl Chord {
             views = state.answer_asks(peer, &request, known);
             state.gossip.compare(from, request.knows, known);
         }
-        self.contacts.bell.ring();
+        self.contacts.wakeup.notify();
 
         // Correct whichever record the sender has wrong: this node's, its own, or a retired node's.
         let own = (request.receiver_version != state.table.me.version).then(|| Listing {
@@ -81,7 +81,7 @@ impl State {
     fn answer_asks(&mut self, peer: &Peer, request: &Stabilize, known: &Known) -> Vec<View> {
         let knows_all = request.knows == known.members.digest();
         let mut sent = BTreeSet::from([peer.id(), self.table.me.id]);
-        let mut mention = |peer: &Peer| peer.mention(knows_all || !sent.insert(peer.id()));
+        let mut node_ref = |peer: &Peer| peer.node_ref(knows_all || !sent.insert(peer.id()));
         let mut views = Vec::new();
         for ask in &request.asks {
             let Some((_, after)) = self.table.around(peer.id().position(ask.slot)) else {
@@ -94,8 +94,8 @@ impl State {
                 views.push(View {
                     slot: ask.slot,
                     digest,
-                    predecessor: position.predecessor.as_ref().map(&mut mention),
-                    successors: position.listed().map(&mut mention).collect(),
+                    predecessor: position.predecessor.as_ref().map(&mut node_ref),
+                    successors: position.listed().map(&mut node_ref).collect(),
                 });
             }
         }

@@ -7,7 +7,7 @@ use super::position::Position;
 use crate::limits::MAX_LIST;
 use crate::membership::contacts::Known;
 use crate::membership::peer::{Peer, cut_to_list};
-use crate::message::{Sketch, Step};
+use crate::message::{RouteHint, Step};
 use crate::{Id, Member, NodeId, Settings, digest};
 
 /// The nodes named in a referral.
@@ -140,10 +140,10 @@ impl Table {
     /// What this node can say about `key` to an asker whose members have the digest `knows`.
     pub fn step(&self, key: Id, knows: u64, known: &Known, settings: &Settings) -> Step {
         let is_known = knows == known.members.digest();
-        let mention = |peer: &Peer| peer.mention(is_known);
-        let sketch = |predecessor: &Peer, nodes: &mut dyn Iterator<Item = &Peer>| Sketch {
-            predecessor: mention(predecessor),
-            nodes: nodes.map(mention).collect(),
+        let node_ref = |peer: &Peer| peer.node_ref(is_known);
+        let hint = |predecessor: &Peer, nodes: &mut dyn Iterator<Item = &Peer>| RouteHint {
+            predecessor: node_ref(predecessor),
+            nodes: nodes.map(node_ref).collect(),
             whole: self.whole.is_some(),
         };
         let last = |route| Step {
@@ -154,7 +154,7 @@ impl Table {
         let (Some(me), Some((before, after))) = (known.members.peer(self.me.id), self.around(key))
         else {
             let closer = known.preceding(key, None, REFERRALS);
-            let closer = closer.iter().map(mention).collect();
+            let closer = closer.iter().map(node_ref).collect();
             return Step {
                 closer,
                 route: None,
@@ -165,15 +165,15 @@ impl Table {
         // The answer is final in a small ring, in an arc of this node's, and in the arc of a
         // successor.
         if let Some(ring) = &self.whole {
-            return last(sketch(me, &mut ring.iter()));
+            return last(hint(me, &mut ring.iter()));
         }
         if let Some(predecessor) = &after.predecessor
             && key.is_in(predecessor.last_before(after.id), after.id)
         {
-            return last(sketch(predecessor, &mut after.listed().chain([me])));
+            return last(hint(predecessor, &mut after.listed().chain([me])));
         }
         match before.successors().first() {
-            None => return last(sketch(me, &mut [me].into_iter())),
+            None => return last(hint(me, &mut [me].into_iter())),
             Some((first, _)) if key.is_in(before.id, *first) => {
                 // A list leaves out the position that it belongs to, which comes last from here.
                 let mut links = before.successors().to_vec();
@@ -181,7 +181,7 @@ impl Table {
                     links.push((before.id, me.clone()));
                     cut_to_list(&mut links, settings);
                 }
-                return last(sketch(me, &mut links.iter().map(|(_, peer)| peer)));
+                return last(hint(me, &mut links.iter().map(|(_, peer)| peer)));
             }
             Some(_) => {}
         }
@@ -193,8 +193,8 @@ impl Table {
         let count = if has_guess { MAX_LIST } else { REFERRALS };
         let closer = self.closer_than(me, key, known);
         Step {
-            closer: closer.into_iter().take(count).map(mention).collect(),
-            route: has_guess.then(|| sketch(me, &mut before.listed())),
+            closer: closer.into_iter().take(count).map(node_ref).collect(),
+            route: has_guess.then(|| hint(me, &mut before.listed())),
         }
     }
 

@@ -91,7 +91,7 @@ fn member(number: u32) -> Member {
         capacity: None,
         unit: None,
         slots: vec![0, 1, 2],
-        standing: Standing::Active,
+        standing: MemberState::Active,
         proof: Vec::new(),
     })
 }

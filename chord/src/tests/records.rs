@@ -27,8 +27,8 @@ fn the_signature_covers_every_field_but_the_proof() {
         |it| it.capacity = Some(0),
         |it| it.unit = Some(0),
         |it| it.slots.push(3),
-        |it| it.standing = Standing::Leaving,
-        |it| it.standing = Standing::Left,
+        |it| it.standing = MemberState::Leaving,
+        |it| it.standing = MemberState::Left,
     ];
     let distinct = BTreeSet::from(changes.map(|change| changed(change).signed_bytes()));
     assert_eq!(distinct.len(), changes.len());
@@ -61,7 +61,7 @@ fn order(zones: &str, copies: usize) -> Vec<u64> {
         member.version = index as u64;
         member.zone = zone.is_alphabetic().then(|| zone.to_string());
         if zone == '!' {
-            member.standing = Standing::Leaving;
+            member.standing = MemberState::Leaving;
         }
         (member.positions()[0], Arc::new(member))
     };

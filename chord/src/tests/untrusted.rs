@@ -72,7 +72,7 @@ fn a_lookup_that_is_referred_on_for_ever_gives_up() {
     let mut count = 1;
     let host = Scripted::new(move |_, _| {
         count += 1;
-        let closer = vec![Mention::Record(member(count).into())];
+        let closer = vec![NodeRef::Record(member(count).into())];
         let route = None;
         Some(Response::Step(Step { closer, route }))
     });
@@ -134,7 +134,7 @@ impl Nonsense {
         let mut member = member(self.0.u32(..12));
         member.version = self.number();
         match self.0.u8(..12) {
-            0 => member.standing = Standing::Left,
+            0 => member.standing = MemberState::Left,
             1 => member.slots = self.several(|it| it.0.u16(..9)),
             2 => member.zone = Some("z".repeat(self.0.usize(..100))),
             3 => return Arc::new(member),
@@ -143,9 +143,9 @@ impl Nonsense {
         Arc::new(signed(member))
     }
 
-    fn mention(&mut self) -> Mention {
-        let known = Mention::Known(member(self.0.u32(..12)).id);
-        self.maybe(Self::member).map_or(known, Mention::Record)
+    fn node_ref(&mut self) -> NodeRef {
+        let known = NodeRef::Known(member(self.0.u32(..12)).id);
+        self.maybe(Self::member).map_or(known, NodeRef::Record)
     }
 
     fn listing(&mut self) -> Listing {
@@ -159,12 +159,12 @@ impl Nonsense {
     }
 
     fn step(&mut self) -> Step {
-        let route = self.maybe(|it| Sketch {
-            predecessor: it.mention(),
-            nodes: it.several(Self::mention),
+        let route = self.maybe(|it| RouteHint {
+            predecessor: it.node_ref(),
+            nodes: it.several(Self::node_ref),
             whole: it.0.bool(),
         });
-        let closer = self.several(Self::mention);
+        let closer = self.several(Self::node_ref);
         Step { closer, route }
     }
 
@@ -210,8 +210,8 @@ impl Nonsense {
                 views: self.several(|it| View {
                     slot: it.slot().slot,
                     digest: it.number(),
-                    predecessor: it.maybe(Self::mention),
-                    successors: it.several(Self::mention),
+                    predecessor: it.maybe(Self::node_ref),
+                    successors: it.several(Self::node_ref),
                 }),
             }),
             _ => Response::Step(self.step()),

@@ -9,7 +9,7 @@ use dhtfs_chord::{Id, Member, NodeId, Route, Router, Settings, preference};
 use dhtfs_client::internal::{Ring, Status};
 use dhtfs_node::LastRun;
 use dhtfs_rpc::{CallError, Dialer, Network, Reply, Request, RingHost};
-use dhtfs_storage::{BlockId, Shelf};
+use dhtfs_storage::{BlockId, Keyspace};
 use futures::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep_until, timeout};
@@ -17,9 +17,9 @@ use tokio::time::{Instant, sleep_until, timeout};
 use crate::embedded::locally;
 use crate::failure::Failure;
 
-const CHECK_PATIENCE: Duration = Duration::from_secs(3);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
 /// Covers the wait for a turn as well.
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(8);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(8);
 /// Lookups are made one at a time, and start at least this far apart.
 const LOOKUP_PACE: Duration = Duration::from_millis(100);
 
@@ -60,12 +60,12 @@ impl Probe {
     /// Whether the node answers a request that goes through its port and its store.
     pub async fn check(&self) -> Result<(), CallError> {
         let request = Request::Have {
-            shelf: Shelf::Blocks,
+            shelf: Keyspace::Blocks,
             ids: vec![BlockId::MIN],
             verify: false,
         };
         let call = self.call(Arc::clone(&self.local), request, Vec::new());
-        let reply = timeout(CHECK_PATIENCE, call).await;
+        let reply = timeout(CHECK_TIMEOUT, call).await;
         reply.unwrap_or(Err(CallError::Deadline)).map(drop)
     }
 
@@ -90,7 +90,7 @@ impl Probe {
             let router = Router::new(Arc::new(host), seeds, settings);
             router.lookup(key).await.map_err(|cause| cause.to_string())
         };
-        let found = timeout(LOOKUP_PATIENCE, lookup).await;
+        let found = timeout(LOOKUP_TIMEOUT, lookup).await;
         let route = found.map_err(|_| "it took too long")??;
         let holders = preference(&route.nodes, self.copies);
         let asked = answered.lock().unwrap_or_else(PoisonError::into_inner);

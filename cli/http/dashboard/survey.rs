@@ -17,8 +17,8 @@ const REST_FACTOR: u32 = 4;
 const MIN_REST: Duration = Duration::from_secs(2);
 /// A request waits this long for a new count, and then makes do with the last. It outlasts the
 /// probe of a stalled disk, and is within the 10 s that Prometheus waits by default.
-const PATIENCE: Duration = Duration::from_secs(8);
-const STOP_PATIENCE: Duration = Duration::from_secs(1);
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(8);
+const STOP_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// One count.
 pub struct Survey {
@@ -43,7 +43,7 @@ impl Surveyor {
         let good_until = latest.borrow_and_update().as_ref().map(|s| s.good_until);
         if good_until.is_none_or(|until| until <= Instant::now()) {
             self.wanted.notify_one();
-            let _ = timeout(PATIENCE, latest.changed()).await;
+            let _ = timeout(SURVEY_TIMEOUT, latest.changed()).await;
         }
         latest.borrow().clone()
     }
@@ -73,7 +73,7 @@ impl Surveyor {
 
     /// Waits for a count whose calls are failing, since it cannot outlive the runtime's timers.
     pub async fn finish(&self) {
-        let _ = timeout(STOP_PATIENCE, self.counting.lock()).await;
+        let _ = timeout(STOP_TIMEOUT, self.counting.lock()).await;
     }
 }
 

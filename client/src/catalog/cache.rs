@@ -115,7 +115,7 @@ mod tests {
     fn exchange(cache: &mut Cache, new: &[Block]) -> Vec<Block> {
         let mut read = Vec::new();
         cache.exchange(new, |id, bytes| {
-            read.push(Block::verify(dhtfs_storage::Shelf::Records, id, bytes).unwrap());
+            read.push(Block::verify(dhtfs_storage::Keyspace::Records, id, bytes).unwrap());
         });
         read
     }

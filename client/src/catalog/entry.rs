@@ -43,7 +43,7 @@ pub(crate) struct Upload {
     pub name: Vec<u8>,
     pub counter: u64,
     pub link: Link,
-    pub top: Top,
+    pub top: RootMetadata,
     pub bytes: u64,
     pub files: u64,
     pub skipped: u64,
@@ -57,8 +57,8 @@ impl Upload {
     /// The roots of all the blocks that it needs.
     pub fn roots(&self) -> impl Iterator<Item = Link> + use<> {
         let top = match self.top {
-            Top::Stored(link) => Some(link),
-            Top::None | Top::Inline(_) => None,
+            RootMetadata::Stored(link) => Some(link),
+            RootMetadata::None | RootMetadata::Inline(_) => None,
         };
         [self.link].into_iter().chain(top)
     }
@@ -67,7 +67,7 @@ impl Upload {
 /// The mode, time and attributes of a version's root file or directory, which are no part of its
 /// link.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Top {
+pub(crate) enum RootMetadata {
     /// A stream has none.
     None,
     Inline(Metadata),
@@ -190,7 +190,7 @@ pub(crate) mod tests {
             name: name.as_ref().to_vec(),
             counter,
             link: Link { kind, root, key },
-            top: Top::None,
+            top: RootMetadata::None,
             bytes: 1,
             files: 1,
             skipped: 0,

@@ -17,7 +17,7 @@ use dhtfs_storage::{Block, BlockId};
 use parking_lot::Mutex;
 
 use self::cache::Cache;
-pub(crate) use self::entry::{Entry, MAX_LISTED, Top, Upload};
+pub(crate) use self::entry::{Entry, MAX_LISTED, RootMetadata, Upload};
 pub(crate) use self::index::{Index, PUBLICATION};
 pub use self::source::check_name;
 pub(crate) use self::version::Series;
@@ -98,13 +98,13 @@ impl Catalog {
 
     /// Stores records that finish no number. The owner's own key signs them, so they need no
     /// device and no room on this disk.
-    pub fn decree(&self, entries: impl IntoIterator<Item = Entry>) -> Result<usize> {
+    pub fn put_as_owner(&self, entries: impl IntoIterator<Item = Entry>) -> Result<usize> {
         self.put(self.sign(entries)?, None)
     }
 
     /// Stores owner-signed records, and returns whether every holder of the catalog now has them.
     /// Equal entries give equal records, so repeating it adds nothing.
-    pub fn proclaim(&self, entries: impl IntoIterator<Item = Entry>) -> Result<bool> {
+    pub fn put_on_all_holders(&self, entries: impl IntoIterator<Item = Entry>) -> Result<bool> {
         let records = self.sign(entries)?;
         let ids: Vec<BlockId> = records.iter().map(Block::id).collect();
         Ok(self.put(records, Some(1)).is_ok()

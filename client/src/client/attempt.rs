@@ -7,7 +7,7 @@ use super::{Client, UploadOptions, Uploaded};
 use crate::blocks::Progress;
 use crate::catalog::index::is_hidden;
 use crate::catalog::{Catalog, Entry, Upload, Version, View};
-use crate::device::{Numbering, Running};
+use crate::device::{OpenUpload, UploadSequencer};
 use crate::error::{Error, ErrorKind, Result};
 use crate::owner::Owner;
 use crate::ring::{RingError, RingSink};
@@ -33,10 +33,10 @@ pub(super) enum Counter {
 pub(super) struct Attempt<'a> {
     pub client: &'a Client,
     pub catalog: &'a Catalog,
-    numbering: &'a Numbering<'a>,
+    sequencer: &'a UploadSequencer<'a>,
     counter: Counter,
     pub options: &'a UploadOptions,
-    pub running: Running,
+    pub open_upload: OpenUpload,
     pub sink: RingSink,
 }
 
@@ -51,36 +51,36 @@ impl Client {
         store: Store,
     ) -> Result<Uploaded> {
         let catalog = self.catalog_of(Owner::load_or_create(&self.home)?);
-        let numbering = Numbering::new(&self.home, &catalog.owner);
+        let sequencer = UploadSequencer::new(&self.home, &catalog.owner);
         for _ in 0..tries {
-            let running = match numbering.issue(&catalog.sync()?.index) {
+            let open_upload = match sequencer.issue(&catalog.sync()?.index) {
                 Err(cause) if cause.is_local_io() => self.temporary_device(cause)?,
                 issued => issued?,
             };
-            let device = running.device;
-            if running.renewed {
+            let device = open_upload.device;
+            if open_upload.renewed {
                 self.ring.warn(&Error::NewDevice);
             }
             let attempt = Attempt {
                 client: self,
                 catalog,
-                numbering: &numbering,
+                sequencer: &sequencer,
                 counter,
                 options,
                 sink: self
                     .ring
-                    .sink(running.claim(&catalog.owner), options.min_copies),
-                running,
+                    .sink(open_upload.claim(&catalog.owner), options.min_copies),
+                open_upload,
             };
             match attempt.run(store) {
                 Err(Error::Superseded | Error::Ring(RingError::Released { .. })) => {
-                    if_writable(numbering.renounce(device))?;
+                    if_writable(sequencer.rotate_device(device))?;
                 }
                 // A number that is left open keeps what was sent safe from prune for the retry.
                 Err(error) if matches!(error.kind(), ErrorKind::Other | ErrorKind::Usage) => {
                     if let Err(cause) = catalog
                         .sync()
-                        .and_then(|view| settle(catalog, &numbering, view))
+                        .and_then(|view| finish_abandoned(catalog, &sequencer, view))
                     {
                         tracing::debug!(%cause, "the failed upload is left for a later command to cancel");
                     }
@@ -93,11 +93,11 @@ impl Client {
     }
 
     /// Numbers an upload without writing to the home: a full disk is when a backup is wanted most.
-    fn temporary_device(&self, cause: Error) -> Result<Running> {
+    fn temporary_device(&self, cause: Error) -> Result<OpenUpload> {
         let consequence =
             "the home cannot be written, so this upload counts as a device of its own";
         self.ring.warn(&cause.within(consequence));
-        Running::temporary()
+        OpenUpload::temporary()
     }
 }
 
@@ -113,7 +113,7 @@ impl Attempt<'_> {
             tree::claim_all(&source, &root, &self.sink, progress)?;
         }
         let upload = Upload {
-            number: self.running.number,
+            number: self.open_upload.number,
             ..stored.clone()
         };
         Ok((upload, Problems::default()))
@@ -147,7 +147,7 @@ impl Attempt<'_> {
     /// `error`.
     fn abandon(self, error: Error) -> Error {
         let cancelled = self
-            .running
+            .open_upload
             .abandon(&self.catalog.owner)
             .and_then(|record| {
                 record.map_or(Ok(0), |record| self.catalog.put(vec![record], Some(1)))
@@ -162,10 +162,10 @@ impl Attempt<'_> {
     /// later command would cancel the same number. That number stays open, and so guards the blocks
     /// while a temporary device claims them; the input need not be read again.
     fn finish_as_temporary(&self, stored: &Upload, cause: Error) -> Result<Uploaded> {
-        let running = self.client.temporary_device(cause)?;
-        let claim = running.claim(&self.catalog.owner);
+        let open_upload = self.client.temporary_device(cause)?;
+        let claim = open_upload.claim(&self.catalog.owner);
         let attempt = Attempt {
-            running,
+            open_upload,
             sink: self.client.ring.sink(claim, self.options.min_copies),
             ..*self
         };
@@ -177,7 +177,7 @@ impl Attempt<'_> {
     /// Signs the version and keeps it on this disk. Abandoned numbers are cancelled only now,
     /// when this upload has claimed what it needs of their blocks.
     fn sign(&self, mut upload: Upload, view: &View) -> Result<Block> {
-        if_writable(cancel_abandoned(self.numbering, view))?;
+        if_writable(cancel_abandoned(self.sequencer, view))?;
         let name: Vec<u8> = upload.name.clone();
         let with_counter = |last_here: u64| {
             if let Counter::Next = self.counter {
@@ -186,18 +186,18 @@ impl Attempt<'_> {
             }
             upload
         };
-        self.numbering
-            .finish(&self.running, &view.index, &name, with_counter)
+        self.sequencer
+            .finish(&self.open_upload, &view.index, &name, with_counter)
     }
 
     /// Stores `record` with whatever else waits in the outbox, and says on how many nodes.
     fn send(&self, record: &Block) -> Result<usize> {
-        let outbox = if_writable(self.numbering.outbox(&self.catalog.local()))?;
+        let outbox = if_writable(self.sequencer.outbox(&self.catalog.local()))?;
         // Another process may have sent it meanwhile, but with a minimum of its own.
         let others = outbox.sendable.iter().filter(|block| *block != record);
         let records = others.chain([record]).cloned().collect();
         let copies = self.catalog.put(records, self.options.min_copies)?;
-        if_writable(self.numbering.sent(&outbox))?;
+        if_writable(self.sequencer.sent(&outbox))?;
         Ok(copies)
     }
 
@@ -206,9 +206,10 @@ impl Attempt<'_> {
     /// reads it, so either the prune has seen this version, or its retirement shows now.
     fn confirm(&self, name: &[u8], record: &Block, record_copies: usize) -> Result<Uploaded> {
         let index = self.catalog.sync()?.index;
-        let history = index.history(self.running.device);
-        if history.is_spoiled(self.running.number, Some(record.id())) {
-            self.catalog.decree([Entry::Removed(vec![record.id()])])?;
+        let history = index.history(self.open_upload.device);
+        if history.is_spoiled(self.open_upload.number, Some(record.id())) {
+            self.catalog
+                .put_as_owner([Entry::Removed(vec![record.id()])])?;
             return Err(Error::Superseded);
         }
         let mut earlier: Vec<Version> = index.versions_of(name);
@@ -220,7 +221,7 @@ impl Attempt<'_> {
         let series = version.series();
         let of_source = earlier.iter().rfind(|it| it.series() == series);
         if let Some(last) = of_source.filter(|it| it.device() != version.device())
-            && !(self.running.is_new_device()
+            && !(self.open_upload.is_new_device()
                 || last.recovered
                 || version.recovered
                 || is_hidden(name))
@@ -243,21 +244,25 @@ impl Attempt<'_> {
 }
 
 /// Finishes the numbers that this home's dead processes left behind.
-pub(super) fn settle(catalog: &Catalog, numbering: &Numbering, view: View) -> Result<()> {
-    cancel_abandoned(numbering, &view)?;
-    let outbox = numbering.outbox(&view.index)?;
+pub(super) fn finish_abandoned(
+    catalog: &Catalog,
+    sequencer: &UploadSequencer,
+    view: View,
+) -> Result<()> {
+    cancel_abandoned(sequencer, &view)?;
+    let outbox = sequencer.outbox(&view.index)?;
     drop(view);
     catalog.put(outbox.sendable.clone(), None)?;
-    numbering.sent(&outbox)
+    sequencer.sent(&outbox)
 }
 
 /// A home in a reverted disk snapshot believes numbers open that it went on to finish. Only the
 /// catalog can show that, so nothing is cancelled while the catalog may lack a record.
-fn cancel_abandoned(numbering: &Numbering, view: &View) -> Result<()> {
+fn cancel_abandoned(sequencer: &UploadSequencer, view: &View) -> Result<()> {
     if view.stale {
         return Ok(());
     }
-    numbering.cancel_abandoned(&view.index)
+    sequencer.cancel_abandoned(&view.index)
 }
 
 /// Ignores a local write failure in `step`, a piece of bookkeeping that a later command makes up

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Client;
 use super::attempt::if_writable;
 use crate::catalog::{Entry, Version};
-use crate::device::{DeviceId, Numbering};
+use crate::device::{DeviceId, UploadSequencer};
 use crate::error::{Error, Result};
 use crate::ring::MIN_PREFIX_DIGITS;
 /// More than this many of one device are not counted.
@@ -58,7 +58,7 @@ impl Client {
                 }
                 Ok(())
             })?;
-        let this = if_writable(Numbering::new(&self.home, &catalog.owner).device(&index))?;
+        let this = if_writable(UploadSequencer::new(&self.home, &catalog.owner).device(&index))?;
         let describe = |(id, numbers): (DeviceId, BTreeSet<u64>)| {
             let device = Device {
                 id,
@@ -92,9 +92,9 @@ impl Client {
             .collect();
         match (&matching[..], self.catalog()?) {
             ([], _) | (_, None) => Err(Error::NoSuchDevice { prefix }),
-            (&[device], Some(catalog)) if prefix.len() >= MIN_PREFIX_DIGITS => {
-                catalog.decree([Entry::Retired(device)]).map(|_| device)
-            }
+            (&[device], Some(catalog)) if prefix.len() >= MIN_PREFIX_DIGITS => catalog
+                .put_as_owner([Entry::Retired(device)])
+                .map(|_| device),
             _ => Err(Error::VagueDevice { prefix }),
         }
     }

@@ -98,7 +98,7 @@ impl Client {
         let entry = |batch: &[Version]| Entry::Removed(batch.iter().map(Version::id).collect());
         if let Some(catalog) = self.catalog()?.filter(|_| !versions.is_empty()) {
             self.ensure_current()?;
-            let removed = catalog.decree(versions.chunks(MAX_LISTED).map(entry));
+            let removed = catalog.put_as_owner(versions.chunks(MAX_LISTED).map(entry));
             removed.map_err(|cause| cause.within("the removal may or may not take effect"))?;
         }
         Ok(())

@@ -11,11 +11,11 @@ use dhtfs_rpc::sign_release;
 use dhtfs_storage::{BlockId, Claim, Row};
 
 use super::Client;
-use super::attempt::settle;
+use super::attempt::finish_abandoned;
 use super::marks::Marks;
 use crate::blocks::Progress;
 use crate::catalog::{Catalog, Entry, Index, Version, View};
-use crate::device::{DeviceId, Numbering};
+use crate::device::{DeviceId, UploadSequencer};
 use crate::error::{Error, Result};
 use crate::owner::Owner;
 use crate::tree::{self, Role, Visitor};
@@ -47,8 +47,8 @@ impl Client {
         if !dry_run {
             catalog.sync()?;
             self.recover(progress);
-            let numbering = Numbering::new(&self.home, &catalog.owner);
-            if let Err(cause) = settle(catalog, &numbering, catalog.sync()?) {
+            let sequencer = UploadSequencer::new(&self.home, &catalog.owner);
+            if let Err(cause) = finish_abandoned(catalog, &sequencer, catalog.sync()?) {
                 progress.warning(
                     &cause.within("this home's interrupted uploads keep their blocks for now"),
                 );
@@ -134,7 +134,9 @@ fn close_retired(catalog: &Catalog) -> Result<BTreeSet<DeviceId>> {
         devices.map(|(device, _)| device).collect()
     };
     let devices = retired(&catalog.local());
-    if devices.is_empty() || !catalog.proclaim(devices.iter().copied().map(Entry::Retired))? {
+    if devices.is_empty()
+        || !catalog.put_on_all_holders(devices.iter().copied().map(Entry::Retired))?
+    {
         return Ok(BTreeSet::new());
     }
     let View {
@@ -151,7 +153,7 @@ fn close_retired(catalog: &Catalog) -> Result<BTreeSet<DeviceId>> {
             history if history.closures.is_empty() => Vec::from_iter(history.closure(device)),
             history => history.closures.clone(),
         });
-    match catalog.proclaim(closures.map(Entry::Closed))? {
+    match catalog.put_on_all_holders(closures.map(Entry::Closed))? {
         true => Ok(devices),
         false => Ok(BTreeSet::new()),
     }

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::attempt::{Attempt, Counter, TRIES};
 use super::{Client, Selection, UploadOptions};
 use crate::blocks::Progress;
-use crate::catalog::{PUBLICATION, Top, Upload, Version, check_name};
+use crate::catalog::{PUBLICATION, RootMetadata, Upload, Version, check_name};
 use crate::content::Link;
 use crate::error::{Error, Result};
 use crate::owner::Owner;
@@ -78,11 +78,11 @@ impl Client {
                 progress,
             )?;
             let upload = Upload {
-                number: attempt.running.number,
+                number: attempt.open_upload.number,
                 name: name.clone().into_bytes(),
                 counter: last.saturating_add(1),
                 link,
-                top: Top::None,
+                top: RootMetadata::None,
                 bytes: totals.bytes,
                 files: totals.files,
                 skipped: 0,

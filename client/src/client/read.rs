@@ -13,7 +13,7 @@ use dhtfs_storage::BlockId;
 use super::Client;
 use super::marks::Marks;
 use crate::blocks::Progress;
-use crate::catalog::{Top, Version};
+use crate::catalog::{RootMetadata, Version};
 use crate::content::{Link, read_range};
 use crate::error::{Error, Result};
 use crate::pointer::AnyLink;
@@ -23,7 +23,7 @@ use crate::tree::{
 };
 
 /// More than the longest metadata that an upload stores.
-const MAX_TOP_BYTES: u64 = 4 << 20;
+const MAX_ROOT_METADATA_BYTES: u64 = 4 << 20;
 /// How many blocks the nodes are asked about at a time.
 const LOCATE_BATCH: usize = 8192;
 
@@ -105,9 +105,9 @@ impl Client {
         } = selection;
         let resolve = || {
             let top = match version.as_ref().map(|version| &version.upload.top) {
-                Some(Top::Inline(metadata)) => Some(metadata.clone()),
-                Some(Top::Stored(link)) => self.stored_top(link)?,
-                Some(Top::None) | None => None,
+                Some(RootMetadata::Inline(metadata)) => Some(metadata.clone()),
+                Some(RootMetadata::Stored(link)) => self.stored_root_metadata(link)?,
+                Some(RootMetadata::None) | None => None,
             };
             tree::resolve(&self.ring.source(), link, top, path)
         };
@@ -217,14 +217,20 @@ impl Client {
 
     /// Reads root metadata that was too long for the record. The files matter more, so losing it is
     /// a warning.
-    fn stored_top(&self, link: &Link) -> Result<Option<Metadata>> {
+    fn stored_root_metadata(&self, link: &Link) -> Result<Option<Metadata>> {
         let selection = Selection {
             version: None,
             link: *link,
             path: Vec::new(),
         };
         let mut bytes = Vec::new();
-        if let Err(cause) = self.read(&selection, 0, Some(MAX_TOP_BYTES), &mut bytes, &()) {
+        if let Err(cause) = self.read(
+            &selection,
+            0,
+            Some(MAX_ROOT_METADATA_BYTES),
+            &mut bytes,
+            &(),
+        ) {
             self.ring
                 .warn(&cause.within("the mode and attributes of the version's top are left out"));
             return Ok(None);

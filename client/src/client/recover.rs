@@ -42,6 +42,8 @@ impl Client {
             let mut claim = |attempt: &Attempt| attempt.take_over(&void.upload, progress);
             self.add_version(TRIES, Counter::Given, &UploadOptions::default(), &mut claim)?;
         }
-        catalog.decree([Entry::Removed(vec![void.id()])]).map(drop)
+        catalog
+            .put_as_owner([Entry::Removed(vec![void.id()])])
+            .map(drop)
     }
 }

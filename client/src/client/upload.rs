@@ -13,7 +13,7 @@ use super::attempt::{Attempt, Counter, TRIES};
 use super::generation::Generation;
 use super::{Client, UploadOptions};
 use crate::blocks::Progress;
-use crate::catalog::{Top, Upload, Version, check_name, names};
+use crate::catalog::{RootMetadata, Upload, Version, check_name, names};
 use crate::content::{Link, store_reader};
 use crate::environment;
 use crate::error::{Error, Result};
@@ -21,7 +21,7 @@ use crate::ring::{RingError, Shortage};
 use crate::tree::{Metadata, Problems, StoreOptions, store_path};
 
 /// Longer metadata of a version's root is stored as a file.
-const MAX_INLINE_TOP_BYTES: usize = 1024;
+const MAX_INLINE_ROOT_METADATA_BYTES: usize = 1024;
 const MAX_PATH_BYTES: usize = 4096;
 
 /// What to upload.
@@ -115,11 +115,11 @@ impl Attempt<'_> {
         let convergence = generation.convergence(self.options.convergence(&self.catalog.owner));
         let host = self.options.host();
         let upload = |link: Link, bytes| Upload {
-            number: self.running.number,
+            number: self.open_upload.number,
             name: name.as_bytes().to_vec(),
             counter: 0,
             link,
-            top: Top::None,
+            top: RootMetadata::None,
             bytes,
             files: 1,
             skipped: 0,
@@ -142,9 +142,9 @@ impl Attempt<'_> {
                 };
                 let stored = store_path(path, &convergence, &options, &self.sink, progress)?;
                 let upload = Upload {
-                    top: stored
-                        .metadata
-                        .map_or(Ok(Top::None), |metadata| self.top(metadata, generation))?,
+                    top: stored.metadata.map_or(Ok(RootMetadata::None), |metadata| {
+                        self.top(metadata, generation)
+                    })?,
                     files: stored.files,
                     skipped: stored.problems.count,
                     path: whole,
@@ -155,13 +155,13 @@ impl Attempt<'_> {
         }
     }
 
-    fn top(&self, metadata: Metadata, generation: Generation) -> Result<Top> {
+    fn top(&self, metadata: Metadata, generation: Generation) -> Result<RootMetadata> {
         let encoded = codec::encode(&metadata);
-        if encoded.len() <= MAX_INLINE_TOP_BYTES {
-            return Ok(Top::Inline(metadata));
+        if encoded.len() <= MAX_INLINE_ROOT_METADATA_BYTES {
+            return Ok(RootMetadata::Inline(metadata));
         }
         let private = generation.convergence(self.catalog.owner.convergence());
-        Ok(Top::Stored(
+        Ok(RootMetadata::Stored(
             store_reader(&mut &encoded[..], &private, &self.sink, &())?.0,
         ))
     }

@@ -48,13 +48,13 @@ impl fmt::Debug for DeviceId {
 
 /// Issues this home's upload numbers and signs the records that finish them. Its state is in
 /// `keys/device/`.
-pub(crate) struct Numbering<'a> {
+pub(crate) struct UploadSequencer<'a> {
     directory: PathBuf,
     owner: &'a Owner,
 }
 
 /// An upload whose number has been issued and not yet finished.
-pub(crate) struct Running {
+pub(crate) struct OpenUpload {
     pub device: DeviceId,
     pub number: u64,
     /// Whether the home had to become a new device to take it.
@@ -70,7 +70,7 @@ enum Keeper {
     Memory(Box<SecretKey>),
 }
 
-impl Running {
+impl OpenUpload {
     /// The only number of a device that is never saved, for a home that cannot be written.
     pub fn temporary() -> Result<Self> {
         let key = SecretKey::from_seed(random()?)?;
@@ -109,7 +109,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for OpenUpload {
     fn drop(&mut self) {
         if let Keeper::Home { path, .. } = &self.keeper {
             // A file left behind is unlocked, which says the same.
@@ -126,7 +126,7 @@ pub(crate) struct Outbox {
     spoiled: Vec<Block>,
 }
 
-impl<'a> Numbering<'a> {
+impl<'a> UploadSequencer<'a> {
     pub fn new(home: &Path, owner: &'a Owner) -> Self {
         Self {
             directory: home.join("keys/device"),
@@ -141,11 +141,11 @@ impl<'a> Numbering<'a> {
     }
 
     /// Takes the next number.
-    pub fn issue(&self, index: &Index) -> Result<Running> {
+    pub fn issue(&self, index: &Index) -> Result<OpenUpload> {
         let mut locked = self.open(index)?;
         let (device, number) = (DeviceId::of(&locked.state.key()?), locked.state.next);
         let path = self.lock_path(device, number);
-        let running = Running {
+        let open_upload = OpenUpload {
             device,
             number,
             renewed: locked.renewed,
@@ -157,25 +157,27 @@ impl<'a> Numbering<'a> {
         locked.state.next += 1;
         locked.state.open.push(number);
         locked.save()?;
-        Ok(running)
+        Ok(open_upload)
     }
 
-    /// Signs the version that finishes `running` and puts it in the outbox. `upload` is given the
+    /// Signs the version that finishes `open_upload` and puts it in the outbox. `upload` is given the
     /// highest counter that this home has given to `name`, and runs while no other process can sign.
     pub fn finish(
         &self,
-        running: &Running,
+        open_upload: &OpenUpload,
         index: &Index,
         name: &[u8],
         upload: impl FnOnce(u64) -> Upload,
     ) -> Result<Block> {
-        if let Keeper::Memory(key) = &running.keeper {
+        if let Keeper::Memory(key) = &open_upload.keeper {
             let upload = upload(self.last_counter(name, &[]));
             return Entry::Version(upload.into()).seal(self.owner, key);
         }
         let mut locked = self.open(index)?;
         let key = locked.state.key()?;
-        if DeviceId::of(&key) != running.device || !locked.state.open.contains(&running.number) {
+        if DeviceId::of(&key) != open_upload.device
+            || !locked.state.open.contains(&open_upload.number)
+        {
             return Err(Error::Superseded);
         }
         let upload = upload(self.last_counter(name, &self.blocks(&locked)));
@@ -183,7 +185,10 @@ impl<'a> Numbering<'a> {
         let record = Entry::Version(upload.into()).seal(self.owner, &key)?;
         // One save closes the number and queues its record, so that no crash can lead to a second
         // record for it.
-        locked.state.open.retain(|number| *number != running.number);
+        locked
+            .state
+            .open
+            .retain(|number| *number != open_upload.number);
         locked.state.outbox.push(record.bytes().clone());
         locked.save()?;
         counters::raise(&self.directory, name, counter);
@@ -247,7 +252,7 @@ impl<'a> Numbering<'a> {
 
     /// Gives this home a new device key in place of `device`, whose numbers a copy of the home has
     /// used or a prune has voided.
-    pub fn renounce(&self, device: DeviceId) -> Result<()> {
+    pub fn rotate_device(&self, device: DeviceId) -> Result<()> {
         let mut locked = Locked::open(&self.directory)?;
         if DeviceId::of(&locked.state.key()?) != device {
             return Ok(());

@@ -14,35 +14,35 @@ impl Home {
         Self(tempfile::tempdir().unwrap(), owner())
     }
 
-    fn numbering(&self) -> Numbering<'_> {
-        Numbering::new(self.0.path(), &self.1)
+    fn sequencer(&self) -> UploadSequencer<'_> {
+        UploadSequencer::new(self.0.path(), &self.1)
     }
 
-    fn issue(&self) -> Running {
-        self.numbering().issue(&Index::default()).unwrap()
+    fn issue(&self) -> OpenUpload {
+        self.sequencer().issue(&Index::default()).unwrap()
     }
 
-    fn finish(&self, running: &Running) -> Result<Block> {
-        self.numbering()
-            .finish(running, &Index::default(), b"a", |_| {
-                upload("a", 1, running.number)
+    fn finish(&self, open_upload: &OpenUpload) -> Result<Block> {
+        self.sequencer()
+            .finish(open_upload, &Index::default(), b"a", |_| {
+                upload("a", 1, open_upload.number)
             })
     }
 
     /// What a command that tidies up would send.
-    fn settle(&self, index: &Index) -> Vec<Entry> {
-        self.numbering().cancel_abandoned(index).unwrap();
-        let outbox = self.numbering().outbox(index).unwrap();
-        self.numbering().sent(&outbox).unwrap();
+    fn finish_abandoned(&self, index: &Index) -> Vec<Entry> {
+        self.sequencer().cancel_abandoned(index).unwrap();
+        let outbox = self.sequencer().outbox(index).unwrap();
+        self.sequencer().sent(&outbox).unwrap();
         let open = |block| Entry::open(&self.1, &Record::verify(block).unwrap()).unwrap();
         outbox.sendable.iter().map(open).collect()
     }
 
     /// Overwrites the other's files in place, as a restore does.
     fn copy_to(&self, other: &Self) {
-        let to = other.numbering().directory;
+        let to = other.sequencer().directory;
         fs::create_dir_all(&to).unwrap();
-        for entry in fs::read_dir(self.numbering().directory)
+        for entry in fs::read_dir(self.sequencer().directory)
             .unwrap()
             .map(Result::unwrap)
         {
@@ -54,18 +54,18 @@ impl Home {
 #[test]
 fn uploads_that_start_at_once_get_consecutive_numbers_of_one_device() {
     let home = Home::new();
-    let running = std::thread::scope(|scope| {
+    let open_upload = std::thread::scope(|scope| {
         [(); 8]
             .map(|()| scope.spawn(|| home.issue()))
             .map(|thread| thread.join().unwrap())
     });
-    let mut numbers = running
+    let mut numbers = open_upload
         .each_ref()
-        .map(|running| (running.device, running.number));
+        .map(|open_upload| (open_upload.device, open_upload.number));
     numbers.sort();
     assert_eq!(
         numbers,
-        [1, 2, 3, 4, 5, 6, 7, 8].map(|number| (running[0].device, number))
+        [1, 2, 3, 4, 5, 6, 7, 8].map(|number| (open_upload[0].device, number))
     );
 }
 
@@ -73,10 +73,10 @@ fn uploads_that_start_at_once_get_consecutive_numbers_of_one_device() {
 fn a_number_is_cancelled_only_once_its_process_is_gone() {
     let (home, index) = (Home::new(), Index::default());
     let (first, second) = (home.issue(), home.issue());
-    assert_eq!(home.settle(&index), []);
+    assert_eq!(home.finish_abandoned(&index), []);
     drop(second);
-    assert_eq!(home.settle(&index), [Entry::Cancelled(vec![2])]);
-    assert_eq!(home.settle(&index), []);
+    assert_eq!(home.finish_abandoned(&index), [Entry::Cancelled(vec![2])]);
+    assert_eq!(home.finish_abandoned(&index), []);
     home.finish(&first).unwrap();
 }
 
@@ -85,29 +85,32 @@ fn a_signed_version_is_sent_again_after_a_crash_and_never_cancelled() {
     let (home, index) = (Home::new(), Index::default());
     home.finish(&home.issue()).unwrap();
     assert_eq!(
-        home.settle(&index),
+        home.finish_abandoned(&index),
         [Entry::Version(upload("a", 1, 1).into())]
     );
-    assert_eq!(home.settle(&index), []);
+    assert_eq!(home.finish_abandoned(&index), []);
 }
 
 #[test]
 fn an_upload_whose_lock_file_was_deleted_cannot_finish_a_cancelled_number() {
     let home = Home::new();
-    let running = home.issue();
-    fs::remove_file(home.numbering().lock_path(running.device, 1)).unwrap();
-    assert_eq!(home.settle(&Index::default()), [Entry::Cancelled(vec![1])]);
-    assert!(matches!(home.finish(&running), Err(Error::Superseded)));
+    let open_upload = home.issue();
+    fs::remove_file(home.sequencer().lock_path(open_upload.device, 1)).unwrap();
+    assert_eq!(
+        home.finish_abandoned(&Index::default()),
+        [Entry::Cancelled(vec![1])]
+    );
+    assert!(matches!(home.finish(&open_upload), Err(Error::Superseded)));
 }
 
 #[test]
 fn a_copy_is_a_new_device_and_cancels_nothing_of_the_original() {
     let (home, copy) = (Home::new(), Home::new());
-    let running = home.issue();
+    let open_upload = home.issue();
     home.copy_to(&copy);
-    assert_eq!(copy.settle(&Index::default()), []);
-    assert_ne!(copy.issue().device, running.device);
-    assert_eq!(home.issue().device, running.device);
+    assert_eq!(copy.finish_abandoned(&Index::default()), []);
+    assert_ne!(copy.issue().device, open_upload.device);
+    assert_eq!(home.issue().device, open_upload.device);
 }
 
 #[test]
@@ -118,7 +121,7 @@ fn a_rolled_back_home_is_a_new_device_though_the_catalog_shows_nothing() {
         home.copy_to(&backup);
         (0..later_uploads).for_each(|_| drop(home.issue()));
         backup.copy_to(&home);
-        assert_eq!(home.settle(&Index::default()), []);
+        assert_eq!(home.finish_abandoned(&Index::default()), []);
         assert_ne!(home.issue().device, device);
     }
 }
@@ -135,23 +138,23 @@ fn a_home_that_the_catalog_contradicts_is_a_new_device() {
         let device = home.issue().device;
         let mut index = Index::default();
         index.add(dhtfs_storage::BlockId::MIN, device, contradiction(device));
-        assert_eq!(home.settle(&index), []);
-        assert_ne!(home.numbering().issue(&index).unwrap().device, device);
+        assert_eq!(home.finish_abandoned(&index), []);
+        assert_ne!(home.sequencer().issue(&index).unwrap().device, device);
     }
 }
 
 #[test]
 fn a_retired_device_does_not_send_the_version_that_it_had_signed() {
     let home = Home::new();
-    let running = home.issue();
-    home.finish(&running).unwrap();
+    let open_upload = home.issue();
+    home.finish(&open_upload).unwrap();
     let mut index = Index::default();
     index.add(
         dhtfs_storage::BlockId::MIN,
-        running.device,
-        Entry::Retired(running.device),
+        open_upload.device,
+        Entry::Retired(open_upload.device),
     );
-    assert_eq!(home.settle(&index), []);
+    assert_eq!(home.finish_abandoned(&index), []);
 }
 
 #[test]
@@ -159,7 +162,7 @@ fn a_change_of_modes_keeps_the_device_but_a_copy_by_hard_links_does_not() {
     let (home, linked) = (Home::new(), Home::new());
     let device = home.issue().device;
     let files = || {
-        fs::read_dir(home.numbering().directory)
+        fs::read_dir(home.sequencer().directory)
             .unwrap()
             .map(Result::unwrap)
     };
@@ -169,7 +172,7 @@ fn a_change_of_modes_keeps_the_device_but_a_copy_by_hard_links_does_not() {
     }
     assert!(home.issue().device == device || !has_birth_times);
 
-    let to = linked.numbering().directory;
+    let to = linked.sequencer().directory;
     fs::create_dir_all(&to).unwrap();
     files().for_each(|file| fs::hard_link(file.path(), to.join(file.file_name())).unwrap());
     let (original, copy) = (home.issue(), linked.issue());
@@ -180,13 +183,13 @@ fn a_change_of_modes_keeps_the_device_but_a_copy_by_hard_links_does_not() {
 fn a_counter_is_remembered_after_its_record_has_left_the_outbox() {
     let home = Home::new();
     home.finish(&home.issue()).unwrap();
-    home.settle(&Index::default());
-    for running in [home.issue(), Running::temporary().unwrap()] {
+    home.finish_abandoned(&Index::default());
+    for open_upload in [home.issue(), OpenUpload::temporary().unwrap()] {
         let finished = home
-            .numbering()
-            .finish(&running, &Index::default(), b"a", |last| {
+            .sequencer()
+            .finish(&open_upload, &Index::default(), b"a", |last| {
                 assert_eq!(last, 1);
-                upload("b", 1, running.number)
+                upload("b", 1, open_upload.number)
             });
         finished.unwrap();
     }

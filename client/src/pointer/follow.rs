@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use dhtfs_certs::file;
-use dhtfs_chord::Standing;
+use dhtfs_chord::MemberState;
 use dhtfs_rpc::limits::record_copies;
 use dhtfs_rpc::{load_state, record_address, save_state};
 use dhtfs_storage::{Block, BlockId};
@@ -85,7 +85,7 @@ impl<'a> Pointers<'a> {
 
     fn majority(&self) -> usize {
         let mut members = self.ring.members();
-        members.retain(|member| member.standing == Standing::Active);
+        members.retain(|member| member.standing == MemberState::Active);
         members.len().min(record_copies(self.ring.copies())) / 2 + 1
     }
 

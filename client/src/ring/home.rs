@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_certs::{Credentials, Keyring, Revocation};
-use dhtfs_chord::{Member, Standing};
+use dhtfs_chord::{Member, MemberState};
 use dhtfs_rpc::{Dialer, Network, Request, Response, StateError, load_state, save_state};
 use tokio::runtime::{Builder, Handle, Runtime};
 
@@ -15,13 +15,13 @@ use crate::error::{Error, Result};
 /// How many nodes a client asks for revocations. More than one, since one may be the revoked.
 const INFORMANTS: usize = 2;
 /// How long a ring that is dropped waits for its connections to close in good order.
-const FAREWELL: Duration = Duration::from_millis(200);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// A home's own node, with a network on which it is up.
 pub type OwnNode = (Member, Arc<dyn Network>);
 
 /// The threads and the socket of a ring that was given none.
-pub(super) struct Line {
+pub(super) struct Connection {
     runtime: Option<Runtime>,
     dialer: Dialer,
 }
@@ -34,13 +34,13 @@ impl Ring {
         let runtime = Builder::new_multi_thread().enable_all().build();
         let runtime = runtime.map_err(Error::Thread)?;
         let handle = runtime.handle().clone();
-        let line = Line {
+        let connection = Connection {
             dialer: runtime.block_on(async { Dialer::new(&credentials) })?,
             runtime: Some(runtime),
         };
-        let ring = Self::of_home(home, &credentials, &line.dialer, handle, None)?;
+        let ring = Self::of_home(home, &credentials, &connection.dialer, handle, None)?;
         Ok(Self {
-            _line: Some(Arc::new(line)),
+            _connection: Some(Arc::new(connection)),
             ..ring
         })
     }
@@ -64,7 +64,7 @@ impl Ring {
         dialer.revoked().learn(&revocations.unwrap_or_default());
 
         let mut seeds = peers.clone();
-        seeds.retain(|peer| peer.standing != Standing::Left);
+        seeds.retain(|peer| peer.standing != MemberState::Left);
         let copies = credentials.copies().into();
         if let Some((own, network)) = own {
             seeds.retain(|seed| seed.id != own.id);
@@ -75,7 +75,7 @@ impl Ring {
         let members = ring.members();
         // The node of a home keeps these files itself.
         let me = dhtfs_rpc::node_id(credentials.id());
-        let is_me = |member: &Member| member.id == me && member.standing != Standing::Left;
+        let is_me = |member: &Member| member.id == me && member.standing != MemberState::Left;
         if !(members.iter().any(is_me) && home.join("store").exists()) {
             if members != peers {
                 // The old list has just worked, so a home that cannot be written is no obstacle.
@@ -105,7 +105,7 @@ async fn hear_of_revocations(dialer: Dialer, member: Member, path: PathBuf) {
 }
 
 /// Uses no `block_on`, which would panic if the last owner were an async task.
-impl Drop for Line {
+impl Drop for Connection {
     fn drop(&mut self) {
         let Some(runtime) = self.runtime.take() else {
             return;
@@ -115,7 +115,7 @@ impl Drop for Line {
             dialer.close().await;
             closed.send(())
         });
-        let _ = wait.recv_timeout(FAREWELL);
+        let _ = wait.recv_timeout(CLOSE_TIMEOUT);
         runtime.shutdown_background();
     }
 }

@@ -46,7 +46,7 @@ pub(crate) const MIN_PREFIX_DIGITS: usize = 4;
 pub struct Ring {
     nodes: Arc<Nodes>,
     runtime: Runtime,
-    _line: Option<Arc<home::Line>>,
+    _connection: Option<Arc<home::Connection>>,
 }
 
 impl Ring {
@@ -63,7 +63,7 @@ impl Ring {
         Ok(Self {
             nodes: Arc::new(nodes),
             runtime,
-            _line: None,
+            _connection: None,
         })
     }
 
@@ -75,12 +75,12 @@ impl Ring {
     /// The copies below which an upload fails: a majority of [`copies`](Self::copies), or of the
     /// members, down ones included, if there are fewer.
     pub(crate) fn default_min_copies(&self) -> usize {
-        self.copies().min(self.nodes.atlas().active()) / 2 + 1
+        self.copies().min(self.nodes.view().active()) / 2 + 1
     }
 
     /// Every known member, down ones too, in order of id.
     pub fn members(&self) -> Vec<Member> {
-        let members = self.nodes.atlas().members();
+        let members = self.nodes.view().members();
         members.into_iter().map(Arc::unwrap_or_clone).collect()
     }
 

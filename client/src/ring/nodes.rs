@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::error::RingError;
 use super::peer_stats::Health;
 use super::throttle::Throttle;
-use super::view::{Atlas, key};
+use super::view::{RingView, key};
 use crate::error::Error;
 
 /// After each such pause, twice as many seeds are asked.
@@ -38,7 +38,7 @@ pub(super) struct Nodes {
     pub download: Throttle,
     pub warn: Mutex<Warn>,
     router: Arc<Router>,
-    atlas: Mutex<Arc<Atlas>>,
+    view: Mutex<Arc<RingView>>,
 }
 
 impl Nodes {
@@ -54,9 +54,9 @@ impl Nodes {
         for seed in seeds.iter().take(RECORD_COPIES).skip(1) {
             health.condition(seed);
         }
-        let (first, atlas) = first_atlas(&health, &seeds).await?;
+        let (first, view) = first_view(&health, &seeds).await?;
         // Lookups start at the node that is known to be up.
-        let mut entries = atlas.members();
+        let mut entries = view.members();
         entries.sort_by_key(|member| member.id != first.id);
         let host = Arc::new(RingHost::new(Arc::new(health.clone())));
         Ok(Self {
@@ -66,27 +66,27 @@ impl Nodes {
             download: Throttle::default(),
             warn: Mutex::new(Arc::new(|problem| tracing::warn!("{problem}"))),
             router: Arc::new(Router::new(host, entries, Settings::for_copies(copies))),
-            atlas: Mutex::new(Arc::new(atlas)),
+            view: Mutex::new(Arc::new(view)),
         })
     }
 
-    pub fn atlas(&self) -> Arc<Atlas> {
-        Arc::clone(&self.atlas.lock())
+    pub fn view(&self) -> Arc<RingView> {
+        Arc::clone(&self.view.lock())
     }
 
     /// Asks for the members again.
-    pub async fn refresh(&self) -> Result<Arc<Atlas>, RingError> {
-        let mut seeds = self.atlas().members();
+    pub async fn refresh(&self) -> Result<Arc<RingView>, RingError> {
+        let mut seeds = self.view().members();
         seeds.sort_by_cached_key(|node| self.health.condition(node));
-        let atlas = Arc::new(first_atlas(&self.health, &seeds).await?.1);
-        *self.atlas.lock() = Arc::clone(&atlas);
-        Ok(atlas)
+        let view = Arc::new(first_view(&self.health, &seeds).await?.1);
+        *self.view.lock() = Arc::clone(&view);
+        Ok(view)
     }
 
     /// Adds the members that `node` knows, and says how many there are then.
     pub async fn learn_from(&self, node: &Arc<Member>) -> Result<usize, CallError> {
         self.learn(members_of(&self.health, node).await?.iter());
-        Ok(self.atlas().len())
+        Ok(self.view().len())
     }
 
     /// The nodes from the successor of `id` on. If the ring does not say soon, the members'
@@ -94,7 +94,7 @@ impl Nodes {
     pub async fn route(&self, id: BlockId) -> Vec<(Id, Arc<Member>)> {
         let router = Arc::clone(&self.router);
         let mut lookup = Box::pin(async move { router.route(key(id)).await });
-        match timeout(2 * self.health.patience(), &mut lookup).await {
+        match timeout(2 * self.health.hedge_timeout(), &mut lookup).await {
             Ok(Ok(route)) => {
                 self.learn(route.nodes.iter().map(|(_, member)| member));
                 return route.nodes;
@@ -103,7 +103,7 @@ impl Nodes {
             // Left to finish, it fills the cache for the next block.
             Err(_) => drop(tokio::spawn(lookup)),
         }
-        self.atlas().order(id)
+        self.view().order(id)
     }
 
     pub async fn lookup(&self, key: Id) -> Result<Route, RingError> {
@@ -149,19 +149,19 @@ impl Nodes {
     }
 
     fn learn<'a>(&self, members: impl Iterator<Item = &'a Arc<Member>>) {
-        let mut atlas = self.atlas.lock();
-        let news: Vec<_> = members.filter(|m| atlas.lacks(m)).cloned().collect();
+        let mut view = self.view.lock();
+        let news: Vec<_> = members.filter(|m| view.lacks(m)).cloned().collect();
         if !news.is_empty() {
-            *atlas = Arc::new(Atlas::new(atlas.members().into_iter().chain(news)));
+            *view = Arc::new(RingView::new(view.members().into_iter().chain(news)));
         }
     }
 }
 
 /// The first of `seeds` to answer, and the members that it knows.
-async fn first_atlas(
+async fn first_view(
     health: &Health,
     seeds: &[Arc<Member>],
-) -> Result<(Arc<Member>, Atlas), RingError> {
+) -> Result<(Arc<Member>, RingView), RingError> {
     if seeds.is_empty() {
         return Err(RingError::NoSeeds);
     }
@@ -185,10 +185,10 @@ async fn first_atlas(
         match answer {
             Ok(members) => {
                 // A seed that is not listed has left or been retired.
-                let listed = Atlas::new(members);
+                let listed = RingView::new(members);
                 let kept = seeds.iter().filter(|seed| listed.member(seed.id).is_some());
-                let atlas = Atlas::new(kept.cloned().chain(listed.members()));
-                return Ok((Arc::clone(seed), atlas));
+                let view = RingView::new(kept.cloned().chain(listed.members()));
+                return Ok((Arc::clone(seed), view));
             }
             Err(CallError::Silent) => {}
             Err(_) if cause == CallError::Refused(Refusal::NotAllowed) => {}

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use dhtfs_chord::Member;
 use dhtfs_rpc::{CallError, Request, Response};
-use dhtfs_storage::{BlockId, Row, Shelf, Span};
+use dhtfs_storage::{BlockId, Keyspace, Row, Span};
 
 use super::nodes::Nodes;
 
@@ -15,7 +15,7 @@ const FREE_PAGES: u32 = 1024;
 /// A listing of a node's rows in order of id.
 pub(super) struct Pages {
     node: Arc<Member>,
-    shelf: Shelf,
+    keyspace: Keyspace,
     owner: Option<[u8; 32]>,
     start: BlockId,
     rest: Option<Span>,
@@ -24,10 +24,10 @@ pub(super) struct Pages {
 
 impl Pages {
     /// With `owner`, only rows that it has claimed are listed, and only its claims.
-    pub fn new(node: Arc<Member>, shelf: Shelf, span: Span, owner: Option<[u8; 32]>) -> Self {
+    pub fn new(node: Arc<Member>, keyspace: Keyspace, span: Span, owner: Option<[u8; 32]>) -> Self {
         Self {
             node,
-            shelf,
+            keyspace,
             owner,
             start: span.first,
             rest: Some(span),
@@ -42,8 +42,12 @@ impl Pages {
             if self.pages > FREE_PAGES + (coarse(span.first) - coarse(self.start)) {
                 return Err(nodes.malformed(&self.node));
             }
-            let (shelf, owner) = (self.shelf, self.owner);
-            let request = Request::Rows { shelf, span, owner };
+            let (keyspace, owner) = (self.keyspace, self.owner);
+            let request = Request::Rows {
+                shelf: keyspace,
+                span,
+                owner,
+            };
             let page = nodes.ask(&self.node, request, |response| match response {
                 Response::Rows { rows, rest } if is_page(span, &rows, rest) => Some((rows, rest)),
                 _ => None,

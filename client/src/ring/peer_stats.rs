@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::{CallError, DiskFault, FaultKind, Network, Refusal, Reply, Request, Response};
-use dhtfs_storage::Shelf;
+use dhtfs_storage::Keyspace;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
@@ -19,8 +19,8 @@ const PROBE_AFTER: Duration = Duration::from_millis(500);
 /// A node that misbehaved is the last choice for this long.
 const FAULTY_FOR: Duration = Duration::from_secs(30);
 /// Bounds on the silence after which other nodes are asked as well.
-const MIN_PATIENCE: Duration = Duration::from_millis(100);
-const MAX_PATIENCE: Duration = Duration::from_millis(1500);
+const MIN_HEDGE_TIMEOUT: Duration = Duration::from_millis(100);
+const MAX_HEDGE_TIMEOUT: Duration = Duration::from_millis(1500);
 /// How long a transfer outlasts a network on which no node answers.
 const OUTAGE: Duration = Duration::from_secs(5);
 /// After an outage, the time that the other nodes get to follow the first that answers.
@@ -53,7 +53,7 @@ pub(super) enum Condition {
 
 #[derive(Default)]
 struct Seen {
-    nodes: BTreeMap<NodeId, Vitals>,
+    nodes: BTreeMap<NodeId, PeerStats>,
     /// What trivial requests take lately, on any node. It follows the load on the network.
     latency: Duration,
     /// When a node was found down with none heard since.
@@ -61,7 +61,7 @@ struct Seen {
 }
 
 #[derive(Default)]
-struct Vitals {
+struct PeerStats {
     /// The version of the record that `down` is about: a newer one may have a new address.
     version: u64,
     down: Option<(Instant, CallError)>,
@@ -84,19 +84,20 @@ impl Health {
     /// The node's condition. One that is unheard or down is probed in the background.
     pub fn condition(&self, node: &Arc<Member>) -> Condition {
         let mut seen = self.seen.lock();
-        let patience = seen.patience();
-        let vitals = seen.of(node);
-        if vitals.down.is_some() || vitals.heard.is_none() {
-            self.probe(node, vitals);
+        let hedge_timeout = seen.hedge_timeout();
+        let stats = seen.of(node);
+        if stats.down.is_some() || stats.heard.is_none() {
+            self.probe(node, stats);
         }
-        let is_overdue = |since: Instant| since.elapsed() > patience && vitals.heard < Some(since);
-        if vitals.down.is_some() {
+        let is_overdue =
+            |since: Instant| since.elapsed() > hedge_timeout && stats.heard < Some(since);
+        if stats.down.is_some() {
             Condition::Down
-        } else if vitals.probing.is_some_and(is_overdue) {
+        } else if stats.probing.is_some_and(is_overdue) {
             Condition::Stalled
-        } else if vitals.faulted.is_some_and(|at| at.elapsed() < FAULTY_FOR) {
+        } else if stats.faulted.is_some_and(|at| at.elapsed() < FAULTY_FOR) {
             Condition::Faulty
-        } else if vitals.heard.is_none() {
+        } else if stats.heard.is_none() {
             Condition::Unheard
         } else {
             Condition::Answering
@@ -106,10 +107,10 @@ impl Health {
     /// Whether a node that owes a reply seems dead, not just slow. A quiet one is probed.
     pub fn has_stalled(&self, node: &Arc<Member>) -> bool {
         let mut seen = self.seen.lock();
-        let patience = seen.patience();
-        let vitals = seen.of(node);
-        if vitals.heard.is_none_or(|at| at.elapsed() > patience) {
-            self.probe(node, vitals);
+        let hedge_timeout = seen.hedge_timeout();
+        let stats = seen.of(node);
+        if stats.heard.is_none_or(|at| at.elapsed() > hedge_timeout) {
+            self.probe(node, stats);
         }
         drop(seen);
         self.condition(node) >= Condition::Stalled
@@ -138,13 +139,13 @@ impl Health {
     /// Whether the user has yet to be warned of this node's disk. It is true once.
     pub fn is_first_warning(&self, node: NodeId) -> bool {
         let mut seen = self.seen.lock();
-        let vitals = seen.nodes.entry(node).or_default();
-        !std::mem::replace(&mut vitals.is_disk_warned_of, true)
+        let stats = seen.nodes.entry(node).or_default();
+        !std::mem::replace(&mut stats.is_disk_warned_of, true)
     }
 
     /// How long a live node may be expected to stay silent.
-    pub fn patience(&self) -> Duration {
-        self.seen.lock().patience()
+    pub fn hedge_timeout(&self) -> Duration {
+        self.seen.lock().hedge_timeout()
     }
 
     /// The node's quickest reply so far.
@@ -165,26 +166,26 @@ impl Health {
             if outage.is_none_or(|since| since.elapsed() > OUTAGE) {
                 return false;
             }
-            sleep(MIN_PATIENCE).await;
+            sleep(MIN_HEDGE_TIMEOUT).await;
             waited = true;
         }
         let back = Instant::now();
         while waited && down() > 0 && back.elapsed() < RECOVERY {
-            sleep(MIN_PATIENCE).await;
+            sleep(MIN_HEDGE_TIMEOUT).await;
         }
         waited
     }
 
-    fn probe(&self, node: &Arc<Member>, vitals: &mut Vitals) {
-        let rested = (vitals.down.as_ref()).is_none_or(|(at, _)| at.elapsed() > PROBE_AFTER);
-        if vitals.probing.is_some() || !rested {
+    fn probe(&self, node: &Arc<Member>, stats: &mut PeerStats) {
+        let rested = (stats.down.as_ref()).is_none_or(|(at, _)| at.elapsed() > PROBE_AFTER);
+        if stats.probing.is_some() || !rested {
             return;
         }
-        vitals.probing = Some(Instant::now());
+        stats.probing = Some(Instant::now());
         let (health, node) = (self.clone(), Arc::clone(node));
         tokio::spawn(async move {
             let request = Request::Have {
-                shelf: Shelf::Blocks,
+                shelf: Keyspace::Blocks,
                 ids: Vec::new(),
                 verify: false,
             };
@@ -220,8 +221,8 @@ impl Health {
     }
 
     fn have_all_failed(&self) -> bool {
-        let has_failed = |vitals: &Vitals| {
-            vitals.down.is_some() || vitals.faulted.is_some_and(|at| at.elapsed() < FAULTY_FOR)
+        let has_failed = |stats: &PeerStats| {
+            stats.down.is_some() || stats.faulted.is_some_and(|at| at.elapsed() < FAULTY_FOR)
         };
         self.seen.lock().nodes.values().all(has_failed)
     }
@@ -242,23 +243,23 @@ impl Health {
         let (now, took) = (Instant::now(), start.elapsed());
 
         let mut seen = self.seen.lock();
-        let vitals = seen.of(node);
+        let stats = seen.of(node);
         match &result {
             Ok(_) => {
-                (vitals.down, vitals.heard) = (None, Some(now));
-                vitals.round_trip = Some(vitals.round_trip.map_or(took, |best| best.min(took)));
+                (stats.down, stats.heard) = (None, Some(now));
+                stats.round_trip = Some(stats.round_trip.map_or(took, |best| best.min(took)));
                 seen.outage = None;
                 if is_trivial {
                     seen.latency = (seen.latency * 3 + took) / 4;
                     seen.latency = seen.latency.max(took / 2);
                 }
             }
-            Err(CallError::OldNode) => (vitals.down, vitals.heard) = (None, Some(now)),
+            Err(CallError::OldNode) => (stats.down, stats.heard) = (None, Some(now)),
             Err(CallError::Refused(_) | CallError::Malformed | CallError::Deadline) => {
-                (vitals.down, vitals.heard, vitals.faulted) = (None, Some(now), Some(now));
+                (stats.down, stats.heard, stats.faulted) = (None, Some(now), Some(now));
             }
-            Err(cause) if vitals.version == node.version => {
-                vitals.down = Some((now, cause.clone()));
+            Err(cause) if stats.version == node.version => {
+                stats.down = Some((now, cause.clone()));
                 seen.outage.get_or_insert(now);
             }
             Err(_) => {}
@@ -278,11 +279,11 @@ impl Network for Health {
         Box::pin(async move {
             {
                 let mut seen = health.seen.lock();
-                let vitals = seen.of(&to);
-                if let Some((at, cause)) = vitals.down.clone()
+                let stats = seen.of(&to);
+                if let Some((at, cause)) = stats.down.clone()
                     && at.elapsed() < DOWN_FOR
                 {
-                    health.probe(&to, vitals);
+                    health.probe(&to, stats);
                     return Err(cause);
                 }
             }
@@ -296,15 +297,15 @@ impl Network for Health {
 }
 
 impl Seen {
-    fn of(&mut self, node: &Member) -> &mut Vitals {
-        let vitals = self.nodes.entry(node.id).or_default();
-        if vitals.version < node.version {
-            (vitals.version, vitals.down) = (node.version, None);
+    fn of(&mut self, node: &Member) -> &mut PeerStats {
+        let stats = self.nodes.entry(node.id).or_default();
+        if stats.version < node.version {
+            (stats.version, stats.down) = (node.version, None);
         }
-        vitals
+        stats
     }
 
-    fn patience(&self) -> Duration {
-        MAX_PATIENCE.min(MIN_PATIENCE + 4 * self.latency)
+    fn hedge_timeout(&self) -> Duration {
+        MAX_HEDGE_TIMEOUT.min(MIN_HEDGE_TIMEOUT + 4 * self.latency)
     }
 }

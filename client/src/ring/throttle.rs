@@ -52,7 +52,7 @@ impl Throttle {
     }
 
     /// Refunds or charges the difference between the estimate that was `paid` and the bytes `used`.
-    pub fn settle(&self, paid: usize, used: usize) {
+    pub fn correct(&self, paid: usize, used: usize) {
         self.add(paid as f64 - used as f64);
     }
 
@@ -102,7 +102,7 @@ mod tests {
         let start = Instant::now();
         for _ in 0..11 {
             throttle.pay(5000).await;
-            throttle.settle(5000, 100);
+            throttle.correct(5000, 100);
         }
         assert_eq!((start.elapsed() + BURST).as_secs(), 6);
     }

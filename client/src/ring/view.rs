@@ -6,23 +6,23 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use dhtfs_chord::{Id, Member, NodeId, Standing, preference};
+use dhtfs_chord::{Id, Member, MemberState, NodeId, preference};
 use dhtfs_storage::{BlockId, Span};
 
 /// Members whose records have been verified, and their positions.
-pub(super) struct Atlas {
+pub(super) struct RingView {
     members: BTreeMap<NodeId, Arc<Member>>,
     positions: Vec<(Id, Arc<Member>)>,
 }
 
-impl Atlas {
+impl RingView {
     /// Takes the newest record of each node.
     pub fn new(records: impl IntoIterator<Item = Arc<Member>>) -> Self {
         let mut records: Vec<_> = records.into_iter().collect();
         records.sort_by_key(|member| member.version);
         let mut members = BTreeMap::new();
         members.extend(records.into_iter().map(|member| (member.id, member)));
-        members.retain(|_, member| member.standing != Standing::Left);
+        members.retain(|_, member| member.standing != MemberState::Left);
         let mut positions = Vec::new();
         for member in members.values() {
             let own = member.positions().into_iter();
@@ -46,7 +46,7 @@ impl Atlas {
 
     /// How many members take blocks.
     pub fn active(&self) -> usize {
-        let is_active = |member: &&Arc<Member>| member.standing == Standing::Active;
+        let is_active = |member: &&Arc<Member>| member.standing == MemberState::Active;
         self.members.values().filter(is_active).count()
     }
 

@@ -45,12 +45,12 @@ impl Volume {
         ];
         match &inode.place {
             Place::Root => {
-                for name in self.shelf.names()? {
+                for name in self.version_cache.names()? {
                     first.push(listed(&name, self.number(&name[..]), Kind::Directory));
                 }
             }
             Place::Name(name) => {
-                let versions = self.shelf.versions(name)?;
+                let versions = self.version_cache.versions(name)?;
                 for version in &versions {
                     let kind = match version.link().kind() {
                         LinkKind::File => Kind::File,

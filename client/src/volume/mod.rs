@@ -18,7 +18,7 @@ pub use self::inode::Inode;
 use self::inode::{Place, Tree};
 pub use self::listing::OpenDirectory;
 use self::table::Table;
-use self::version_cache::Shelf;
+use self::version_cache::VersionCache;
 use crate::catalog::Version;
 use crate::client::Client;
 use crate::error::Result;
@@ -28,7 +28,7 @@ const LATEST: &[u8] = b"latest";
 
 /// What a file system needs to show a home's versions. Every method may block.
 pub struct Volume {
-    shelf: Shelf,
+    version_cache: VersionCache,
     browser: Browser,
     table: Mutex<Table>,
     /// Keyed, so that no tree can be made for two of its entries to share a number.
@@ -43,7 +43,7 @@ impl Volume {
     pub fn new(client: Client, cache_bytes: usize) -> Result<Self> {
         Ok(Self {
             browser: client.browser(cache_bytes),
-            shelf: Shelf::new(client)?,
+            version_cache: VersionCache::new(client)?,
             table: Mutex::new(Table::new(Inode::root(), cache_bytes / 2)),
             numbers: RandomState::new(),
         })
@@ -58,16 +58,20 @@ impl Volume {
     pub fn lookup(&self, parent: &Inode, name: &[u8]) -> Result<Option<Arc<Inode>>> {
         let inode = match (&parent.place, parent.content()) {
             (Place::Root, _) => {
-                let newest = self.shelf.find(name, |mut versions| versions.pop())?;
+                let newest = self
+                    .version_cache
+                    .find(name, |mut versions| versions.pop())?;
                 newest.map(|newest| Inode::name(self.number(name), &newest))
             }
             (Place::Name(of), _) if name == LATEST => {
-                let newest = self.shelf.find(of, |mut versions| versions.pop())?;
+                let newest = self.version_cache.find(of, |mut versions| versions.pop())?;
                 newest.map(|newest| Inode::latest(self.latest_number(&newest), &newest))
             }
             (Place::Name(of), _) => {
                 let is_wanted = |version: &Version| version.label().as_bytes() == name;
-                let version = self.shelf.find(of, |all| all.into_iter().find(is_wanted))?;
+                let version = self
+                    .version_cache
+                    .find(of, |all| all.into_iter().find(is_wanted))?;
                 version
                     .map(|version| self.version(parent, version))
                     .transpose()?
@@ -104,7 +108,7 @@ impl Volume {
         if let Some(known) = self.inode(number) {
             return Ok(Inode::clone(&known));
         }
-        let node = self.shelf.client.stat(&version.clone().into())?;
+        let node = self.version_cache.client.stat(&version.clone().into())?;
         Ok(Inode::version(number, parent.number(), &version, node))
     }
 

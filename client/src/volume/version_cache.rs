@@ -15,7 +15,7 @@ const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const INTERVAL_PER_WAIT: u32 = 10;
 const MAX_INTERVAL: Duration = Duration::from_secs(30);
 
-pub(super) struct Shelf {
+pub(super) struct VersionCache {
     pub client: Client,
     last: Mutex<Asked>,
 }
@@ -28,7 +28,7 @@ struct Asked {
     is_sure: bool,
 }
 
-impl Shelf {
+impl VersionCache {
     pub fn new(client: Client) -> Result<Self> {
         let began = Instant::now();
         let last = Mutex::new(Asked::since(began, client.refresh()?));

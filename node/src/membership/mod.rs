@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use dhtfs_chord::{Host, Member, NodeId, Retirement, Router, Standing, choose_slots, next_move};
+use dhtfs_chord::{Host, Member, MemberState, NodeId, Retirement, Router, choose_slots, next_move};
 use dhtfs_rpc::{Refusal, Request, Response, node_id, sign_member};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -14,10 +14,10 @@ use crate::{Node, Parts, SafetyState};
 
 const RECORD_CHECK: Duration = Duration::from_millis(500);
 /// Moving positions moves blocks, so it waits until the ring has not changed for this long.
-const CALM: Duration = Duration::from_secs(15 * 60);
+const REBALANCE_DELAY: Duration = Duration::from_secs(15 * 60);
 /// For this long after a hand-over is given up, `leave` is told so. A later `leave` starts a new
 /// one.
-const NEWS_LIFETIME: Duration = Duration::from_secs(10);
+const GIVE_UP_NOTICE_LIFETIME: Duration = Duration::from_secs(10);
 
 /// What a node keeps between runs, beside its store.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -51,7 +51,7 @@ impl Departure {
 
 /// The record with which a node starts. It always has a new version, which tells the others that
 /// the node may have missed or lost something while it was down.
-pub(crate) async fn introduce(parts: &Parts, host: &Arc<dyn Host>) -> Member {
+pub(crate) async fn initial_record(parts: &Parts, host: &Arc<dyn Host>) -> Member {
     let id = node_id(parts.key.public().id());
     let others = parts.memory.members.iter().filter(|member| member.id != id);
     let seeds: Vec<_> = others.cloned().map(Arc::new).collect();
@@ -67,7 +67,7 @@ pub(crate) async fn introduce(parts: &Parts, host: &Arc<dyn Host>) -> Member {
         capacity,
         unit,
         slots,
-        standing: Standing::Active,
+        standing: MemberState::Active,
         proof: Vec::new(),
     };
     sign_member(member, &parts.key)
@@ -108,7 +108,7 @@ impl Node {
         let most_members = dhtfs_chord::Settings::for_copies(self.copies).members;
         loop {
             let changes = self.chord.changes();
-            sleep(CALM).await;
+            sleep(REBALANCE_DELAY).await;
             let (members, copies) = (self.chord.members(), self.copies);
             let is_calm = || self.chord.changes() == changes;
             let all_up = members
@@ -128,7 +128,7 @@ impl Node {
         }
     }
 
-    pub(crate) fn announce(&self, standing: Standing) {
+    pub(crate) fn announce(&self, standing: MemberState) {
         self.revise(|me| me.standing = standing);
     }
 
@@ -141,28 +141,29 @@ impl Node {
     }
 
     pub(crate) fn is_leaving(&self) -> bool {
-        self.chord.me().standing != Standing::Active
+        self.chord.me().standing != MemberState::Active
     }
 
     /// Answers `Leave`: starts a hand-over of everything, which repair carries out, or says how
     /// much remains.
     pub(crate) fn leave(&self, is_forced: bool) -> Result<Response, Refusal> {
         let mut abandoned = self.departure.abandoned.lock();
-        let has_given_up = (abandoned.take()).is_some_and(|at| at.elapsed() < NEWS_LIFETIME);
+        let has_given_up =
+            (abandoned.take()).is_some_and(|at| at.elapsed() < GIVE_UP_NOTICE_LIFETIME);
         if has_given_up && !is_forced {
             return Err(Refusal::NoHeirs);
         }
         // The last request counts, so a plain `leave` takes back a forced one that was interrupted.
         self.departure.is_forced.store(is_forced, Ordering::Relaxed);
         if !self.is_leaving() {
-            if !is_forced && !self.has_enough_heirs() {
+            if !is_forced && !self.has_enough_handoff_targets() {
                 return Err(Refusal::NoHeirs);
             }
-            self.announce(Standing::Leaving);
+            self.announce(MemberState::Leaving);
             self.repair.wake();
         }
         let remaining = match self.chord.me().standing {
-            Standing::Left => {
+            MemberState::Left => {
                 self.departure.reported.notify_one();
                 0
             }
@@ -175,26 +176,26 @@ impl Node {
     pub(crate) fn stay(&self) {
         let mut abandoned = self.departure.abandoned.lock();
         *abandoned = Some(Instant::now());
-        self.announce(Standing::Active);
+        self.announce(MemberState::Active);
     }
 
     /// The other members on which blocks may lie, up or not.
-    pub(crate) fn heirs(&self) -> Vec<NodeId> {
+    pub(crate) fn handoff_targets(&self) -> Vec<NodeId> {
         let members = self.chord.members().into_iter();
-        let active = members.filter(|member| member.standing == Standing::Active);
+        let active = members.filter(|member| member.standing == MemberState::Active);
         active.map(|m| m.id).filter(|&id| id != self.id).collect()
     }
 
-    /// The [`heirs`](Self::heirs) that are not suspect.
-    pub(crate) fn heirs_up(&self) -> Vec<Arc<Member>> {
-        let heirs = self.heirs().into_iter();
-        let up = heirs.filter(|&heir| !self.chord.is_suspect(heir));
-        up.filter_map(|heir| self.chord.member(heir)).collect()
+    /// The [`handoff_targets`](Self::handoff_targets) that are not suspect.
+    pub(crate) fn handoff_targets_up(&self) -> Vec<Arc<Member>> {
+        let handoff_targets = self.handoff_targets().into_iter();
+        let up = handoff_targets.filter(|&target| !self.chord.is_suspect(target));
+        up.filter_map(|target| self.chord.member(target)).collect()
     }
 
     /// Whether enough other nodes are up to hold as many copies as the ring can without this node.
-    pub(crate) fn has_enough_heirs(&self) -> bool {
-        self.heirs_up().len() >= self.heirs().len().clamp(1, self.copies)
+    pub(crate) fn has_enough_handoff_targets(&self) -> bool {
+        self.handoff_targets_up().len() >= self.handoff_targets().len().clamp(1, self.copies)
     }
 
     /// How many live blocks and records it has.

@@ -5,7 +5,7 @@ pub(crate) mod owners;
 use std::collections::BTreeMap;
 
 use dhtfs_certs::MemberId;
-use dhtfs_storage::{Account, Charge, Error as StoreError, Row, Shelf, Store};
+use dhtfs_storage::{Account, Charge, Error as StoreError, Keyspace, Row, Store};
 use parking_lot::{Condvar, Mutex};
 
 use self::owners::{Owners, charged};
@@ -16,18 +16,18 @@ const RECORD_ALLOWANCE: u64 = 16 << 20;
 
 /// Whose quota a row counts against. `None` stands for all the owners that no member is known to
 /// have used, which share one quota.
-type Payer = Option<MemberId>;
+type QuotaSubject = Option<MemberId>;
 
 pub(crate) struct Quota {
     limit: Option<u64>,
     pub(crate) owners: Mutex<Owners>,
-    tabs: Mutex<BTreeMap<Payer, Tab>>,
+    reservations: Mutex<BTreeMap<QuotaSubject, Reservation>>,
     written: Condvar,
 }
 
 /// One subject's writes in flight.
 #[derive(Clone, Copy, Default)]
-struct Tab {
+struct Reservation {
     /// Admitted, and perhaps not yet in the store's count.
     pending: u64,
     /// The cost of the last body that found no room, until one does.
@@ -38,7 +38,7 @@ struct Tab {
 pub(crate) struct Admission<'a> {
     pub(crate) fits: Vec<bool>,
     quota: &'a Quota,
-    taken: BTreeMap<Payer, u64>,
+    taken: BTreeMap<QuotaSubject, u64>,
 }
 
 impl Quota {
@@ -46,7 +46,7 @@ impl Quota {
         Self {
             limit,
             owners: Mutex::default(),
-            tabs: Mutex::default(),
+            reservations: Mutex::default(),
             written: Condvar::new(),
         }
     }
@@ -58,7 +58,7 @@ impl Quota {
         &self,
         store: &Store,
         member: Option<MemberId>,
-        shelf: Shelf,
+        keyspace: Keyspace,
         rows: &[Row],
     ) -> Result<Admission<'_>, StoreError> {
         let mut admission = Admission {
@@ -69,32 +69,32 @@ impl Quota {
         let Some(limit) = self.limit else {
             return Ok(admission);
         };
-        let need = |row| Ok(Need::of(row, store.row(shelf, row.id)?));
+        let need = |row| Ok(Need::of(row, store.row(keyspace, row.id)?));
         let needs = rows.iter().map(need).collect::<Result<Vec<_>, _>>()?;
-        let mut tabs = self.tabs.lock();
+        let mut reservations = self.reservations.lock();
         loop {
             let owners = self.owners.lock();
-            let mut reckoning = Reckoning {
+            let mut check = QuotaCheck {
                 limit,
-                shelf,
+                keyspace,
                 charges: store.charges(),
                 owners: &owners,
-                tabs: &mut tabs,
+                reservations: &mut reservations,
                 rooms: BTreeMap::new(),
                 taken: BTreeMap::new(),
                 is_in_doubt: false,
             };
-            let judge = |(row, need)| reckoning.judge(member, row, need);
+            let judge = |(row, need)| check.judge(member, row, need);
             admission.fits = rows.iter().zip(&needs).map(judge).collect();
-            if !reckoning.is_in_doubt {
-                admission.taken = reckoning.taken;
+            if !check.is_in_doubt {
+                admission.taken = check.taken;
                 break;
             }
             drop(owners);
-            self.written.wait(&mut tabs);
+            self.written.wait(&mut reservations);
         }
-        for (payer, cost) in &admission.taken {
-            tabs.entry(*payer).or_default().pending += cost;
+        for (subject, cost) in &admission.taken {
+            reservations.entry(*subject).or_default().pending += cost;
         }
         Ok(admission)
     }
@@ -102,8 +102,13 @@ impl Quota {
 
 impl Drop for Admission<'_> {
     fn drop(&mut self) {
-        for (payer, cost) in &self.taken {
-            self.quota.tabs.lock().entry(*payer).or_default().pending -= cost;
+        for (subject, cost) in &self.taken {
+            self.quota
+                .reservations
+                .lock()
+                .entry(*subject)
+                .or_default()
+                .pending -= cost;
             self.quota.written.notify_all();
         }
     }
@@ -145,63 +150,63 @@ impl Need {
 }
 
 /// One attempt to fit the rows of a request.
-struct Reckoning<'a> {
+struct QuotaCheck<'a> {
     limit: u64,
-    shelf: Shelf,
+    keyspace: Keyspace,
     charges: BTreeMap<Account, Charge>,
     owners: &'a Owners,
-    tabs: &'a mut BTreeMap<Payer, Tab>,
-    rooms: BTreeMap<Payer, u64>,
-    taken: BTreeMap<Payer, u64>,
+    reservations: &'a mut BTreeMap<QuotaSubject, Reservation>,
+    rooms: BTreeMap<QuotaSubject, u64>,
+    taken: BTreeMap<QuotaSubject, u64>,
     /// Whether a row fits only if the pending writes are already in the store's count. The check is
     /// then repeated when one has ended.
     is_in_doubt: bool,
 }
 
-impl Reckoning<'_> {
+impl QuotaCheck<'_> {
     fn judge(&mut self, member: Option<MemberId>, row: &Row, need: &Need) -> bool {
         matches!(need, Need::Nothing)
-            || (self.payers(member, row).into_iter()).any(|payer| self.charge(payer, need))
+            || (self.subjects(member, row).into_iter()).any(|subject| self.charge(subject, need))
     }
 
     /// Who could pay for `row`. In repair that is any member that has used one of its owners.
-    fn payers(&self, member: Option<MemberId>, row: &Row) -> Vec<Payer> {
-        let accounts = charged(self.shelf, row).into_iter();
-        let uses = accounts.flat_map(|account| self.owners.payers(account));
-        let mut payers: Vec<Payer> = uses.map(|used| Some(used.member)).collect();
-        payers.retain(|payer| member.is_none() || *payer == member);
-        if payers.is_empty() {
-            payers.push(None);
+    fn subjects(&self, member: Option<MemberId>, row: &Row) -> Vec<QuotaSubject> {
+        let accounts = charged(self.keyspace, row).into_iter();
+        let uses = accounts.flat_map(|account| self.owners.subjects(account));
+        let mut subjects: Vec<QuotaSubject> = uses.map(|used| Some(used.member)).collect();
+        subjects.retain(|subject| member.is_none() || *subject == member);
+        if subjects.is_empty() {
+            subjects.push(None);
         }
-        payers
+        subjects
     }
 
-    fn charge(&mut self, payer: Payer, need: &Need) -> bool {
-        let taken = self.taken.get(&payer).copied().unwrap_or(0);
-        let room = self.room(payer).saturating_sub(taken);
-        let tab = self.tabs.entry(payer).or_default();
+    fn charge(&mut self, subject: QuotaSubject, need: &Need) -> bool {
+        let taken = self.taken.get(&subject).copied().unwrap_or(0);
+        let room = self.room(subject).saturating_sub(taken);
+        let reservation = self.reservations.entry(subject).or_default();
         let Need::Bytes(cost) = *need else {
-            return room >= tab.refused.max(Charge::ITEM);
+            return room >= reservation.refused.max(Charge::ITEM);
         };
         let fits = cost <= room;
-        self.is_in_doubt |= fits && cost + tab.pending > room;
-        if self.shelf == Shelf::Blocks {
-            tab.refused = if fits { 0 } else { cost };
+        self.is_in_doubt |= fits && cost + reservation.pending > room;
+        if self.keyspace == Keyspace::Blocks {
+            reservation.refused = if fits { 0 } else { cost };
         }
         if fits {
-            self.taken.insert(payer, taken + cost);
+            self.taken.insert(subject, taken + cost);
         }
         fits
     }
 
-    fn room(&mut self, payer: Payer) -> u64 {
-        if let Some(room) = self.rooms.get(&payer) {
+    fn room(&mut self, subject: QuotaSubject) -> u64 {
+        if let Some(room) = self.rooms.get(&subject) {
             return *room;
         }
-        let accounts: Vec<Account> = match payer {
+        let accounts: Vec<Account> = match subject {
             Some(member) => self.owners.accounts_of(member).collect(),
             None => (self.charges.keys().copied())
-                .filter(|account| self.owners.payers(*account).is_empty())
+                .filter(|account| self.owners.subjects(*account).is_empty())
                 .collect(),
         };
         let (mut live, mut released, mut records) = (0, 0, 0);
@@ -216,10 +221,10 @@ impl Reckoning<'_> {
         // Trash counts once it is more than the quota again, or pruning would get round it.
         let used = live + released.saturating_sub(self.limit);
         let mut room = self.limit.saturating_sub(used);
-        if self.shelf == Shelf::Records {
+        if self.keyspace == Keyspace::Records {
             room = room.max((RECORD_ALLOWANCE + self.limit / 8).saturating_sub(records));
         }
-        self.rooms.insert(payer, room);
+        self.rooms.insert(subject, room);
         room
     }
 }

@@ -6,14 +6,14 @@ use std::path::PathBuf;
 use dhtfs_certs::{MemberId, PublicKey};
 use dhtfs_rpc::limits::{MAX_BATCH_ITEMS, MAX_OWNERS_PER_MEMBER, MAX_USES};
 use dhtfs_rpc::{Use, record_address, save_state};
-use dhtfs_storage::{Account, Row, Shelf};
+use dhtfs_storage::{Account, Keyspace, Row};
 
 /// The table of members and their owners. It is kept with or without a quota, since repair passes
 /// it on to nodes that may have one.
 #[derive(Default)]
 pub(crate) struct Owners {
     uses: BTreeSet<Use>,
-    payers: BTreeMap<Account, Vec<Use>>,
+    subjects: BTreeMap<Account, Vec<Use>>,
     /// A simulated node has none.
     file: Option<PathBuf>,
     is_unsaved: bool,
@@ -41,7 +41,7 @@ impl Owners {
             } else if self.uses.len() < MAX_USES {
                 self.uses.insert(used);
                 for account in accounts(used.owner) {
-                    self.payers.entry(account).or_default().push(used);
+                    self.subjects.entry(account).or_default().push(used);
                 }
                 self.is_unsaved = true;
             }
@@ -62,14 +62,14 @@ impl Owners {
     }
 
     /// The members that are charged for `account`.
-    pub(crate) fn payers(&self, account: Account) -> &[Use] {
-        self.payers.get(&account).map_or(&[], Vec::as_slice)
+    pub(crate) fn subjects(&self, account: Account) -> &[Use] {
+        self.subjects.get(&account).map_or(&[], Vec::as_slice)
     }
 
     /// The uses of the owners of `rows`, to send along with an offer.
-    pub(crate) fn behind(&self, shelf: Shelf, rows: &[Row]) -> Vec<Use> {
-        let accounts: BTreeSet<_> = rows.iter().flat_map(|row| charged(shelf, row)).collect();
-        let uses = accounts.into_iter().flat_map(|it| self.payers(it));
+    pub(crate) fn behind(&self, keyspace: Keyspace, rows: &[Row]) -> Vec<Use> {
+        let accounts: BTreeSet<_> = rows.iter().flat_map(|row| charged(keyspace, row)).collect();
+        let uses = accounts.into_iter().flat_map(|it| self.subjects(it));
         uses.copied().take(MAX_BATCH_ITEMS).collect()
     }
 
@@ -83,10 +83,10 @@ impl Owners {
 }
 
 /// The accounts for which `row` is live.
-pub(crate) fn charged(shelf: Shelf, row: &Row) -> Vec<Account> {
-    match shelf {
-        Shelf::Records => vec![Account::Address(row.id.address())],
-        Shelf::Blocks => {
+pub(crate) fn charged(keyspace: Keyspace, row: &Row) -> Vec<Account> {
+    match keyspace {
+        Keyspace::Records => vec![Account::Address(row.id.address())],
+        Keyspace::Blocks => {
             let live = row.claims.iter().filter(|claim| claim.is_live());
             live.map(|claim| Account::Owner(claim.owner)).collect()
         }

@@ -43,17 +43,18 @@ impl Absences {
     }
 
     /// Forgets the members that are back.
-    pub(super) fn end_pass(&mut self, patience: Duration) {
+    pub(super) fn end_pass(&mut self, repair_after: Duration) {
         let began = self.pass_began.unwrap_or_else(Instant::now);
         self.away.retain(|_, absence| {
-            absence.given_up = began.duration_since(absence.since) >= patience;
+            absence.given_up = began.duration_since(absence.since) >= repair_after;
             std::mem::take(&mut absence.noticed_in_this_pass)
         });
     }
 
-    /// Whether a member has been away for `patience`, and no pass has acted on that yet.
-    pub(super) fn has_run_out(&self, patience: Duration) -> bool {
-        let is_due = |absence: &Absence| !absence.given_up && absence.since.elapsed() >= patience;
+    /// Whether a member has been away for `repair_after`, and no pass has acted on that yet.
+    pub(super) fn has_run_out(&self, repair_after: Duration) -> bool {
+        let is_due =
+            |absence: &Absence| !absence.given_up && absence.since.elapsed() >= repair_after;
         self.away.values().any(is_due)
     }
 }

@@ -7,12 +7,12 @@ use std::time::Duration;
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_rpc::{Request, Response};
-use dhtfs_storage::{BlockId, Fingerprint, Shelf, Span};
+use dhtfs_storage::{BlockId, Fingerprint, Keyspace, Span};
 use futures::future::join_all;
 use tokio::time::Instant;
 
-use super::Notes;
-use super::survey::Stretch;
+use super::PassState;
+use super::survey::RingArc;
 use crate::Node;
 
 /// Into how many parts a span that differs is cut.
@@ -29,8 +29,8 @@ const RETRY_EXHAUSTED: Duration = Duration::from_secs(10 * 60);
 /// A snapshot of all that decides what repair can do for one arc. While it stays the same, an arc
 /// that could not be mended is not tried again.
 #[derive(Clone, PartialEq, Eq)]
-pub(super) struct Situation {
-    order: Vec<(NodeId, u64)>,
+pub(super) struct ArcState {
+    preference_list: Vec<(NodeId, u64)>,
     mine: Fingerprint,
     is_full: bool,
     /// This node's live rows that have no good body. No fingerprint shows their claims.
@@ -39,7 +39,7 @@ pub(super) struct Situation {
     theirs: BTreeMap<NodeId, (Fingerprint, bool)>,
 }
 
-impl Situation {
+impl ArcState {
     /// How many other holders seem to have all that this node has.
     fn safety(&self) -> usize {
         let is_whole = |(print, _): &&(Fingerprint, bool)| print.count >= self.mine.count;
@@ -49,46 +49,49 @@ impl Situation {
 
 impl Node {
     /// Brings the holders of each arc up to what this node has, the most endangered arc first.
-    pub(super) async fn mend(&self, shelf: Shelf, arcs: &[Stretch], notes: &mut Notes) {
-        let situations = self.situations(shelf, arcs).await.unwrap_or_default();
-        let mut work: Vec<_> = arcs.iter().zip(situations).collect();
-        work.sort_by_key(|(_, situation)| situation.safety());
-        notes
+    pub(super) async fn mend(&self, keyspace: Keyspace, arcs: &[RingArc], passes: &mut PassState) {
+        let arc_states = self.arc_states(keyspace, arcs).await.unwrap_or_default();
+        let mut work: Vec<_> = arcs.iter().zip(arc_states).collect();
+        work.sort_by_key(|(_, state)| state.safety());
+        passes
             .exhausted
             .retain(|_, (_, at)| at.elapsed() < RETRY_EXHAUSTED);
-        for (arc, situation) in work {
-            let key = (shelf, arc.span);
-            let is_exhausted =
-                (notes.exhausted.get(&key)).is_some_and(|(was, _)| *was == situation);
+        for (arc, state) in work {
+            let key = (keyspace, arc.span);
+            let is_exhausted = (passes.exhausted.get(&key)).is_some_and(|(was, _)| *was == state);
             let is_level = arc.is_holder(self.id)
-                && situation.lost.is_empty()
-                && (situation.theirs.values()).all(|(print, _)| *print == situation.mine);
-            if is_exhausted || is_level || !self.mend_arc(shelf, arc, &situation).await {
+                && state.lost.is_empty()
+                && (state.theirs.values()).all(|(print, _)| *print == state.mine);
+            if is_exhausted || is_level || !self.mend_arc(keyspace, arc, &state).await {
                 continue;
             }
             // A situation that mending has changed may come about again, and need it again.
-            let after = self.situations(shelf, std::slice::from_ref(arc)).await;
-            if after.is_some_and(|after| after.contains(&situation)) {
-                notes.exhausted.insert(key, (situation, Instant::now()));
+            let after = self.arc_states(keyspace, std::slice::from_ref(arc)).await;
+            if after.is_some_and(|after| after.contains(&state)) {
+                passes.exhausted.insert(key, (state, Instant::now()));
             }
         }
     }
 
     /// The situation of each arc, for one request to each holder.
-    async fn situations(&self, shelf: Shelf, arcs: &[Stretch]) -> Option<Vec<Situation>> {
+    async fn arc_states(&self, keyspace: Keyspace, arcs: &[RingArc]) -> Option<Vec<ArcState>> {
         let spans = arcs.iter().map(|arc| arc.span).collect();
-        let mine = self.fingerprints(shelf, spans).await.ok()?;
-        let wanted = (self.disk).with(move |store| store.wanted(shelf, None, MAX_LOST));
+        let mine = self.fingerprints(keyspace, spans).await.ok()?;
+        let wanted = (self.disk).with(move |store| store.wanted(keyspace, None, MAX_LOST));
         let lost: Vec<BlockId> = wanted.await.ok()?.iter().map(|row| row.id).collect();
         let is_full = self.store().usage().full;
-        let situation = |(arc, mine): (&Stretch, Fingerprint)| Situation {
-            order: arc.order.iter().map(|m| (m.id, m.version)).collect(),
+        let state = |(arc, mine): (&RingArc, Fingerprint)| ArcState {
+            preference_list: arc
+                .preference_list
+                .iter()
+                .map(|m| (m.id, m.version))
+                .collect(),
             mine,
             is_full,
             lost: (lost.iter().copied().filter(|&id| arc.span.contains(id))).collect(),
             theirs: BTreeMap::new(),
         };
-        let mut situations: Vec<_> = arcs.iter().zip(mine).map(situation).collect();
+        let mut arc_states: Vec<_> = arcs.iter().zip(mine).map(state).collect();
 
         let mut shared: BTreeMap<NodeId, (&Arc<Member>, Vec<usize>)> = BTreeMap::new();
         for (index, arc) in arcs.iter().enumerate() {
@@ -99,38 +102,40 @@ impl Node {
         }
         let answers = join_all(shared.values().map(|(holder, indexes)| async {
             let spans: Vec<_> = indexes.iter().map(|&index| arcs[index].span).collect();
-            self.fingerprints_of(holder, shelf, &spans).await
+            self.fingerprints_of(holder, keyspace, &spans).await
         }));
         for ((holder, indexes), answer) in shared.values().zip(answers.await) {
             let (prints, full) = answer.unwrap_or_default();
             for (&index, print) in indexes.iter().zip(prints) {
-                situations[index].theirs.insert(holder.id, (print, full));
+                arc_states[index].theirs.insert(holder.id, (print, full));
             }
         }
-        Some(situations)
+        Some(arc_states)
     }
 
     /// Reconciles the parts of `arc` in which a holder differs from this node. Returns false if
     /// trying again might achieve more.
-    async fn mend_arc(&self, shelf: Shelf, arc: &Stretch, situation: &Situation) -> bool {
-        let is_silent = |m: &&Arc<Member>| m.id != self.id && !situation.theirs.contains_key(&m.id);
+    async fn mend_arc(&self, keyspace: Keyspace, arc: &RingArc, state: &ArcState) -> bool {
+        let is_silent = |m: &&Arc<Member>| m.id != self.id && !state.theirs.contains_key(&m.id);
         let mut silent: Vec<_> = arc.holders_up().filter(is_silent).map(|m| m.id).collect();
         // Every row here belongs on other nodes, so all are offered in order to be handed over.
         if !arc.is_holder(self.id) {
-            return self.reconcile(shelf, arc, &[arc.span], &mut silent).await;
+            return self
+                .reconcile(keyspace, arc, &[arc.span], &mut silent)
+                .await;
         }
         // First this node's own lost bodies, then whatever each holder lacks.
         let alone = |&id: &BlockId| Span {
             first: id,
             last: id,
         };
-        let lost: Vec<Span> = situation.lost.iter().map(alone).collect();
-        let mut complete = self.reconcile(shelf, arc, &lost, &mut silent).await;
+        let lost: Vec<Span> = state.lost.iter().map(alone).collect();
+        let mut complete = self.reconcile(keyspace, arc, &lost, &mut silent).await;
         for holder in arc.holders() {
-            let theirs = situation.theirs.get(&holder.id);
-            if theirs.is_some_and(|(print, _)| *print != situation.mine) {
-                complete &= match self.differences(holder, shelf, arc.span).await {
-                    Some(spans) => self.reconcile(shelf, arc, &spans, &mut silent).await,
+            let theirs = state.theirs.get(&holder.id);
+            if theirs.is_some_and(|(print, _)| *print != state.mine) {
+                complete &= match self.differences(holder, keyspace, arc.span).await {
+                    Some(spans) => self.reconcile(keyspace, arc, &spans, &mut silent).await,
                     None => false,
                 };
             }
@@ -141,11 +146,16 @@ impl Node {
     /// Narrow spans that cover every row in `span` that this node has and `peer` lacks or has with
     /// other claims. It descends like a Merkle tree, splitting only the spans whose fingerprints
     /// differ.
-    async fn differences(&self, peer: &Arc<Member>, shelf: Shelf, span: Span) -> Option<Vec<Span>> {
+    async fn differences(
+        &self,
+        peer: &Arc<Member>,
+        keyspace: Keyspace,
+        span: Span,
+    ) -> Option<Vec<Span>> {
         let (mut level, mut leaves) = (vec![span], Vec::new());
         while !level.is_empty() {
-            let (theirs, _) = self.fingerprints_of(peer, shelf, &level).await?;
-            let mine = self.fingerprints(shelf, level.clone()).await.ok()?;
+            let (theirs, _) = self.fingerprints_of(peer, keyspace, &level).await?;
+            let mine = self.fingerprints(keyspace, level.clone()).await.ok()?;
             let mut next = Vec::new();
             for ((span, mine), theirs) in level.into_iter().zip(mine).zip(theirs) {
                 if mine == theirs || mine.count == 0 {
@@ -168,13 +178,20 @@ impl Node {
     pub(crate) async fn fingerprints_of(
         &self,
         peer: &Arc<Member>,
-        shelf: Shelf,
+        keyspace: Keyspace,
         spans: &[Span],
     ) -> Option<(Vec<Fingerprint>, bool)> {
         let (mut all, mut is_full) = (Vec::new(), false);
         for batch in spans.chunks(MAX_BATCH_ITEMS) {
             let spans = batch.to_vec();
-            let reply = self.call(peer, Request::Fingerprints { shelf, spans }, Vec::new());
+            let reply = self.call(
+                peer,
+                Request::Fingerprints {
+                    shelf: keyspace,
+                    spans,
+                },
+                Vec::new(),
+            );
             match reply.await.ok()?.response {
                 Response::Fingerprints { prints, full } if prints.len() == batch.len() => {
                     all.extend(prints);

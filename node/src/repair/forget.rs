@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use dhtfs_chord::{Member, Standing, preference};
+use dhtfs_chord::{Member, MemberState, preference};
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_rpc::{Refusal, Verdict};
-use dhtfs_storage::{BlockId, Row, Shelf};
+use dhtfs_storage::{BlockId, Keyspace, Row};
 use futures::future::join_all;
 
-use super::survey::{Stretch, clockwise_from};
+use super::survey::{RingArc, clockwise_from};
 use crate::Node;
 use crate::service::read::fitting;
 
@@ -18,7 +18,7 @@ const FORMER_HOLDERS: usize = 8;
 impl Node {
     /// Drops the rows that have only releases left, after every member that may hold their
     /// blocks has applied those. While one is away, they stay.
-    pub(super) async fn forget_releases(&self, arcs: &[Stretch]) -> Result<(), Refusal> {
+    pub(super) async fn forget_releases(&self, arcs: &[RingArc]) -> Result<(), Refusal> {
         let mut after = None;
         loop {
             let spent = self
@@ -35,11 +35,11 @@ impl Node {
             rows.truncate(fitting(&rows, u64::MAX));
             after = Some(arc.span.last);
             if let Some(last) = rows.last().map(|row| row.id)
-                && self.politely(self.all_apply(last, &rows)).await
+                && self.throttled(self.all_apply(last, &rows)).await
             {
                 let forgotten = self
                     .disk
-                    .with(move |store| store.discard(Shelf::Blocks, &rows));
+                    .with(move |store| store.discard(Keyspace::Blocks, &rows));
                 forgotten.await?;
                 after = Some(last);
             }
@@ -53,7 +53,7 @@ impl Node {
         if others.iter().any(|other| self.chord.is_suspect(other.id)) {
             return false;
         }
-        let offer = |other| self.offer(other, Shelf::Blocks, rows.to_vec(), false);
+        let offer = |other| self.offer(other, Keyspace::Blocks, rows.to_vec(), false);
         let applied =
             |answer: Option<Vec<Verdict>>| answer.is_some_and(|v| !v.contains(&Verdict::Full));
         let answers = join_all(others.iter().map(offer)).await;
@@ -73,7 +73,9 @@ impl Node {
         line.sort_by_key(|(position, _)| clockwise(position));
         let mut holders = preference(&line, self.copies);
         holders.truncate(self.copies + FORMER_HOLDERS);
-        let leaving = members.iter().filter(|it| it.standing == Standing::Leaving);
+        let leaving = members
+            .iter()
+            .filter(|it| it.standing == MemberState::Leaving);
         holders.extend(leaving.cloned());
         holders.retain(|holder| holder.id != self.id);
         holders

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use dhtfs_chord::Member;
 use dhtfs_rpc::{Offered, Refusal, Verdict, verify_release};
-use dhtfs_storage::{Claim, Error as StoreError, Outcome, Row, Shelf, Store, Write};
+use dhtfs_storage::{Claim, Error as StoreError, Keyspace, Outcome, Row, Store, Write};
 use tokio::time::Instant;
 
 use super::pace::portion;
 use crate::Node;
-use crate::fetch::Got;
+use crate::fetch::FetchResult;
 use crate::write::hold::releases;
-use crate::write::local::in_runs;
+use crate::write::local::write_in_batches;
 
 impl Node {
     /// Answers [`dhtfs_rpc::Request::Offer`]. `Held` promises the sender that this node has the
@@ -21,7 +21,7 @@ impl Node {
     pub(crate) async fn take_offer(
         &self,
         from: Member,
-        shelf: Shelf,
+        keyspace: Keyspace,
         mut rows: Vec<Row>,
         handover: bool,
     ) -> Result<Vec<Offered>, Refusal> {
@@ -32,26 +32,26 @@ impl Node {
         // "Handing over" in `docs/repair.md`.
         let is_going: Vec<bool> = {
             let (marked, leaving) = (self.repair.handing_over.lock(), self.is_leaving());
-            let is_going = |row: &Row| leaving || marked.contains(&(shelf, row.id));
+            let is_going = |row: &Row| leaving || marked.contains(&(keyspace, row.id));
             rows.iter().map(is_going).collect()
         };
         // Merge the offered claims into the rows that are here, which also shows the missing
         // bodies.
         let merged = self.disk.with(move |store| {
             for row in &mut rows {
-                screen(store, shelf, row)?;
+                strip_invalid_claims(store, keyspace, row)?;
                 if handover {
-                    store.verify(shelf, row.id)?;
+                    store.verify(keyspace, row.id)?;
                 }
             }
-            let outcomes = in_runs(store, shelf, rows.iter().map(claims_of).collect())?;
+            let outcomes = write_in_batches(store, keyspace, rows.iter().map(claims_of).collect())?;
             Ok((rows, outcomes))
         });
         let (rows, mut outcomes) = merged.await?;
-        let wanted =
-            (0..rows.len()).filter(|&i| !is_going[i] && is_wanted(shelf, &rows[i], &outcomes[i]));
+        let wanted = (0..rows.len())
+            .filter(|&i| !is_going[i] && is_wanted(keyspace, &rows[i], &outcomes[i]));
         let wanted = wanted.collect();
-        self.fetch_wanted(Arc::new(from), shelf, &rows, &mut outcomes, wanted)
+        self.fetch_wanted(Arc::new(from), keyspace, &rows, &mut outcomes, wanted)
             .await?;
         // Check again: if the node began to leave during the fetch, its hand-over may have missed
         // these blocks, so it must not confirm them.
@@ -66,7 +66,7 @@ impl Node {
     async fn fetch_wanted(
         &self,
         from: Arc<Member>,
-        shelf: Shelf,
+        keyspace: Keyspace,
         rows: &[Row],
         outcomes: &mut [Outcome],
         mut wanted: Vec<usize>,
@@ -81,13 +81,13 @@ impl Node {
             .iter()
             .map(|&index| claims_of(&rows[index]))
             .collect();
-        for (&index, outcome) in wanted.iter().zip(self.write(shelf, again).await?) {
+        for (&index, outcome) in wanted.iter().zip(self.write(keyspace, again).await?) {
             outcomes[index] = outcome;
         }
-        wanted.retain(|&index| is_wanted(shelf, &rows[index], &outcomes[index]));
+        wanted.retain(|&index| is_wanted(keyspace, &rows[index], &outcomes[index]));
         // Leave out what the quota would refuse, before any bytes move.
         let asked = wanted.iter().map(|&index| rows[index].clone()).collect();
-        for (&index, fits) in wanted.iter().zip(self.affordable(shelf, asked).await?) {
+        for (&index, fits) in wanted.iter().zip(self.affordable(keyspace, asked).await?) {
             if !fits {
                 outcomes[index] = Outcome::Full;
             }
@@ -97,7 +97,7 @@ impl Node {
         // Fetch in portions within `--limit-repair`. What is left stays `Missing`, and is offered
         // again.
         while !wanted.is_empty() && pace.wait(offered).await {
-            if shelf == Shelf::Blocks && self.store().usage().full {
+            if keyspace == Keyspace::Blocks && self.store().usage().full {
                 wanted
                     .iter()
                     .for_each(|&index| outcomes[index] = Outcome::Full);
@@ -107,11 +107,11 @@ impl Node {
             let batch: Vec<usize> = wanted.drain(..count).collect();
             let ids = batch.iter().map(|&index| rows[index].id).collect();
             let (start, mut bytes) = (Instant::now(), 0);
-            let bodies = self.fetch(&from, shelf, ids).await;
+            let bodies = self.fetch(&from, keyspace, ids).await;
             let (mut fetched, mut writes) = (Vec::new(), Vec::new());
             for (index, got) in batch.into_iter().zip(bodies) {
                 match got {
-                    Got::Body(block) => {
+                    FetchResult::Body(block) => {
                         let mut progress = self.repair.progress.lock();
                         progress.fetched_blocks += 1;
                         progress.fetched_bytes += block.bytes().len() as u64;
@@ -122,12 +122,12 @@ impl Node {
                             ..claims_of(&rows[index])
                         });
                     }
-                    Got::Later => wanted.push(index),
-                    Got::Nothing => {}
+                    FetchResult::Later => wanted.push(index),
+                    FetchResult::Nothing => {}
                 }
             }
             pace.count(rate, start, bytes);
-            let written = self.write_within_quota(None, shelf, writes).await?;
+            let written = self.write_within_quota(None, keyspace, writes).await?;
             for (index, outcome) in fetched.into_iter().zip(written) {
                 outcomes[index] = outcome.unwrap_or(Outcome::Full);
             }
@@ -138,12 +138,16 @@ impl Node {
 
 /// Strips from an offered row what must not be merged: claims on a record, and releases that
 /// their owner did not sign.
-fn screen(store: &Store, shelf: Shelf, row: &mut Row) -> Result<(), StoreError> {
-    if shelf == Shelf::Records {
+fn strip_invalid_claims(
+    store: &Store,
+    keyspace: Keyspace,
+    row: &mut Row,
+) -> Result<(), StoreError> {
+    if keyspace == Keyspace::Records {
         row.claims.clear();
     } else if !row.claims.iter().all(Claim::is_live) {
         let Row { id, claims, .. } = row;
-        match store.row(shelf, *id)? {
+        match store.row(keyspace, *id)? {
             None if !claims.iter().any(Claim::is_live) => claims.clear(),
             known => {
                 let known = known.map(|row| row.claims).unwrap_or_default();
@@ -163,12 +167,12 @@ fn claims_of(row: &Row) -> Write {
 }
 
 /// Whether the offered row has a body that this node lacks and has reason to keep.
-fn is_wanted(shelf: Shelf, row: &Row, outcome: &Outcome) -> bool {
+fn is_wanted(keyspace: Keyspace, row: &Row, outcome: &Outcome) -> bool {
     let Outcome::Missing(kept) = outcome else {
         return false;
     };
     let stands = |claim: &Claim| claim.is_live() && !kept.iter().any(|kept| releases(kept, claim));
-    row.present && (shelf == Shelf::Records || row.claims.iter().any(stands))
+    row.present && (keyspace == Keyspace::Records || row.claims.iter().any(stands))
 }
 
 fn answer(row: &Row, outcome: Outcome, is_going: bool) -> Offered {

@@ -22,18 +22,18 @@ use std::time::Duration;
 
 use dhtfs_chord::NodeId;
 use dhtfs_rpc::RepairProgress;
-use dhtfs_storage::{BlockId, Shelf, Span};
+use dhtfs_storage::{BlockId, Keyspace, Span};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use self::absence::Absences;
-use self::compare::Situation;
+use self::compare::ArcState;
 use self::leave::Handover;
-use self::pace::Pace;
+use self::pace::RateLimiter;
 use crate::Node;
 
 /// How often the node looks for a reason to make a pass.
-const GLANCE: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// The backoff between passes. Any change in the ring or in the store's damage resets it.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -44,12 +44,12 @@ pub(crate) struct Repair {
     woken: AtomicBool,
     progress: Mutex<RepairProgress>,
     /// The copies that this node may be about to drop, and so must not vouch for.
-    handing_over: Mutex<BTreeSet<(Shelf, BlockId)>>,
+    handing_over: Mutex<BTreeSet<(Keyspace, BlockId)>>,
     /// Held while fetching, so that two offers of one block cause one transfer.
-    fetching: tokio::sync::Mutex<Pace>,
+    fetching: tokio::sync::Mutex<RateLimiter>,
     handover: Mutex<Handover>,
     /// While this node is leaving, the others whose disks are faulty. It does not wait for them.
-    faulty_heirs: Mutex<BTreeSet<NodeId>>,
+    faulty_targets: Mutex<BTreeSet<NodeId>>,
 }
 
 impl Repair {
@@ -70,36 +70,36 @@ impl Repair {
 
 /// What one pass leaves to the next.
 #[derive(Default)]
-struct Notes {
+struct PassState {
     absences: Absences,
     /// Arcs that still differ although all that could be done was done, as beside a full node.
-    exhausted: BTreeMap<(Shelf, Span), (Situation, Instant)>,
+    exhausted: BTreeMap<(Keyspace, Span), (ArcState, Instant)>,
 }
 
 impl Node {
     /// Makes passes until the node has left.
     pub(crate) async fn keep_repairing(&self) {
         self.chord.joined().await;
-        let mut notes = Notes::default();
+        let mut passes = PassState::default();
         let (mut pause, mut due) = (FIRST_PAUSE, Instant::now());
         let mut seen = self.circumstances();
         loop {
-            sleep(GLANCE).await;
+            sleep(POLL_INTERVAL).await;
             let now = self.circumstances();
             let has_reason = self.repair.woken.swap(false, Ordering::Relaxed)
                 || now.0 != seen.0
                 || now.1 > seen.1
-                || notes.absences.has_run_out(self.settings.repair_after);
+                || passes.absences.has_run_out(self.settings.repair_after);
             seen = now;
             if has_reason {
                 pause = FIRST_PAUSE;
             } else if Instant::now() < due {
                 continue;
             }
-            if self.is_leaving() && self.depart(&mut notes).await {
+            if self.is_leaving() && self.depart(&mut passes).await {
                 return;
             }
-            self.pass(&mut notes).await;
+            self.pass(&mut passes).await;
             due = Instant::now() + pause;
             pause = LONGEST_PAUSE.min(pause * 2);
         }
@@ -110,17 +110,17 @@ impl Node {
         (self.chord.changes(), self.store().usage().wanted)
     }
 
-    async fn pass(&self, notes: &mut Notes) {
-        notes.absences.begin_pass();
-        for shelf in [Shelf::Records, Shelf::Blocks] {
-            let arcs = self.survey(shelf, &mut notes.absences).await;
-            self.mend(shelf, &arcs, notes).await;
-            if shelf == Shelf::Blocks {
+    async fn pass(&self, passes: &mut PassState) {
+        passes.absences.begin_pass();
+        for keyspace in [Keyspace::Records, Keyspace::Blocks] {
+            let arcs = self.survey(keyspace, &mut passes.absences).await;
+            self.mend(keyspace, &arcs, passes).await;
+            if keyspace == Keyspace::Blocks {
                 // The store has logged any failure, and the next pass tries again.
                 let _ = self.forget_releases(&arcs).await;
             }
         }
-        notes.absences.end_pass(self.settings.repair_after);
+        passes.absences.end_pass(self.settings.repair_after);
         self.repair.progress.lock().passes += 1;
     }
 }

@@ -6,18 +6,18 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 /// An offer waits no longer for the limit. What it has not brought by then is offered again.
-const PATIENCE: Duration = Duration::from_secs(15);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The time at which the bytes fetched so far fit the rate. Idle time earns no credit.
 #[derive(Default)]
-pub(super) struct Pace(Option<Instant>);
+pub(super) struct RateLimiter(Option<Instant>);
 
-impl Pace {
+impl RateLimiter {
     /// Waits until more may be fetched for an offer that came at `offered`, or else says that
     /// this would take too long.
     pub(super) async fn wait(&self, offered: Instant) -> bool {
         match self.0.filter(|&due| due > Instant::now()) {
-            Some(due) if due > offered + PATIENCE => return false,
+            Some(due) if due > offered + WAIT_TIMEOUT => return false,
             Some(due) => sleep_until(due).await,
             None => {}
         }

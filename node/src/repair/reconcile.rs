@@ -6,9 +6,9 @@ use std::sync::Arc;
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_rpc::{Offered, Request, Response, Verdict};
-use dhtfs_storage::{Row, Shelf, Span};
+use dhtfs_storage::{Keyspace, Row, Span};
 
-use super::survey::{SAFE_COPIES, Stretch};
+use super::survey::{RingArc, SAFE_COPIES};
 use crate::Node;
 use crate::disk::FaultKind;
 use crate::service::read::{fitting, page};
@@ -38,8 +38,8 @@ impl Node {
     /// not asked again. Says whether all was done that could be.
     pub(super) async fn reconcile(
         &self,
-        shelf: Shelf,
-        arc: &Stretch,
+        keyspace: Keyspace,
+        arc: &RingArc,
         spans: &[Span],
         silent: &mut Vec<NodeId>,
     ) -> bool {
@@ -50,48 +50,52 @@ impl Node {
             while rows.len() < MAX_BATCH_ITEMS
                 && let Some(span) = spans.pop()
             {
-                let read = self.disk.with(move |store| page(store, shelf, span));
+                let read = self.disk.with(move |store| page(store, keyspace, span));
                 let Ok((found, rest)) = read.await else {
                     return false;
                 };
-                rows.extend(found.into_iter().filter(|row| row.is_live(shelf)));
+                rows.extend(found.into_iter().filter(|row| row.is_live(keyspace)));
                 spans.extend(rest);
             }
             if rows.is_empty() {
                 return complete && silent.is_empty();
             }
             let batch = rows.drain(..fitting(&rows, MAX_OFFER_BYTES)).collect();
-            complete &= self.politely(self.settle(shelf, arc, batch, silent)).await;
+            complete &= self
+                .throttled(self.reconcile_batch(keyspace, arc, batch, silent))
+                .await;
         }
     }
 
     /// Offers one batch, fetches the bodies that this node has lost, and hands over the copies that
     /// it need not keep. Returns false if trying again might achieve more.
-    async fn settle(
+    async fn reconcile_batch(
         &self,
-        shelf: Shelf,
-        arc: &Stretch,
+        keyspace: Keyspace,
+        arc: &RingArc,
         rows: Vec<Row>,
         silent: &mut Vec<NodeId>,
     ) -> bool {
-        let tallies = self.canvass(shelf, arc, rows, silent, false).await;
+        let tallies = self
+            .offer_to_candidates(keyspace, arc, rows, silent, false)
+            .await;
         let complete = tallies.iter().all(|tally| !tally.is_pending);
         if self.is_leaving() {
             let is_confirmed = |tally: &&Tally| tally.row.present && !tally.confirmed.is_empty();
             self.repair.handover.lock().confirmed +=
                 tallies.iter().filter(is_confirmed).count() as u64;
         }
-        let replaced = self.replace_lost(shelf, &tallies).await;
-        let surplus = self.surplus(shelf, tallies);
-        self.hand_over(shelf, arc, surplus, silent).await && replaced && complete
+        let replaced = self.replace_lost(keyspace, &tallies).await;
+        let surplus = self.surplus(keyspace, tallies);
+        self.hand_over(keyspace, arc, surplus, silent).await && replaced && complete
     }
 
     /// Offers each row to one node of the preference list after another, until it has enough
     /// holders.
-    async fn canvass(
+    async fn offer_to_candidates(
         &self,
-        shelf: Shelf,
-        arc: &Stretch,
+        keyspace: Keyspace,
+        arc: &RingArc,
         rows: Vec<Row>,
         silent: &mut Vec<NodeId>,
         handover: bool,
@@ -99,8 +103,8 @@ impl Node {
         let mut tallies: Vec<Tally> = rows.into_iter().map(Tally::new).collect();
         // Absent holders keep their places only while `SAFE_COPIES` places are left for nodes that
         // are up.
-        let mut patience = arc.copies.saturating_sub(SAFE_COPIES);
-        for candidate in &arc.order {
+        let mut awaitable = arc.copies.saturating_sub(SAFE_COPIES);
+        for candidate in &arc.preference_list {
             let is_open = |tally: &&mut Tally| tally.is_open(arc.copies);
             let mut open: Vec<&mut Tally> = tallies.iter_mut().filter(is_open).collect();
             if open.is_empty() {
@@ -113,15 +117,15 @@ impl Node {
                     tally.kept = tally.row.present || has_room;
                 }
             } else if arc.awaited.contains(&candidate.id) {
-                if patience > 0 {
-                    patience -= 1;
+                if awaitable > 0 {
+                    awaitable -= 1;
                     open.iter_mut().for_each(|tally| tally.presumed += 1);
                 }
             } else if silent.contains(&candidate.id) {
                 open.iter_mut().for_each(|tally| tally.presumed += 1);
             } else {
                 let rows = open.iter().map(|tally| tally.row.clone()).collect();
-                let verdicts = self.offer(candidate, shelf, rows, handover).await;
+                let verdicts = self.offer(candidate, keyspace, rows, handover).await;
                 silent.extend(verdicts.is_none().then_some(candidate.id));
                 let verdicts = verdicts.unwrap_or_else(|| vec![Verdict::Missing; open.len()]);
                 for (tally, verdict) in open.iter_mut().zip(verdicts) {
@@ -133,7 +137,7 @@ impl Node {
     }
 
     /// Fetches the bodies that this node should have and has lost, as if they had been offered.
-    async fn replace_lost(&self, shelf: Shelf, tallies: &[Tally]) -> bool {
+    async fn replace_lost(&self, keyspace: Keyspace, tallies: &[Tally]) -> bool {
         let mut offers: BTreeMap<NodeId, (&Member, Vec<Row>)> = BTreeMap::new();
         for tally in tallies.iter().filter(|it| it.kept && !it.row.present) {
             for source in tally.confirmed.get(..1).unwrap_or(&tally.full) {
@@ -146,7 +150,7 @@ impl Node {
         }
         let mut complete = true;
         for (source, rows) in offers.into_values() {
-            let answers = self.take_offer(source.clone(), shelf, rows, false).await;
+            let answers = self.take_offer(source.clone(), keyspace, rows, false).await;
             complete &= answers.is_ok_and(|all| all.iter().all(|a| a.verdict != Verdict::Missing));
         }
         complete
@@ -154,16 +158,16 @@ impl Node {
 
     /// The rows whose copy this node may drop: it is not among their holders, and enough other
     /// nodes have confirmed theirs.
-    fn surplus(&self, shelf: Shelf, tallies: Vec<Tally>) -> Vec<Row> {
-        let mut needed = self.copies_of(shelf);
+    fn surplus(&self, keyspace: Keyspace, tallies: Vec<Tally>) -> Vec<Row> {
+        let mut needed = self.copies_of(keyspace);
         if self.is_leaving() {
             // Records have more copies than blocks, but need not wait for nodes that are down
             // or faulty.
-            let heirs = self.heirs();
-            let faulty = self.repair.faulty_heirs.lock().clone();
-            let up = (heirs.iter())
-                .filter(|&heir| !self.chord.is_suspect(*heir) && !faulty.contains(heir));
-            let possible = up.count().max(heirs.len().min(self.copies));
+            let handoff_targets = self.handoff_targets();
+            let faulty = self.repair.faulty_targets.lock().clone();
+            let up = (handoff_targets.iter())
+                .filter(|&target| !self.chord.is_suspect(*target) && !faulty.contains(target));
+            let possible = up.count().max(handoff_targets.len().min(self.copies));
             needed = possible.clamp(1, needed);
         }
         let is_surplus = |tally: &Tally| !tally.kept && tally.confirmed.len() >= needed;
@@ -176,8 +180,8 @@ impl Node {
     /// steps whose order matters: mark, confirm, discard.
     async fn hand_over(
         &self,
-        shelf: Shelf,
-        arc: &Stretch,
+        keyspace: Keyspace,
+        arc: &RingArc,
         rows: Vec<Row>,
         silent: &mut Vec<NodeId>,
     ) -> bool {
@@ -188,17 +192,19 @@ impl Node {
         // 1. Mark. From now on this node confirms none of these rows to anyone (see `take_offer`).
         // Of nodes that hand one block to each other, the one that marks last is thus confirmed
         // only by nodes that keep it.
-        *self.repair.handing_over.lock() = rows.iter().map(|row| (shelf, row.id)).collect();
+        *self.repair.handing_over.lock() = rows.iter().map(|row| (keyspace, row.id)).collect();
         // 2. Confirm. The earlier answers predate the marks, so ask again. This time each holder
         // also reads and hashes its copy.
-        let tallies = self.canvass(shelf, arc, rows, silent, true).await;
-        let rows = self.surplus(shelf, tallies);
+        let tallies = self
+            .offer_to_candidates(keyspace, arc, rows, silent, true)
+            .await;
+        let rows = self.surplus(keyspace, tallies);
         let bodies = rows.iter().filter(|row| row.present).count() as u64;
         // 3. Discard. The store skips a row whose claims have changed since they were confirmed, so
         // a claim that arrived meanwhile is not lost. The marks stay until the discard has ended.
         let dropped = self
             .disk
-            .with(move |store| store.discard(shelf, &rows))
+            .with(move |store| store.discard(keyspace, &rows))
             .await;
         // A leaving node vouches for nothing, so a copy that it cannot drop is as good as gone.
         if dropped.is_err() && self.is_leaving_read_only().await {
@@ -220,18 +226,18 @@ impl Node {
     pub(super) async fn offer(
         &self,
         to: &Arc<Member>,
-        shelf: Shelf,
+        keyspace: Keyspace,
         rows: Vec<Row>,
         handover: bool,
     ) -> Option<Vec<Verdict>> {
         let ids: Vec<_> = rows.iter().map(|row| row.id).collect();
         let quota = Arc::clone(&self.quota);
         // The lock may be held across an fsync.
-        let behind = move || Ok((quota.owners.lock().behind(shelf, &rows), rows));
+        let behind = move || Ok((quota.owners.lock().behind(keyspace, &rows), rows));
         let (uses, rows) = self.disk.compute(behind).await.ok()?;
         let request = Request::Offer {
             from: Box::new((*self.chord.me()).clone()),
-            shelf,
+            shelf: keyspace,
             rows,
             handover,
             uses,
@@ -245,8 +251,9 @@ impl Node {
             verdicts.push(verdict);
             learned.extend(releases.into_iter().map(|release| (id, release)));
         }
-        let has_failed =
-            !learned.is_empty() && shelf == Shelf::Blocks && self.release(learned).await.is_err();
+        let has_failed = !learned.is_empty()
+            && keyspace == Keyspace::Blocks
+            && self.release(learned).await.is_err();
         if has_failed && !self.is_leaving_read_only().await {
             return None;
         }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use dhtfs_chord::{Id, Member, NodeId, Route, Standing};
-use dhtfs_storage::{BlockId, Shelf, Span};
+use dhtfs_chord::{Id, Member, MemberState, NodeId, Route};
+use dhtfs_storage::{BlockId, Keyspace, Span};
 
 use super::absence::Absences;
 use crate::Node;
@@ -15,18 +15,18 @@ pub(super) const SAFE_COPIES: usize = 2;
 const MAX_FAILED_LOOKUPS: usize = 4;
 
 /// An arc of the ring: ids that all have the same preference list.
-pub(super) struct Stretch {
+pub(super) struct RingArc {
     pub(super) span: Span,
     /// The nodes that are offered its blocks, in order. The first `copies` are the holders.
-    pub(super) order: Vec<Arc<Member>>,
+    pub(super) preference_list: Vec<Arc<Member>>,
     pub(super) copies: usize,
-    /// Those in `order` that are away but still waited for.
+    /// Those in `preference_list` that are away but still waited for.
     pub(super) awaited: Vec<NodeId>,
 }
 
-impl Stretch {
+impl RingArc {
     pub(super) fn holders(&self) -> impl Iterator<Item = &Arc<Member>> {
-        self.order.iter().take(self.copies)
+        self.preference_list.iter().take(self.copies)
     }
 
     pub(super) fn is_holder(&self, node: NodeId) -> bool {
@@ -41,18 +41,18 @@ impl Stretch {
 impl Node {
     /// The arcs in which this node has rows, in order. It looks up the first row beyond each arc,
     /// so the cost follows the number of arcs and not of rows.
-    pub(super) async fn survey(&self, shelf: Shelf, absences: &mut Absences) -> Vec<Stretch> {
+    pub(super) async fn survey(&self, keyspace: Keyspace, absences: &mut Absences) -> Vec<RingArc> {
         let members = self.chord.members().into_iter();
         let members: Vec<(Arc<Member>, Vec<Id>)> = members
-            .filter(|member| member.standing == Standing::Active && member.id != self.id)
+            .filter(|member| member.standing == MemberState::Active && member.id != self.id)
             .map(|member| (Arc::clone(&member), member.positions()))
             .collect();
-        let (mut stretches, mut failures) = (Vec::new(), 0);
+        let (mut arcs, mut failures) = (Vec::new(), 0);
         let mut rest = Some(Span::ALL);
         while let Some(span) = rest.filter(|_| failures < MAX_FAILED_LOOKUPS) {
             let rows = self
                 .disk
-                .with(move |store| store.rows(shelf, span, 1))
+                .with(move |store| store.rows(keyspace, span, 1))
                 .await;
             let Some(id) = rows.ok().and_then(|rows| Some(rows.first()?.id)) else {
                 break;
@@ -65,10 +65,10 @@ impl Node {
             };
             let absent = self.absent_from(&route, point(id), &members);
             let span = extent(span, id, &route, &absent);
-            stretches.push(self.stretch(shelf, span, &route, &absent, absences));
+            arcs.push(self.arc(keyspace, span, &route, &absent, absences));
             rest = Span::ALL.after(span.last);
         }
-        stretches
+        arcs
     }
 
     /// The members that would be on `route` if they were up, with their positions.
@@ -89,15 +89,15 @@ impl Node {
 
     /// The arc of `span`. A member that has been away for less than `repair-after` keeps its place
     /// in the preference list, unless that would leave fewer than [`SAFE_COPIES`] holders up.
-    fn stretch(
+    fn arc(
         &self,
-        shelf: Shelf,
+        keyspace: Keyspace,
         span: Span,
         route: &Route,
         absent: &[&(Arc<Member>, Vec<Id>)],
         absences: &mut Absences,
-    ) -> Stretch {
-        let copies = self.copies_of(shelf);
+    ) -> RingArc {
+        let copies = self.copies_of(keyspace);
         let clockwise = clockwise_from(span.last);
         let mut nodes = route.nodes.clone();
         let mut awaited = Vec::new();
@@ -109,21 +109,22 @@ impl Node {
             }
         }
         nodes.sort_by_key(|(position, _)| clockwise(position));
-        let mut stretch = Stretch {
+        let mut arc = RingArc {
             span,
-            order: self.candidates(shelf, &nodes),
+            preference_list: self.preference_list(keyspace, &nodes),
             copies,
             awaited,
         };
-        if stretch.holders_up().count() < SAFE_COPIES.min(copies) {
-            stretch.order = self.candidates(shelf, &route.nodes);
-            stretch.awaited.clear();
+        if arc.holders_up().count() < SAFE_COPIES.min(copies) {
+            arc.preference_list = self.preference_list(keyspace, &route.nodes);
+            arc.awaited.clear();
         }
         if self.is_leaving() {
-            let faulty = self.repair.faulty_heirs.lock();
-            stretch.order.sort_by_key(|node| faulty.contains(&node.id));
+            let faulty = self.repair.faulty_targets.lock();
+            arc.preference_list
+                .sort_by_key(|node| faulty.contains(&node.id));
         }
-        stretch
+        arc
     }
 }
 

@@ -4,34 +4,34 @@ use std::sync::Arc;
 
 use dhtfs_chord::Member;
 use dhtfs_rpc::{Refusal, Request, Response, Verdict};
-use dhtfs_storage::{Block, Claim, Outcome, Row, Shelf, Write};
+use dhtfs_storage::{Block, Claim, Keyspace, Outcome, Row, Write};
 use tokio::time::{Instant, sleep};
 
 use super::pace::portion;
-use super::survey::Stretch;
-use super::{GLANCE, Notes};
+use super::survey::RingArc;
+use super::{POLL_INTERVAL, PassState};
 use crate::Node;
-use crate::fetch::Got;
+use crate::fetch::FetchResult;
 use crate::service::read::page;
 
-const SHELF: Shelf = Shelf::Blocks;
+const KEYSPACE: Keyspace = Keyspace::Blocks;
 
 impl Node {
     /// Offers each block in the trash down its preference list. The owner has given these blocks
     /// up, so the node leaves even if nobody has room for them.
-    pub(super) async fn hand_over_trash(&self, notes: &mut Notes) {
+    pub(super) async fn hand_over_trash(&self, passes: &mut PassState) {
         if self.store().usage().trash_bytes == 0 {
             return;
         }
         let mut left_behind = 0;
-        for arc in self.survey(SHELF, &mut notes.absences).await {
+        for arc in self.survey(KEYSPACE, &mut passes.absences).await {
             let mut rest = Some(arc.span);
             while let Some(span) = rest {
-                let read = self.disk.read(move |store| page(store, SHELF, span));
+                let read = self.disk.read(move |store| page(store, KEYSPACE, span));
                 let Ok((mut rows, next)) = read.await else {
                     break;
                 };
-                rows.retain(|row| row.present && !row.is_live(SHELF));
+                rows.retain(|row| row.present && !row.is_live(KEYSPACE));
                 left_behind += self.place_trash(&arc, rows).await;
                 rest = next;
             }
@@ -45,9 +45,13 @@ impl Node {
     }
 
     /// Returns how many of `rows` no node took.
-    async fn place_trash(&self, arc: &Stretch, rows: Vec<Row>) -> usize {
+    async fn place_trash(&self, arc: &RingArc, rows: Vec<Row>) -> usize {
         let mut copies = vec![0; rows.len()];
-        for heir in arc.order.iter().filter(|heir| heir.id != self.id) {
+        for target in arc
+            .preference_list
+            .iter()
+            .filter(|target| target.id != self.id)
+        {
             let mut open: Vec<_> = (0..rows.len())
                 .filter(|&i| copies[i] < arc.copies)
                 .collect();
@@ -56,7 +60,7 @@ impl Node {
                     from: Box::new((*self.chord.me()).clone()),
                     rows: open.iter().map(|&index| rows[index].clone()).collect(),
                 };
-                let reply = self.call(heir, request, Vec::new()).await;
+                let reply = self.call(target, request, Vec::new()).await;
                 let Ok(Response::Verdicts(verdicts)) = reply.map(|reply| reply.response) else {
                     break;
                 };
@@ -68,7 +72,7 @@ impl Node {
                     }
                 }
                 if !open.is_empty() {
-                    sleep(GLANCE).await;
+                    sleep(POLL_INTERVAL).await;
                 }
             }
         }
@@ -96,14 +100,14 @@ impl Node {
 
         let ids: Vec<_> = rows.iter().map(|row| row.id).collect();
         let known = self.disk.read(move |store| {
-            let known = ids.iter().map(|&id| store.row(SHELF, id));
+            let known = ids.iter().map(|&id| store.row(KEYSPACE, id));
             known.collect::<Result<Vec<_>, _>>()
         });
         let known = known.await?;
-        let affordable = self.affordable(SHELF, rows.iter().map(as_live).collect());
+        let affordable = self.affordable(KEYSPACE, rows.iter().map(as_live).collect());
         let verdict = |(known, fits): (Option<Row>, bool)| match known {
             Some(row) if row.present => Verdict::Held,
-            Some(row) if !row.is_live(SHELF) => Verdict::Released,
+            Some(row) if !row.is_live(KEYSPACE) => Verdict::Released,
             None if fits => Verdict::Missing,
             _ => Verdict::Full,
         };
@@ -132,23 +136,23 @@ impl Node {
             let batch: Vec<usize> = wanted.drain(..count).collect();
             let ids = batch.iter().map(|&index| rows[index].id).collect();
             let start = Instant::now();
-            let bodies = self.fetch(&from, SHELF, ids).await;
+            let bodies = self.fetch(&from, KEYSPACE, ids).await;
             let (mut fetched, mut writes, mut bytes) = (Vec::new(), Vec::new(), 0);
             for (index, got) in batch.into_iter().zip(bodies) {
                 match got {
-                    Got::Body(block) => {
+                    FetchResult::Body(block) => {
                         bytes += block.bytes().len() as u64;
                         fetched.push(index);
                         writes.extend(into_trash(&rows[index], block));
                     }
-                    Got::Later => wanted.push(index),
-                    Got::Nothing => verdicts[index] = Verdict::Full,
+                    FetchResult::Later => wanted.push(index),
+                    FetchResult::Nothing => verdicts[index] = Verdict::Full,
                 }
             }
             pace.count(rate, start, bytes);
             let outcomes = self
                 .disk
-                .with(move |store| store.write(SHELF, writes))
+                .with(move |store| store.write(KEYSPACE, writes))
                 .await?;
             for (index, pair) in fetched.into_iter().zip(outcomes.chunks(2)) {
                 verdicts[index] = match pair {

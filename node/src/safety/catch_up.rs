@@ -11,7 +11,7 @@ use std::time::Duration;
 use dhtfs_chord::{Member, NodeId, held_arcs};
 use dhtfs_rpc::limits::SILENCE;
 use dhtfs_rpc::{FaultKind, Loss, LossCause, StoreHistory};
-use dhtfs_storage::{BlockId, Fingerprint, Shelf, Span};
+use dhtfs_storage::{BlockId, Fingerprint, Keyspace, Span};
 use futures::{StreamExt, stream};
 use tokio::time::{Instant, sleep};
 
@@ -137,11 +137,11 @@ impl Node {
         }
         let spans = self.held_spans();
         let mut mine = Vec::new();
-        for shelf in Shelf::ALL {
-            let Ok(prints) = self.fingerprints(shelf, spans.clone()).await else {
+        for keyspace in Keyspace::ALL {
+            let Ok(prints) = self.fingerprints(keyspace, spans.clone()).await else {
                 return Vec::new();
             };
-            mine.push((shelf, prints));
+            mine.push((keyspace, prints));
         }
         let comparisons: Vec<_> = (peers.iter())
             .map(|peer| self.compare_with(peer, &spans, &mine))
@@ -155,11 +155,11 @@ impl Node {
         &self,
         peer: &Arc<Member>,
         spans: &[Span],
-        mine: &[(Shelf, Vec<Fingerprint>)],
+        mine: &[(Keyspace, Vec<Fingerprint>)],
     ) -> Option<(NodeId, StoreHistory)> {
         let mut is_full = false;
-        for (shelf, mine) in mine {
-            let (theirs, full) = self.fingerprints_of(peer, *shelf, spans).await?;
+        for (keyspace, mine) in mine {
+            let (theirs, full) = self.fingerprints_of(peer, *keyspace, spans).await?;
             // A full node cannot take what it lacks, so its fingerprints stay different.
             let has_no_more = |(mine, theirs): (&Fingerprint, &Fingerprint)| {
                 theirs.count == 0 || theirs == mine || (full && theirs.count < mine.count)

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use dhtfs_chord::{NodeId, Standing};
+use dhtfs_chord::{MemberState, NodeId};
 use dhtfs_rpc::limits::MAX_LOSSES;
 use dhtfs_rpc::{CallError, Loss, LossCause, Request, Response, StoreHistory};
 use futures::future::join_all;
@@ -56,7 +56,7 @@ impl Node {
     fn close_own_losses(&self) {
         let me = self.chord.me();
         let state = &mut *self.safety.state.lock();
-        if me.standing != Standing::Active || state.history != StoreHistory::Kept {
+        if me.standing != MemberState::Active || state.history != StoreHistory::Kept {
             return;
         }
         for loss in &mut state.losses {

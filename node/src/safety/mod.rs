@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use dhtfs_chord::{Address, Member, NodeId, Standing};
+use dhtfs_chord::{Address, Member, MemberState, NodeId};
 use dhtfs_rpc::{CallError, Extensions, Loss, NodeHealth, Request, Response, StoreHistory};
 use dhtfs_storage::Usage;
 use parking_lot::Mutex;
@@ -43,7 +43,7 @@ pub(crate) struct Safety {
 impl Safety {
     /// `usage` is that of the store as it was opened, and `version` that of the node's new record.
     pub(crate) fn new(memory: &Memory, usage: Usage, version: u64) -> Self {
-        let had_left = (memory.me.as_ref()).is_some_and(|me| me.standing == Standing::Left);
+        let had_left = (memory.me.as_ref()).is_some_and(|me| me.standing == MemberState::Left);
         let mut state = memory.safety.clone().unwrap_or_default();
         if !has_data(usage) {
             state.intact_since = version;

@@ -8,31 +8,31 @@ use dhtfs_certs::{Applicant, Authority, Peer, Rejection, Revocation, TicketSecre
 use dhtfs_rpc::{Dialer, Refusal, Reply, Request, Response, Service, member_id};
 use futures::future::BoxFuture;
 
-use super::state_writer::Notebook;
+use super::state_writer::StateWriter;
 use crate::server::tickets::Tickets;
 
 /// Answers those requests, and passes every other to the node.
-pub(crate) struct Reception {
-    pub(crate) notebook: Arc<Notebook>,
+pub(crate) struct ControlService {
+    pub(crate) state_writer: Arc<StateWriter>,
     pub(crate) dialer: Dialer,
     pub(crate) authority: Option<Authority>,
     pub(crate) tickets: Arc<Tickets>,
 }
 
-impl Service for Reception {
+impl Service for ControlService {
     fn handle(
         self: Arc<Self>,
         caller: Option<Peer>,
         request: Request,
         bodies: Vec<Bytes>,
     ) -> BoxFuture<'static, Result<Reply, Refusal>> {
-        let node = Arc::clone(&self.notebook.node);
+        let node = Arc::clone(&self.state_writer.node);
         let caller_node = caller
             .filter(|peer| peer.role.is_node())
             .map(|peer| peer.member);
         match request {
             // Whoever took this node's word for it would see a ring of one.
-            Request::Members | Request::Enrol { .. } if self.notebook.has_lost_ring() => {
+            Request::Members | Request::Enrol { .. } if self.state_writer.has_lost_ring() => {
                 Box::pin(async { Err(Refusal::Lost) })
             }
             Request::Enrol { secret, applicant } => Box::pin(async move {
@@ -50,7 +50,7 @@ impl Service for Reception {
             }
             Request::Losses(_) => Box::pin(async move {
                 let reply = node.handle(caller, request, bodies).await?;
-                if !self.notebook.save().await {
+                if !self.state_writer.save().await {
                     return Err(Refusal::Disk("cannot save the losses".to_owned()));
                 }
                 Ok(reply)
@@ -60,14 +60,14 @@ impl Service for Reception {
     }
 }
 
-impl Reception {
+impl ControlService {
     fn admit(&self, secret: TicketSecret, applicant: Applicant) -> Result<Reply, Refusal> {
         // The details go to the log only: whoever asks has shown no certificate.
         let failed = |cause: &dyn std::error::Error| {
             tracing::error!(%cause, "cannot admit a new member");
             Refusal::Disk("see its log".to_owned())
         };
-        let (node, member) = (&self.notebook.node, applicant.key.id());
+        let (node, member) = (&self.state_writer.node, applicant.key.id());
         let unknown = Refusal::Ticket(Rejection::Unknown);
         let authority = self.authority.as_ref().ok_or(unknown)?;
         if !applicant.is_genuine() {
@@ -75,7 +75,7 @@ impl Reception {
         }
         let redeemed = self.tickets.redeem(&secret, applicant.key);
         let role = redeemed.map_err(|e| failed(&e))?.map_err(Refusal::Ticket)?;
-        if self.notebook.revoked.contains(member) {
+        if self.state_writer.revoked.contains(member) {
             return Err(Refusal::NotAllowed);
         }
         let admission = authority.admit(&applicant, role, node.copies as u8);
@@ -88,20 +88,20 @@ impl Reception {
     }
 
     async fn revoke(self: Arc<Self>, theirs: Vec<Revocation>) -> Result<Reply, Refusal> {
-        let (revoked, has_news) = (self.notebook.revoked.clone(), !theirs.is_empty());
+        let (revoked, has_news) = (self.state_writer.revoked.clone(), !theirs.is_empty());
         if has_news {
             let learnt = self
-                .notebook
+                .state_writer
                 .node
                 .disk
                 .compute(move || Ok(revoked.learn(&theirs)));
             if !learnt.await? {
                 return Err(Refusal::NotAllowed);
             }
-            if !self.notebook.save().await {
+            if !self.state_writer.save().await {
                 return Err(Refusal::Disk("cannot save the revocations".to_owned()));
             }
         }
-        Ok(Response::Revocations(self.notebook.revoked.all()).into())
+        Ok(Response::Revocations(self.state_writer.revoked.all()).into())
     }
 }

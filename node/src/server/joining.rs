@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use dhtfs_certs::{Authority, Credentials, Keyring, KeyringError, Role, Ticket};
-use dhtfs_chord::{Member, Standing};
+use dhtfs_chord::{Member, MemberState};
 use dhtfs_rpc::{
     CallError, Dialer, Request, Response, StateError, load_state, node_id, save_state,
     verify_member,
@@ -14,7 +14,7 @@ use super::enrolment::{addresses_in, enrol};
 use crate::{EnrolError, LastRun, Paths};
 
 /// How long a member waits for fresh addresses from a ticket that it does not need.
-const REFRESH_PATIENCE: Duration = Duration::from_secs(1);
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A new ticket to the ring of `authority`, which `node`, the node of the same home, honours.
 pub fn invite(
@@ -100,7 +100,7 @@ fn is_sole_member(
     };
     let is_gone = |node| {
         node == node_id(credentials.id())
-            || (peers.iter()).any(|peer| peer.id == node && peer.standing == Standing::Left)
+            || (peers.iter()).any(|peer| peer.id == node && peer.standing == MemberState::Left)
             || last.as_ref().is_some_and(|last| last.has_retired(node))
     };
     let admitted = keyring.invitations().admitted()?;
@@ -123,7 +123,7 @@ async fn refresh_peers(
     let reply = if known.is_empty() {
         call.await
     } else {
-        let reply = timeout(REFRESH_PATIENCE, call).await;
+        let reply = timeout(REFRESH_TIMEOUT, call).await;
         reply.unwrap_or(Err(CallError::Deadline))
     };
     dialer.close().await;

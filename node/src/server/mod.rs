@@ -22,16 +22,16 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, timeout};
 
 use self::advertise::{self, Unreachable};
-use self::control::Reception;
-use self::state_writer::Notebook;
+use self::control::ControlService;
+use self::state_writer::StateWriter;
 use self::tickets::Tickets;
 use crate::quota::owners::Owners;
 use crate::{LastRun, Memory, Node, Parts, Paths, Settings};
 
 /// A node serves after this long even if no peer has answered.
-const JOIN_PATIENCE: Duration = Duration::from_secs(4);
-const PORT_PATIENCE: Duration = Duration::from_secs(5);
-const STOP_PATIENCE: Duration = Duration::from_secs(2);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(4);
+const BIND_TIMEOUT: Duration = Duration::from_secs(5);
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What to do when the address to listen on cannot be had.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,7 +48,7 @@ pub struct Server {
     listener: Listener,
     dialer: Dialer,
     address: SocketAddr,
-    notebook: Arc<Notebook>,
+    state_writer: Arc<StateWriter>,
     running: JoinSet<()>,
 }
 
@@ -70,7 +70,7 @@ impl Server {
         if revoked.contains(credentials.id()) {
             return Err(StartError::Revoked);
         }
-        let listener = bind_patiently(settings.listen, port, last.as_ref(), credentials).await?;
+        let listener = bind_with_retry(settings.listen, port, last.as_ref(), credentials).await?;
         let listener = listener.shutting_out(revoked.clone());
         let address = listener.address().map_err(StartError::Socket)?;
         let (directory, capacity) = (paths.store.clone(), settings.capacity);
@@ -105,7 +105,7 @@ impl Server {
         .await;
         let uses = tolerating_damage(load_state(&paths.owners))?.unwrap_or_default();
         *node.quota.owners.lock() = Owners::restore(paths.owners.clone(), uses);
-        let notebook = Arc::new(Notebook {
+        let state_writer = Arc::new(StateWriter {
             paths,
             local: advertise::local(address),
             port: was_required
@@ -129,19 +129,19 @@ impl Server {
         if authority.is_some() {
             running.spawn(Arc::clone(&tickets).keep_closing());
         }
-        let reception = Reception {
-            notebook: Arc::clone(&notebook),
+        let control = ControlService {
+            state_writer: Arc::clone(&state_writer),
             dialer: dialer.clone(),
             authority,
             tickets,
         };
-        running.spawn(listener.clone().serve(Arc::new(reception)));
+        running.spawn(listener.clone().serve(Arc::new(control)));
         let mut server = Self {
             node,
             listener,
             dialer,
             address,
-            notebook,
+            state_writer,
             running,
         };
         server.link_in(port, is_new).await?;
@@ -161,14 +161,14 @@ impl Server {
                 std::future::pending().await
             });
         }
-        let revoked = self.notebook.revoked.clone();
+        let revoked = self.state_writer.revoked.clone();
         self.running.spawn(Arc::clone(&self.node).run());
         self.running
             .spawn(Arc::clone(&self.node).keep_spreading(revoked));
-        let _ = timeout(JOIN_PATIENCE, self.node.joined()).await;
-        self.notebook.save().await;
-        self.running.spawn(Arc::clone(&self.notebook).keep());
-        match self.notebook.revoked.contains(member_id(self.node.id)) {
+        let _ = timeout(JOIN_TIMEOUT, self.node.joined()).await;
+        self.state_writer.save().await;
+        self.running.spawn(Arc::clone(&self.state_writer).keep());
+        match self.state_writer.revoked.contains(member_id(self.node.id)) {
             true => Err(StartError::Revoked),
             false => Ok(()),
         }
@@ -181,7 +181,7 @@ impl Server {
 
     /// How it is running.
     pub fn last_run(&self) -> LastRun {
-        self.notebook.last_run()
+        self.state_writer.last_run()
     }
 
     /// The node.
@@ -193,7 +193,7 @@ impl Server {
     pub async fn left(&mut self) -> Result<(), StartError> {
         tokio::select! {
             ended = self.running.join_next() => Ok(ended.unwrap_or(Ok(()))?),
-            _ = self.notebook.revoked.until(member_id(self.node.id)) => Err(StartError::Revoked),
+            _ = self.state_writer.revoked.until(member_id(self.node.id)) => Err(StartError::Revoked),
         }
     }
 
@@ -201,7 +201,7 @@ impl Server {
     pub async fn stop(mut self) {
         self.running.shutdown().await;
         tokio::join!(self.listener.close(), self.dialer.close());
-        self.notebook.save().await;
+        self.state_writer.save().await;
         let node = Arc::downgrade(&self.node);
         let close_store = async {
             // A missing checkpoint costs only a longer replay.
@@ -217,7 +217,7 @@ impl Server {
                 sleep(Duration::from_millis(2)).await;
             }
         };
-        let _ = timeout(STOP_PATIENCE, close_store).await;
+        let _ = timeout(STOP_TIMEOUT, close_store).await;
     }
 }
 
@@ -233,14 +233,14 @@ fn tolerating_damage<T>(loaded: Result<Option<T>, StateError>) -> Result<Option<
 }
 
 /// A node inside another command may have just made way, and its port closes a moment later.
-async fn bind_patiently(
+async fn bind_with_retry(
     wanted: SocketAddr,
     port: Port,
     last: Option<&LastRun>,
     credentials: &Credentials,
 ) -> Result<Listener, EndpointError> {
     let was_ours = last.is_some_and(|last| last.local.port() == wanted.port());
-    let deadline = Instant::now() + PORT_PATIENCE;
+    let deadline = Instant::now() + BIND_TIMEOUT;
     loop {
         match bind(wanted, port, last, credentials) {
             Err(EndpointError::Bind { cause, .. })
@@ -248,7 +248,7 @@ async fn bind_patiently(
                     && cause.kind() == io::ErrorKind::AddrInUse
                     && Instant::now() < deadline =>
             {
-                sleep(PORT_PATIENCE / 100).await;
+                sleep(BIND_TIMEOUT / 100).await;
             }
             bound => return bound,
         }

@@ -16,10 +16,10 @@ use tokio::time::{Instant, sleep};
 use crate::{Memory, Node, Port, Settings};
 
 /// How often the node looks whether there is anything new to write.
-const GLANCE: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// How often it reads its files back, since commands need them to find it.
 const VERIFY_INTERVAL: Duration = Duration::from_secs(5);
-const AFTER_FAILURE: Duration = Duration::from_secs(30);
+const RETRY_DELAY: Duration = Duration::from_secs(30);
 
 /// Where a node's files lie.
 #[derive(Clone, Debug)]
@@ -63,7 +63,7 @@ impl LastRun {
     }
 }
 
-pub(crate) struct Notebook {
+pub(crate) struct StateWriter {
     pub(crate) paths: Paths,
     pub(crate) local: SocketAddr,
     pub(crate) port: Port,
@@ -82,14 +82,14 @@ pub(crate) struct Saved {
     revocations: usize,
 }
 
-impl Notebook {
+impl StateWriter {
     pub(crate) async fn keep(self: Arc<Self>) {
         let mut written = None;
         let mut verified = Instant::now();
         loop {
             if verified.elapsed() > VERIFY_INTERVAL {
-                let notebook = Arc::clone(&self);
-                if let Ok(true) = spawn_blocking(move || notebook.notice_damage()).await {
+                let state_writer = Arc::clone(&self);
+                if let Ok(true) = spawn_blocking(move || state_writer.notice_damage()).await {
                     written = None;
                 }
                 verified = Instant::now();
@@ -104,18 +104,18 @@ impl Notebook {
             if now != written {
                 match self.save().await {
                     true => written = now,
-                    false => sleep(AFTER_FAILURE).await,
+                    false => sleep(RETRY_DELAY).await,
                 }
             }
-            sleep(GLANCE).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
     /// Says whether all is on the disk. A node on a full one must still serve, so a failure is
     /// only logged, once until a save works again.
     pub(crate) async fn save(self: &Arc<Self>) -> bool {
-        let notebook = Arc::clone(self);
-        let written = spawn_blocking(move || notebook.write()).await;
+        let state_writer = Arc::clone(self);
+        let written = spawn_blocking(move || state_writer.write()).await;
         let was_failing = self
             .is_failing
             .swap(!matches!(written, Ok(Ok(()))), Relaxed);

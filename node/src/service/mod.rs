@@ -76,18 +76,31 @@ impl Node {
             Request::Members => Response::Members(self.members()),
             Request::Report => Response::Report(Box::new(self.report())),
             Request::Claim { claim, ids } => self.claim(member, claim, ids).await?,
-            Request::Put { shelf, claim, ids } => {
-                self.put(member, shelf, claim, ids, bodies).await?
-            }
+            Request::Put {
+                shelf: keyspace,
+                claim,
+                ids,
+            } => self.put(member, keyspace, claim, ids, bodies).await?,
             Request::Get {
-                shelf,
+                shelf: keyspace,
                 ids,
                 max_bytes,
-            } => return self.get(shelf, ids, max_bytes).await,
-            Request::Have { shelf, ids, verify } => self.have(shelf, ids, verify).await?,
-            Request::Rows { shelf, span, owner } => self.rows(shelf, span, owner).await?,
-            Request::Fingerprints { shelf, spans } => Response::Fingerprints {
-                prints: self.fingerprints(shelf, spans).await?,
+            } => return self.get(keyspace, ids, max_bytes).await,
+            Request::Have {
+                shelf: keyspace,
+                ids,
+                verify,
+            } => self.have(keyspace, ids, verify).await?,
+            Request::Rows {
+                shelf: keyspace,
+                span,
+                owner,
+            } => self.rows(keyspace, span, owner).await?,
+            Request::Fingerprints {
+                shelf: keyspace,
+                spans,
+            } => Response::Fingerprints {
+                prints: self.fingerprints(keyspace, spans).await?,
                 full: self.store().usage().full,
             },
             Request::Release(releases) => {
@@ -103,22 +116,22 @@ impl Node {
             }
             Request::Hold {
                 member,
-                shelf,
+                shelf: keyspace,
                 claim,
                 ids,
             } => {
-                let writes = self.checked(shelf, claim, ids, bodies).await?;
-                Response::Verdicts(self.hold(member, shelf, writes).await?)
+                let writes = self.verify_writes(keyspace, claim, ids, bodies).await?;
+                Response::Verdicts(self.hold(member, keyspace, writes).await?)
             }
             Request::Offer {
                 from,
-                shelf,
+                shelf: keyspace,
                 rows,
                 handover,
                 uses,
             } => {
                 self.note(uses).await?;
-                Response::Offered(self.take_offer(*from, shelf, rows, handover).await?)
+                Response::Offered(self.take_offer(*from, keyspace, rows, handover).await?)
             }
             Request::Retire(node) => self.retire(node).await?,
             Request::Leave => self.leave(false)?,

@@ -2,7 +2,7 @@
 
 use dhtfs_rpc::limits::{MAX_BATCH_BYTES, MAX_BATCH_CLAIMS, MAX_BATCH_ITEMS};
 use dhtfs_rpc::{Fetched, Refusal, Reply, Response};
-use dhtfs_storage::{BlockId, Error as StoreError, Fingerprint, Row, Shelf, Span, Store};
+use dhtfs_storage::{BlockId, Error as StoreError, Fingerprint, Keyspace, Row, Span, Store};
 
 use crate::Node;
 use crate::disk::{DiskFault, FaultKind, refusal};
@@ -13,7 +13,7 @@ const STEP_ROWS: usize = 64;
 impl Node {
     pub(crate) async fn get(
         &self,
-        shelf: Shelf,
+        keyspace: Keyspace,
         ids: Vec<BlockId>,
         max_bytes: u32,
     ) -> Result<Reply, Refusal> {
@@ -21,17 +21,17 @@ impl Node {
         let read = self.disk.read(move |store| {
             let (mut found, mut bodies) = (Vec::new(), Vec::new());
             for id in ids {
-                found.push(match store.row(shelf, id)? {
+                found.push(match store.row(keyspace, id)? {
                     Some(row) if row.present && row.bytes as usize > room => {
                         Fetched::Later(row.bytes)
                     }
-                    Some(row) => match store.read(shelf, id)? {
+                    Some(row) => match store.read(keyspace, id)? {
                         Some(body) => {
                             room = room.saturating_sub(body.len());
                             bodies.push(body);
                             Fetched::Body
                         }
-                        None if row.is_live(shelf) => Fetched::Damaged,
+                        None if row.is_live(keyspace) => Fetched::Damaged,
                         None => Fetched::Absent,
                     },
                     None => Fetched::Absent,
@@ -46,15 +46,15 @@ impl Node {
 
     pub(crate) async fn have(
         &self,
-        shelf: Shelf,
+        keyspace: Keyspace,
         ids: Vec<BlockId>,
         verify: bool,
     ) -> Result<Response, Refusal> {
         let length = move |store: &Store, id| {
             if verify {
-                store.verify(shelf, id)?;
+                store.verify(keyspace, id)?;
             }
-            let row = store.row(shelf, id)?;
+            let row = store.row(keyspace, id)?;
             Ok(row.filter(|row| row.present).map(|row| row.bytes))
         };
         let lengths =
@@ -64,13 +64,13 @@ impl Node {
 
     pub(crate) async fn rows(
         &self,
-        shelf: Shelf,
+        keyspace: Keyspace,
         span: Span,
         owner: Option<[u8; 32]>,
     ) -> Result<Response, Refusal> {
         let (mut rows, rest) = self
             .disk
-            .read(move |store| page(store, shelf, span))
+            .read(move |store| page(store, keyspace, span))
             .await?;
         if let Some(owner) = owner {
             rows.retain_mut(|row| {
@@ -83,18 +83,18 @@ impl Node {
 
     pub(crate) async fn fingerprints(
         &self,
-        shelf: Shelf,
+        keyspace: Keyspace,
         spans: Vec<Span>,
     ) -> Result<Vec<Fingerprint>, Refusal> {
         // The sums are in memory, and would tell repair that a failing disk has all its copies.
         let is_failing = |fault: &DiskFault| fault.kind == FaultKind::Io;
         if let Some(fault) = self.disk_fault().filter(is_failing)
-            && shelf == Shelf::Blocks
+            && keyspace == Keyspace::Blocks
         {
             return Err(refusal(fault));
         }
         let each = move |store: &Store| {
-            let prints = spans.iter().map(|&span| store.fingerprint(shelf, span));
+            let prints = spans.iter().map(|&span| store.fingerprint(keyspace, span));
             prints.collect()
         };
         self.disk.read(each).await
@@ -104,12 +104,12 @@ impl Node {
 /// The first rows of `span` that fit one message, and the part of the span after them.
 pub(crate) fn page(
     store: &Store,
-    shelf: Shelf,
+    keyspace: Keyspace,
     span: Span,
 ) -> Result<(Vec<Row>, Option<Span>), StoreError> {
     let (mut rows, mut rest) = (Vec::new(), Some(span));
     while let Some(unread) = rest.filter(|_| rows.len() < MAX_BATCH_ITEMS) {
-        let step = store.rows(shelf, unread, STEP_ROWS)?;
+        let step = store.rows(keyspace, unread, STEP_ROWS)?;
         rest = (step.get(STEP_ROWS - 1)).and_then(|row| span.after(row.id));
         rows.extend(step);
         let count = fitting(&rows, u64::MAX);

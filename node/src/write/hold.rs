@@ -3,23 +3,23 @@
 use bytes::Bytes;
 use dhtfs_certs::MemberId;
 use dhtfs_rpc::{Record, Refusal, Verdict, verify_release};
-use dhtfs_storage::{Block, BlockId, Claim, Outcome, Shelf, Write};
+use dhtfs_storage::{Block, BlockId, Claim, Keyspace, Outcome, Write};
 
 use crate::Node;
 use crate::disk::refusal;
 
 impl Node {
     /// The writes that a `Claim`, `Put` or `Hold` asks for, once its bodies are verified.
-    pub(crate) async fn checked(
+    pub(crate) async fn verify_writes(
         &self,
-        shelf: Shelf,
+        keyspace: Keyspace,
         claim: Option<Claim>,
         ids: Vec<BlockId>,
         bodies: Vec<Bytes>,
     ) -> Result<Vec<Write>, Refusal> {
-        let claim_fits = match shelf {
-            Shelf::Blocks => claim.is_some_and(|claim| claim.is_live()),
-            Shelf::Records => claim.is_none(),
+        let claim_fits = match keyspace {
+            Keyspace::Blocks => claim.is_some_and(|claim| claim.is_live()),
+            Keyspace::Records => claim.is_none(),
         };
         if !claim_fits || !(bodies.is_empty() || bodies.len() == ids.len()) {
             return Err(Refusal::Malformed);
@@ -27,7 +27,7 @@ impl Node {
         let has_bodies = !bodies.is_empty();
         let mut bodies = bodies.into_iter();
         let write = move |id| {
-            let body = bodies.next().map(|body| verified(shelf, id, body));
+            let body = bodies.next().map(|body| verified(keyspace, id, body));
             Ok(Write {
                 id,
                 body: body.transpose()?,
@@ -46,7 +46,7 @@ impl Node {
     pub(crate) async fn hold(
         &self,
         member: MemberId,
-        shelf: Shelf,
+        keyspace: Keyspace,
         writes: Vec<Write>,
     ) -> Result<Vec<Verdict>, Refusal> {
         let refusals = vec![Verdict::Leaving; writes.len()];
@@ -59,9 +59,9 @@ impl Node {
             return Err(refusal(fault));
         }
         let claims: Vec<_> = writes.iter().map(|w| w.claims.first().copied()).collect();
-        let write = || self.write_within_quota(Some(member), shelf, writes.clone());
+        let write = || self.write_within_quota(Some(member), keyspace, writes.clone());
         let is_refused = |outcome: &Option<Outcome>| matches!(outcome, None | Some(Outcome::Full));
-        let outcomes = self.making_room(write, is_refused).await?;
+        let outcomes = self.retry_after_freeing(write, is_refused).await?;
         // Check again: if the node began to leave during the write, its hand-over may have missed
         // these blocks, so they must not count as copies.
         if self.is_leaving() {
@@ -96,8 +96,10 @@ impl Node {
         };
         let writes = (self.disk).compute(move || releases.into_iter().map(write).collect());
         let writes: Vec<Write> = writes.await?;
-        let write = || self.write(Shelf::Blocks, writes.clone());
-        let outcomes = self.making_room(write, |it| *it == Outcome::Full).await?;
+        let write = || self.write(Keyspace::Blocks, writes.clone());
+        let outcomes = self
+            .retry_after_freeing(write, |it| *it == Outcome::Full)
+            .await?;
         if outcomes.contains(&Outcome::Full) {
             let advice = "no room for more releases; prune again once its trash has been emptied";
             return Err(Refusal::Disk(advice.to_owned()));
@@ -107,9 +109,9 @@ impl Node {
 }
 
 /// `bytes` as the block or record `id`, if they match it and, for a record, its owner wrote it.
-pub(crate) fn verified(shelf: Shelf, id: BlockId, bytes: Bytes) -> Result<Block, Refusal> {
-    let block = Block::verify(shelf, id, bytes).map_err(|_| Refusal::Mismatch(id))?;
-    if shelf == Shelf::Records && Record::verify(&block).is_none() {
+pub(crate) fn verified(keyspace: Keyspace, id: BlockId, bytes: Bytes) -> Result<Block, Refusal> {
+    let block = Block::verify(keyspace, id, bytes).map_err(|_| Refusal::Mismatch(id))?;
+    if keyspace == Keyspace::Records && Record::verify(&block).is_none() {
         return Err(Refusal::Forged(id));
     }
     Ok(block)

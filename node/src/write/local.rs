@@ -5,23 +5,23 @@ use std::sync::Arc;
 
 use dhtfs_certs::MemberId;
 use dhtfs_rpc::{Record, Refusal, Use};
-use dhtfs_storage::{Claim, Error as StoreError, Outcome, Row, Shelf, Store, Write};
+use dhtfs_storage::{Claim, Error as StoreError, Keyspace, Outcome, Row, Store, Write};
 
 use crate::Node;
 
 /// The most existing claims that the rows of one [`Store::write`] may have. The store holds several
 /// copies of them meanwhile, and a short request can name rows that have many.
-const MAX_RUN_CLAIMS: usize = 4096;
+const MAX_CLAIMS_PER_WRITE: usize = 4096;
 
 impl Node {
     /// Writes what no quota refuses: releases, and claims that repair merges into rows. Each
     /// outcome has only the claims of the devices that its write names.
     pub(crate) async fn write(
         &self,
-        shelf: Shelf,
+        keyspace: Keyspace,
         writes: Vec<Write>,
     ) -> Result<Vec<Outcome>, Refusal> {
-        let write = move |store: &Store| in_runs(store, shelf, writes);
+        let write = move |store: &Store| write_in_batches(store, keyspace, writes);
         self.disk.with(write).await
     }
 
@@ -29,22 +29,22 @@ impl Node {
     pub(crate) async fn write_within_quota(
         &self,
         member: Option<MemberId>,
-        shelf: Shelf,
+        keyspace: Keyspace,
         mut writes: Vec<Write>,
     ) -> Result<Vec<Option<Outcome>>, Refusal> {
         let quota = Arc::clone(&self.quota);
         let write = move |store: &Store| {
             if let Some(member) = member {
-                let owners = writes.iter().filter_map(|write| owner_of(shelf, write));
+                let owners = writes.iter().filter_map(|write| owner_of(keyspace, write));
                 if !(quota.owners.lock()).note(owners.map(|owner| Use { member, owner })) {
                     return Ok(vec![None; writes.len()]);
                 }
             }
             let rows: Vec<Row> = writes.iter().map(row_of).collect();
-            let admission = quota.admit(store, member, shelf, &rows)?;
+            let admission = quota.admit(store, member, keyspace, &rows)?;
             let mut fits = admission.fits.iter();
             writes.retain(|_| fits.next() == Some(&true));
-            let mut outcomes = in_runs(store, shelf, writes)?.into_iter();
+            let mut outcomes = write_in_batches(store, keyspace, writes)?.into_iter();
             let outcome = |&fits: &bool| fits.then(|| outcomes.next()).flatten();
             Ok(admission.fits.iter().map(outcome).collect())
         };
@@ -54,11 +54,12 @@ impl Node {
     /// Which of `rows` the quota would let repair bring.
     pub(crate) async fn affordable(
         &self,
-        shelf: Shelf,
+        keyspace: Keyspace,
         rows: Vec<Row>,
     ) -> Result<Vec<bool>, Refusal> {
         let quota = Arc::clone(&self.quota);
-        let judge = move |store: &Store| Ok(quota.admit(store, None, shelf, &rows)?.fits.clone());
+        let judge =
+            move |store: &Store| Ok(quota.admit(store, None, keyspace, &rows)?.fits.clone());
         self.disk.with(judge).await
     }
 
@@ -73,9 +74,9 @@ impl Node {
 }
 
 /// [`Store::write`], a few rows at a time where they have many claims.
-pub(crate) fn in_runs(
+pub(crate) fn write_in_batches(
     store: &Store,
-    shelf: Shelf,
+    keyspace: Keyspace,
     writes: Vec<Write>,
 ) -> Result<Vec<Outcome>, StoreError> {
     let device = |claim: &Claim| (claim.owner, claim.device);
@@ -83,16 +84,16 @@ pub(crate) fn in_runs(
     let mut writes = writes.into_iter().peekable();
     while writes.peek().is_some() {
         let (mut run, mut claims) = (Vec::new(), 0);
-        while let Some(write) = writes.next_if(|_| claims < MAX_RUN_CLAIMS) {
-            claims += (store.row(shelf, write.id)?).map_or(0, |row| row.claims.len());
+        while let Some(write) = writes.next_if(|_| claims < MAX_CLAIMS_PER_WRITE) {
+            claims += (store.row(keyspace, write.id)?).map_or(0, |row| row.claims.len());
             run.push(write);
         }
         let named = |write: &Write| write.claims.iter().map(device).collect();
         let named: Vec<BTreeSet<_>> = run.iter().map(named).collect();
-        let written = if shelf == Shelf::Records && run.iter().all(is_removal) {
+        let written = if keyspace == Keyspace::Records && run.iter().all(is_removal) {
             store.write_removals(run)?
         } else {
-            store.write(shelf, run)?
+            store.write(keyspace, run)?
         };
         for (mut outcome, named) in written.into_iter().zip(named) {
             if let Outcome::Held(kept) | Outcome::Missing(kept) = &mut outcome {
@@ -112,10 +113,10 @@ fn is_removal(write: &Write) -> bool {
     record.is_some_and(|record| record.grant.device == record.grant.owner)
 }
 
-fn owner_of(shelf: Shelf, write: &Write) -> Option<[u8; 32]> {
-    match shelf {
-        Shelf::Blocks => write.claims.first().map(|claim| claim.owner),
-        Shelf::Records => Some(Record::parse(write.body.as_ref()?.bytes())?.grant.owner.0),
+fn owner_of(keyspace: Keyspace, write: &Write) -> Option<[u8; 32]> {
+    match keyspace {
+        Keyspace::Blocks => write.claims.first().map(|claim| claim.owner),
+        Keyspace::Records => Some(Record::parse(write.body.as_ref()?.bytes())?.grant.owner.0),
     }
 }
 

@@ -12,11 +12,11 @@ use bytes::Bytes;
 use dhtfs_certs::MemberId;
 use dhtfs_chord::{Member, NodeId, Route};
 use dhtfs_rpc::{Placed, Refusal, Request, Response, Verdict};
-use dhtfs_storage::{BlockId, Claim, Shelf, Write};
+use dhtfs_storage::{BlockId, Claim, Keyspace, Write};
 use futures::future::join_all;
 
 use crate::Node;
-use crate::fetch::Got;
+use crate::fetch::FetchResult;
 use crate::node::point;
 
 /// Claims that may be copying bodies at once, a batch each.
@@ -25,7 +25,7 @@ pub(crate) const CONCURRENT_FILLS: usize = 2;
 /// The blocks of one request on their way to their holders.
 struct Placement {
     asker: MemberId,
-    shelf: Shelf,
+    keyspace: Keyspace,
     claim: Option<Claim>,
     entries: Vec<Entry>,
     full: bool,
@@ -51,7 +51,7 @@ impl Node {
     pub(crate) async fn put(
         &self,
         asker: MemberId,
-        shelf: Shelf,
+        keyspace: Keyspace,
         claim: Option<Claim>,
         ids: Vec<BlockId>,
         bodies: Vec<Bytes>,
@@ -59,9 +59,9 @@ impl Node {
         if bodies.len() != ids.len() {
             return Err(Refusal::Malformed);
         }
-        let writes = self.checked(shelf, claim, ids, bodies).await?;
-        let mut placement = self.plan(asker, shelf, claim, writes).await?;
-        self.spread(&mut placement).await;
+        let writes = self.verify_writes(keyspace, claim, ids, bodies).await?;
+        let mut placement = self.plan(asker, keyspace, claim, writes).await?;
+        self.replicate(&mut placement).await;
         Ok(placement.into_response())
     }
 
@@ -73,10 +73,10 @@ impl Node {
         claim: Claim,
         ids: Vec<BlockId>,
     ) -> Result<Response, Refusal> {
-        let (shelf, claim) = (Shelf::Blocks, Some(claim));
-        let writes = self.checked(shelf, claim, ids, Vec::new()).await?;
-        let mut placement = self.plan(asker, shelf, claim, writes).await?;
-        self.spread(&mut placement).await;
+        let (keyspace, claim) = (Keyspace::Blocks, Some(claim));
+        let writes = self.verify_writes(keyspace, claim, ids, Vec::new()).await?;
+        let mut placement = self.plan(asker, keyspace, claim, writes).await?;
+        self.replicate(&mut placement).await;
         // No holder has the block, so the client must send it; or only some do, so it is copied
         // here.
         for entry in &mut placement.entries {
@@ -94,7 +94,7 @@ impl Node {
     async fn plan(
         &self,
         asker: MemberId,
-        shelf: Shelf,
+        keyspace: Keyspace,
         claim: Option<Claim>,
         writes: Vec<Write>,
     ) -> Result<Placement, Refusal> {
@@ -103,13 +103,13 @@ impl Node {
         for write in writes {
             let key = point(write.id);
             let untried = match routes.iter().find(|(route, _)| route.contains(key)) {
-                Some((_, order)) => order.clone(),
+                Some((_, preference_list)) => preference_list.clone(),
                 None => {
                     let route = self.chord.route(key).await.map_err(|_| Refusal::Lost)?;
-                    let mut order = self.candidates(shelf, &route.nodes);
-                    order.sort_by_cached_key(|member| self.chord.is_suspect(member.id));
-                    routes.push((route, order.clone().into()));
-                    order.into()
+                    let mut preference_list = self.preference_list(keyspace, &route.nodes);
+                    preference_list.sort_by_cached_key(|member| self.chord.is_suspect(member.id));
+                    routes.push((route, preference_list.clone().into()));
+                    preference_list.into()
                 }
             };
             entries.push(Entry {
@@ -123,7 +123,7 @@ impl Node {
         let is_mine = |route: &Route| route.nodes.first().is_some_and(|(_, m)| m.id == self.id);
         Ok(Placement {
             asker,
-            shelf,
+            keyspace,
             claim,
             entries,
             full: false,
@@ -134,17 +134,17 @@ impl Node {
 
     /// Sends `Hold` to the holders all at once, and then to the next node of the preference list
     /// for each that is down or full, until every block has its copies or its list is used up.
-    async fn spread(&self, placement: &mut Placement) {
-        let (asker, shelf, claim) = (placement.asker, placement.shelf, placement.claim);
+    async fn replicate(&self, placement: &mut Placement) {
+        let (asker, keyspace, claim) = (placement.asker, placement.keyspace, placement.claim);
         let mut failed: Vec<NodeId> = Vec::new();
         loop {
-            let round = placement.next_round(self.copies_of(shelf), &failed);
+            let round = placement.next_round(self.copies_of(keyspace), &failed);
             if round.is_empty() {
                 return;
             }
             let calls = round.values().map(|(member, indexes)| {
                 let writes = indexes.iter().map(|&i| placement.entries[i].write.clone());
-                self.hold_on(member, asker, shelf, claim, writes.collect())
+                self.hold_on(member, asker, keyspace, claim, writes.collect())
             });
             let answers = join_all(calls).await;
             for ((member, indexes), answer) in round.into_values().zip(answers) {
@@ -161,19 +161,19 @@ impl Node {
         &self,
         member: &Arc<Member>,
         asker: MemberId,
-        shelf: Shelf,
+        keyspace: Keyspace,
         claim: Option<Claim>,
         writes: Vec<Write>,
     ) -> Option<Vec<Verdict>> {
         if member.id == self.id {
-            return self.hold(asker, shelf, writes).await.ok();
+            return self.hold(asker, keyspace, writes).await.ok();
         }
         let ids = writes.iter().map(|write| write.id).collect();
         let bodies = writes.into_iter().filter_map(|write| write.body);
         let bodies = bodies.map(|block| block.into_bytes()).collect();
         let request = Request::Hold {
             member: asker,
-            shelf,
+            shelf: keyspace,
             claim,
             ids,
         };
@@ -197,21 +197,21 @@ impl Node {
             .filter(|entry| is_waiting(entry) && entry.holding.iter().any(|m| m.id == source.id))
             .collect();
         let ids = batch.iter().map(|entry| entry.write.id).collect();
-        let bodies = self.fetch(&source, placement.shelf, ids).await;
+        let bodies = self.fetch(&source, placement.keyspace, ids).await;
         for (entry, got) in batch.iter_mut().zip(bodies) {
             match got {
-                Got::Body(block) => {
+                FetchResult::Body(block) => {
                     entry.write.body = Some(block);
                     entry.outcome = None;
                     for member in entry.lacking.drain(..).rev() {
                         entry.untried.push_front(member);
                     }
                 }
-                Got::Later => {}
-                Got::Nothing => entry.outcome = Some(Placed::Missing),
+                FetchResult::Later => {}
+                FetchResult::Nothing => entry.outcome = Some(Placed::Missing),
             }
         }
-        self.spread(placement).await;
+        self.replicate(placement).await;
     }
 }
 

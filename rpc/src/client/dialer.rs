@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use super::connect::{TICK, connect, lost};
 use crate::limits::SILENCE;
-use crate::server::listener::FAREWELL;
+use crate::server::listener::CLOSE_TIMEOUT;
 use crate::wire::codec;
 use crate::wire::frame::{BUSY, Frame, FrameError, PROCEED, REPLY, Reader};
 use crate::wire::protocol::Protocol;
@@ -70,7 +70,7 @@ impl Dialer {
         addresses: Vec<Address>,
         request: Request,
     ) -> Result<Reply, CallError> {
-        let ask = Ask::new(&request, Vec::new())?;
+        let ask = EncodedRequest::new(&request, Vec::new())?;
         let connection = connect(self.endpoint.clone(), None, addresses).await?;
         call(&connection, &ask).await
     }
@@ -105,10 +105,10 @@ impl Dialer {
     /// Closes every connection, so that the nodes can free what they hold for them.
     pub async fn close(&self) {
         self.endpoint.close(0u32.into(), b"");
-        let _ = timeout(FAREWELL, self.endpoint.wait_idle()).await;
+        let _ = timeout(CLOSE_TIMEOUT, self.endpoint.wait_idle()).await;
     }
 
-    async fn call_on(&self, dial: Dial, ask: &Ask) -> Result<Reply, CallError> {
+    async fn call_on(&self, dial: Dial, ask: &EncodedRequest) -> Result<Reply, CallError> {
         let connection = dial.await?;
         let reply = call(&connection, ask).await;
         reply.inspect_err(|_| self.revoked.learn_from(&connection))
@@ -162,7 +162,7 @@ impl Network for Dialer {
             if dialer.revoked.contains(member_id(to.id)) {
                 return Err(CallError::Impostor);
             }
-            let ask = Ask::new(&request, bodies)?;
+            let ask = EncodedRequest::new(&request, bodies)?;
             let dial = dialer.dial(Arc::clone(&to));
             let was_open = dial.peek().is_some();
             match dialer.call_on(dial, &ask).await {
@@ -177,33 +177,33 @@ impl Network for Dialer {
 }
 
 /// An encoded request, which can be sent again without encoding it anew.
-struct Ask {
+struct EncodedRequest {
     frame: Frame,
     protocol: Protocol,
     deadline: Duration,
     longest_reply: usize,
 }
 
-impl Ask {
+impl EncodedRequest {
     fn new(request: &Request, bodies: Vec<Bytes>) -> Result<Self, CallError> {
-        let lane = request.lane();
-        let frame = Frame::new(lane as u8, request, bodies);
+        let class = request.class();
+        let frame = Frame::new(class as u8, request, bodies);
         Ok(Self {
             frame: frame.map_err(|_| CallError::Refused(Refusal::TooLarge))?,
             protocol: request.protocol(),
-            deadline: lane.deadline(),
+            deadline: class.deadline(),
             longest_reply: request.longest_reply(),
         })
     }
 }
 
-async fn call(connection: &Connection, ask: &Ask) -> Result<Reply, CallError> {
+async fn call(connection: &Connection, ask: &EncodedRequest) -> Result<Reply, CallError> {
     if ask.protocol > Protocol::V1 && ask.protocol > Protocol::of(connection) {
         return Err(CallError::OldNode);
     }
     let exchanged = tokio::select! {
         biased;
-        exchanged = timeout(ask.deadline, insist(connection, ask)) => exchanged,
+        exchanged = timeout(ask.deadline, retry_while_busy(connection, ask)) => exchanged,
         () = silence(connection) => {
             connection.close(0u32.into(), b"");
             return Err(CallError::Silent);
@@ -225,7 +225,10 @@ async fn call(connection: &Connection, ask: &Ask) -> Result<Reply, CallError> {
 }
 
 /// Sends the request, and again after a backoff each time that the node has no memory for it.
-async fn insist(connection: &Connection, ask: &Ask) -> Result<Reply, FrameError> {
+async fn retry_while_busy(
+    connection: &Connection,
+    ask: &EncodedRequest,
+) -> Result<Reply, FrameError> {
     let mut pause = FIRST_PAUSE;
     loop {
         match exchange(connection, ask).await {
@@ -236,13 +239,13 @@ async fn insist(connection: &Connection, ask: &Ask) -> Result<Reply, FrameError>
     }
 }
 
-async fn exchange(connection: &Connection, ask: &Ask) -> Result<Reply, FrameError> {
+async fn exchange(connection: &Connection, ask: &EncodedRequest) -> Result<Reply, FrameError> {
     let (mut send, stream) = connection.open_bi().await.map_err(WriteError::from)?;
     let (mut reader, mut frame) = (Reader(stream), ask.frame.clone());
     let mut early = None;
     // A long request sends only its prefix, and waits for the send permit. The node may instead
     // reply at once with a refusal.
-    if frame.lengths.needs_leave() {
+    if frame.lengths.needs_send_permit() {
         match send.write_chunk(frame.prefix).await {
             Ok(()) | Err(WriteError::Stopped(_)) => {}
             Err(error) => return Err(error.into()),

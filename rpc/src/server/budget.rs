@@ -12,13 +12,13 @@ use crate::limits::{
     WRITE_CHARGE_FACTOR,
 };
 use crate::wire::frame::Lengths;
-use crate::wire::message::Lane;
+use crate::wire::message::RequestClass;
 
 /// A pool for each request class, one for replies, and one for the wait queue: the requests that
 /// are waiting for room in another pool.
-const POOLS: usize = Lane::ALL.len() + 2;
+const POOLS: usize = RequestClass::ALL.len() + 2;
 const REPLIES: usize = POOLS - 2;
-const LOBBY: usize = POOLS - 1;
+const WAIT_QUEUE: usize = POOLS - 1;
 
 type Pools = [Arc<Semaphore>; POOLS];
 
@@ -61,25 +61,30 @@ pub(crate) type Reservation = [OwnedSemaphorePermit; 2];
 
 impl Share {
     /// Waits for memory for a request. `None` if it could never fit.
-    pub(crate) async fn request(&self, lane: Lane, lengths: Lengths) -> Option<Reservation> {
+    pub(crate) async fn request(
+        &self,
+        class: RequestClass,
+        lengths: Lengths,
+    ) -> Option<Reservation> {
         // Writes are charged for the rows that they will load as well as for their own bytes.
-        let working = match lane {
-            Lane::Write | Lane::Place => {
+        let working = match class {
+            RequestClass::Write | RequestClass::Place => {
                 MAX_WRITE_CHARGE_BYTES.min(WRITE_CHARGE_FACTOR * lengths.header())
             }
-            Lane::Control | Lane::Read | Lane::Repair => 0,
+            RequestClass::Control | RequestClass::Read | RequestClass::Repair => 0,
         };
-        self.reserve(lane as usize, lengths.total() + working).await
+        self.reserve(class as usize, lengths.total() + working)
+            .await
     }
 
     /// Room in the wait queue, if there is some now.
-    pub(crate) fn lobby(&self, bytes: usize) -> Option<Reservation> {
-        self.reserve_now(LOBBY, bytes)
+    pub(crate) fn wait_queue(&self, bytes: usize) -> Option<Reservation> {
+        self.reserve_now(WAIT_QUEUE, bytes)
     }
 
     /// Memory for a reply that has turned out long, if there is some now.
-    pub(crate) fn excess(&self, lane: Lane, bytes: usize) -> Option<Reservation> {
-        self.reserve_now(lane as usize, bytes)
+    pub(crate) fn excess(&self, class: RequestClass, bytes: usize) -> Option<Reservation> {
+        self.reserve_now(class as usize, bytes)
     }
 
     /// Waits for memory for a reply. `None` if it could never fit.
@@ -107,9 +112,11 @@ fn pools(size: fn(usize) -> usize) -> Pools {
 }
 
 fn size(pool: usize) -> usize {
-    match Lane::ALL.get(pool) {
-        Some(Lane::Control | Lane::Read | Lane::Repair) => SMALL_BUDGET_BYTES,
-        Some(Lane::Write | Lane::Place) | None => BULK_BUDGET_BYTES,
+    match RequestClass::ALL.get(pool) {
+        Some(RequestClass::Control | RequestClass::Read | RequestClass::Repair) => {
+            SMALL_BUDGET_BYTES
+        }
+        Some(RequestClass::Write | RequestClass::Place) | None => BULK_BUDGET_BYTES,
     }
 }
 

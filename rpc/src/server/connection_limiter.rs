@@ -12,85 +12,85 @@ use dhtfs_certs::MemberId;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub(crate) struct Seats {
+pub(crate) struct ConnectionLimiter {
     in_all: usize,
     per_member: usize,
-    room: Arc<Room>,
+    table: Arc<Table>,
 }
 
 #[derive(Default)]
-struct Room {
-    sitters: Mutex<Vec<Arc<Sitter>>>,
+struct Table {
+    holders: Mutex<Vec<Arc<Holder>>>,
     /// A logical clock that orders the connections by their last use.
     clock: AtomicU64,
 }
 
-struct Sitter {
+struct Holder {
     member: Option<MemberId>,
     used: AtomicU64,
-    unseated: Notify,
+    evicted: Notify,
 }
 
 /// A connection's right to stay open, until this is dropped or evicted.
-pub(crate) struct Seat {
-    room: Arc<Room>,
-    sitter: Arc<Sitter>,
+pub(crate) struct Permit {
+    table: Arc<Table>,
+    holder: Arc<Holder>,
 }
 
-impl Seats {
+impl ConnectionLimiter {
     pub(crate) fn new(in_all: usize, per_member: usize) -> Self {
         Self {
             in_all,
             per_member,
-            room: Arc::default(),
+            table: Arc::default(),
         }
     }
 
     pub(crate) fn taken(&self) -> usize {
-        self.room.sitters.lock().len()
+        self.table.holders.lock().len()
     }
 
     /// Admits a connection of `member`. If that passes a limit, the member with the most
     /// connections loses its idlest.
-    pub(crate) fn take(&self, member: Option<MemberId>) -> Seat {
-        let sitter = Arc::new(Sitter {
+    pub(crate) fn take(&self, member: Option<MemberId>) -> Permit {
+        let holder = Arc::new(Holder {
             member,
-            used: self.room.clock.fetch_add(1, Relaxed).into(),
-            unseated: Notify::new(),
+            used: self.table.clock.fetch_add(1, Relaxed).into(),
+            evicted: Notify::new(),
         });
-        let mut sitters = self.room.sitters.lock();
-        sitters.push(Arc::clone(&sitter));
+        let mut holders = self.table.holders.lock();
+        holders.push(Arc::clone(&holder));
         let mut counts = BTreeMap::<_, usize>::new();
-        for sitter in sitters.iter() {
-            *counts.entry(sitter.member).or_default() += 1;
+        for holder in holders.iter() {
+            *counts.entry(holder.member).or_default() += 1;
         }
-        let rank = |it: &Sitter| (counts[&it.member], Reverse(it.used.load(Relaxed)));
-        if (sitters.len() > self.in_all || counts[&member] > self.per_member)
-            && let Some(loser) = (0..sitters.len()).max_by_key(|&index| rank(&sitters[index]))
+        let rank = |it: &Holder| (counts[&it.member], Reverse(it.used.load(Relaxed)));
+        if (holders.len() > self.in_all || counts[&member] > self.per_member)
+            && let Some(loser) = (0..holders.len()).max_by_key(|&index| rank(&holders[index]))
         {
-            sitters.swap_remove(loser).unseated.notify_one();
+            holders.swap_remove(loser).evicted.notify_one();
         }
-        let room = Arc::clone(&self.room);
-        Seat { room, sitter }
+        let table = Arc::clone(&self.table);
+        Permit { table, holder }
     }
 }
 
-impl Seat {
+impl Permit {
     /// Notes that the connection is in use.
     pub(crate) fn touch(&self) {
-        let now = self.room.clock.fetch_add(1, Relaxed);
-        self.sitter.used.store(now, Relaxed);
+        let now = self.table.clock.fetch_add(1, Relaxed);
+        self.holder.used.store(now, Relaxed);
     }
 
     /// Resolves once the connection has been evicted.
-    pub(crate) async fn lost(&self) {
-        self.sitter.unseated.notified().await;
+    pub(crate) async fn evicted(&self) {
+        self.holder.evicted.notified().await;
     }
 }
 
-impl Drop for Seat {
+impl Drop for Permit {
     fn drop(&mut self) {
-        (self.room.sitters.lock()).retain(|sitter| !Arc::ptr_eq(sitter, &self.sitter));
+        (self.table.holders.lock()).retain(|holder| !Arc::ptr_eq(holder, &self.holder));
     }
 }
 
@@ -102,19 +102,19 @@ mod tests {
 
     #[test]
     fn the_member_with_the_most_seats_loses_its_idlest() {
-        let seats = Seats::new(4, 2);
-        let take = |member| seats.take(Some(MemberId([member; 32])));
-        let lost = |seats: &[Seat]| -> Vec<usize> {
-            let is_lost = |index: &usize| seats[*index].lost().now_or_never().is_some();
-            (0..seats.len()).filter(is_lost).collect()
+        let limiter = ConnectionLimiter::new(4, 2);
+        let take = |member| limiter.take(Some(MemberId([member; 32])));
+        let evicted = |limiter: &[Permit]| -> Vec<usize> {
+            let is_lost = |index: &usize| limiter[*index].evicted().now_or_never().is_some();
+            (0..limiter.len()).filter(is_lost).collect()
         };
         let mut taken = vec![take(1), take(2), take(2)];
         taken[1].touch();
         taken.push(take(2));
-        assert_eq!(lost(&taken), [2]);
+        assert_eq!(evicted(&taken), [2]);
         taken.extend([take(3), take(4)]);
-        assert_eq!(lost(&taken), [1]);
+        assert_eq!(evicted(&taken), [1]);
         drop(taken);
-        assert_eq!(seats.taken(), 0);
+        assert_eq!(limiter.taken(), 0);
     }
 }

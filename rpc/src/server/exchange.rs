@@ -21,7 +21,7 @@ use crate::limits::{
 };
 use crate::wire::codec;
 use crate::wire::frame::{BUSY, Frame, FrameError, Lengths, PROCEED, REPLY, Reader, Source};
-use crate::wire::message::Lane;
+use crate::wire::message::RequestClass;
 use crate::wire::protocol::Protocol;
 use crate::{Refusal, Reply, Request, Response, Service};
 
@@ -40,7 +40,7 @@ pub(crate) struct Session {
 
 /// The memory that one request has, until its reply has arrived.
 struct Memory {
-    lobby: Vec<Reservation>,
+    wait_queue: Vec<Reservation>,
     working: Vec<Reservation>,
 }
 
@@ -51,13 +51,13 @@ impl Session {
         mut send: SendStream,
         receive: RecvStream,
     ) -> Option<JoinHandle<()>> {
-        let Some(place) = self.share.lobby(WAITING_CHARGE_BYTES) else {
+        let Some(place) = self.share.wait_queue(WAITING_CHARGE_BYTES) else {
             let _ = send.reset(BUSY);
             return None;
         };
         Some(tokio::spawn(async move {
             let mut memory = Memory {
-                lobby: vec![place],
+                wait_queue: vec![place],
                 working: Vec::new(),
             };
             // A stream that is merely dropped would go on holding what it has not sent.
@@ -88,14 +88,14 @@ impl Session {
                 return self.respond(send, frame_of(refused(refusal))?).await;
             }
         };
-        memory.lobby.clear();
-        let lane = request.lane();
+        memory.wait_queue.clear();
+        let class = request.class();
         let answer = Arc::clone(&self.service).handle(self.caller, request, bodies);
         let frame = frame_of(answer.await.unwrap_or_else(refused))?;
         // A long control reply is charged now. The replies of other classes are in proportion to
         // their requests, or had memory reserved for them.
-        if lane == Lane::Control && frame.lengths.total() > MIN_CHARGE_BYTES {
-            let excess = self.share.excess(lane, frame.lengths.total());
+        if class == RequestClass::Control && frame.lengths.total() > MIN_CHARGE_BYTES {
+            let excess = self.share.excess(class, frame.lengths.total());
             memory.working.push(excess.ok_or(FrameError::Busy)?);
         }
         self.respond(send, frame).await
@@ -107,29 +107,29 @@ impl Session {
         mut reader: Reader<RecvStream>,
         memory: &mut Memory,
     ) -> Result<(Request, Vec<Bytes>), FrameError> {
-        let (lane, lengths) = self.briskly(read_prefix(&mut reader)).await?;
+        let (class, lengths) = self.with_stall_timeout(read_prefix(&mut reader)).await?;
         if self.caller.is_none() && lengths.total() > MAX_STRANGER_BYTES {
             return Err(FrameError::TooLarge);
         }
-        let reservation = self.share.request(lane, lengths);
+        let reservation = self.share.request(class, lengths);
         // A long request gets its memory first and then a send permit; bytes that come before the
         // permit break the protocol. A short one is read at once, into the wait queue's memory.
-        let (header, bodies) = if lengths.needs_leave() {
+        let (header, bodies) = if lengths.needs_send_permit() {
             memory.working.push(tokio::select! {
                 biased;
                 _ = reader.has_more() => return Err(FrameError::Malformed),
                 reserved = reservation => reserved.ok_or(FrameError::TooLarge)?,
             });
             let credit = self.window.extend(&self.connection, lengths.total());
-            let rest = self.briskly(async {
+            let rest = self.with_stall_timeout(async {
                 send.write_all(&[PROCEED]).await?;
                 reader.rest(lengths).await
             });
             rest.await.inspect(|_| credit.used())?
         } else {
-            let place = self.share.lobby(lengths.total());
-            memory.lobby.push(place.ok_or(FrameError::Busy)?);
-            let rest = self.briskly(reader.rest(lengths)).await?;
+            let place = self.share.wait_queue(lengths.total());
+            memory.wait_queue.push(place.ok_or(FrameError::Busy)?);
+            let rest = self.with_stall_timeout(reader.rest(lengths)).await?;
             memory.working.push(while_wanted(send, reservation).await?);
             rest
         };
@@ -138,7 +138,7 @@ impl Session {
                 true => Some(self.decoding.lock().await),
                 false => None,
             };
-            decode_request(lane, header)?
+            decode_request(class, header)?
         };
         // Only a request of a later version gets a response of that version.
         if request.protocol() > self.protocol {
@@ -155,7 +155,7 @@ impl Session {
     async fn respond(&self, send: &mut SendStream, mut frame: Frame) -> Result<(), FrameError> {
         frame.rest.insert(0, frame.prefix);
         let _ = send.set_priority(frame.lengths.priority());
-        let sent = self.briskly(async {
+        let sent = self.with_stall_timeout(async {
             send.write_all_chunks(&mut frame.rest).await?;
             let _ = send.finish();
             let _ = send.stopped().await;
@@ -165,7 +165,7 @@ impl Session {
     }
 
     /// Runs `step`, which waits on the peer, and closes the connection if the peer stalls.
-    async fn briskly<T>(
+    async fn with_stall_timeout<T>(
         &self,
         step: impl Future<Output = Result<T, FrameError>>,
     ) -> Result<T, FrameError> {
@@ -183,17 +183,17 @@ impl Session {
 /// The class and the lengths that a request starts with.
 pub(crate) async fn read_prefix(
     reader: &mut Reader<impl Source>,
-) -> Result<(Lane, Lengths), FrameError> {
+) -> Result<(RequestClass, Lengths), FrameError> {
     let tag = usize::from(reader.tag().await?);
-    let lane = *Lane::ALL.get(tag).ok_or(FrameError::Malformed)?;
-    Ok((lane, reader.lengths().await?))
+    let class = *RequestClass::ALL.get(tag).ok_or(FrameError::Malformed)?;
+    Ok((class, reader.lengths().await?))
 }
 
-/// The request in `header`, if it belongs in `lane` and is within the limits.
-pub(crate) fn decode_request(lane: Lane, header: Vec<u8>) -> Result<Request, FrameError> {
+/// The request in `header`, if it belongs in `class` and is within the limits.
+pub(crate) fn decode_request(class: RequestClass, header: Vec<u8>) -> Result<Request, FrameError> {
     match codec::decode::<Request>(&header) {
         Ok(request) if !request.is_within_limits() => Err(FrameError::TooLarge),
-        Ok(request) if request.lane() == lane => Ok(request),
+        Ok(request) if request.class() == class => Ok(request),
         _ => Err(FrameError::Malformed),
     }
 }

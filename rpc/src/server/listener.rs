@@ -13,7 +13,7 @@ use quinn::{Connection, Endpoint, Incoming};
 use tokio::time::{sleep, timeout};
 
 use super::budget::Budget;
-use super::connection_limiter::{Seat, Seats};
+use super::connection_limiter::{ConnectionLimiter, Permit};
 use super::exchange::Session;
 use crate::limits::{
     MAX_CONNECTIONS, MAX_CONNECTIONS_PER_MEMBER, MAX_HANDSHAKES, STRANGER_LIFETIME,
@@ -22,7 +22,7 @@ use crate::wire::protocol::Protocol;
 use crate::{EndpointError, Refusal, Reply, Request, Revoked, transport};
 
 /// How long a closing endpoint waits for its close frames to go out.
-pub(crate) const FAREWELL: Duration = Duration::from_millis(20);
+pub(crate) const CLOSE_TIMEOUT: Duration = Duration::from_millis(20);
 
 /// What answers requests.
 pub trait Service: Send + Sync + 'static {
@@ -62,12 +62,12 @@ impl Listener {
 
     /// Has `service` answer requests until [`close`](Self::close).
     pub async fn serve(self, service: Arc<dyn Service>) {
-        let handshakes = Seats::new(MAX_HANDSHAKES, MAX_HANDSHAKES);
+        let handshakes = ConnectionLimiter::new(MAX_HANDSHAKES, MAX_HANDSHAKES);
         let host = Arc::new(Host {
             service,
             revoked: self.revoked,
             budget: Budget::new(),
-            seats: Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS_PER_MEMBER),
+            limiter: ConnectionLimiter::new(MAX_CONNECTIONS, MAX_CONNECTIONS_PER_MEMBER),
             decoding: Arc::default(),
         });
         while let Some(incoming) = self.endpoint.accept().await {
@@ -84,7 +84,7 @@ impl Listener {
     /// Closes every connection, so that peers need not wait to find the node gone.
     pub async fn close(&self) {
         self.endpoint.close(0u32.into(), b"the node is stopping");
-        let _ = timeout(FAREWELL, self.endpoint.wait_idle()).await;
+        let _ = timeout(CLOSE_TIMEOUT, self.endpoint.wait_idle()).await;
     }
 }
 
@@ -92,15 +92,15 @@ struct Host {
     service: Arc<dyn Service>,
     revoked: Revoked,
     budget: Budget,
-    seats: Seats,
+    limiter: ConnectionLimiter,
     decoding: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Host {
-    async fn admit(self: Arc<Self>, incoming: Incoming, handshake: Seat) {
+    async fn admit(self: Arc<Self>, incoming: Incoming, handshake: Permit) {
         let connection = tokio::select! {
             biased;
-            () = handshake.lost() => return,
+            () = handshake.evicted() => return,
             connected = timeout(STRANGER_LIFETIME, incoming) => match connected {
                 Ok(Ok(connection)) => connection,
                 _ => return,
@@ -109,7 +109,7 @@ impl Host {
         drop(handshake);
         let caller = peer_of(&connection);
         let member = caller.map(|peer| peer.member);
-        let seat = self.seats.take(member);
+        let permit = self.limiter.take(member);
         let session = Arc::new(Session {
             connection: connection.clone(),
             protocol: Protocol::of(&connection),
@@ -132,19 +132,19 @@ impl Host {
         tokio::select! {
             biased;
             () = welcome => {}
-            () = seat.lost() => connection.close(0u32.into(), b"too many connections"),
-            () = converse(session, &seat) => {}
+            () = permit.evicted() => connection.close(0u32.into(), b"too many connections"),
+            () = accept_requests(session, &permit) => {}
         }
     }
 }
 
-async fn converse(session: Arc<Session>, seat: &Seat) {
+async fn accept_requests(session: Arc<Session>, permit: &Permit) {
     let connection = &session.connection;
     loop {
         tokio::select! {
             streams = connection.accept_bi() => {
                 let Ok((send, receive)) = streams else { return };
-                seat.touch();
+                permit.touch();
                 match Arc::clone(&session).start(send, receive) {
                     // A stranger's requests are taken one at a time.
                     Some(exchange) if session.caller.is_none() => drop(exchange.await),

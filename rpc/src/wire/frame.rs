@@ -83,11 +83,11 @@ impl Lengths {
 
     /// Short messages overtake long ones.
     pub(crate) fn priority(self) -> i32 {
-        -i32::from(self.needs_leave())
+        -i32::from(self.needs_send_permit())
     }
 
     /// Whether the sender of such a request waits for [`PROCEED`].
-    pub(crate) fn needs_leave(self) -> bool {
+    pub(crate) fn needs_send_permit(self) -> bool {
         self.total() > MAX_UNANNOUNCED_BYTES
     }
 }

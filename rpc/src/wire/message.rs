@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use dhtfs_certs::{Admission, Applicant, MemberId, Revocation, TicketSecret};
 use dhtfs_chord::{Member, NodeId};
-use dhtfs_storage::{BlockId, Claim, Fingerprint, MAX_BLOCK_BYTES, Row, Shelf, Span, Usage};
+use dhtfs_storage::{BlockId, Claim, Fingerprint, Keyspace, MAX_BLOCK_BYTES, Row, Span, Usage};
 use serde::{Deserialize, Serialize};
 
 use super::protocol::Protocol;
@@ -44,7 +44,7 @@ pub enum Request {
     /// Asks the successor to store the bodies, one per id, on their holders. Gets `Placed`.
     Put {
         /// The keyspace to write to.
-        shelf: Shelf,
+        shelf: Keyspace,
         /// A live claim for blocks, none for records.
         claim: Option<Claim>,
         /// The id of each body.
@@ -53,7 +53,7 @@ pub enum Request {
     /// Asks one node for bodies. Gets `Fetched`.
     Get {
         /// The keyspace to read.
-        shelf: Shelf,
+        shelf: Keyspace,
         /// The blocks.
         ids: Vec<BlockId>,
         /// The most that the reply may carry; the node sets this much memory aside.
@@ -62,7 +62,7 @@ pub enum Request {
     /// Asks one node which of these it has, trash included. Gets `Have`.
     Have {
         /// The keyspace to read.
-        shelf: Shelf,
+        shelf: Keyspace,
         /// The blocks.
         ids: Vec<BlockId>,
         /// Whether to read and hash each first. This is how a bad copy is reported.
@@ -71,7 +71,7 @@ pub enum Request {
     /// Asks one node for the first page of its rows in a span. Gets `Rows`.
     Rows {
         /// The keyspace to read.
-        shelf: Shelf,
+        shelf: Keyspace,
         /// The ids to list.
         span: Span,
         /// Lists only rows that have a claim or release of this owner, and only those claims.
@@ -80,7 +80,7 @@ pub enum Request {
     /// Asks one node for a fingerprint of each span. Gets `Fingerprints`.
     Fingerprints {
         /// The keyspace to read.
-        shelf: Shelf,
+        shelf: Keyspace,
         /// The spans.
         spans: Vec<Span>,
     },
@@ -91,7 +91,7 @@ pub enum Request {
         /// Who asked the successor, and whose quota it is on.
         member: MemberId,
         /// The keyspace to write to.
-        shelf: Shelf,
+        shelf: Keyspace,
         /// A live claim for blocks, none for records.
         claim: Option<Claim>,
         /// The blocks, with a body each or with none.
@@ -103,7 +103,7 @@ pub enum Request {
         /// The sender's own record, so that it can be reached.
         from: Box<Member>,
         /// The keyspace to write to.
-        shelf: Shelf,
+        shelf: Keyspace,
         /// The sender's rows.
         rows: Vec<Row>,
         /// Whether the sender will drop its copies on the strength of the answer.
@@ -173,16 +173,16 @@ impl Request {
         }
     }
 
-    pub(crate) fn lane(&self) -> Lane {
+    pub(crate) fn class(&self) -> RequestClass {
         match self {
-            Self::Claim { .. } | Self::Put { .. } => Lane::Place,
-            Self::Hold { .. } | Self::Release(_) => Lane::Write,
+            Self::Claim { .. } | Self::Put { .. } => RequestClass::Place,
+            Self::Hold { .. } | Self::Release(_) => RequestClass::Write,
             Self::Get { .. }
             | Self::Have { .. }
             | Self::Rows { .. }
-            | Self::Fingerprints { .. } => Lane::Read,
-            Self::Offer { .. } | Self::OfferTrash { .. } => Lane::Repair,
-            _ => Lane::Control,
+            | Self::Fingerprints { .. } => RequestClass::Read,
+            Self::Offer { .. } | Self::OfferTrash { .. } => RequestClass::Repair,
+            _ => RequestClass::Control,
         }
     }
 
@@ -231,7 +231,7 @@ pub struct Use {
 /// A class of requests with its own memory pool. Serving a request may wait only on requests of
 /// other classes, or two busy nodes could deadlock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lane {
+pub(crate) enum RequestClass {
     Control,
     Read,
     Write,
@@ -239,7 +239,7 @@ pub(crate) enum Lane {
     Repair,
 }
 
-impl Lane {
+impl RequestClass {
     pub(crate) const ALL: [Self; 5] = [
         Self::Control,
         Self::Read,

@@ -7,8 +7,10 @@ use bytes::Bytes;
 use dhtfs_certs::{
     Applicant, Authority, MemberId, PublicKey, Rejection, Revocation, SecretKey, TicketSecret,
 };
-use dhtfs_chord::{self as chord, Address, Id, Member, Neighbourhood, NodeId, Snapshot, Standing};
-use dhtfs_storage::{BlockId, Claim, Fingerprint, Row, Shelf, Span, Usage};
+use dhtfs_chord::{
+    self as chord, Address, Id, Member, MemberState, Neighbourhood, NodeId, Snapshot,
+};
+use dhtfs_storage::{BlockId, Claim, Fingerprint, Keyspace, Row, Span, Usage};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -56,7 +58,7 @@ pub(crate) static MEMBER: LazyLock<Member> = LazyLock::new(|| {
         capacity: Some(1 << 40),
         unit: Some(1 << 30),
         slots: vec![1, 4095],
-        standing: Standing::Leaving,
+        standing: MemberState::Leaving,
         proof: Vec::new(),
     };
     sign_member(member, &key())
@@ -65,7 +67,7 @@ pub(crate) static MEMBER: LazyLock<Member> = LazyLock::new(|| {
 type Named<T> = Vec<(&'static str, T)>;
 
 pub(crate) fn requests() -> Named<Request> {
-    let (shelf, claim, ids) = (Shelf::Blocks, Some(CLAIM), || vec![BLOCK]);
+    let (keyspace, claim, ids) = (Keyspace::Blocks, Some(CLAIM), || vec![BLOCK]);
     let applicant = Applicant {
         key: PublicKey([2; 32]),
         recovery_key: PublicKey([3; 32]),
@@ -118,7 +120,7 @@ pub(crate) fn requests() -> Named<Request> {
         (
             "Put",
             Request::Put {
-                shelf,
+                shelf: keyspace,
                 claim,
                 ids: ids(),
             },
@@ -126,7 +128,7 @@ pub(crate) fn requests() -> Named<Request> {
         (
             "Get",
             Request::Get {
-                shelf: Shelf::Records,
+                shelf: Keyspace::Records,
                 ids: ids(),
                 max_bytes: 1 << 20,
             },
@@ -134,7 +136,7 @@ pub(crate) fn requests() -> Named<Request> {
         (
             "Have",
             Request::Have {
-                shelf,
+                shelf: keyspace,
                 ids: ids(),
                 verify: true,
             },
@@ -142,7 +144,7 @@ pub(crate) fn requests() -> Named<Request> {
         (
             "Rows",
             Request::Rows {
-                shelf,
+                shelf: keyspace,
                 span: SPAN,
                 owner: Some(CLAIM.owner),
             },
@@ -150,7 +152,7 @@ pub(crate) fn requests() -> Named<Request> {
         (
             "Fingerprints",
             Request::Fingerprints {
-                shelf,
+                shelf: keyspace,
                 spans: vec![SPAN],
             },
         ),
@@ -159,7 +161,7 @@ pub(crate) fn requests() -> Named<Request> {
             "Hold",
             Request::Hold {
                 member: USE.member,
-                shelf,
+                shelf: keyspace,
                 claim,
                 ids: ids(),
             },
@@ -168,7 +170,7 @@ pub(crate) fn requests() -> Named<Request> {
             "Offer",
             Request::Offer {
                 from: me(),
-                shelf,
+                shelf: keyspace,
                 rows: rows(),
                 handover: true,
                 uses: vec![USE],
@@ -337,12 +339,12 @@ fn refusals() -> Named<Refusal> {
 /// A `Put` of two bodies, as it lies on a stream.
 pub(crate) fn frame() -> Vec<u8> {
     let request = Request::Put {
-        shelf: Shelf::Blocks,
+        shelf: Keyspace::Blocks,
         claim: Some(CLAIM),
         ids: vec![BlockId::MIN, BLOCK],
     };
     let bodies = ["one", "other"].map(Bytes::from).into();
-    bytes_of(Frame::new(request.lane() as u8, &request, bodies).unwrap())
+    bytes_of(Frame::new(request.class() as u8, &request, bodies).unwrap())
 }
 
 pub(crate) fn bytes_of(frame: Frame) -> Vec<u8> {

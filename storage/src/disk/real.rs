@@ -16,7 +16,7 @@ use super::{
     Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, ignore_read_only, reserve::Reserve,
     sled::SledTable,
 };
-use crate::{Error, Result, limits::LOCK_PATIENCE};
+use crate::{Error, Result, limits::LOCK_TIMEOUT};
 
 const INDEX: &str = "index";
 
@@ -62,7 +62,7 @@ impl RealDisk {
         }
 
         let directory = fs::File::open(root).map_err(failed("open"))?;
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
             match directory.try_lock() {
                 Ok(()) => break,

@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{Table, Visitor};
-use crate::{Error, Result, limits::LOCK_PATIENCE};
+use crate::{Error, Result, limits::LOCK_TIMEOUT};
 
 /// sled's real use of memory is several times this.
 const CACHE_BYTES: u64 = 2 << 20;
@@ -37,7 +37,7 @@ impl SledTable {
     }
 
     fn open_as(path: PathBuf, small: bool) -> Result<Self> {
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
             // The background flusher would wake and fsync twice a second for ever. Rows are
             // written only at a checkpoint, which flushes.

@@ -3,7 +3,7 @@
 //! The table can open cleanly with rows missing. So the bucket sums are kept outside it, and no
 //! answer comes from a bucket before its rows have been added up and found to match.
 
-mod recent;
+mod row_cache;
 mod stored;
 mod summary;
 
@@ -13,12 +13,12 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use recent::Recent;
+use row_cache::RowCache;
 pub(crate) use stored::{Stored, table_bytes};
 pub(crate) use summary::{Bucket, Summary};
 
 use crate::{
-    Error, Fingerprint, Result, Shelf, Span,
+    Error, Fingerprint, Keyspace, Result, Span,
     account::Accounts,
     disk::Table,
     journal::{Key, Position},
@@ -39,7 +39,7 @@ pub(crate) struct Index {
     unflushed: BTreeMap<Key, Option<Stored>>,
     unflushed_bytes: u64,
     /// Never has a key of `unflushed`, so a flush cannot outdate it.
-    recent: Mutex<Recent>,
+    row_cache: Mutex<RowCache>,
     buckets: BTreeMap<Bucket, Summary>,
     totals: [Summary; 2],
     accounts: Accounts,
@@ -57,14 +57,14 @@ impl Index {
         let mut totals = [Summary::default(); 2];
         buckets
             .iter()
-            .for_each(|(bucket, summary)| totals[bucket.shelf() as usize].add(summary));
+            .for_each(|(bucket, summary)| totals[bucket.keyspace() as usize].add(summary));
         let verified = if table.is_some() { 0 } else { u64::MAX };
         Self {
             disk_bytes: table.as_ref().map_or(0, |table| table.disk_bytes()),
             table,
             unflushed: BTreeMap::new(),
             unflushed_bytes: 0,
-            recent: Mutex::default(),
+            row_cache: Mutex::default(),
             buckets,
             totals,
             accounts,
@@ -81,12 +81,12 @@ impl Index {
         match (self.unflushed.get(&key), &self.table) {
             (Some(row), _) => Ok(row.clone()),
             (None, Some(table)) => {
-                if let Some(row) = self.recent.lock().get(key) {
+                if let Some(row) = self.row_cache.lock().get(key) {
                     return Ok(row);
                 }
                 let value = table.get(&key.encode())?;
                 let row = value.map(|value| decode_row(&value)).transpose()?;
-                self.recent.lock().keep(key, row.clone());
+                self.row_cache.lock().keep(key, row.clone());
                 Ok(row)
             }
             (None, None) => Ok(None),
@@ -96,15 +96,15 @@ impl Index {
     /// Visits the rows of `span` in order, skipping the buckets that `matters` rules out.
     pub fn scan(
         &self,
-        shelf: Shelf,
+        keyspace: Keyspace,
         span: Span,
         matters: impl Fn(&Summary) -> bool,
         visit: Visit<'_>,
     ) -> Result<()> {
-        for (bucket, part, summary) in self.parts(shelf, span) {
+        for (bucket, part, summary) in self.parts(keyspace, span) {
             if matters(summary) {
                 self.verify(bucket)?;
-                if !self.scan_unverified(shelf, part, visit)? {
+                if !self.scan_unverified(keyspace, part, visit)? {
                     break;
                 }
             }
@@ -113,23 +113,28 @@ impl Index {
     }
 
     /// Reads rows only in the two buckets that `span` may cut.
-    pub fn fingerprint(&self, shelf: Shelf, span: Span) -> Result<Fingerprint> {
+    pub fn fingerprint(&self, keyspace: Keyspace, span: Span) -> Result<Fingerprint> {
         let mut sum = Summary::default();
-        for (bucket, part, summary) in self.parts(shelf, span) {
+        for (bucket, part, summary) in self.parts(keyspace, span) {
             if part == bucket.span() {
                 sum.add(summary);
             } else {
-                self.scan(shelf, part, |summary| summary.held > 0, &mut |key, row| {
-                    sum.add(&Summary::of(key, row));
-                    true
-                })?;
+                self.scan(
+                    keyspace,
+                    part,
+                    |summary| summary.held > 0,
+                    &mut |key, row| {
+                        sum.add(&Summary::of(key, row));
+                        true
+                    },
+                )?;
             }
         }
         Ok(sum.fingerprint())
     }
 
-    pub fn total(&self, shelf: Shelf) -> &Summary {
-        &self.totals[shelf as usize]
+    pub fn total(&self, keyspace: Keyspace) -> &Summary {
+        &self.totals[keyspace as usize]
     }
 
     pub fn grand_total(&self) -> Summary {
@@ -154,7 +159,7 @@ impl Index {
             .map(|row| Summary::of(key, row))
             .unwrap_or_default();
         old.inspect(|row| change.subtract(&Summary::of(key, row)));
-        self.totals[key.shelf as usize].add(&change);
+        self.totals[key.keyspace as usize].add(&change);
         let summary = self.buckets.entry(Bucket::of(key)).or_default();
         summary.add(&change);
         if summary.rows == 0 {
@@ -172,7 +177,7 @@ impl Index {
             row.as_ref()
                 .map_or(Key::BYTES as u64, |row| table_bytes(&row.state))
         };
-        self.recent.get_mut().forget(key);
+        self.row_cache.get_mut().forget(key);
         self.unflushed_bytes += size(&row);
         self.unflushed_bytes -= self.unflushed.insert(key, row).as_ref().map_or(0, size);
     }
@@ -200,7 +205,7 @@ impl Index {
 
     /// Closes the table. Every bucket must then be verified against its sums again.
     pub fn close_table(&mut self) {
-        self.recent = Mutex::default();
+        self.row_cache = Mutex::default();
         if self.table.take().is_some() {
             self.verified = std::array::from_fn(|_| 0.into());
         }
@@ -238,10 +243,15 @@ impl Index {
     pub fn copy_to(&self, table: &dyn Table, marker: Position) -> Result<()> {
         for bucket in self.buckets.keys() {
             let mut rows = Vec::new();
-            self.scan(bucket.shelf(), bucket.span(), |_| true, &mut |key, row| {
-                rows.push((key.encode(), row.encode()));
-                true
-            })?;
+            self.scan(
+                bucket.keyspace(),
+                bucket.span(),
+                |_| true,
+                &mut |key, row| {
+                    rows.push((key.encode(), row.encode()));
+                    true
+                },
+            )?;
             rows.iter()
                 .try_for_each(|(key, value)| table.set(key, Some(value)))?;
         }
@@ -249,12 +259,16 @@ impl Index {
     }
 
     /// The buckets with rows that `span` touches, each with the part of it in the span.
-    fn parts(&self, shelf: Shelf, span: Span) -> impl Iterator<Item = (Bucket, Span, &Summary)> {
+    fn parts(
+        &self,
+        keyspace: Keyspace,
+        span: Span,
+    ) -> impl Iterator<Item = (Bucket, Span, &Summary)> {
         let range = Bucket::of(Key {
-            shelf,
+            keyspace,
             id: span.first,
         })..=Bucket::of(Key {
-            shelf,
+            keyspace,
             id: span.last,
         });
         let buckets = (!span.is_empty()).then(|| self.buckets.range(range));
@@ -284,7 +298,7 @@ impl Index {
             return Ok(());
         }
         let (mut rows, mut check) = (0, 0u64);
-        self.scan_unverified(bucket.shelf(), bucket.span(), &mut |key, row| {
+        self.scan_unverified(bucket.keyspace(), bucket.span(), &mut |key, row| {
             rows += 1;
             check = check.wrapping_add(summary::check(key, row));
             true
@@ -301,14 +315,14 @@ impl Index {
     }
 
     /// Merges the table's rows with the changes in memory. Returns whether it reached the end.
-    fn scan_unverified(&self, shelf: Shelf, span: Span, visit: Visit<'_>) -> Result<bool> {
+    fn scan_unverified(&self, keyspace: Keyspace, span: Span, visit: Visit<'_>) -> Result<bool> {
         let (first, last) = (
             Key {
-                shelf,
+                keyspace,
                 id: span.first,
             },
             Key {
-                shelf,
+                keyspace,
                 id: span.last,
             },
         );

@@ -4,9 +4,9 @@ use bytes::{Buf, BufMut};
 use sha2::{Digest, Sha256};
 
 use super::stored::{Stored, inline_bytes, table_bytes};
-use crate::{BlockId, Claim, Fingerprint, Shelf, Span, journal::Key};
+use crate::{BlockId, Claim, Fingerprint, Keyspace, Span, journal::Key};
 
-/// The rows of one shelf whose ids share their first twelve bits.
+/// The rows of one keyspace whose ids share their first twelve bits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Bucket(pub u16);
 
@@ -16,14 +16,17 @@ impl Bucket {
 
     pub fn of(key: Key) -> Self {
         let [high, low, ..] = *key.id.as_bytes();
-        Self(u16::from(key.shelf == Shelf::Records) << 12 | u16::from_be_bytes([high, low]) >> 4)
+        Self(
+            u16::from(key.keyspace == Keyspace::Records) << 12
+                | u16::from_be_bytes([high, low]) >> 4,
+        )
     }
 
-    pub fn shelf(self) -> Shelf {
+    pub fn keyspace(self) -> Keyspace {
         if self.0 >> 12 == 0 {
-            Shelf::Blocks
+            Keyspace::Blocks
         } else {
-            Shelf::Records
+            Keyspace::Records
         }
     }
 
@@ -65,7 +68,7 @@ impl Summary {
             inline_bytes: inline_bytes(state),
             ..Self::default()
         };
-        match (state.is_live(key.shelf), state.body.is_some()) {
+        match (state.is_live(key.keyspace), state.body.is_some()) {
             (true, true) => {
                 (summary.held, summary.held_bytes, summary.digest) =
                     (1, state.bytes.into(), digest(key.id, &state.claims))

@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut};
 use sha2::{Digest, Sha256};
 
 use super::{Position, SegmentName};
-use crate::{BlockId, Claim, MAX_BLOCK_BYTES, MAX_CLAIMS, ReleaseSignature, Shelf};
+use crate::{BlockId, Claim, Keyspace, MAX_BLOCK_BYTES, MAX_CLAIMS, ReleaseSignature};
 
 const VERSION: u8 = 1;
 /// The storage class of whole copies, which is the only one.
@@ -25,7 +25,7 @@ const FIXED_BYTES: usize = PREFIX_BYTES + 3 + Key::BYTES;
 /// The name of a row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Key {
-    pub shelf: Shelf,
+    pub keyspace: Keyspace,
     pub id: BlockId,
 }
 
@@ -34,15 +34,15 @@ impl Key {
 
     /// Bytes that sort as the keys do.
     pub fn encode(&self) -> [u8; Self::BYTES] {
-        let mut bytes = [u8::from(self.shelf == Shelf::Records); Self::BYTES];
+        let mut bytes = [u8::from(self.keyspace == Keyspace::Records); Self::BYTES];
         bytes[1..].copy_from_slice(self.id.as_bytes());
         bytes
     }
 
     pub fn decode(bytes: &mut &[u8]) -> Option<Self> {
-        let shelf = *Shelf::ALL.get(usize::from(bytes.try_get_u8().ok()?))?;
+        let keyspace = *Keyspace::ALL.get(usize::from(bytes.try_get_u8().ok()?))?;
         Some(Self {
-            shelf,
+            keyspace,
             id: BlockId::from_bytes(take(bytes)?),
         })
     }
@@ -68,8 +68,8 @@ pub(crate) struct RowState {
 }
 
 impl RowState {
-    pub fn is_live(&self, shelf: Shelf) -> bool {
-        shelf.keeps(&self.claims)
+    pub fn is_live(&self, keyspace: Keyspace) -> bool {
+        keyspace.keeps(&self.claims)
     }
 
     /// The length of the head of an entry with this state.
@@ -209,8 +209,8 @@ impl Entry {
         }
         match (*version, *class, *kind) {
             (VERSION, REPLICATED, KIND_BODY | KIND_ROW | KIND_DISCARD) => match rest.first() {
-                Some(&shelf) if usize::from(shelf) >= Shelf::ALL.len() => {
-                    Err(Unknown("shelf", shelf))
+                Some(&keyspace) if usize::from(keyspace) >= Keyspace::ALL.len() => {
+                    Err(Unknown("shelf", keyspace))
                 }
                 _ => Ok(Self::fields(*kind, rest)),
             },
@@ -307,9 +307,9 @@ mod tests {
             option::of(state),
             any::<bool>(),
         )
-            .prop_map(|(shelf, id, state, has_body)| Entry {
+            .prop_map(|(keyspace, id, state, has_body)| Entry {
                 key: Key {
-                    shelf: Shelf::ALL[shelf],
+                    keyspace: Keyspace::ALL[keyspace],
                     id: BlockId::from_bytes(id),
                 },
                 has_body: has_body && state.is_some(),

@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeSet, io};
 
-use super::{Store, commit::Change, mend::Stretches, state::Writer};
+use super::{Store, commit::Change, mend::JournalRanges, state::Writer};
 use crate::{
     MAX_BLOCK_BYTES, Result,
     disk::SEGMENTS,
@@ -70,7 +70,7 @@ impl Store {
         let number = victim.name.number;
         writer.appender.close(number);
         let (rows, discards) = self.keys_in(&victim)?;
-        let mut whole = Stretches::default();
+        let mut whole = JournalRanges::default();
         whole.add(number, 0..u32::MAX);
         self.rewrite(&mut writer, &rows, &whole, Self::commit_copies)?;
         let is_needed = || {

@@ -22,9 +22,9 @@ const SURVEY_PAUSE_MS: u64 = 20;
 
 /// Stretches of the journal that do not overlap: the offset where each ends, by its start.
 #[derive(Default)]
-pub(super) struct Stretches(BTreeMap<Position, u32>);
+pub(super) struct JournalRanges(BTreeMap<Position, u32>);
 
-impl Stretches {
+impl JournalRanges {
     pub fn add(&mut self, segment: u32, range: Range<u32>) {
         self.0.insert(
             Position {
@@ -55,7 +55,7 @@ impl Store {
         let Some(body) = row.state.body else {
             return Ok(None);
         };
-        let hashes = |bytes: &Bytes| Block::verify(key.shelf, key.id, bytes.clone()).is_ok();
+        let hashes = |bytes: &Bytes| Block::verify(key.keyspace, key.id, bytes.clone()).is_ok();
         if let Some(bytes) = self.read_from_journal(&row)?.filter(hashes) {
             return Ok(Some(bytes));
         }
@@ -87,57 +87,50 @@ impl Store {
         Ok(())
     }
 
-    /// Rewrites every row that starts a head or a body in `stretches`, and says how many bodies
+    /// Rewrites every row that starts a head or a body in `ranges`, and says how many bodies
     /// were lost. No entry tells which rows those are, so it reads the whole index.
-    pub(super) fn rewrite_rows_in(&self, stretches: &Stretches) -> Result<u64> {
+    pub(super) fn rewrite_rows_in(&self, ranges: &JournalRanges) -> Result<u64> {
         let buckets: Vec<Bucket> = self.state.read().index.buckets().keys().copied().collect();
         let (mut keys, mut lost) = (Vec::new(), 0);
         for (at, bucket) in buckets.iter().enumerate() {
             self.state.read().index.scan(
-                bucket.shelf(),
+                bucket.keyspace(),
                 bucket.span(),
                 |_| true,
                 &mut |key, row| {
                     keys.extend(
                         row.extents()
-                            .any(|(at, _)| stretches.contains(at))
+                            .any(|(at, _)| ranges.contains(at))
                             .then_some(key),
                     );
                     true
                 },
             )?;
             if keys.len() >= MAX_MOVED_ROWS || at + 1 == buckets.len() {
-                lost += self.rewrite(
-                    &mut self.writer.lock(),
-                    &keys,
-                    stretches,
-                    Self::commit_mended,
-                )?;
+                lost +=
+                    self.rewrite(&mut self.writer.lock(), &keys, ranges, Self::commit_mended)?;
                 keys.clear();
             }
         }
         Ok(lost)
     }
 
-    /// Writes the rows of `keys` again if they still touch `stretches`, with those of their bodies
+    /// Writes the rows of `keys` again if they still touch `ranges`, with those of their bodies
     /// that lie there. Returns how many bodies had no good copy.
     pub(super) fn rewrite(
         &self,
         writer: &mut Writer,
         keys: &[Key],
-        stretches: &Stretches,
+        ranges: &JournalRanges,
         commit: fn(&Self, &mut Writer, &[Change]) -> Result<()>,
     ) -> Result<u64> {
         let (mut changes, mut bytes, mut lost) = (Vec::new(), 0, 0);
         for (at, &key) in keys.iter().enumerate() {
             let row = self
                 .stored(key)?
-                .filter(|row| row.extents().any(|(at, _)| stretches.contains(at)));
+                .filter(|row| row.extents().any(|(at, _)| ranges.contains(at)));
             if let Some(row) = row {
-                let moves = row
-                    .state
-                    .body
-                    .is_some_and(|body| stretches.contains(body.at));
+                let moves = row.state.body.is_some_and(|body| ranges.contains(body.at));
                 let body = if moves { self.any_copy(&row)? } else { None };
                 let mut change = Change {
                     body,

@@ -33,7 +33,7 @@ use self::{
     write::Request,
 };
 use crate::{
-    Account, Block, BlockId, Charge, Error, FakeDisk, Fingerprint, Outcome, Result, Row, Shelf,
+    Account, Block, BlockId, Charge, Error, FakeDisk, Fingerprint, Keyspace, Outcome, Result, Row,
     Span, Usage,
     clock::Clock,
     disk::{Disk, RealDisk},
@@ -45,7 +45,7 @@ use crate::{
 
 /// How long [`Store::usage`] and the like wait for the state's lock before they answer from
 /// `last_seen`.
-const GLANCE: Duration = Duration::from_millis(10);
+const STATE_LOCK_TIMEOUT: Duration = Duration::from_millis(10);
 
 /// A store's settings.
 #[derive(Debug, Clone, Default)]
@@ -89,59 +89,64 @@ impl Store {
     }
 
     /// A body that passes its checksum, from the trash too. A bad copy is marked as missing.
-    pub fn read(&self, shelf: Shelf, id: BlockId) -> Result<Option<Bytes>> {
-        self.read_checked(Key { shelf, id }, &|_| true)
+    pub fn read(&self, keyspace: Keyspace, id: BlockId) -> Result<Option<Bytes>> {
+        self.read_checked(Key { keyspace, id }, &|_| true)
     }
 
     /// Whether there is a body that hashes to `id`. A bad copy is marked as missing.
-    pub fn verify(&self, shelf: Shelf, id: BlockId) -> Result<bool> {
-        let hashes = |bytes: &Bytes| Block::verify(shelf, id, bytes.clone()).is_ok();
-        Ok(self.read_checked(Key { shelf, id }, &hashes)?.is_some())
+    pub fn verify(&self, keyspace: Keyspace, id: BlockId) -> Result<bool> {
+        let hashes = |bytes: &Bytes| Block::verify(keyspace, id, bytes.clone()).is_ok();
+        Ok(self.read_checked(Key { keyspace, id }, &hashes)?.is_some())
     }
 
     /// What is known about `id`.
-    pub fn row(&self, shelf: Shelf, id: BlockId) -> Result<Option<Row>> {
-        let key = Key { shelf, id };
+    pub fn row(&self, keyspace: Keyspace, id: BlockId) -> Result<Option<Row>> {
+        let key = Key { keyspace, id };
         self.with_sound_index(|| Ok(self.stored(key)?.map(|row| row.to_row(key))))
     }
 
     /// The first `limit` rows of `span` in the order of their ids, trash and bodiless ones too.
-    pub fn rows(&self, shelf: Shelf, span: Span, limit: usize) -> Result<Vec<Row>> {
-        self.select(shelf, Some(span), limit, |sums| sums.rows, |_| true)
+    pub fn rows(&self, keyspace: Keyspace, span: Span, limit: usize) -> Result<Vec<Row>> {
+        self.select(keyspace, Some(span), limit, |sums| sums.rows, |_| true)
     }
 
     /// The first `limit` rows above `after` that are live and have no good body.
-    pub fn wanted(&self, shelf: Shelf, after: Option<BlockId>, limit: usize) -> Result<Vec<Row>> {
+    pub fn wanted(
+        &self,
+        keyspace: Keyspace,
+        after: Option<BlockId>,
+        limit: usize,
+    ) -> Result<Vec<Row>> {
         self.select(
-            shelf,
+            keyspace,
             above(after),
             limit,
             |sums| sums.wanted,
-            |row| !row.present && row.is_live(shelf),
+            |row| !row.present && row.is_live(keyspace),
         )
     }
 
     /// The first `limit` rows above `after` that have no body and no live claim: only releases.
     pub fn spent(&self, after: Option<BlockId>, limit: usize) -> Result<Vec<Row>> {
-        let shelf = Shelf::Blocks;
-        self.select(shelf, above(after), limit, Summary::spent, |row| {
-            !row.present && !row.is_live(shelf)
+        let keyspace = Keyspace::Blocks;
+        self.select(keyspace, above(after), limit, Summary::spent, |row| {
+            !row.present && !row.is_live(keyspace)
         })
     }
 
     /// A summary of the rows of `span` that are present and live. It reads only the rows that
     /// share their first twelve bits with one of the span's ends.
-    pub fn fingerprint(&self, shelf: Shelf, span: Span) -> Result<Fingerprint> {
-        self.with_sound_index(|| self.state.read().index.fingerprint(shelf, span))
+    pub fn fingerprint(&self, keyspace: Keyspace, span: Span) -> Result<Fingerprint> {
+        self.with_sound_index(|| self.state.read().index.fingerprint(keyspace, span))
     }
 
     /// How much the store holds. It waits neither for the disk nor for a rebuild of the index.
     pub fn usage(&self) -> Usage {
-        self.glance().usage
+        self.overview().usage
     }
 
-    fn glance(&self) -> Overview {
-        let Some(state) = self.state.try_read_for(GLANCE) else {
+    fn overview(&self) -> Overview {
+        let Some(state) = self.state.try_read_for(STATE_LOCK_TIMEOUT) else {
             return *self.last_seen.lock();
         };
         let overview = Overview {
@@ -154,8 +159,8 @@ impl Store {
 
     fn usage_of(&self, state: &State) -> Usage {
         let (blocks, records) = (
-            state.index.total(Shelf::Blocks),
-            state.index.total(Shelf::Records),
+            state.index.total(Keyspace::Blocks),
+            state.index.total(Keyspace::Records),
         );
         let space = state.space(self.disk.last_volume(), self.capacity);
         Usage {
@@ -176,7 +181,7 @@ impl Store {
 
     /// When the last full scrub ended, or else when the store was made.
     pub fn last_scrub(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + self.clock.to_wall(&*self.disk, self.glance().scrubbed_at)
+        SystemTime::UNIX_EPOCH + self.clock.to_wall(&*self.disk, self.overview().scrubbed_at)
     }
 
     fn read_checked(&self, key: Key, is_good: &dyn Fn(&Bytes) -> bool) -> Result<Option<Bytes>> {
@@ -198,7 +203,7 @@ impl Store {
 
     fn select(
         &self,
-        shelf: Shelf,
+        keyspace: Keyspace,
         span: Option<Span>,
         limit: usize,
         count: impl Fn(&Summary) -> u64,
@@ -207,8 +212,8 @@ impl Store {
         self.with_sound_index(|| {
             let index = &self.state.read().index;
             let mut rows = Vec::new();
-            if let Some(span) = span.filter(|_| limit > 0 && count(index.total(shelf)) > 0) {
-                index.scan(shelf, span, |sums| count(sums) > 0, &mut |key, row| {
+            if let Some(span) = span.filter(|_| limit > 0 && count(index.total(keyspace)) > 0) {
+                index.scan(keyspace, span, |sums| count(sums) > 0, &mut |key, row| {
                     rows.extend(Some(row.to_row(key)).filter(&keep));
                     rows.len() < limit
                 })?;

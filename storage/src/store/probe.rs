@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{GLANCE, Store};
+use super::{STATE_LOCK_TIMEOUT, Store};
 use crate::{
     Result,
     disk::{Mode, SEGMENTS},
@@ -35,7 +35,7 @@ impl Store {
 
     /// The newest segment and the oldest, or none while the index is being rebuilt.
     fn sample_segments(&self) -> Vec<Segment> {
-        let Some(state) = self.state.try_read_for(GLANCE) else {
+        let Some(state) = self.state.try_read_for(STATE_LOCK_TIMEOUT) else {
             return Vec::new();
         };
         let mut segments = state.segments.iter();

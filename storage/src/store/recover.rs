@@ -76,7 +76,7 @@ impl Store {
             Ok(is_rebuilt && store.try_flush(&mut store.writer.lock())?)
         })?;
         store.restore_reserve();
-        store.glance();
+        store.overview();
         Ok(store)
     }
 
@@ -88,7 +88,7 @@ impl Store {
         }
         self.check_readable()?;
         tracing::warn!(error = %cause, "rebuilding the index from the journal");
-        self.glance();
+        self.overview();
         self.replace_index(writer)
     }
 

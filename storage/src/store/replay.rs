@@ -135,7 +135,7 @@ impl Replay<'_> {
         let named = row.state.body;
         if let Some(old) = old.filter(|old| named.is_some() && old.state.body == named) {
             row.inline.clone_from(&old.inline);
-        } else if named.is_some() || row.state.is_live(key.shelf) {
+        } else if named.is_some() || row.state.is_live(key.keyspace) {
             row.state.body = None;
             for body in [named, old.and_then(|old| old.state.body)]
                 .into_iter()
@@ -155,7 +155,7 @@ impl Replay<'_> {
             return Ok(false);
         };
         let bytes = segment.name.read(self.disk, body, state.bytes)?;
-        Ok(bytes.is_some_and(|bytes| Block::verify(key.shelf, key.id, bytes).is_ok()))
+        Ok(bytes.is_some_and(|bytes| Block::verify(key.keyspace, key.id, bytes).is_ok()))
     }
 
     /// Bounds the memory of a long replay. The tail is left out: it is short, and its rows may

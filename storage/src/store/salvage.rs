@@ -52,12 +52,12 @@ impl Store {
         };
         let wanted = self.stored(key)?;
         let Some(row) =
-            wanted.filter(|row| row.state.body.is_none() && row.state.is_live(key.shelf))
+            wanted.filter(|row| row.state.body.is_none() && row.state.is_live(key.keyspace))
         else {
             return Ok(None);
         };
         let copy = name.read(&*self.disk, body, bytes)?;
-        if copy.is_none_or(|copy| Block::verify(key.shelf, key.id, copy).is_err()) {
+        if copy.is_none_or(|copy| Block::verify(key.keyspace, key.id, copy).is_err()) {
             return Ok(None);
         }
         let mut change = Change::restating(key, row);

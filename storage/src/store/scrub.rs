@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{GLANCE, Store, mend::Stretches};
+use super::{STATE_LOCK_TIMEOUT, Store, mend::JournalRanges};
 use crate::{
     Result,
     disk::Stat,
@@ -25,9 +25,9 @@ pub struct Scrubbed {
 struct Findings {
     /// Rows whose entry is readable and whose body is not, and where those bodies lie.
     keys: Vec<Key>,
-    bodies: Stretches,
+    bodies: JournalRanges,
     /// Unreadable stretches of segments that still have rows.
-    gaps: Stretches,
+    gaps: JournalRanges,
     segments: Vec<u32>,
 }
 
@@ -36,7 +36,7 @@ impl Store {
     /// some segment is suspect because it changed behind the store's back or failed a read.
     pub fn scrub_is_due(&self, every: Duration) -> bool {
         // While the index is rebuilt, scrub could only wait.
-        let Some(state) = self.state.try_read_for(GLANCE) else {
+        let Some(state) = self.state.try_read_for(STATE_LOCK_TIMEOUT) else {
             return false;
         };
         let since = Duration::from_millis(self.now_ms().abs_diff(state.marks.scrubbed_at));

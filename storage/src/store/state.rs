@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    Shelf,
+    Keyspace,
     checkpoint::{Checkpoint, Marks},
     clock,
     disk::Volume,
@@ -84,7 +84,7 @@ impl State {
         let journal_bytes = self.segments.bytes();
         let flushed =
             (self.index.grand_total().table_bytes).saturating_sub(self.index.unflushed_bytes());
-        let blocks = self.index.total(Shelf::Blocks);
+        let blocks = self.index.total(Keyspace::Blocks);
         Space {
             live_claim_bytes: live_claim_bytes(blocks),
             has_trash: blocks.trash > 0,

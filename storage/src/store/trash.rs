@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use super::{Store, commit::Change, state::Writer};
 use crate::{
-    Result, Row, Shelf,
+    Keyspace, Result, Row,
     index::Bucket,
     journal::Key,
     limits::{MAX_MOVED_ROWS, TRASH_HOLD},
@@ -17,13 +17,16 @@ const LAST_RESORT_ROWS: usize = 64;
 impl Store {
     /// Durably drops each of `rows`, with its body, if its claims are still the given ones.
     /// Returns how many it dropped. It stops early when even the reserve has no room.
-    pub fn discard(&self, shelf: Shelf, rows: &[Row]) -> Result<usize> {
+    pub fn discard(&self, keyspace: Keyspace, rows: &[Row]) -> Result<usize> {
         self.with_sound_index(|| {
             let writer = &mut *self.writer.lock();
             self.flush_if_due(writer)?;
             let mut changes = BTreeMap::new();
             for row in rows {
-                let key = Key { shelf, id: row.id };
+                let key = Key {
+                    keyspace,
+                    id: row.id,
+                };
                 if let Some(old) = self
                     .stored(key)?
                     .filter(|old| old.state.claims == row.claims)
@@ -81,7 +84,7 @@ impl Store {
             .marks
             .doubted_at
             .is_some_and(|at| Duration::from_millis(now.abs_diff(at)) < TRASH_HOLD);
-        if held || state.index.total(Shelf::Blocks).trash == 0 {
+        if held || state.index.total(Keyspace::Blocks).trash == 0 {
             writer.oldest_trash.clear();
             return Ok((0, None));
         }
@@ -105,10 +108,12 @@ impl Store {
                 continue;
             }
             let mut oldest = now;
-            state
-                .index
-                .scan(bucket.shelf(), bucket.span(), |_| true, &mut |key, row| {
-                    if row.state.body.is_some() && !row.state.is_live(key.shelf) {
+            state.index.scan(
+                bucket.keyspace(),
+                bucket.span(),
+                |_| true,
+                &mut |key, row| {
+                    if row.state.body.is_some() && !row.state.is_live(key.keyspace) {
                         let stamp = row.state.trashed_at;
                         let is_plausible = self.clock.is_plausible(stamp, now);
                         let since = if is_plausible { stamp } else { now };
@@ -125,7 +130,8 @@ impl Store {
                         }
                     }
                     true
-                })?;
+                },
+            )?;
             writer.oldest_trash.insert(bucket, oldest);
         }
         drop(state);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Store, commit::Change, state::Writer};
 use crate::{
-    Account, Claim, Error, MAX_ACCOUNTS, MAX_BLOCK_BYTES, MAX_CLAIMS, Outcome, Result, Shelf,
+    Account, Claim, Error, Keyspace, MAX_ACCOUNTS, MAX_BLOCK_BYTES, MAX_CLAIMS, Outcome, Result,
     Write,
     journal::{Body, Key, Position},
     limits::MAX_ROW_BODY_BYTES,
@@ -22,7 +22,7 @@ const FALLBACKS: [Purpose; 4] = [
 
 /// One caller's writes, each with the checksum of its body.
 pub(super) struct Request {
-    shelf: Shelf,
+    keyspace: Keyspace,
     /// What a new body is for.
     purpose: Purpose,
     writes: Vec<(Write, u32)>,
@@ -47,27 +47,27 @@ impl Store {
     ///
     /// Claims without a body make no new row, and a body is stored only for a row with a live
     /// claim. A live claim takes a body out of the trash. Concurrent calls share one fsync.
-    pub fn write(&self, shelf: Shelf, writes: Vec<Write>) -> Result<Vec<Outcome>> {
-        let purpose = match shelf {
-            Shelf::Blocks => Purpose::Block,
-            Shelf::Records => Purpose::Record,
+    pub fn write(&self, keyspace: Keyspace, writes: Vec<Write>) -> Result<Vec<Outcome>> {
+        let purpose = match keyspace {
+            Keyspace::Blocks => Purpose::Block,
+            Keyspace::Records => Purpose::Record,
         };
-        self.write_for(purpose, shelf, writes)
+        self.write_for(purpose, keyspace, writes)
     }
 
     /// [`Self::write`] for the records that deletion begins with. They find room where others do not.
     pub fn write_removals(&self, records: Vec<Write>) -> Result<Vec<Outcome>> {
-        self.write_for(Purpose::Removal, Shelf::Records, records)
+        self.write_for(Purpose::Removal, Keyspace::Records, records)
     }
 
     fn write_for(
         &self,
         purpose: Purpose,
-        shelf: Shelf,
+        keyspace: Keyspace,
         writes: Vec<Write>,
     ) -> Result<Vec<Outcome>> {
         let with_checksum = |write: Write| match &write.body {
-            Some(body) if (body.shelf(), body.id()) != (shelf, write.id) => {
+            Some(body) if (body.keyspace(), body.id()) != (keyspace, write.id) => {
                 Err(Error::WrongBody { id: write.id })
             }
             Some(body) if body.bytes().len() > MAX_BLOCK_BYTES => Err(Error::TooLarge {
@@ -87,7 +87,7 @@ impl Store {
             .collect::<Result<_>>()?;
         let answer = self.writes.run(
             Request {
-                shelf,
+                keyspace,
                 purpose,
                 writes,
             },
@@ -108,16 +108,16 @@ impl Store {
                 request
                     .writes
                     .iter()
-                    .map(|(write, _)| (request.shelf, write))
+                    .map(|(write, _)| (request.keyspace, write))
             })
         };
         // An answer must not rest on a copy that there is reason to doubt.
         if self.state.read().segments.has_suspects() {
-            writes().try_for_each(|(shelf, write)| {
+            writes().try_for_each(|(keyspace, write)| {
                 self.check_if_suspect(
                     writer,
                     Key {
-                        shelf,
+                        keyspace,
                         id: write.id,
                     },
                 )
@@ -135,14 +135,14 @@ impl Store {
             let mut plan = self.plan(allowed);
             let mut outcomes = Vec::with_capacity(requests.len());
             for Request {
-                shelf,
+                keyspace,
                 purpose,
                 writes,
             } in requests
             {
                 let planned = writes
                     .iter()
-                    .map(|(write, checksum)| plan.add(self, *shelf, *purpose, write, *checksum));
+                    .map(|(write, checksum)| plan.add(self, *keyspace, *purpose, write, *checksum));
                 outcomes.push(planned.collect::<Result<Vec<_>>>()?);
             }
             let refused = outcomes
@@ -172,14 +172,14 @@ impl Store {
     }
 
     /// Accounts live in memory, so their number may pass the limit by one batch at most.
-    fn can_account_for(&self, shelf: Shelf, write: &Write) -> bool {
+    fn can_account_for(&self, keyspace: Keyspace, write: &Write) -> bool {
         let state = self.state.read();
         let accounts = &state.index.accounts().0;
         let has = |account| accounts.contains_key(&account);
         accounts.len() < MAX_ACCOUNTS
-            || match shelf {
-                Shelf::Blocks => write.claims.iter().all(|it| has(Account::Owner(it.owner))),
-                Shelf::Records => has(Account::Address(write.id.address())),
+            || match keyspace {
+                Keyspace::Blocks => write.claims.iter().all(|it| has(Account::Owner(it.owner))),
+                Keyspace::Records => has(Account::Address(write.id.address())),
             }
     }
 
@@ -206,13 +206,13 @@ impl Plan {
     fn add(
         &mut self,
         store: &Store,
-        shelf: Shelf,
+        keyspace: Keyspace,
         body_purpose: Purpose,
         write: &Write,
         checksum: u32,
     ) -> Result<Outcome> {
         let key = Key {
-            shelf,
+            keyspace,
             id: write.id,
         };
         // A batch may name a row twice, so start from its planned state if there is one.
@@ -229,7 +229,7 @@ impl Plan {
         let mut state = before.clone().unwrap_or_default();
         // Merge the claims. `purpose` stays `None` while nothing has changed.
         let mut purpose = None;
-        for claim in write.claims.iter().filter(|_| shelf == Shelf::Blocks) {
+        for claim in write.claims.iter().filter(|_| keyspace == Keyspace::Blocks) {
             if claim.merge_into(&mut state.claims) {
                 let this = if claim.is_live() {
                     Purpose::Claim
@@ -243,7 +243,7 @@ impl Plan {
             }
         }
         // Take the body if the row is live and lacks one. Claims alone create no row.
-        let is_live = state.is_live(shelf);
+        let is_live = state.is_live(keyspace);
         if let Some(block) = write
             .body
             .as_ref()
@@ -266,7 +266,7 @@ impl Plan {
         // The trash ages from the moment at which the last live claim goes.
         if is_live {
             state.trashed_at = 0;
-        } else if before.is_some_and(|before| before.is_live(shelf)) {
+        } else if before.is_some_and(|before| before.is_live(keyspace)) {
             state.trashed_at = self.now;
         }
 
@@ -274,7 +274,7 @@ impl Plan {
         let Some(purpose) = purpose else {
             return Ok(outcome);
         };
-        if !store.can_account_for(shelf, write) {
+        if !store.can_account_for(keyspace, write) {
             return Ok(Outcome::Full);
         }
         let change = Change {

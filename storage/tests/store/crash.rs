@@ -2,7 +2,7 @@
 
 use std::time::UNIX_EPOCH;
 
-use dhtfs_storage::{FakeDisk, Outcome, Row, Shelf, Span, Store};
+use dhtfs_storage::{FakeDisk, Keyspace, Outcome, Row, Span, Store};
 use fastrand::Rng;
 
 use crate::{
@@ -64,7 +64,7 @@ fn survive(seed: u64, steps: u64, disk: &FakeDisk, fault: Fault) -> Result<(), S
 
     disk.cut_power_after(u64::MAX / 2);
     disk.fail_after(u64::MAX / 2);
-    let fingerprint = store.fingerprint(Shelf::Blocks, Span::ALL).ok();
+    let fingerprint = store.fingerprint(Keyspace::Blocks, Span::ALL).ok();
     for rebuilt in [false, true] {
         disk.cut_power();
         if rebuilt {
@@ -76,12 +76,12 @@ fn survive(seed: u64, steps: u64, disk: &FakeDisk, fault: Fault) -> Result<(), S
         mended
             .0
             .iter_mut()
-            .for_each(|((shelf, _), row)| row.present |= row.is_live(*shelf));
+            .for_each(|((keyspace, _), row)| row.present |= row.is_live(*keyspace));
         let found = Model::of(&store);
         if let Some(row) = found.stray(&model, &mended) {
             return Err(format!("at the end, rebuilt {rebuilt}: {row}"));
         }
-        let now = store.fingerprint(Shelf::Blocks, Span::ALL).unwrap();
+        let now = store.fingerprint(Keyspace::Blocks, Span::ALL).unwrap();
         if found == model && fingerprint.is_some_and(|before| before != now) {
             return Err(format!("the fingerprint changed, rebuilt {rebuilt}"));
         }
@@ -194,7 +194,7 @@ fn a_block_whose_fsync_failed_is_not_held_after_a_restart() {
     disk.fail_after(1);
     assert!(
         store
-            .write(Shelf::Blocks, vec![with_body(&second, claim(1, 1))])
+            .write(Keyspace::Blocks, vec![with_body(&second, claim(1, 1))])
             .is_err()
     );
     drop(store);

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use dhtfs_storage::{Block, FakeDisk, Options, Outcome, Shelf, Span, Store};
+use dhtfs_storage::{Block, FakeDisk, Keyspace, Options, Outcome, Span, Store};
 
 use crate::sample::*;
 
@@ -149,7 +149,7 @@ fn damage_to_a_segment_costs_only_the_entries_it_touches() {
                     .as_ref()
                     .is_none_or(|entry| !overlap(&(entry.start + skip..entry.end), &hit));
                 let present = store
-                    .row(Shelf::Blocks, block.id())
+                    .row(Keyspace::Blocks, block.id())
                     .unwrap()
                     .is_some_and(|row| row.present);
                 assert_eq!(
@@ -243,7 +243,7 @@ fn a_stored_copy_of_a_segment_is_never_read_as_entries() {
     put(&store, &ghost);
     let copies =
         [&home, &other].map(|home| Block::new(fs::read(&segments(home.path())[0]).unwrap().into()));
-    store.discard(Shelf::Blocks, &all_rows(&store)).unwrap();
+    store.discard(Keyspace::Blocks, &all_rows(&store)).unwrap();
     put_all(&store, &copies);
     put(&store, &last);
     drop(store);
@@ -282,7 +282,7 @@ fn the_index_restores_a_lost_claim_and_a_small_body() {
     assert!(holds(&store, &small) && holds(&store, &large[0]));
     assert_eq!(
         store
-            .row(Shelf::Blocks, large[0].id())
+            .row(Keyspace::Blocks, large[0].id())
             .unwrap()
             .unwrap()
             .claims,
@@ -383,7 +383,10 @@ fn damage_under_a_running_store_is_noticed_and_never_acknowledged() {
         store.checkpoint().unwrap();
         assert!(!store.scrub_is_due(DAY), "{damage:?}");
         assert_eq!(
-            store.fingerprint(Shelf::Blocks, Span::ALL).unwrap().count,
+            store
+                .fingerprint(Keyspace::Blocks, Span::ALL)
+                .unwrap()
+                .count,
             1,
             "{damage:?}"
         );
@@ -407,7 +410,7 @@ fn copies_outlast_a_while_in_which_their_files_are_away() {
         let away = home.path().join("away");
         fs::rename(&path, &away).unwrap();
         if read_meanwhile {
-            let read = store.read(Shelf::Blocks, blocks[0].id());
+            let read = store.read(Keyspace::Blocks, blocks[0].id());
             assert_eq!(read.is_err(), whole_directory, "{read:?}");
         }
         let scrubbed = store.checkpoint().and_then(|()| store.scrub(u64::MAX));

@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use dhtfs_storage::{Block, Error, Options, Row, Shelf, Store};
+use dhtfs_storage::{Block, Error, Keyspace, Options, Row, Store};
 use sha2::{Digest, Sha256};
 
 use crate::sample::*;
@@ -74,7 +74,7 @@ fn a_segment_written_from_the_docs_is_read() {
         present: true,
         claims: vec![claim(1, 5)],
     };
-    assert_eq!(store.row(Shelf::Blocks, block.id()).unwrap(), Some(row));
+    assert_eq!(store.row(Keyspace::Blocks, block.id()).unwrap(), Some(row));
     assert!(holds(&store, &block) && home.path().join("segments/notes.txt").exists());
 }
 

@@ -1,6 +1,6 @@
 //! Block ids against their definition, and the cutting of spans.
 
-use dhtfs_storage::{Block, BlockId, MAX_BLOCK_BYTES, Shelf, Span};
+use dhtfs_storage::{Block, BlockId, Keyspace, MAX_BLOCK_BYTES, Span};
 use proptest::prelude::*;
 use sha2::{Digest, Sha256};
 
@@ -62,12 +62,12 @@ fn bytes_are_accepted_only_under_their_own_id_and_shelf() {
         [&[7; 16], &data.id().as_bytes()[..16]].concat()
     );
     assert!(Span::of_address([7; 16]).contains(record.id()));
-    for (good, other_shelf) in [(data, Shelf::Records), (record, Shelf::Blocks)] {
+    for (good, other_shelf) in [(data, Keyspace::Records), (record, Keyspace::Blocks)] {
         assert_eq!(
-            Block::verify(good.shelf(), good.id(), good.bytes().clone()),
+            Block::verify(good.keyspace(), good.id(), good.bytes().clone()),
             Ok(good.clone())
         );
-        assert!(Block::verify(good.shelf(), good.id(), good.bytes().slice(1..)).is_err());
+        assert!(Block::verify(good.keyspace(), good.id(), good.bytes().slice(1..)).is_err());
         assert!(Block::verify(other_shelf, good.id(), good.into_bytes()).is_err());
     }
 }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use dhtfs_storage::{
-    Account, Block, BlockId, Charge, Claim, Outcome, Result, Row, Shelf, Span, Store, Write,
+    Account, Block, BlockId, Charge, Claim, Keyspace, Outcome, Result, Row, Span, Store, Write,
 };
 use fastrand::Rng;
 
@@ -11,7 +11,7 @@ use crate::sample::{block, claim, noise, release};
 
 #[derive(Debug, Clone)]
 pub enum Step {
-    Write(Shelf, Vec<Write>),
+    Write(Keyspace, Vec<Write>),
     Discard(Vec<Row>),
     EmptyTrash,
     Compact,
@@ -20,7 +20,7 @@ pub enum Step {
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Model(pub BTreeMap<(Shelf, BlockId), Row>);
+pub struct Model(pub BTreeMap<(Keyspace, BlockId), Row>);
 
 /// Few enough that steps often meet on one row. The first is empty.
 pub fn blocks() -> Vec<Block> {
@@ -40,14 +40,14 @@ impl Step {
     pub fn random(rng: &mut Rng, time: u64, blocks: &[Block], model: &Model) -> Self {
         match rng.u8(..20) {
             0..11 => {
-                let shelf = if rng.u8(..10) == 0 {
-                    Shelf::Records
+                let keyspace = if rng.u8(..10) == 0 {
+                    Keyspace::Records
                 } else {
-                    Shelf::Blocks
+                    Keyspace::Blocks
                 };
                 let on_shelf: Vec<_> = blocks
                     .iter()
-                    .filter(|block| block.shelf() == shelf)
+                    .filter(|block| block.keyspace() == keyspace)
                     .collect();
                 let writes = (0..rng.u8(1..5)).map(|_| {
                     let block = on_shelf[rng.usize(..on_shelf.len())];
@@ -63,13 +63,13 @@ impl Step {
                         claims: vec![claim],
                     }
                 });
-                Self::Write(shelf, writes.collect())
+                Self::Write(keyspace, writes.collect())
             }
             11..13 => {
                 let rows = model
                     .0
                     .iter()
-                    .filter(|((shelf, _), _)| *shelf == Shelf::Blocks && rng.u8(..3) == 0);
+                    .filter(|((keyspace, _), _)| *keyspace == Keyspace::Blocks && rng.u8(..3) == 0);
                 Self::Discard(rows.map(|(_, row)| row.clone()).collect())
             }
             13 => Self::EmptyTrash,
@@ -81,8 +81,8 @@ impl Step {
 
     pub fn run(&self, store: &Store) -> Result<Vec<Outcome>> {
         match self {
-            Self::Write(shelf, writes) => return store.write(*shelf, writes.clone()),
-            Self::Discard(rows) => assert_eq!(store.discard(Shelf::Blocks, rows)?, rows.len()),
+            Self::Write(keyspace, writes) => return store.write(*keyspace, writes.clone()),
+            Self::Discard(rows) => assert_eq!(store.discard(Keyspace::Blocks, rows)?, rows.len()),
             Self::EmptyTrash => drop(store.empty_trash(Duration::ZERO)?),
             Self::Compact => drop(store.compact()?),
             Self::Checkpoint => store.checkpoint()?,
@@ -98,13 +98,15 @@ impl Model {
     pub fn of(store: &Store) -> Self {
         let mut model = Self::default();
         let (charges, mut counted) = (store.charges(), BTreeMap::new());
-        let rows = Shelf::ALL.map(|shelf| store.rows(shelf, Span::ALL, usize::MAX).unwrap());
-        for (shelf, rows) in Shelf::ALL.into_iter().zip(rows) {
+        let rows =
+            Keyspace::ALL.map(|keyspace| store.rows(keyspace, Span::ALL, usize::MAX).unwrap());
+        for (keyspace, rows) in Keyspace::ALL.into_iter().zip(rows) {
             for row in rows {
-                count(&mut counted, shelf, &row);
-                let body = store.read(shelf, row.id).unwrap();
-                let present = body.is_some_and(|bytes| Block::verify(shelf, row.id, bytes).is_ok());
-                model.0.insert((shelf, row.id), Row { present, ..row });
+                count(&mut counted, keyspace, &row);
+                let body = store.read(keyspace, row.id).unwrap();
+                let present =
+                    body.is_some_and(|bytes| Block::verify(keyspace, row.id, bytes).is_ok());
+                model.0.insert((keyspace, row.id), Row { present, ..row });
             }
         }
         assert_eq!(charges, counted);
@@ -113,42 +115,42 @@ impl Model {
 
     pub fn apply(&mut self, step: &Step) -> Vec<Outcome> {
         match step {
-            Step::Write(shelf, writes) => {
+            Step::Write(keyspace, writes) => {
                 return writes
                     .iter()
-                    .map(|write| self.write(*shelf, write))
+                    .map(|write| self.write(*keyspace, write))
                     .collect();
             }
             Step::Discard(rows) => self.0.retain(|_, row| !rows.contains(row)),
             Step::EmptyTrash => self
                 .0
                 .iter_mut()
-                .for_each(|((shelf, _), row)| row.present &= row.is_live(*shelf)),
+                .for_each(|((keyspace, _), row)| row.present &= row.is_live(*keyspace)),
             Step::Compact | Step::Checkpoint | Step::Scrub => {}
         }
         Vec::new()
     }
 
-    fn write(&mut self, shelf: Shelf, write: &Write) -> Outcome {
-        let old = self.0.get(&(shelf, write.id));
+    fn write(&mut self, keyspace: Keyspace, write: &Write) -> Outcome {
+        let old = self.0.get(&(keyspace, write.id));
         let mut row = old.cloned().unwrap_or(Row {
             id: write.id,
             bytes: 0,
             present: false,
             claims: Vec::new(),
         });
-        if shelf == Shelf::Blocks {
+        if keyspace == Keyspace::Blocks {
             row.claims.extend(&write.claims);
             row.claims
                 .sort_by_key(|claim| (claim.device, !claim.number, claim.is_live()));
             row.claims.dedup_by_key(|claim: &mut Claim| claim.device);
         }
-        if let Some(body) = write.body.as_ref().filter(|_| row.is_live(shelf)) {
+        if let Some(body) = write.body.as_ref().filter(|_| row.is_live(keyspace)) {
             (row.present, row.bytes) = (true, body.bytes().len() as u32);
         } else if old.is_none() {
             return Outcome::Missing(Vec::new());
         }
-        self.0.insert((shelf, write.id), row.clone());
+        self.0.insert((keyspace, write.id), row.clone());
         if row.present {
             Outcome::Held(row.claims)
         } else {
@@ -174,14 +176,15 @@ impl Model {
 }
 
 /// Charges a row whose claims are all of one owner.
-fn count(charges: &mut BTreeMap<Account, Charge>, shelf: Shelf, row: &Row) {
+fn count(charges: &mut BTreeMap<Account, Charge>, keyspace: Keyspace, row: &Row) {
     let account = match row.claims.first() {
         Some(claim) => Account::Owner(claim.owner),
         None => Account::Address(row.id.address()),
     };
     let charge = charges.entry(account).or_default();
-    if row.is_live(shelf) {
-        charge.live += u64::from(row.bytes) + Charge::ITEM * u64::from(shelf == Shelf::Records);
+    if row.is_live(keyspace) {
+        charge.live +=
+            u64::from(row.bytes) + Charge::ITEM * u64::from(keyspace == Keyspace::Records);
     } else if row.present {
         charge.released += u64::from(row.bytes);
     }

@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use dhtfs_storage::{
-    Block, BlockId, Claim, Error, FakeDisk, Fingerprint, MAX_BLOCK_BYTES, MAX_CLAIMS, Options,
-    Outcome, Shelf, Span, Store, Write,
+    Block, BlockId, Claim, Error, FakeDisk, Fingerprint, Keyspace, MAX_BLOCK_BYTES, MAX_CLAIMS,
+    Options, Outcome, Span, Store, Write,
 };
 
 use crate::sample::*;
@@ -28,7 +28,7 @@ fn blocks_of_every_size_come_back_after_a_restart_and_a_rebuild() {
     assert!(
         blocks
             .iter()
-            .all(|block| store.verify(Shelf::Blocks, block.id()).unwrap())
+            .all(|block| store.verify(Keyspace::Blocks, block.id()).unwrap())
     );
     assert_eq!(
         store.usage().bytes,
@@ -47,15 +47,15 @@ fn a_second_opening_is_refused_by_name() {
 #[test]
 fn an_oversized_or_misplaced_body_is_refused() {
     let store = simulated(&FakeDisk::new(1));
-    let write = |shelf, write| store.write(shelf, vec![write]).unwrap_err();
+    let write = |keyspace, write| store.write(keyspace, vec![write]).unwrap_err();
     let small = with_body(&block(1, 10), claim(1, 1));
     assert!(matches!(
-        write(Shelf::Records, small.clone()),
+        write(Keyspace::Records, small.clone()),
         Error::WrongBody { .. }
     ));
     assert!(matches!(
         write(
-            Shelf::Blocks,
+            Keyspace::Blocks,
             Write {
                 id: BlockId::MIN,
                 ..small
@@ -65,7 +65,7 @@ fn an_oversized_or_misplaced_body_is_refused() {
     ));
     let large = with_body(&block(1, MAX_BLOCK_BYTES + 1), claim(1, 1));
     assert!(matches!(
-        write(Shelf::Blocks, large),
+        write(Keyspace::Blocks, large),
         Error::TooLarge { .. }
     ));
 }
@@ -86,7 +86,7 @@ fn writes_that_change_nothing_and_idle_upkeep_leave_the_disk_alone() {
     ];
     let missing = Outcome::Missing(Vec::new());
     assert_eq!(
-        store.write(Shelf::Blocks, writes).unwrap(),
+        store.write(Keyspace::Blocks, writes).unwrap(),
         [Outcome::Held(vec![claim(1, 1)]), missing.clone(), missing]
     );
     assert_eq!(
@@ -115,7 +115,7 @@ fn a_row_takes_no_more_than_the_most_claims() {
         claims: claims.clone(),
     };
     assert_eq!(
-        store.write(Shelf::Blocks, vec![write]).unwrap(),
+        store.write(Keyspace::Blocks, vec![write]).unwrap(),
         [Outcome::Held(claims.clone())]
     );
     assert_eq!(
@@ -169,17 +169,17 @@ fn trash_stays_readable_for_its_grace_and_a_claim_revives_it() {
 
     mark(&store, &blocks[1..], claim(2, 1));
     assert_eq!(
-        store.discard(Shelf::Blocks, &spent).unwrap(),
+        store.discard(Keyspace::Blocks, &spent).unwrap(),
         0,
         "its claims have changed"
     );
     assert_eq!(
-        store.wanted(Shelf::Blocks, None, 10).unwrap()[0].id,
+        store.wanted(Keyspace::Blocks, None, 10).unwrap()[0].id,
         blocks[1].id()
     );
     assert_eq!(
         store
-            .wanted(Shelf::Blocks, Some(blocks[1].id()), 10)
+            .wanted(Keyspace::Blocks, Some(blocks[1].id()), 10)
             .unwrap(),
         []
     );
@@ -194,14 +194,14 @@ fn records_have_their_own_shelf_and_are_never_trash() {
     let store = simulated(&FakeDisk::new(1));
     let record = Block::record([3; 16], noise(1, 100).into());
     let outcomes = store
-        .write(Shelf::Records, vec![with_body(&record, release(1, 1))])
+        .write(Keyspace::Records, vec![with_body(&record, release(1, 1))])
         .unwrap();
     assert_eq!(outcomes, [Outcome::Held(Vec::new())]);
     store.empty_trash(Duration::ZERO).unwrap();
     assert!(holds(&store, &record) && all_rows(&store).is_empty());
     let count = |address| {
         store
-            .fingerprint(Shelf::Records, Span::of_address(address))
+            .fingerprint(Keyspace::Records, Span::of_address(address))
             .unwrap()
             .count
     };
@@ -233,7 +233,7 @@ fn fingerprints_depend_only_on_the_live_claims_of_present_rows_in_the_span() {
         first: inside[0].id(),
         last: inside[inside.len() - 1].id(),
     };
-    let print = |store: &Store, span| store.fingerprint(Shelf::Blocks, span).unwrap();
+    let print = |store: &Store, span| store.fingerprint(Keyspace::Blocks, span).unwrap();
     let expected = print(&part, Span::ALL);
     assert_eq!(
         (expected.count, expected.bytes),
@@ -241,7 +241,7 @@ fn fingerprints_depend_only_on_the_live_claims_of_present_rows_in_the_span() {
     );
     assert_eq!(print(&whole, span), expected);
     assert_eq!(
-        whole.rows(Shelf::Blocks, span, 700).unwrap(),
+        whole.rows(Keyspace::Blocks, span, 700).unwrap(),
         all_rows(&part)[..700]
     );
     assert_eq!(
@@ -297,7 +297,7 @@ fn writers_readers_and_upkeep_run_side_by_side() {
                     with_body(kept, claim(device, 1)),
                     with_body(&passing[0], claim(device, 1)),
                 ];
-                store.write(Shelf::Blocks, writes).unwrap();
+                store.write(Keyspace::Blocks, writes).unwrap();
                 mark(&store, &passing, release(device, 1));
                 assert!(
                     shared[..=seed as usize]
@@ -317,7 +317,7 @@ fn writers_readers_and_upkeep_run_side_by_side() {
     });
     let claims = |block: &Block| {
         store
-            .row(Shelf::Blocks, block.id())
+            .row(Keyspace::Blocks, block.id())
             .unwrap()
             .unwrap()
             .claims

@@ -7,7 +7,7 @@ use std::{
 };
 
 use dhtfs_storage::{
-    Block, Claim, FakeDisk, Options, Outcome, ReleaseSignature, Row, Shelf, Span, Store, Write,
+    Block, Claim, FakeDisk, Keyspace, Options, Outcome, ReleaseSignature, Row, Span, Store, Write,
 };
 use proptest::test_runner::{Config, RngSeed};
 
@@ -69,7 +69,7 @@ pub fn without_body(block: &Block, claim: Claim) -> Write {
 /// Stores a block under device 1's first claim.
 pub fn put(store: &Store, block: &Block) -> Outcome {
     store
-        .write(block.shelf(), vec![with_body(block, claim(1, 1))])
+        .write(block.keyspace(), vec![with_body(block, claim(1, 1))])
         .unwrap()
         .remove(0)
 }
@@ -79,7 +79,7 @@ pub fn put_all(store: &Store, blocks: &[Block]) {
         .iter()
         .map(|block| with_body(block, claim(1, 1)))
         .collect();
-    let outcomes = store.write(Shelf::Blocks, writes).unwrap();
+    let outcomes = store.write(Keyspace::Blocks, writes).unwrap();
     assert!(
         outcomes
             .iter()
@@ -91,7 +91,7 @@ pub fn put_all(store: &Store, blocks: &[Block]) {
 pub fn mark(store: &Store, blocks: &[Block], claim: Claim) -> Vec<Outcome> {
     store
         .write(
-            Shelf::Blocks,
+            Keyspace::Blocks,
             blocks
                 .iter()
                 .map(|block| without_body(block, claim))
@@ -101,14 +101,14 @@ pub fn mark(store: &Store, blocks: &[Block], claim: Claim) -> Vec<Outcome> {
 }
 
 pub fn holds(store: &Store, block: &Block) -> bool {
-    let bytes = store.read(block.shelf(), block.id()).unwrap();
+    let bytes = store.read(block.keyspace(), block.id()).unwrap();
     bytes
         .inspect(|bytes| assert!(bytes == block.bytes(), "wrong bytes for {block:?}"))
         .is_some()
 }
 
 pub fn all_rows(store: &Store) -> Vec<Row> {
-    store.rows(Shelf::Blocks, Span::ALL, usize::MAX).unwrap()
+    store.rows(Keyspace::Blocks, Span::ALL, usize::MAX).unwrap()
 }
 
 pub fn compact_fully(store: &Store) {

@@ -3,7 +3,7 @@
 use std::{io::Write as _, time::Duration};
 
 use dhtfs_storage::{
-    Block, Charge, FakeDisk, MAX_ACCOUNTS, MAX_CLAIMS, Options, Outcome, Shelf, Store, Write,
+    Block, Charge, FakeDisk, Keyspace, MAX_ACCOUNTS, MAX_CLAIMS, Options, Outcome, Store, Write,
 };
 
 use crate::sample::*;
@@ -19,7 +19,7 @@ fn fill(store: &Store, first_seed: u64, len: usize, check: impl Fn()) -> Vec<Blo
             .collect();
         let outcomes = store
             .write(
-                Shelf::Blocks,
+                Keyspace::Blocks,
                 blocks
                     .iter()
                     .map(|block| with_body(block, claim(1, 1)))
@@ -48,7 +48,7 @@ fn delete(store: &Store, blocks: &[Block], check: impl Fn()) {
         check();
         store.empty_trash(Duration::ZERO).unwrap();
         store
-            .discard(Shelf::Blocks, &store.spent(None, usize::MAX).unwrap())
+            .discard(Keyspace::Blocks, &store.spent(None, usize::MAX).unwrap())
             .unwrap();
         check();
         while store.compact().unwrap() > 0 {
@@ -131,7 +131,7 @@ fn claims_and_records_leave_room_to_remove_and_release_everything() {
                     body: None,
                     claims: (row.claims.iter().map(|it| release(it.device[0], 1))).collect(),
                 });
-                let outcomes = store.write(Shelf::Blocks, releases.collect()).unwrap();
+                let outcomes = store.write(Keyspace::Blocks, releases.collect()).unwrap();
                 compact_fully(&store);
                 !outcomes.contains(&Outcome::Full)
             };
@@ -320,7 +320,7 @@ fn a_shared_block_counts_for_each_owner_and_the_owners_are_bounded() {
     let write = |seed: usize, claims: Vec<_>| {
         let mut write = with_body(&block(seed as u64, 100), claim(1, 1));
         write.claims = claims;
-        store.write(Shelf::Blocks, vec![write]).unwrap()
+        store.write(Keyspace::Blocks, vec![write]).unwrap()
     };
     for first in (0..MAX_ACCOUNTS).step_by(MAX_CLAIMS) {
         write(first, (first..first + MAX_CLAIMS).map(owner).collect());

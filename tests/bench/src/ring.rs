@@ -11,7 +11,7 @@ use crate::peers::{Tool, name};
 use crate::process::{Server, run};
 use crate::relay::Relay;
 
-const SETTLE_PATIENCE: Duration = Duration::from_secs(60);
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Ring {
     binary: PathBuf,
@@ -55,7 +55,7 @@ impl Ring {
         ring.enrol("client")?;
         let started = Instant::now();
         while ring.status()?["settled"] != true {
-            if started.elapsed() > SETTLE_PATIENCE {
+            if started.elapsed() > SETTLE_TIMEOUT {
                 return Err("the ring does not settle".into());
             }
             std::thread::sleep(Duration::from_millis(100));

@@ -5,7 +5,7 @@ use std::fs;
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
 use dhtfs_certs::SecretKey;
 use dhtfs_rpc::{Grant, Record, codec, load_state};
-use dhtfs_storage::{Block, Options, Shelf, Span, Store, Write};
+use dhtfs_storage::{Block, Keyspace, Options, Span, Store, Write};
 
 use super::versions::titles;
 use crate::support::cluster::*;
@@ -73,7 +73,7 @@ fn plant(home: &Home, records: impl IntoIterator<Item = Block>) {
         claims: Vec::new(),
     };
     store(home)
-        .write(Shelf::Records, records.into_iter().map(write).collect())
+        .write(Keyspace::Records, records.into_iter().map(write).collect())
         .unwrap();
 }
 
@@ -87,9 +87,9 @@ fn a_large_catalog_takes_in_new_records_and_gives_back_lost_ones() {
 
     plant(&home, [scribe.version(1101)]);
     let store = store(&home);
-    let mut lost = store.rows(Shelf::Records, Span::ALL, 20).unwrap();
+    let mut lost = store.rows(Keyspace::Records, Span::ALL, 20).unwrap();
     lost.retain(|row| row.id != scribe.version(1101).id());
-    assert_eq!(store.discard(Shelf::Records, &lost).unwrap(), lost.len());
+    assert_eq!(store.discard(Keyspace::Records, &lost).unwrap(), lost.len());
     drop(store);
     assert_eq!(home.json(&["ls"])["names"][0]["version"], 1101);
 
@@ -126,7 +126,7 @@ fn a_record_of_a_later_version_is_named_and_left_alone() {
     home.run(&["prune"]);
     assert!(
         store(&home)
-            .read(Shelf::Records, later.id())
+            .read(Keyspace::Records, later.id())
             .unwrap()
             .is_some()
     );

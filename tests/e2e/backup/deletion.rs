@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::process::{Child, Stdio};
 
-use dhtfs_storage::{BlockId, Options, Shelf, Store};
+use dhtfs_storage::{BlockId, Keyspace, Options, Store};
 use serde_json::{Value, json};
 
 use super::versions::titles;
@@ -207,8 +207,8 @@ fn a_device_that_is_retired_while_it_uploads_lists_nothing_broken() {
 /// Takes a block out of a home's store behind its node's back.
 pub fn lose(home: &Home, id: BlockId) {
     let store = Store::open(home.path().join("store"), Options::default()).unwrap();
-    let row = store.row(Shelf::Blocks, id).unwrap().unwrap();
-    assert_eq!(store.discard(Shelf::Blocks, &[row]).unwrap(), 1);
+    let row = store.row(Keyspace::Blocks, id).unwrap().unwrap();
+    assert_eq!(store.discard(Keyspace::Blocks, &[row]).unwrap(), 1);
 }
 
 #[test]

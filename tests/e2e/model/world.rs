@@ -11,7 +11,7 @@ use dhtfs_client::Error;
 use dhtfs_client::internal::{BlockSource, Pending, Ring};
 use dhtfs_node::{Memory, Node, Parts, Settings};
 use dhtfs_rpc::{CallError, Network, Refusal, Reply, Request, Service};
-use dhtfs_storage::{Block, BlockId, FakeDisk, Options, Shelf, Span, Store};
+use dhtfs_storage::{Block, BlockId, FakeDisk, Keyspace, Options, Span, Store};
 use futures::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -108,12 +108,12 @@ impl World {
     pub fn live_copies(&self) -> usize {
         let rows = |node: &Arc<Node>| {
             node.store()
-                .rows(Shelf::Blocks, Span::ALL, 1 << 20)
+                .rows(Keyspace::Blocks, Span::ALL, 1 << 20)
                 .unwrap()
         };
         self.nodes()
             .flat_map(rows)
-            .filter(|row| row.is_live(Shelf::Blocks))
+            .filter(|row| row.is_live(Keyspace::Blocks))
             .count()
     }
 
@@ -131,7 +131,7 @@ impl BlockSource for World {
     fn fetch(&self, id: BlockId, _: u32) -> Pending {
         // A copy that is handed over can pass behind one round of the stores, but not two.
         let mut stores = self.nodes().chain(self.nodes()).map(|node| node.store());
-        let bytes = stores.find_map(|store| store.read(Shelf::Blocks, id).unwrap());
+        let bytes = stores.find_map(|store| store.read(Keyspace::Blocks, id).unwrap());
         Pending::ready(bytes.map(Block::new).ok_or(Error::BlockAbsent { id }))
     }
 

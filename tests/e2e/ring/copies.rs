@@ -144,7 +144,7 @@ fn client_and_nodes_agree_on(copies: usize) {
     assert_eq!(uploaded["uploads"][0]["copies"], copies);
 
     let status = cluster.status();
-    let held = |shelf| crate::ring::healing::total(&status, shelf) as usize;
+    let held = |keyspace| crate::ring::healing::total(&status, keyspace) as usize;
     assert_eq!(held("/records"), copies.max(7).min(copies + 1));
     assert_eq!(
         held("/blocks"),

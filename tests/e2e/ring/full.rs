@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write as _;
 use std::process::Command;
 
-use dhtfs_storage::{Claim, MAX_CLAIMS, Options, Shelf, Span, Store, Write};
+use dhtfs_storage::{Claim, Keyspace, MAX_CLAIMS, Options, Span, Store, Write};
 
 use super::faults::home_on_ext4;
 use crate::support::cluster::*;
@@ -163,7 +163,7 @@ fn with_no_daemon_the_trash_is_emptied_and_its_room_is_used() {
 fn crowd(node: &mut Node) {
     node.stop();
     let store = Store::open(node.home.path().join("store"), Options::default()).unwrap();
-    for row in store.rows(Shelf::Blocks, Span::ALL, usize::MAX).unwrap() {
+    for row in store.rows(Keyspace::Blocks, Span::ALL, usize::MAX).unwrap() {
         let other = |number: usize| Claim {
             device: [number as u8; 32],
             ..row.claims[0]
@@ -173,7 +173,7 @@ fn crowd(node: &mut Node) {
             body: None,
             claims: (row.claims.len()..MAX_CLAIMS).map(other).collect(),
         };
-        store.write(Shelf::Blocks, vec![write]).unwrap();
+        store.write(Keyspace::Blocks, vec![write]).unwrap();
     }
     drop(store);
     node.restart();

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use dhtfs_certs::SecretKey;
 use dhtfs_rpc::limits::MAX_OWNERS_PER_MEMBER;
 use dhtfs_rpc::{Placed, Request, Response, sign_release};
-use dhtfs_storage::{Block, BlockId, Claim, Shelf};
+use dhtfs_storage::{Block, BlockId, Claim, Keyspace};
 
 use super::healing::{assert_serves, store};
 use crate::security::revocation::Caller;
@@ -42,7 +42,7 @@ fn put(caller: &Caller, node: &Node, owner: &SecretKey, block: &Block) -> bool {
         release: None,
     };
     let request = Request::Put {
-        shelf: Shelf::Blocks,
+        shelf: Keyspace::Blocks,
         claim: Some(claim),
         ids: vec![block.id()],
     };

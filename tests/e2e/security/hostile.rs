@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dhtfs_certs::{Authority, Credentials, Role, SecretKey};
-use dhtfs_chord::{Address, Member, NodeId, Standing};
+use dhtfs_chord::{Address, Member, MemberState, NodeId};
 use dhtfs_rpc::limits::{
     MAX_BATCH_BYTES, MAX_CONNECTIONS_PER_MEMBER, MAX_HEADER_BYTES, MAX_STREAMS,
 };
 use dhtfs_rpc::{
     Dialer, Listener, Network, Refusal, Reply, Request, Response, Service, codec, node_id,
 };
-use dhtfs_storage::{BlockId, Shelf};
+use dhtfs_storage::{BlockId, Keyspace};
 use futures::future::{BoxFuture, join_all};
 use quinn::{Connection, RecvStream, SendStream, VarInt};
 use tokio::runtime::Runtime;
@@ -140,7 +140,7 @@ async fn requests_that_a_busy_node_turns_away_are_repeated_and_other_members_get
         capacity: None,
         unit: None,
         slots: vec![0],
-        standing: Standing::Active,
+        standing: MemberState::Active,
         proof: Vec::new(),
     });
 
@@ -148,10 +148,14 @@ async fn requests_that_a_busy_node_turns_away_are_repeated_and_other_members_get
     let mut calls = Vec::new();
     for dialer in (0..8).map(|_| Dialer::new(&eager).unwrap()) {
         for _ in 0..MAX_STREAMS {
-            let (shelf, claim, ids) = (Shelf::Blocks, None, vec![BlockId::MIN; 750]);
+            let (keyspace, claim, ids) = (Keyspace::Blocks, None, vec![BlockId::MIN; 750]);
             let call = dialer.call(
                 Arc::clone(&target),
-                Request::Put { shelf, claim, ids },
+                Request::Put {
+                    shelf: keyspace,
+                    claim,
+                    ids,
+                },
                 Vec::new(),
             );
             calls.push(tokio::spawn(call));
@@ -176,7 +180,7 @@ async fn requests_that_a_busy_node_turns_away_are_repeated_and_other_members_get
 async fn garble(peer: &Peer) {
     let members = codec::encode(&Request::Members);
     let misplaced = Request::Have {
-        shelf: Shelf::Blocks,
+        shelf: Keyspace::Blocks,
         ids: Vec::new(),
         verify: false,
     };
@@ -265,7 +269,7 @@ async fn dawdle(peer: &Peer) {
 /// Asks for far more than fits in memory, and takes none of it.
 async fn never_read(peer: &Peer, ids: Vec<BlockId>) {
     let get = Request::Get {
-        shelf: Shelf::Blocks,
+        shelf: Keyspace::Blocks,
         ids,
         max_bytes: u32::MAX,
     };

@@ -7,7 +7,7 @@ use dhtfs_rpc::{
     CallError, Grant, Record, Refusal, Request, Response, codec, member_id, node_id,
     record_address, sign_member, sign_release,
 };
-use dhtfs_storage::{Block, Claim, Row, Shelf, Span};
+use dhtfs_storage::{Block, Claim, Keyspace, Row, Span};
 
 use super::revocation::{Caller, NOT_ALLOWED, record_of};
 use crate::ring::healing::{assert_serves, store};
@@ -25,18 +25,26 @@ fn posing(credentials: &Credentials, node: &Node) -> Member {
     )
 }
 
-fn rows(caller: &Caller, node: &Node, shelf: Shelf) -> Vec<Row> {
+fn rows(caller: &Caller, node: &Node, keyspace: Keyspace) -> Vec<Row> {
     let (span, owner) = (Span::ALL, None);
-    match caller.call(node, Request::Rows { shelf, span, owner }, Vec::new()) {
+    match caller.call(
+        node,
+        Request::Rows {
+            shelf: keyspace,
+            span,
+            owner,
+        },
+        Vec::new(),
+    ) {
         Ok(Response::Rows { rows, rest: None }) if !rows.is_empty() => rows,
         other => panic!("{other:?}"),
     }
 }
 
-fn offer(from: &Member, shelf: Shelf, rows: Vec<Row>) -> Request {
+fn offer(from: &Member, keyspace: Keyspace, rows: Vec<Row>) -> Request {
     Request::Offer {
         from: Box::new(from.clone()),
-        shelf,
+        shelf: keyspace,
         rows,
         handover: true,
         uses: Vec::new(),
@@ -77,12 +85,12 @@ fn a_client_certificate_cannot_join_or_steer_the_ring() {
             ring(codec::encode(&stabilize)),
             Request::Hold {
                 member: member_id(me.id),
-                shelf: Shelf::Records,
+                shelf: Keyspace::Records,
                 claim: None,
                 ids: Vec::new(),
             },
-            offer(&me, Shelf::Blocks, Vec::new()),
-            offer(&target, Shelf::Blocks, Vec::new()),
+            offer(&me, Keyspace::Blocks, Vec::new()),
+            offer(&target, Keyspace::Blocks, Vec::new()),
             Request::Retire(target.id),
             Request::Leave,
             Request::DialBack(Box::new(target.clone())),
@@ -114,12 +122,12 @@ fn no_client_and_no_node_can_release_anothers_blocks_or_roll_back_its_catalog() 
     let as_client = Caller::new(&credentials(&cluster.client()));
 
     store(&victim, "removed", 10);
-    let earlier = rows(&as_node, node, Shelf::Records);
+    let earlier = rows(&as_node, node, Keyspace::Records);
     victim.ok(&["rm", "removed"]);
     let bytes = store(&victim, "kept", 100_000);
-    let before = Shelf::ALL.map(|shelf| rows(&as_node, node, shelf));
+    let before = Keyspace::ALL.map(|keyspace| rows(&as_node, node, keyspace));
 
-    for row in rows(&as_node, node, Shelf::Blocks) {
+    for row in rows(&as_node, node, Keyspace::Blocks) {
         let (id, claim) = (row.id, row.claims[0]);
         let own = sign_release(&key, id, claim.device, u64::MAX);
         let forged = Claim {
@@ -137,7 +145,7 @@ fn no_client_and_no_node_can_release_anothers_blocks_or_roll_back_its_catalog() 
         }
         let hold = Request::Hold {
             member: member_id(me.id),
-            shelf: Shelf::Blocks,
+            shelf: Keyspace::Blocks,
             claim: Some(forged),
             ids: vec![id],
         };
@@ -149,12 +157,12 @@ fn no_client_and_no_node_can_release_anothers_blocks_or_roll_back_its_catalog() 
             ..row
         }];
         as_node
-            .ask(node, offer(&me, Shelf::Blocks, released))
+            .ask(node, offer(&me, Keyspace::Blocks, released))
             .unwrap();
     }
 
     // A record in the victim's name, the catalog as it was, and the records as lost and released.
-    let owner = PublicKey(rows(&as_node, node, Shelf::Blocks)[0].claims[0].owner);
+    let owner = PublicKey(rows(&as_node, node, Keyspace::Blocks)[0].claims[0].owner);
     for named in [key.public(), owner] {
         let mut grant = Grant::new(&key, key.public(), !0);
         grant.owner = named;
@@ -169,7 +177,7 @@ fn no_client_and_no_node_can_release_anothers_blocks_or_roll_back_its_catalog() 
         let id = Block::record(record_address(owner), signed.clone()).id();
         for caller in [&as_client, &as_node] {
             let put = Request::Put {
-                shelf: Shelf::Records,
+                shelf: Keyspace::Records,
                 claim: None,
                 ids: vec![id],
             };
@@ -178,9 +186,9 @@ fn no_client_and_no_node_can_release_anothers_blocks_or_roll_back_its_catalog() 
         }
     }
     as_node
-        .ask(node, offer(&me, Shelf::Records, earlier))
+        .ask(node, offer(&me, Keyspace::Records, earlier))
         .unwrap();
-    let mut gone = rows(&as_node, node, Shelf::Records);
+    let mut gone = rows(&as_node, node, Keyspace::Records);
     for row in &mut gone {
         let release = sign_release(&key, row.id, [0; 32], u64::MAX);
         (row.present, row.claims) = (false, vec![release]);
@@ -188,9 +196,14 @@ fn no_client_and_no_node_can_release_anothers_blocks_or_roll_back_its_catalog() 
             .ask(node, Request::Release(vec![(row.id, release)]))
             .unwrap();
     }
-    as_node.ask(node, offer(&me, Shelf::Records, gone)).unwrap();
+    as_node
+        .ask(node, offer(&me, Keyspace::Records, gone))
+        .unwrap();
 
-    assert_eq!(Shelf::ALL.map(|shelf| rows(&as_node, node, shelf)), before);
+    assert_eq!(
+        Keyspace::ALL.map(|keyspace| rows(&as_node, node, keyspace)),
+        before
+    );
     std::fs::remove_dir_all(victim.path().join("cache")).unwrap();
     victim.run(&["cat", "removed"]).fails(4, "removed");
     assert_serves(&victim, "kept", &bytes);

@@ -10,7 +10,7 @@ use dhtfs_rpc::{
     CallError, Dialer, Listener, Network, Refusal, Reply, Request, Response, Service, node_id,
     save_state, sign_member,
 };
-use dhtfs_storage::{Block, BlockId, Claim, Shelf};
+use dhtfs_storage::{Block, BlockId, Claim, Keyspace};
 use futures::future::BoxFuture;
 use tokio::runtime::Runtime;
 
@@ -66,14 +66,14 @@ async fn another_rings_certificate_is_refused_and_none_allows_only_a_ticket() {
     let admission = other.admit(&Credentials::applicant(&key).unwrap(), Role::Admin, 3);
     let foreign = Dialer::new(&Credentials::new(key, ring, admission.unwrap()).unwrap());
 
-    let (shelf, ids) = (Shelf::Blocks, vec![BlockId::MIN]);
+    let (keyspace, ids) = (Keyspace::Blocks, vec![BlockId::MIN]);
     let get = Request::Get {
-        shelf,
+        shelf: keyspace,
         ids: ids.clone(),
         max_bytes: 1,
     };
     let put = Request::Put {
-        shelf,
+        shelf: keyspace,
         claim: None,
         ids,
     };
@@ -95,7 +95,7 @@ async fn a_node_refuses_a_block_that_does_not_match_its_id_and_a_message_over_th
 
     let block = Block::new(Bytes::from_static(b"right"));
     let put = Request::Put {
-        shelf: Shelf::Blocks,
+        keyspace: Keyspace::Blocks,
         claim: Some(Claim {
             owner: [1; 32],
             device: [2; 32],

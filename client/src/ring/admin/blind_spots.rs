@@ -7,11 +7,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use dhtfs_chord::{Member, NodeId, Standing};
+use dhtfs_chord::{Member, MemberState, NodeId};
 use dhtfs_rpc::StoreHistory;
 
 use super::status::NodeStatus;
-use crate::ring::view::Atlas;
+use crate::ring::view::RingView;
 
 #[derive(Debug, Default)]
 pub(crate) struct BlindSpots {
@@ -43,8 +43,9 @@ impl BlindSpots {
         }
 
         // The fewest nodes that acknowledge an upload, in the ring as it was before `new` joined.
-        let established =
-            ids(&|node| node.member.standing == Standing::Active && !new.contains(&node.member.id));
+        let established = ids(&|node| {
+            node.member.standing == MemberState::Active && !new.contains(&node.member.id)
+        });
         let quorum = copies.min(established.len()) / 2 + 1;
         // The nodes that were not there while an unreadable one may have been given blocks. One
         // that merely restarted has missed nothing unless a whole quorum is unreadable.
@@ -56,15 +57,15 @@ impl BlindSpots {
                 && (new.contains(&id) || unreadable.len() >= quorum)
         });
 
-        let present_ring = Atlas::new(nodes.iter().map(|node| Arc::new(node.member.clone())));
+        let present_ring = RingView::new(nodes.iter().map(|node| Arc::new(node.member.clone())));
         // Without the latecomers, and with the nodes that failed before they had finished leaving.
         let former_members = nodes
             .iter()
             .filter(|node| !latecomers.contains(&node.member.id));
-        let former_ring = Atlas::new(former_members.map(|node| {
+        let former_ring = RingView::new(former_members.map(|node| {
             let mut member = node.member.clone();
             if !node.is_readable() {
-                member.standing = Standing::Active;
+                member.standing = MemberState::Active;
             }
             Arc::new(member)
         }));
@@ -100,7 +101,7 @@ impl BlindSpots {
 }
 
 /// Each set of nodes that are together the holders of an arc.
-fn holders_of_arcs(ring: &Atlas, copies: usize) -> BTreeSet<BTreeSet<NodeId>> {
+fn holders_of_arcs(ring: &RingView, copies: usize) -> BTreeSet<BTreeSet<NodeId>> {
     let ids = |holders: Vec<Arc<Member>>| holders.iter().map(|holder| holder.id).collect();
     let arcs = ring.arcs().into_iter();
     let sets = arcs.map(|arc| ids(ring.holders(arc.last, copies)));

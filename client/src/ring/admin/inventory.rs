@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_rpc::{CallError, Request, Response};
-use dhtfs_storage::{BlockId, Claim, Row, Shelf, Span};
+use dhtfs_storage::{BlockId, Claim, Keyspace, Row, Span};
 use futures::{StreamExt, stream};
 
 use crate::error::Result;
@@ -37,8 +37,8 @@ pub struct Held {
 impl Ring {
     /// Asks every member which of `ids` it has. Fails if none answers.
     pub(crate) fn holders(&self, ids: &[BlockId]) -> Result<Holders> {
-        let atlas = self.nodes.atlas();
-        let members = atlas.members();
+        let view = self.nodes.view();
+        let members = view.members();
         let unheld = |&id| Held {
             id,
             bytes: None,
@@ -67,7 +67,7 @@ impl Ring {
             return Err(unreachable(&members, cause).into());
         }
         for held in &mut blocks {
-            let order = atlas.order(held.id).into_iter().map(|(_, node)| node.id);
+            let order = view.order(held.id).into_iter().map(|(_, node)| node.id);
             held.nodes = order.filter(|node| held.nodes.contains(node)).collect();
         }
         silent.sort_unstable();
@@ -80,7 +80,7 @@ impl Ring {
         node: NodeId,
         visit: &mut dyn FnMut(Vec<Row>) -> Result<()>,
     ) -> Result<()> {
-        let mut pages = Pages::new(self.member(node)?, Shelf::Blocks, Span::ALL, None);
+        let mut pages = Pages::new(self.member(node)?, Keyspace::Blocks, Span::ALL, None);
         let failed = |cause| RingError::Node { node, cause };
         while let Some(rows) = (self.runtime.block_on(pages.next(&self.nodes))).map_err(failed)? {
             visit(rows)?;
@@ -98,7 +98,7 @@ impl Ring {
         let mut silent = Vec::new();
         // This probes them all at once, so the dead are not waited for one after another.
         for node in self.runtime.block_on(self.nodes.refresh())?.members() {
-            let mut pages = Pages::new(Arc::clone(&node), Shelf::Blocks, Span::ALL, Some(owner));
+            let mut pages = Pages::new(Arc::clone(&node), Keyspace::Blocks, Span::ALL, Some(owner));
             while let Some(page) = self.runtime.block_on(pages.next(&self.nodes)).transpose() {
                 let Ok(rows) = page else {
                     silent.push(node.id);
@@ -122,7 +122,7 @@ impl Ring {
     }
 
     fn member(&self, node: NodeId) -> Result<Arc<Member>, RingError> {
-        let member = self.nodes.atlas().member(node).cloned();
+        let member = self.nodes.view().member(node).cloned();
         member.ok_or_else(|| RingError::NoSuchNode {
             prefix: node.to_string(),
         })
@@ -138,7 +138,7 @@ async fn lengths(
     let mut all = Vec::with_capacity(ids.len());
     for batch in ids.chunks(MAX_BATCH_ITEMS) {
         let request = Request::Have {
-            shelf: Shelf::Blocks,
+            shelf: Keyspace::Blocks,
             ids: batch.to_vec(),
             verify: false,
         };

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_rpc::{CallError, Request, Response};
-use dhtfs_storage::{Claim, Fingerprint, Row, Shelf, Span};
+use dhtfs_storage::{Claim, Fingerprint, Keyspace, Row, Span};
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::ring::nodes::Nodes;
 use crate::ring::pages::Pages;
-use crate::ring::view::Atlas;
+use crate::ring::view::RingView;
 
 /// A span where the nodes differ is cut into this many, unless it has few rows or is cut already
 /// `MAX_DEPTH` times. The depth also bounds the work that false fingerprints can cause.
@@ -24,14 +24,14 @@ const LISTINGS: usize = 8;
 
 /// How many good copies the live nodes have of the things that are to be kept.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Census {
+pub struct ReplicaCount {
     /// For each number of copies, how many blocks or records have just so many.
     by_copies: BTreeMap<usize, u64>,
     /// For each node, how many have their only good copy there.
     last_copies: BTreeMap<NodeId, u64>,
 }
 
-impl Census {
+impl ReplicaCount {
     /// How many there are.
     pub fn total(&self) -> u64 {
         self.fewer_than(usize::MAX)
@@ -81,12 +81,12 @@ fn add_to<K: Ord>(totals: &mut BTreeMap<K, u64>, key: K, count: u64) {
 /// A node that failed during the count.
 pub(crate) type Dropout = (NodeId, CallError);
 
-/// One count of one shelf.
+/// One count of one keyspace.
 pub(crate) struct Count<'a> {
     pub nodes: &'a Nodes,
-    pub atlas: &'a Atlas,
+    pub view: &'a RingView,
     pub live: &'a [Arc<Member>],
-    pub shelf: Shelf,
+    pub keyspace: Keyspace,
     /// Whether a node has rows whose bodies it lost. Fingerprints leave those out, so a block
     /// with no good copy at all shows only in the rows.
     pub has_losses: bool,
@@ -95,9 +95,9 @@ pub(crate) struct Count<'a> {
 impl Count<'_> {
     /// Compares the nodes' fingerprints of each arc. Where they agree, the arc is counted whole;
     /// where they differ it is split, and in the end listed row by row.
-    pub async fn run(&self) -> Result<Census, Dropout> {
-        let mut census = Census::default();
-        let (mut spans, mut to_list) = (self.atlas.arcs(), Vec::new());
+    pub async fn run(&self) -> Result<ReplicaCount, Dropout> {
+        let mut replicas = ReplicaCount::default();
+        let (mut spans, mut to_list) = (self.view.arcs(), Vec::new());
         for depth in 0..=MAX_DEPTH {
             for batch in std::mem::take(&mut spans).chunks(MAX_BATCH_ITEMS) {
                 let asked = self.live.iter().map(|node| self.fingerprints(node, batch));
@@ -112,7 +112,7 @@ impl Count<'_> {
                     if self.has_losses {
                         to_list.push(span);
                     } else if held.windows(2).all(|pair| pair[0] == pair[1]) {
-                        census.add(&holders, most);
+                        replicas.add(&holders, most);
                     } else if most <= FEW_ROWS || depth == MAX_DEPTH {
                         to_list.push(span);
                     } else {
@@ -125,9 +125,9 @@ impl Count<'_> {
             .map(|span| self.list(span))
             .buffer_unordered(LISTINGS);
         while let Some(part) = listed.try_next().await? {
-            census.merge(part);
+            replicas.merge(part);
         }
-        Ok(census)
+        Ok(replicas)
     }
 
     async fn fingerprints(
@@ -136,7 +136,7 @@ impl Count<'_> {
         spans: &[Span],
     ) -> Result<Vec<Fingerprint>, Dropout> {
         let request = Request::Fingerprints {
-            shelf: self.shelf,
+            shelf: self.keyspace,
             spans: spans.to_vec(),
         };
         let call = self.nodes.ask(node, request, |response| match response {
@@ -147,25 +147,25 @@ impl Count<'_> {
     }
 
     /// Counts a span by merging every node's rows, holding one page of each.
-    async fn list(&self, span: Span) -> Result<Census, Dropout> {
+    async fn list(&self, span: Span) -> Result<ReplicaCount, Dropout> {
         let open = |node: &Arc<Member>| Cursor {
             node: node.id,
-            pages: Pages::new(Arc::clone(node), self.shelf, span, None),
+            pages: Pages::new(Arc::clone(node), self.keyspace, span, None),
             rows: VecDeque::new(),
         };
         let mut cursors: Vec<_> = self.live.iter().map(open).collect();
-        let mut census = Census::default();
+        let mut replicas = ReplicaCount::default();
         loop {
             let drained = cursors.iter_mut().filter(|cursor| cursor.rows.is_empty());
             try_join_all(drained.map(|cursor| cursor.refill(self.nodes))).await?;
             cursors.retain(|cursor| !cursor.rows.is_empty());
             let Some(id) = cursors.iter().map(|cursor| cursor.rows[0].id).min() else {
-                return Ok(census);
+                return Ok(replicas);
             };
             let (mut holders, mut claims) = (Vec::new(), Vec::new());
             let at_id = cursors.iter_mut().filter(|cursor| cursor.rows[0].id == id);
             for (node, row) in at_id.filter_map(|it| Some((it.node, it.rows.pop_front()?))) {
-                if row.present && row.is_live(self.shelf) {
+                if row.present && row.is_live(self.keyspace) {
                     holders.push(node);
                 }
                 for claim in row.claims {
@@ -173,8 +173,8 @@ impl Count<'_> {
                 }
             }
             // One node's release outranks the claim that another, which was away, still has.
-            if self.shelf == Shelf::Records || claims.iter().any(Claim::is_live) {
-                census.add(&holders, 1);
+            if self.keyspace == Keyspace::Records || claims.iter().any(Claim::is_live) {
+                replicas.add(&holders, 1);
             }
         }
     }

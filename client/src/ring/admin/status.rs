@@ -8,12 +8,12 @@ use dhtfs_rpc::{
     CallError, DiskFault, FaultKind, Loss, Network, NodeHealth, Refusal, Report, Request, Response,
     StoreHistory,
 };
-use dhtfs_storage::Shelf;
+use dhtfs_storage::Keyspace;
 use futures::future::{join, try_join};
 use futures::{StreamExt, stream};
 
 use super::blind_spots::BlindSpots;
-use super::replica_count::{Census, Count};
+use super::replica_count::{Count, ReplicaCount};
 use crate::error::Result;
 use crate::ring::Ring;
 use crate::ring::nodes::{FAN_OUT, Nodes, unreachable};
@@ -28,9 +28,9 @@ pub struct Status {
     /// Every member, in order of id.
     pub nodes: Vec<NodeStatus>,
     /// The copies of the blocks that have a live claim.
-    pub blocks: Census,
+    pub blocks: ReplicaCount,
     /// The copies of the catalog records.
-    pub records: Census,
+    pub records: ReplicaCount,
     /// Every loss that a node knows of, closed ones too.
     losses: Vec<Loss>,
     blind_spots: BlindSpots,
@@ -103,7 +103,7 @@ impl Status {
 
     /// The fewest good copies that any block or record has, unless there is none.
     pub fn fewest_copies(&self) -> Option<usize> {
-        let fewest = [&self.blocks, &self.records].map(Census::fewest);
+        let fewest = [&self.blocks, &self.records].map(ReplicaCount::fewest);
         fewest.into_iter().flatten().min()
     }
 
@@ -183,8 +183,8 @@ impl NodeStatus {
 }
 
 async fn status(nodes: &Nodes) -> Result<Status> {
-    let atlas = nodes.refresh().await?;
-    let members = atlas.members();
+    let view = nodes.refresh().await?;
+    let members = view.members();
     let asked = stream::iter(&members).map(|node| node_status(nodes, node));
     let mut all: Vec<_> = asked.buffered(FAN_OUT).collect().await;
     // After a node fails during the count, the count starts again without it.
@@ -197,11 +197,11 @@ async fn status(nodes: &Nodes) -> Result<Status> {
         let live: Vec<_> = readable().map(|(member, _)| Arc::clone(member)).collect();
         let has_losses = readable()
             .any(|(_, node)| (node.report.as_ref()).is_ok_and(|report| report.usage.wanted > 0));
-        let [blocks, records] = Shelf::ALL.map(|shelf| Count {
+        let [blocks, records] = Keyspace::ALL.map(|keyspace| Count {
             nodes,
-            atlas: &atlas,
+            view: &view,
             live: &live,
-            shelf,
+            keyspace,
             has_losses,
         });
         match try_join(blocks.run(), records.run()).await {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use dhtfs_chord::Member;
 use dhtfs_rpc::limits::{MAX_BATCH_BYTES, MAX_BATCH_ITEMS};
 use dhtfs_rpc::{CallError, Fetched, Request, Response};
-use dhtfs_storage::{Block, BlockId, MAX_BLOCK_BYTES, Shelf};
+use dhtfs_storage::{Block, BlockId, Keyspace, MAX_BLOCK_BYTES};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
@@ -37,9 +37,14 @@ pub(crate) enum Found {
 
 impl Nodes {
     /// Fetches `wants` from `node`, in as many requests as it takes.
-    pub async fn fetch(&self, node: &Arc<Member>, shelf: Shelf, wants: &[Want]) -> Vec<Found> {
+    pub async fn fetch(
+        &self,
+        node: &Arc<Member>,
+        keyspace: Keyspace,
+        wants: &[Want],
+    ) -> Vec<Found> {
         let mut found = vec![Found::Unknown; wants.len()];
-        if let Err(cause) = self.fetch_into(node, shelf, wants, &mut found).await {
+        if let Err(cause) = self.fetch_into(node, keyspace, wants, &mut found).await {
             tracing::debug!(node = %node.id, %cause, "a fetch failed");
         }
         let outcomes = wants.iter().zip(&found);
@@ -53,7 +58,7 @@ impl Nodes {
     async fn fetch_into(
         &self,
         node: &Arc<Member>,
-        shelf: Shelf,
+        keyspace: Keyspace,
         wants: &[Want],
         found: &mut [Found],
     ) -> Result<(), CallError> {
@@ -63,7 +68,7 @@ impl Nodes {
             let (count, room) = fitting(left.iter().map(|(_, (_, bytes))| *bytes));
             let batch: Vec<_> = left.drain(..count).collect();
             let ids = batch.iter().map(|(_, (id, _))| *id).collect();
-            let (outcomes, bodies) = self.get(node, shelf, ids, room).await?;
+            let (outcomes, bodies) = self.get(node, keyspace, ids, room).await?;
 
             let is_exact = batch.iter().all(|(index, _)| put_off[*index]);
             let (mut bodies, mut arrived) = (bodies.into_iter(), Vec::new());
@@ -80,7 +85,7 @@ impl Nodes {
                     }
                 }
             }
-            self.accept(node, shelf, arrived, found).await;
+            self.accept(node, keyspace, arrived, found).await;
         }
         Ok(())
     }
@@ -88,13 +93,13 @@ impl Nodes {
     async fn get(
         &self,
         node: &Arc<Member>,
-        shelf: Shelf,
+        keyspace: Keyspace,
         ids: Vec<BlockId>,
         room: usize,
     ) -> Result<(Vec<Fetched>, Vec<Bytes>), CallError> {
         let (count, max_bytes) = (ids.len(), room as u32);
         let request = Request::Get {
-            shelf,
+            shelf: keyspace,
             ids,
             max_bytes,
         };
@@ -113,11 +118,11 @@ impl Nodes {
     async fn accept(
         &self,
         node: &Arc<Member>,
-        shelf: Shelf,
+        keyspace: Keyspace,
         arrived: Vec<(usize, BlockId, Bytes)>,
         found: &mut [Found],
     ) {
-        let verify = move |(index, id, body)| (index, Block::verify(shelf, id, body));
+        let verify = move |(index, id, body)| (index, Block::verify(keyspace, id, body));
         let bytes: usize = arrived.iter().map(|(_, _, body)| body.len()).sum();
         let verify_all = move || arrived.into_iter().map(verify).collect::<Vec<_>>();
         let verified = if bytes <= MAX_INLINE_HASH_BYTES {
@@ -135,7 +140,15 @@ impl Nodes {
         if !ids.is_empty() {
             self.health.fault(node);
             let verify = true;
-            let report = self.ask(node, Request::Have { shelf, ids, verify }, Some);
+            let report = self.ask(
+                node,
+                Request::Have {
+                    shelf: keyspace,
+                    ids,
+                    verify,
+                },
+                Some,
+            );
             let _ = timeout(REPORT_DEADLINE, report).await;
         }
     }

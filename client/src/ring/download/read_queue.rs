@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use dhtfs_chord::Member;
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
-use dhtfs_storage::Shelf;
+use dhtfs_storage::Keyspace;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, sleep};
@@ -29,7 +29,7 @@ const ASSUMED_PACE: f64 = 1e-8;
 const PACE_HALF_LIFE: Duration = Duration::from_secs(5);
 
 /// The queue of reads for one node, with an estimate of its speed.
-pub(crate) struct Lane {
+pub(crate) struct PeerReadQueue {
     reads: mpsc::UnboundedSender<Read>,
     gauge: Arc<Mutex<Gauge>>,
 }
@@ -58,7 +58,7 @@ struct Share {
     delivered: bool,
 }
 
-impl Lane {
+impl PeerReadQueue {
     pub fn new(nodes: Arc<Nodes>) -> Self {
         let (reads, queue) = mpsc::unbounded_channel();
         tokio::spawn(run(nodes, queue));
@@ -96,7 +96,7 @@ impl Lane {
         };
         drop(gauge);
         let (answer, answered) = oneshot::channel();
-        // If the lane has stopped, the answer is dropped with the read.
+        // If the queue has stopped, the answer is dropped with the read.
         let _ = self.reads.send(Read { node, want, answer });
         async move {
             let found = answered.await.unwrap_or(Found::Unknown);
@@ -143,7 +143,7 @@ async fn request(nodes: &Nodes, node: &Arc<Member>, mut reads: Vec<Read>) {
     };
     let found = tokio::select! {
         biased;
-        found = nodes.fetch(node, Shelf::Blocks, &wants) => found,
+        found = nodes.fetch(node, Keyspace::Blocks, &wants) => found,
         () = all_withdrawn => return,
     };
     for (read, found) in reads.into_iter().zip(found) {

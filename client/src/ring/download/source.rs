@@ -15,7 +15,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::sleep;
 
 use super::fetch::{Found, Want};
-use super::read_queue::Lane;
+use super::read_queue::PeerReadQueue;
 use crate::blocks::{BlockSource, Pending};
 use crate::error::{Error, Result};
 use crate::ring::Ring;
@@ -37,7 +37,7 @@ pub struct RingSource {
 
 struct Reader {
     nodes: Arc<Nodes>,
-    lanes: Mutex<BTreeMap<NodeId, Lane>>,
+    queues: Mutex<BTreeMap<NodeId, PeerReadQueue>>,
     hedges: Semaphore,
 }
 
@@ -58,7 +58,7 @@ impl Ring {
             ring: self.clone(),
             reader: Arc::new(Reader {
                 nodes: Arc::clone(&self.nodes),
-                lanes: Mutex::default(),
+                queues: Mutex::default(),
                 hedges: Semaphore::new(HEDGE_BYTES),
             }),
         }
@@ -87,12 +87,12 @@ impl Reader {
         nodes.download.pay(want.1).await;
         let mut result = Search::new(self, want).run().await;
         if matches!(result, Err(Error::BlockUnreachable { .. }))
-            && nodes.health.outlast_outage(&nodes.atlas().members()).await
+            && nodes.health.outlast_outage(&nodes.view().members()).await
         {
             result = Box::pin(Search::new(self, want).run()).await;
         }
         let used = result.as_ref().map_or(0, |block| block.bytes().len());
-        nodes.download.settle(want.1, used);
+        nodes.download.correct(want.1, used);
         result
     }
 
@@ -100,17 +100,18 @@ impl Reader {
     fn take_fastest(&self, choices: &mut Vec<Arc<Member>>, bytes: usize) -> Option<Arc<Member>> {
         let health = &self.nodes.health;
         let cost = |node: &Arc<Member>| {
-            let time = health.round_trip(node) + self.with_lane(node, |lane| lane.estimate(bytes));
+            let time =
+                health.round_trip(node) + self.with_queue(node, |queue| queue.estimate(bytes));
             (health.condition(node), time)
         };
         let (_, index) = choices.iter().map(cost).zip(0..).min()?;
         Some(choices.remove(index))
     }
 
-    fn with_lane<T>(&self, node: &Member, action: impl FnOnce(&Lane) -> T) -> T {
-        let mut lanes = self.lanes.lock();
-        let open = || Lane::new(Arc::clone(&self.nodes));
-        action(lanes.entry(node.id).or_insert_with(open))
+    fn with_queue<T>(&self, node: &Member, action: impl FnOnce(&PeerReadQueue) -> T) -> T {
+        let mut queues = self.queues.lock();
+        let open = || PeerReadQueue::new(Arc::clone(&self.nodes));
+        action(queues.entry(node.id).or_insert_with(open))
     }
 }
 
@@ -129,8 +130,8 @@ impl<'a> Search<'a> {
         let (nodes, (id, bytes)) = (&self.reader.nodes, self.want);
         let route = nodes.route(id).await;
         // First the holders, one at a time and fastest first.
-        let mut rightful = holders(&route, nodes.copies);
-        let mut choices = rightful.clone();
+        let mut expected_holders = holders(&route, nodes.copies);
+        let mut choices = expected_holders.clone();
         while let Some(node) = self.reader.take_fastest(&mut choices, bytes) {
             if let Some(block) = self.ask(vec![node]).await {
                 return Ok(block);
@@ -138,8 +139,8 @@ impl<'a> Search<'a> {
         }
 
         // Then the spares and every other member: repair may not have moved the block yet.
-        let atlas = nodes.atlas();
-        let everyone = atlas.order(id);
+        let view = nodes.view();
+        let everyone = view.order(id);
         for wave in route.chunks(FAN_OUT).chain(everyone.chunks(FAN_OUT)) {
             let wave = wave.iter().map(|(_, node)| Arc::clone(node));
             let unasked = wave.filter(|node| !self.said.contains_key(&node.id));
@@ -152,15 +153,17 @@ impl<'a> Search<'a> {
         }
 
         // A node that had the block may have handed it to the holders after they were asked.
-        rightful.extend(atlas.holders(id, nodes.copies));
-        rightful.sort_by_key(|node| node.id);
-        rightful.dedup_by_key(|node| node.id);
-        for node in &rightful {
+        expected_holders.extend(view.holders(id, nodes.copies));
+        expected_holders.sort_by_key(|node| node.id);
+        expected_holders.dedup_by_key(|node| node.id);
+        for node in &expected_holders {
             if matches!(self.said.get(&node.id), Some(Found::Absent)) {
                 self.start(node);
             }
         }
-        self.finish().await.ok_or_else(|| self.failure(&rightful))
+        self.finish()
+            .await
+            .ok_or_else(|| self.failure(&expected_holders))
     }
 
     /// Asks `wave`, and waits until a node delivers or none of these is worth waiting for.
@@ -190,7 +193,7 @@ impl<'a> Search<'a> {
                     self.hedge = self.hedge.take().or(permit);
                     break;
                 }
-                () = sleep(health.patience() / 2) => wave.retain(|node| !health.has_stalled(node)),
+                () = sleep(health.hedge_timeout() / 2) => wave.retain(|node| !health.has_stalled(node)),
             }
         }
         None
@@ -203,9 +206,9 @@ impl<'a> Search<'a> {
             tracing::debug!(block = %want.0, node = %id, "asking one more node");
         }
         let round_trip = self.reader.nodes.health.round_trip(node);
-        let (estimate, read) = self.reader.with_lane(node, |lane| {
-            let estimate = lane.estimate(want.1);
-            (estimate, lane.read(Arc::clone(node), want, round_trip))
+        let (estimate, read) = self.reader.with_queue(node, |queue| {
+            let estimate = queue.estimate(want.1);
+            (estimate, queue.read(Arc::clone(node), want, round_trip))
         });
         self.said.insert(id, Found::Unknown);
         self.open.push(read.map(move |found| (id, found)).boxed());
@@ -225,7 +228,7 @@ impl<'a> Search<'a> {
 
     /// Absent or damaged only if every holder said so. Otherwise the block may be on one that is
     /// down.
-    fn failure(&self, rightful: &[Arc<Member>]) -> Error {
+    fn failure(&self, expected_holders: &[Arc<Member>]) -> Error {
         let id = self.want.0;
         let answered = |node: &Arc<Member>| {
             matches!(
@@ -233,7 +236,7 @@ impl<'a> Search<'a> {
                 Some(Found::Absent | Found::Damaged)
             )
         };
-        if rightful.is_empty() || !rightful.iter().all(answered) {
+        if expected_holders.is_empty() || !expected_holders.iter().all(answered) {
             Error::BlockUnreachable { id }
         } else if self.said.values().any(|f| matches!(f, Found::Damaged)) {
             Error::BlockDamaged { id }

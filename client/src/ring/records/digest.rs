@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dhtfs_chord::Member;
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_rpc::{CallError, Request, Response};
-use dhtfs_storage::{BlockId, Fingerprint, Shelf, Span};
+use dhtfs_storage::{BlockId, Fingerprint, Keyspace, Span};
 
 use crate::ring::nodes::Nodes;
 
@@ -42,7 +42,7 @@ impl Digest {
         }
         let parts = span.split(PARTS);
         let request = Request::Fingerprints {
-            shelf: Shelf::Records,
+            shelf: Keyspace::Records,
             spans: parts.clone(),
         };
         let prints = nodes.ask(node, request, |response| match response {

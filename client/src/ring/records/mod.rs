@@ -9,7 +9,7 @@ use std::sync::Arc;
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::limits::{MAX_BATCH_ITEMS, record_copies};
 use dhtfs_rpc::{CallError, Record, Request, Response};
-use dhtfs_storage::{Block, BlockId, Shelf, Span};
+use dhtfs_storage::{Block, BlockId, Keyspace, Span};
 use futures::future::join_all;
 use futures::stream::{self, FuturesUnordered};
 use futures::{StreamExt, TryStreamExt};
@@ -106,7 +106,7 @@ impl Ring {
             wants.retain(|(id, _)| !*have.entry(*id).or_insert_with(|| known(id)));
             // Few enough at a time that a node listing forgeries cannot fill the memory with them.
             for wants in wants.chunks(MAX_BATCH_ITEMS / 8) {
-                let fetch = self.nodes.fetch(&node, Shelf::Records, wants);
+                let fetch = self.nodes.fetch(&node, Keyspace::Records, wants);
                 for found in self.runtime.block_on(fetch) {
                     let Found::Block(block) = found else {
                         continue;
@@ -138,7 +138,7 @@ impl Ring {
     pub(crate) fn all_hold_records(&self, address: [u8; 16], ids: &[BlockId]) -> bool {
         let span = Span::of_address(address);
         let copies: usize = record_copies(self.copies());
-        let mut holders = self.nodes.atlas().holders(span.first, copies);
+        let mut holders = self.nodes.view().holders(span.first, copies);
         holders.extend(self::holders(
             &self.runtime.block_on(self.nodes.route(span.first)),
             copies,
@@ -150,7 +150,7 @@ impl Ring {
             .flat_map(|node| ids.chunks(MAX_BATCH_ITEMS).map(move |ids| (node, ids)));
         let answers = asks.map(|(node, ids)| {
             let request = Request::Have {
-                shelf: Shelf::Records,
+                shelf: Keyspace::Records,
                 ids: ids.to_vec(),
                 verify: false,
             };
@@ -181,7 +181,7 @@ async fn list_all(
     };
     let copies: usize = record_copies(nodes.copies);
     // The holders by the members' positions are asked during the lookup, which saves its time.
-    let mut asked = nodes.atlas().holders(span.first, copies);
+    let mut asked = nodes.view().holders(span.first, copies);
     let mut open: FuturesUnordered<_> = asked.iter().cloned().map(ask).collect();
     let (mut lookup, mut early) = (pin!(nodes.route(span.first)), Vec::new());
     let route = loop {
@@ -191,11 +191,11 @@ async fn list_all(
             Some(answer) = open.next() => early.push(answer),
         }
     };
-    let mut rightful = holders(&route, copies);
-    rightful.extend(nodes.atlas().holders(span.first, copies));
+    let mut expected_holders = holders(&route, copies);
+    expected_holders.extend(nodes.view().holders(span.first, copies));
     let routed = route.into_iter().take(FAN_OUT).map(|(_, node)| node);
     let routed: Vec<_> = routed.collect();
-    for node in routed.iter().chain(&rightful) {
+    for node in routed.iter().chain(&expected_holders) {
         if !asked.iter().any(|old| covers(old, node)) {
             asked.push(Arc::clone(node));
             open.push(ask(Arc::clone(node)));
@@ -203,7 +203,7 @@ async fn list_all(
     }
     let mut open = stream::iter(early).chain(open);
     let mut awaited = routed;
-    records.silent = rightful.iter().map(|node| node.id).collect();
+    records.silent = expected_holders.iter().map(|node| node.id).collect();
     records.silent.sort_unstable();
     records.silent.dedup();
     let (mut listings, mut cause) = (Vec::new(), CallError::Silent);
@@ -211,8 +211,8 @@ async fn list_all(
         // Holders that the route leaves out are down as far as the ring knows. While most others
         // answer, every command would pay in vain for waiting until they time out.
         let next = if awaited.is_empty() && records.heard.len() > records.silent.len() {
-            let patience = nodes.health.patience();
-            timeout(patience, open.next()).await.unwrap_or(None)
+            let hedge_timeout = nodes.health.hedge_timeout();
+            timeout(hedge_timeout, open.next()).await.unwrap_or(None)
         } else {
             open.next().await
         };
@@ -261,7 +261,7 @@ async fn list(
     span: Span,
     most: usize,
 ) -> Result<Vec<Want>, CallError> {
-    let mut pages = Pages::new(Arc::clone(node), Shelf::Records, span, None);
+    let mut pages = Pages::new(Arc::clone(node), Keyspace::Records, span, None);
     let mut wants = Vec::new();
     while let Some(rows) = pages.next(nodes).await? {
         // A row whose body is lost offers nothing, and must not hide that from a home that has it.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dhtfs_rpc::{Fetched, Request, Response};
-use dhtfs_storage::{Block, BlockId, Shelf};
+use dhtfs_storage::{Block, BlockId, Keyspace};
 use parking_lot::Mutex;
 
 use super::stage::{Act, Stage, block};
@@ -73,7 +73,7 @@ fn a_block_that_is_handed_over_during_the_search_is_found() {
     stage.script(move |node, request| {
         if node == order[3] && is_get(request) {
             let body = Some(block(0).into_bytes());
-            held.lock().insert((order[0], Shelf::Blocks, id), body);
+            held.lock().insert((order[0], Keyspace::Blocks, id), body);
         }
         None
     });
@@ -99,7 +99,7 @@ fn bad_copies_are_skipped_and_reported_to_the_user_and_their_nodes() {
     let order = stage.order(id);
     for &node in &order[..3] {
         let wrong = Some(Bytes::from_static(b"rot"));
-        (stage.nodes.held.lock()).insert((node, Shelf::Blocks, id), wrong);
+        (stage.nodes.held.lock()).insert((node, Keyspace::Blocks, id), wrong);
     }
     let (ring, warnings) = (stage.ring(), Arc::new(Mutex::new(String::new())));
     let said = Arc::clone(&warnings);

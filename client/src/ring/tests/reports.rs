@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use dhtfs_certs::SecretKey;
 use dhtfs_rpc::{CallError, Grant, Record, Request, Response};
-use dhtfs_storage::{Block, BlockId, Row, Shelf, Span};
+use dhtfs_storage::{Block, BlockId, Keyspace, Row, Span};
 
 use super::stage::{Act, CLAIM, Stage, block};
 use crate::ring::{Digest, Verdict};
@@ -112,7 +112,7 @@ fn copies_are_counted_without_listing_what_the_nodes_agree_on() {
     assert_eq!((status.verdict(), status.can_lose()), (Verdict::Safe, 2));
 
     for id in (0..3).map(|number| block(number).id()) {
-        let copy = (stage.order(id)[1], Shelf::Blocks, id);
+        let copy = (stage.order(id)[1], Keyspace::Blocks, id);
         stage.nodes.held.lock().remove(&copy);
     }
     let status = stage.ring().status().unwrap();
@@ -127,7 +127,7 @@ fn a_block_that_every_holder_has_lost_is_counted() {
     let stage = stocked(100);
     let id = block(7).id();
     for &node in &stage.order(id)[..3] {
-        (stage.nodes.held.lock()).insert((node, Shelf::Blocks, id), None);
+        (stage.nodes.held.lock()).insert((node, Keyspace::Blocks, id), None);
     }
     let status = stage.ring().status().unwrap();
     assert_eq!(status.under_replicated(), 1);

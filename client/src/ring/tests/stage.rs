@@ -7,16 +7,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use dhtfs_chord::{Address, Member, NodeId, Snapshot, Standing};
+use dhtfs_chord::{Address, Member, MemberState, NodeId, Snapshot};
 use dhtfs_rpc::{CallError, Fetched, Network, Placed, Reply, Report, Request, Response};
-use dhtfs_storage::{Block, BlockId, Claim, Fingerprint, Row, Shelf, Span, Usage};
+use dhtfs_storage::{Block, BlockId, Claim, Fingerprint, Keyspace, Row, Span, Usage};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
 use crate::ring::Ring;
-use crate::ring::view::Atlas;
+use crate::ring::view::RingView;
 
 pub const COPIES: usize = 3;
 pub const CLAIM: Claim = Claim {
@@ -38,7 +38,7 @@ pub enum Act {
 
 type Script = dyn Fn(NodeId, &Request) -> Option<Act> + Send + Sync;
 /// A body of `None` is one that the node has lost.
-type Holdings = BTreeMap<(NodeId, Shelf, BlockId), Option<Bytes>>;
+type Holdings = BTreeMap<(NodeId, Keyspace, BlockId), Option<Bytes>>;
 
 pub struct Stage {
     pub nodes: Cast,
@@ -47,7 +47,7 @@ pub struct Stage {
 
 #[derive(Clone)]
 pub struct Cast {
-    atlas: Arc<Atlas>,
+    view: Arc<RingView>,
     script: Arc<Mutex<Box<Script>>>,
     pub held: Arc<Mutex<Holdings>>,
     pub log: Arc<Mutex<Vec<(NodeId, Request)>>>,
@@ -67,11 +67,11 @@ impl Stage {
             capacity: None,
             unit: None,
             slots: vec![0, 1],
-            standing: Standing::Active,
+            standing: MemberState::Active,
             proof: Vec::new(),
         };
         let nodes = Cast {
-            atlas: Arc::new(Atlas::new((1..=size).map(member).map(Arc::new))),
+            view: Arc::new(RingView::new((1..=size).map(member).map(Arc::new))),
             script: Arc::new(Mutex::new(Box::new(|_, _| None))),
             held: Arc::default(),
             log: Arc::default(),
@@ -81,7 +81,7 @@ impl Stage {
     }
 
     pub fn connect(&self) -> crate::Result<Ring> {
-        let seeds = self.nodes.atlas.members().into_iter();
+        let seeds = self.nodes.view.members().into_iter();
         let seeds = seeds.map(Arc::unwrap_or_clone).collect();
         let network = Arc::new(self.nodes.clone());
         Ring::connect(network, self.runtime.handle().clone(), seeds, COPIES)
@@ -102,13 +102,13 @@ impl Stage {
 
     /// Every node, in ring order from the successor of `id`.
     pub fn order(&self, id: BlockId) -> Vec<NodeId> {
-        let order = self.nodes.atlas.order(id);
+        let order = self.nodes.view.order(id);
         order.iter().map(|(_, member)| member.id).collect()
     }
 
     pub fn give(&self, nodes: &[NodeId], block: &Block) {
         for &node in nodes {
-            let place = (node, block.shelf(), block.id());
+            let place = (node, block.keyspace(), block.id());
             (self.nodes.held.lock()).insert(place, Some(block.bytes().clone()));
         }
     }
@@ -149,36 +149,61 @@ impl Network for Cast {
 
 impl Cast {
     fn behave(&self, me: &Member, request: Request, bodies: Vec<Bytes>) -> Reply {
-        let body = |shelf, id| self.held.lock().get(&(me.id, shelf, id)).cloned().flatten();
+        let body = |keyspace, id| {
+            self.held
+                .lock()
+                .get(&(me.id, keyspace, id))
+                .cloned()
+                .flatten()
+        };
         let response = match request {
             Request::Members => {
-                let members = self.atlas.members().into_iter();
+                let members = self.view.members().into_iter();
                 Response::Members(members.map(Arc::unwrap_or_clone).collect())
             }
             Request::Report => Response::Report(Box::new(self.report(me))),
             Request::Health => Response::Health(Box::default()),
-            Request::Claim { ids, .. } => self.place(Shelf::Blocks, ids, bodies),
-            Request::Put { shelf, ids, .. } => self.place(shelf, ids, bodies),
-            Request::Get { shelf, ids, .. } => {
-                let bodies: Vec<_> = ids.iter().map(|&id| body(shelf, id)).collect();
+            Request::Claim { ids, .. } => self.place(Keyspace::Blocks, ids, bodies),
+            Request::Put {
+                shelf: keyspace,
+                ids,
+                ..
+            } => self.place(keyspace, ids, bodies),
+            Request::Get {
+                shelf: keyspace,
+                ids,
+                ..
+            } => {
+                let bodies: Vec<_> = ids.iter().map(|&id| body(keyspace, id)).collect();
                 let found = |b: &Option<_>| b.as_ref().map_or(Fetched::Absent, |_| Fetched::Body);
                 return Reply {
                     response: Response::Fetched(bodies.iter().map(found).collect()),
                     bodies: bodies.into_iter().flatten().collect(),
                 };
             }
-            Request::Have { shelf, ids, .. } => {
-                let length = |&id| body(shelf, id).map(|body| body.len() as u32);
+            Request::Have {
+                shelf: keyspace,
+                ids,
+                ..
+            } => {
+                let length = |&id| body(keyspace, id).map(|body| body.len() as u32);
                 Response::Have(ids.iter().map(length).collect())
             }
-            Request::Rows { shelf, span, .. } => {
-                let mut rows = self.rows(me.id, shelf, span);
+            Request::Rows {
+                shelf: keyspace,
+                span,
+                ..
+            } => {
+                let mut rows = self.rows(me.id, keyspace, span);
                 rows.truncate(PAGE);
                 let rest = rows.get(PAGE - 1).and_then(|row| span.after(row.id));
                 Response::Rows { rows, rest }
             }
-            Request::Fingerprints { shelf, spans } => {
-                let print = |&span| fingerprint(&self.rows(me.id, shelf, span));
+            Request::Fingerprints {
+                shelf: keyspace,
+                spans,
+            } => {
+                let print = |&span| fingerprint(&self.rows(me.id, keyspace, span));
                 let prints = spans.iter().map(print).collect();
                 let full = false;
                 Response::Fingerprints { prints, full }
@@ -188,15 +213,15 @@ impl Cast {
         response.into()
     }
 
-    fn place(&self, shelf: Shelf, ids: Vec<BlockId>, bodies: Vec<Bytes>) -> Response {
+    fn place(&self, keyspace: Keyspace, ids: Vec<BlockId>, bodies: Vec<Bytes>) -> Response {
         let (mut held, mut bodies) = (self.held.lock(), bodies.into_iter());
         let place = |id| {
-            let holders = self.atlas.holders(id, COPIES);
+            let holders = self.view.holders(id, COPIES);
             if let Some(body) = bodies.next() {
-                let copy = |node: &Arc<Member>| ((node.id, shelf, id), Some(body.clone()));
+                let copy = |node: &Arc<Member>| ((node.id, keyspace, id), Some(body.clone()));
                 held.extend(holders.iter().map(copy));
             }
-            match held.contains_key(&(holders[0].id, shelf, id)) {
+            match held.contains_key(&(holders[0].id, keyspace, id)) {
                 true => Placed::Copies(holders.len() as u8),
                 false => Placed::Missing,
             }
@@ -204,9 +229,9 @@ impl Cast {
         placed(ids.into_iter().map(place).collect(), false)
     }
 
-    fn rows(&self, node: NodeId, shelf: Shelf, span: Span) -> Vec<Row> {
+    fn rows(&self, node: NodeId, keyspace: Keyspace, span: Span) -> Vec<Row> {
         let held = self.held.lock();
-        let rows = held.range((node, shelf, span.first)..=(node, shelf, span.last));
+        let rows = held.range((node, keyspace, span.first)..=(node, keyspace, span.last));
         rows.map(|(&(_, _, id), body)| Row {
             id,
             bytes: body.as_ref().map_or(0, Bytes::len) as u32,
@@ -217,7 +242,7 @@ impl Cast {
     }
 
     fn report(&self, me: &Member) -> Report {
-        let rows = self.rows(me.id, Shelf::Blocks, Span::ALL);
+        let rows = self.rows(me.id, Keyspace::Blocks, Span::ALL);
         Report {
             member: me.clone(),
             usage: Usage {

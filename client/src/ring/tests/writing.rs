@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use dhtfs_rpc::{CallError, Placed, Refusal, Request};
-use dhtfs_storage::{Block, Shelf};
+use dhtfs_storage::{Block, Keyspace};
 
 use super::stage::{Act, CLAIM, Stage, block, placed};
 use crate::ring::{RingError, Shortage};
@@ -51,7 +51,7 @@ fn a_manifest_is_not_mentioned_before_its_data_is_durable() {
     let held = stage.nodes.held.clone();
     stage.script(move |node, request| match request {
         Request::Claim { ids, .. } if ids.contains(&manifest) => {
-            let is_durable = held.lock().contains_key(&(node, Shelf::Blocks, data));
+            let is_durable = held.lock().contains_key(&(node, Keyspace::Blocks, data));
             (!is_durable).then(|| Act::Say(placed(vec![Placed::Released; ids.len()], false)))
         }
         Request::Put { .. } => Some(Act::Dawdle),

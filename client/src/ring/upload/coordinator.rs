@@ -59,7 +59,7 @@ impl Placer {
             let chosen = items.iter().map(|item| self.coordinator(item.id, &history));
             let chosen = join_all(chosen).await;
             let Some(chosen) = chosen.into_iter().collect::<Option<Vec<_>>>() else {
-                let members = self.nodes.atlas().members();
+                let members = self.nodes.view().members();
                 let outages = history.outages + 1;
                 if outages <= MAX_OUTAGES && self.nodes.health.outlast_outage(&members).await {
                     let afresh = History {
@@ -89,19 +89,23 @@ impl Placer {
     /// The node to ask next for `id`, and whether it is the successor.
     async fn coordinator(&self, id: BlockId, history: &History) -> Option<(Arc<Member>, bool)> {
         let (route, health) = (self.nodes.route(id).await, &self.nodes.health);
-        let mut choices = preference(&route, self.target());
-        if !history.tried.is_empty() || choices.is_empty() {
-            let others = self.nodes.atlas().order(id).into_iter();
-            choices.extend(others.map(|(_, node)| node).take(MAX_COORDINATORS));
-            choices.retain(|node| !history.tried.contains(&node.id));
+        let mut preference_list = preference(&route, self.target());
+        if !history.tried.is_empty() || preference_list.is_empty() {
+            let others = self.nodes.view().order(id).into_iter();
+            preference_list.extend(others.map(|(_, node)| node).take(MAX_COORDINATORS));
+            preference_list.retain(|node| !history.tried.contains(&node.id));
             // Probe them all now, so that several dead nodes cost one wait.
-            for node in &choices {
+            for node in &preference_list {
                 health.has_stalled(node);
             }
         }
         let is_sound = |node: &&Arc<Member>| health.condition(node) <= Condition::Unheard;
-        let node = (choices.iter().find(is_sound))
-            .or_else(|| choices.iter().min_by_key(|node| health.condition(node)))
+        let node = (preference_list.iter().find(is_sound))
+            .or_else(|| {
+                preference_list
+                    .iter()
+                    .min_by_key(|node| health.condition(node))
+            })
             .filter(|_| history.tried.len() < MAX_COORDINATORS)?;
         let direct = route.first().is_some_and(|(_, first)| first.id == node.id);
         Some((Arc::clone(node), direct))

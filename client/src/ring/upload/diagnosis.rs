@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::DiskFault;
-use dhtfs_storage::{BlockId, Claim, MAX_CLAIMS, Shelf, Span};
+use dhtfs_storage::{BlockId, Claim, Keyspace, MAX_CLAIMS, Span};
 use futures::future::join_all;
 
 use crate::ring::error::{RingError, Shortage};
@@ -62,7 +62,9 @@ impl Nodes {
                 first: id,
                 last: id,
             };
-            let rows = Pages::new(node, Shelf::Blocks, span, None).next(self).await;
+            let rows = Pages::new(node, Keyspace::Blocks, span, None)
+                .next(self)
+                .await;
             let mut rows = rows.ok().flatten().into_iter().flatten();
             rows.any(|row| row.claims.len() >= MAX_CLAIMS && !row.claims.iter().any(is_ours))
         };
@@ -71,7 +73,7 @@ impl Nodes {
     }
 
     fn answering_near(&self, id: BlockId) -> Vec<Arc<Member>> {
-        let order = self.atlas().order(id).into_iter().take(MAX_ASKED);
+        let order = self.view().order(id).into_iter().take(MAX_ASKED);
         let nodes = order.map(|(_, node)| node);
         (nodes.filter(|node| self.health.condition(node) < Condition::Stalled)).collect()
     }

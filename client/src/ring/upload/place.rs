@@ -8,7 +8,7 @@ use bytes::Bytes;
 use dhtfs_chord::Member;
 use dhtfs_rpc::limits::record_copies;
 use dhtfs_rpc::{CallError, Placed, Request, Response};
-use dhtfs_storage::{BlockId, Claim, Shelf};
+use dhtfs_storage::{BlockId, Claim, Keyspace};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -144,8 +144,12 @@ impl Placer {
                 let bytes = bodies.iter().map(Bytes::len).sum();
                 self.nodes.upload.pay(bytes).await;
                 self.tally.lock().sent_bytes += bytes as u64;
-                let shelf = claim.map_or(Shelf::Records, |_| Shelf::Blocks);
-                Request::Put { shelf, claim, ids }
+                let keyspace = claim.map_or(Keyspace::Records, |_| Keyspace::Blocks);
+                Request::Put {
+                    shelf: keyspace,
+                    claim,
+                    ids,
+                }
             }
         };
         let call = self
@@ -170,7 +174,7 @@ impl Placer {
             (outcomes.iter()).any(|&o| matches!(o, Placed::Copies(n) if usize::from(n) > members))
         };
         // More copies than nodes is a lie, unless nodes have joined since they were listed.
-        if passes(self.nodes.atlas().len()) && passes(self.nodes.learn_from(node).await?) {
+        if passes(self.nodes.view().len()) && passes(self.nodes.learn_from(node).await?) {
             return Err(self.nodes.malformed(node));
         }
         Ok((outcomes, full))
@@ -199,7 +203,7 @@ impl Placer {
     }
 
     async fn shortage(&self, id: BlockId, stored: usize, full: Option<Shortage>) -> Shortage {
-        let members = self.nodes.atlas().active();
+        let members = self.nodes.view().active();
         let reported = if stored >= self.target() {
             Shortage::Setting(self.target())
         } else if let Some(shortage) = full {

@@ -114,14 +114,14 @@ pub fn verify(source: &dyn BlockSource, node: &Node, progress: &dyn Progress) ->
                 let path = shown(trail.bytes());
                 checks.bytes += cost(&block, &path);
                 checks.waiting.push_back((block, block.fetch(source), path));
-                checks.settle(READ_AHEAD_BYTES)?;
+                checks.drain(READ_AHEAD_BYTES)?;
             }
             Event::Extent(extent) => progress.advance(extent.length()),
             Event::Manifest(_) => {}
             Event::Lost(_, error) => checks.fail(shown(trail.bytes()), error)?,
         }
     }
-    checks.settle(0)?;
+    checks.drain(0)?;
     Ok(checks.reporter.into_problems())
 }
 
@@ -138,7 +138,7 @@ fn cost(block: &BlockRef, path: &std::path::Path) -> usize {
 
 impl Checks<'_> {
     /// Opens the oldest blocks until at most `limit` bytes are on their way.
-    fn settle(&mut self, limit: usize) -> Result<()> {
+    fn drain(&mut self, limit: usize) -> Result<()> {
         while self.bytes > limit
             && let Some((block, pending, path)) = self.waiting.pop_front()
         {

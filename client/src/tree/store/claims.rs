@@ -40,13 +40,13 @@ impl<'a> Claims<'a> {
         self.bytes += size_of::<Item>() + item.heap_bytes();
         self.waiting.push(item);
         if self.ids.is_empty() || self.ids.len() >= BATCH_IDS || self.bytes >= BATCH_BYTES {
-            self.settle()?;
+            self.flush()?;
         }
         Ok(())
     }
 
     /// Claims, and passes on all that waits. A file that lost a block is to be read instead.
-    pub fn settle(&mut self) -> Result<()> {
+    pub fn flush(&mut self) -> Result<()> {
         let held = if self.ids.is_empty() {
             Vec::new()
         } else {

@@ -116,7 +116,7 @@ impl<'a> Scanner<'a> {
             }
             None => self.tree()?,
         }
-        self.claims.settle()?;
+        self.claims.flush()?;
         let caches = self.caches.into_iter();
         Ok(caches.filter_map(cache::Reader::into_superseded).collect())
     }

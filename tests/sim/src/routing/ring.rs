@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dhtfs_chord::{Chord, Id, Member, NodeId, Router, Settings, Standing};
+use dhtfs_chord::{Chord, Id, Member, MemberState, NodeId, Router, Settings};
 use futures::FutureExt;
 use futures::channel::oneshot;
 use parking_lot::Mutex;
@@ -57,7 +57,7 @@ impl Ring {
             capacity: None,
             unit: None,
             slots: (0..positions).collect(),
-            standing: Standing::Active,
+            standing: MemberState::Active,
             proof: Vec::new(),
         }
     }

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use dhtfs_chord::Standing;
+use dhtfs_chord::MemberState;
 use dhtfs_rpc::Request;
-use dhtfs_storage::{BlockId, Claim, Shelf};
+use dhtfs_storage::{BlockId, Claim, Keyspace};
 use tokio::time::{Instant, sleep};
 
 use super::ledger::covers;
@@ -147,7 +147,8 @@ async fn retire_the_dead(world: &World) -> Result<(), String> {
 
 impl State {
     fn may_scrap_one(&mut self) -> bool {
-        let stays = |machine: usize| self.machines[machine].record().standing == Standing::Active;
+        let stays =
+            |machine: usize| self.machines[machine].record().standing == MemberState::Active;
         self.running().any(|(machine, _)| stays(machine)) && self.rng.u8(..3) == 0
     }
 
@@ -165,7 +166,7 @@ impl State {
         let releases = self.ledger.released.iter().map(|((id, _), it)| (*id, *it));
         let is_unheard = |(id, release): &(BlockId, Claim)| {
             let views = self.ledger.views.iter();
-            let mut rows = views.filter_map(|view| view.get(&(Shelf::Blocks, *id)));
+            let mut rows = views.filter_map(|view| view.get(&(Keyspace::Blocks, *id)));
             let is_beaten = |it: &Claim| it.device == release.device && it.is_live();
             rows.clone().any(|row| row.claims.iter().any(is_beaten))
                 && !rows.any(|row| covers(row, release))

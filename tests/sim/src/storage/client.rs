@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use dhtfs_certs::{Role, SecretKey};
 use dhtfs_rpc::{Grant, Network, Placed, Record, Request, Response, sign_release};
-use dhtfs_storage::{Block, BlockId, Claim, Shelf};
+use dhtfs_storage::{Block, BlockId, Claim, Keyspace};
 use fastrand::Rng;
 use futures::future::join_all;
 
@@ -62,7 +62,7 @@ impl Device {
                 }
             }
         }
-        self.put(via, Shelf::Blocks, Some(claim), &to_put).await;
+        self.put(via, Keyspace::Blocks, Some(claim), &to_put).await;
     }
 
     pub async fn write_record(&self, via: usize) {
@@ -72,7 +72,7 @@ impl Device {
             payload: noise(&mut self.world.lock().rng, 16),
         };
         let record = record.sign(&self.owner);
-        self.put(via, Shelf::Records, None, &[record]).await;
+        self.put(via, Keyspace::Records, None, &[record]).await;
     }
 
     /// Signs releases of all its uploads so far of `blocks`.
@@ -83,9 +83,13 @@ impl Device {
         releases
     }
 
-    async fn put(&self, via: usize, shelf: Shelf, claim: Option<Claim>, blocks: &[Block]) {
+    async fn put(&self, via: usize, keyspace: Keyspace, claim: Option<Claim>, blocks: &[Block]) {
         let ids = blocks.iter().map(Block::id).collect();
-        let request = Request::Put { shelf, claim, ids };
+        let request = Request::Put {
+            shelf: keyspace,
+            claim,
+            ids,
+        };
         self.place(via, request, claim, blocks).await;
     }
 
@@ -110,7 +114,7 @@ impl Device {
         };
         let ledger = &mut self.world.lock().ledger;
         for (block, placed) in blocks.iter().zip(&placed) {
-            ledger.placed((block.shelf(), block.id()), claim, *placed, asked);
+            ledger.placed((block.keyspace(), block.id()), claim, *placed, asked);
         }
         placed
     }

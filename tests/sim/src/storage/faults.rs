@@ -1,7 +1,7 @@
 //! What a storm does to machines, the network and the user's homes.
 
 use dhtfs_rpc::Request;
-use dhtfs_storage::{FakeDisk, Shelf};
+use dhtfs_storage::{FakeDisk, Keyspace};
 use fastrand::Rng;
 use jiff::SignedDuration;
 use tokio::time::sleep;
@@ -184,7 +184,7 @@ impl Storm {
         {
             let mut state = self.world.lock();
             let mut blocks: Vec<_> = state.ledger.promised.iter().map(|(key, _)| *key).collect();
-            blocks.retain(|(shelf, _)| *shelf == Shelf::Blocks);
+            blocks.retain(|(keyspace, _)| *keyspace == Keyspace::Blocks);
             let Some(block) = self.rng.choice(blocks) else {
                 return;
             };

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use dhtfs_chord::{Member, Standing};
+use dhtfs_chord::{Member, MemberState};
 use dhtfs_rpc::Placed;
 use dhtfs_storage::{BlockId, Claim, Row};
 use tokio::time::Instant;
@@ -222,7 +222,7 @@ impl Ledger {
         if claims.is_empty() && !row.claims.is_empty() {
             return;
         }
-        let is_active = |member: &&Member| member.standing == Standing::Active;
+        let is_active = |member: &&Member| member.standing == MemberState::Active;
         let is_leaving = members.first().is_some_and(|me| !is_active(&me));
         let needed = match is_leaving {
             true => members.iter().filter(is_active).count().clamp(1, copies),

@@ -21,10 +21,10 @@ mod world;
 
 use std::time::Duration;
 
-use dhtfs_storage::{BlockId, Shelf};
+use dhtfs_storage::{BlockId, Keyspace};
 
 /// A block or a record.
-type Key = (Shelf, BlockId);
+type Key = (Keyspace, BlockId);
 
 const fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
@@ -35,10 +35,10 @@ const fn ms(milliseconds: u64) -> Duration {
 }
 
 /// Enough of a key to tell it by.
-fn name((shelf, id): Key) -> String {
+fn name((keyspace, id): Key) -> String {
     let id = id.to_string();
-    match shelf {
-        Shelf::Blocks => format!("block {}", &id[..8]),
-        Shelf::Records => format!("record {}", &id[56..]),
+    match keyspace {
+        Keyspace::Blocks => format!("block {}", &id[..8]),
+        Keyspace::Records => format!("record {}", &id[56..]),
     }
 }

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use dhtfs_chord::{Standing, settled};
+use dhtfs_chord::{MemberState, settled};
 use dhtfs_rpc::limits::record_copies;
-use dhtfs_storage::{Claim, Shelf};
+use dhtfs_storage::{Claim, Keyspace};
 
 use super::world::State;
 use super::world::machine::Machine;
@@ -81,7 +81,7 @@ impl State {
         let mut snapshots = Vec::new();
         for machine in self.machines.iter().filter(|it| it.tasks.is_some()) {
             let report = machine.node.as_ref().map(|node| node.report());
-            let report = report.filter(|it| it.member.standing == Standing::Active);
+            let report = report.filter(|it| it.member.standing == MemberState::Active);
             let not_yet = || format!("{} is still starting or leaving", machine.index);
             snapshots.push(report.ok_or_else(not_yet)?.snapshot);
         }
@@ -152,7 +152,7 @@ impl State {
                 .claims
                 .iter()
                 .filter(|it| !ledger.is_released(key.1, it));
-            if key.0 == Shelf::Records || claims.clone().next().is_some() {
+            if key.0 == Keyspace::Records || claims.clone().next().is_some() {
                 live.entry(key).or_default().extend(claims);
             }
         }
@@ -196,9 +196,9 @@ impl State {
     }
 }
 
-pub fn copies_of(shelf: Shelf, copies: usize) -> usize {
-    match shelf {
-        Shelf::Blocks => copies,
-        Shelf::Records => record_copies(copies),
+pub fn copies_of(keyspace: Keyspace, copies: usize) -> usize {
+    match keyspace {
+        Keyspace::Blocks => copies,
+        Keyspace::Records => record_copies(copies),
     }
 }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use dhtfs_chord::{Member, Standing};
+use dhtfs_chord::{Member, MemberState};
 use serde::Serialize;
 
 use super::testbed::{LOOKUPS, Testbed, mean, paper_network, paper_settings};
@@ -86,7 +86,7 @@ fn depart(testbed: &mut Testbed, departure: Departure, have_left: Rc<RefCell<Vec
     }
     chord.announce(Member {
         version: record.version + 1,
-        standing: Standing::Left,
+        standing: MemberState::Left,
         ..record
     });
     testbed.ring.spawn(async move {

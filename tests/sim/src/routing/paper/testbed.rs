@@ -42,14 +42,14 @@ pub fn paper_network() -> Conditions {
 
 pub struct Testbed {
     pub ring: Ring,
-    pub census: Rc<RefCell<Census>>,
+    pub census: Rc<RefCell<ReplicaCount>>,
     samples: Rc<RefCell<Vec<Sample>>>,
     started: usize,
 }
 
 /// Who is in the ring at this moment.
 #[derive(Default)]
-pub struct Census {
+pub struct ReplicaCount {
     pub members: Vec<Arc<Chord>>,
     /// Nodes that have started to join but not finished.
     pub joining: BTreeSet<NodeId>,
@@ -80,7 +80,7 @@ impl Testbed {
         records.sort_by_cached_key(Member::positions);
         let ahead = (1..=ring.settings.successors).chain((1..count.ilog2()).map(|it| 1 << it));
         let offsets: Vec<usize> = ahead.chain([count - 1]).collect();
-        let mut census = Census::default();
+        let mut census = ReplicaCount::default();
         for (index, record) in records.iter().enumerate() {
             let remembered = offsets
                 .iter()
@@ -161,7 +161,7 @@ impl Testbed {
     }
 }
 
-impl Census {
+impl ReplicaCount {
     pub fn admit(&mut self, chord: Arc<Chord>) {
         let record = chord.me();
         self.joining.remove(&record.id);

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use dhtfs_chord::{Retirement, Standing};
+use dhtfs_chord::{MemberState, Retirement};
 
 use super::*;
 use crate::seeds::check_seeds;
@@ -84,7 +84,7 @@ impl Trial {
         }
     }
 
-    /// Lets time pass, and has each node outbid its old records as the real one does.
+    /// Lets time pass, and has each node supersede its old records as the real one does.
     fn pass(&mut self, duration: Duration) {
         self.ring.run_for(duration);
         for (_, chord) in self.ring.running() {
@@ -120,7 +120,7 @@ impl Trial {
             (9, _) if running.len() > 1 => {
                 chord.announce(Member {
                     version: chord.me().version + 1,
-                    standing: Standing::Left,
+                    standing: MemberState::Left,
                     ..Member::clone(&chord.me())
                 });
                 self.ring.finish(async move { chord.announced().await });

@@ -1,6 +1,6 @@
 //! What nodes come to know of each other: arrivals, departures and replaced records.
 
-use dhtfs_chord::Standing;
+use dhtfs_chord::MemberState;
 
 use super::*;
 
@@ -47,7 +47,7 @@ fn a_node_that_leaves_is_not_waited_for() {
     let leaver = ring.node(&records[0]);
     leaver.announce(Member {
         version: 2,
-        standing: Standing::Left,
+        standing: MemberState::Left,
         ..records[0].clone()
     });
     ring.finish(async move { leaver.announced().await });

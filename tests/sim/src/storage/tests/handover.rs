@@ -36,7 +36,7 @@ fn two_nodes_that_hand_one_block_to_each_other_do_not_both_drop_it() {
         world.lock().found(2, 8, &[]);
         (0..2).for_each(|machine| world.plant(machine, &blocks, claim));
         world.start_all().await?;
-        // Each goes on taking the other for its heir, and hears nothing but its offers.
+        // Each goes on taking the other for its handoff target, and hears nothing but its offers.
         world.lock().conditions.keeps_ring_news_back = true;
         tokio::join!(
             world.operate(0, Request::Leave),
@@ -66,7 +66,7 @@ fn a_copy_that_is_being_handed_over_vouches_for_no_other() {
             let offer = Request::Offer {
                 uses: Vec::new(),
                 from: Box::new(state.machines[holder].record()),
-                shelf: Shelf::Blocks,
+                shelf: Keyspace::Blocks,
                 rows: vec![state.ledger.views[holder][&key(&block)].clone()],
                 handover: true,
             };

@@ -9,7 +9,7 @@ mod trials;
 
 use std::time::Duration;
 
-use dhtfs_storage::{Block, Claim, Shelf, Write};
+use dhtfs_storage::{Block, Claim, Keyspace, Write};
 
 use super::client::Device;
 use super::world::{World, simulate};
@@ -26,7 +26,7 @@ fn stories(seeds: u64, story: impl AsyncFn(&World) -> Result<(), String>) {
 }
 
 fn key(block: &Block) -> Key {
-    (block.shelf(), block.id())
+    (block.keyspace(), block.id())
 }
 
 impl World {
@@ -57,7 +57,7 @@ impl World {
         let state = &mut *self.lock();
         let store = state.machines[machine].open_store();
         let writes = blocks.iter().map(write).collect();
-        store.write(Shelf::Blocks, writes).unwrap();
+        store.write(Keyspace::Blocks, writes).unwrap();
         let promises = blocks.iter().map(|block| (key(block), Some(claim)));
         state.ledger.promised.extend(promises);
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use dhtfs_client::{DeviceId, Policy, Version};
-use dhtfs_storage::Shelf;
+use dhtfs_storage::Keyspace;
 use jiff::Timestamp;
 
 use super::witness::Claims;
@@ -52,12 +52,18 @@ impl Upload {
 
     pub fn blocks(&self) -> Vec<Key> {
         let claims = self.claims.lock();
-        claims.iter().map(|(id, _)| (Shelf::Blocks, *id)).collect()
+        claims
+            .iter()
+            .map(|(id, _)| (Keyspace::Blocks, *id))
+            .collect()
     }
 
     /// Whether damage to disks has taken every copy of a part of it.
     pub fn is_destroyed(&self, ledger: &Ledger) -> bool {
-        let record = self.acknowledged.iter().map(|it| (Shelf::Records, it.id()));
+        let record = self
+            .acknowledged
+            .iter()
+            .map(|it| (Keyspace::Records, it.id()));
         let mut parts = record.chain(self.blocks());
         parts.any(|key| ledger.destroyed.get(&key) >= Some(&self.began))
     }

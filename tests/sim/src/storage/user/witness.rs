@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use dhtfs_chord::Member;
 use dhtfs_rpc::{CallError, Network, Placed, Reply, Request, Response};
-use dhtfs_storage::{BlockId, Claim, Shelf};
+use dhtfs_storage::{BlockId, Claim, Keyspace};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
@@ -29,9 +29,13 @@ impl Network for Witness {
         request: Request,
         bodies: Vec<Bytes>,
     ) -> BoxFuture<'static, Result<Reply, CallError>> {
-        let (shelf, claim, ids) = match &request {
-            Request::Put { shelf, claim, ids } => (*shelf, *claim, ids.clone()),
-            Request::Claim { claim, ids } => (Shelf::Blocks, Some(*claim), ids.clone()),
+        let (keyspace, claim, ids) = match &request {
+            Request::Put {
+                shelf: keyspace,
+                claim,
+                ids,
+            } => (*keyspace, *claim, ids.clone()),
+            Request::Claim { claim, ids } => (Keyspace::Blocks, Some(*claim), ids.clone()),
             Request::Release(releases) => {
                 self.world.lock().ledger.note_releases(releases);
                 return self.link.call(to, request, bodies);
@@ -48,7 +52,7 @@ impl Network for Witness {
                     world
                         .lock()
                         .ledger
-                        .placed((shelf, id), claim, placed, asked);
+                        .placed((keyspace, id), claim, placed, asked);
                     if matches!(placed, Placed::Copies(1..)) {
                         claims.lock().extend(claim.map(|claim| (id, claim)));
                     }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_certs::{Peer, Role, SecretKey};
-use dhtfs_chord::{Address, Member, NodeId, Standing};
+use dhtfs_chord::{Address, Member, MemberState, NodeId};
 use dhtfs_node::{Memory, Node};
 use dhtfs_rpc::{node_id, sign_member};
-use dhtfs_storage::{FakeDisk, Options, Shelf, Span, Store};
+use dhtfs_storage::{FakeDisk, Keyspace, Options, Span, Store};
 use fastrand::Rng;
 use tokio::task::JoinSet;
 
@@ -84,7 +84,7 @@ impl Machine {
             capacity: None,
             unit: None,
             slots: (0..positions).collect(),
-            standing: Standing::Active,
+            standing: MemberState::Active,
             proof: Vec::new(),
         };
         self.memory.me = Some(sign_member(member, &self.key));
@@ -111,9 +111,9 @@ pub fn random_key(rng: &mut Rng) -> SecretKey {
 
 /// Every row of a store.
 pub fn view_of(store: &Store) -> View {
-    let rows = |shelf| {
-        let rows = store.rows(shelf, Span::ALL, usize::MAX).unwrap();
-        rows.into_iter().map(move |row| ((shelf, row.id), row))
+    let rows = |keyspace| {
+        let rows = store.rows(keyspace, Span::ALL, usize::MAX).unwrap();
+        rows.into_iter().map(move |row| ((keyspace, row.id), row))
     };
-    Shelf::ALL.into_iter().flat_map(rows).collect()
+    Keyspace::ALL.into_iter().flat_map(rows).collect()
 }

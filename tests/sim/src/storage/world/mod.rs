@@ -255,9 +255,9 @@ impl State {
     fn enter(&mut self, index: usize, view: View) {
         let machines = &self.machines;
         let members = || (machines[index].node.as_ref()).map_or(Vec::new(), |it| it.members());
-        let is_rotten = |machine: usize, (shelf, id): Key| {
+        let is_rotten = |machine: usize, (keyspace, id): Key| {
             let node = machines[machine].node.as_ref();
-            node.is_some_and(|node| node.store().verify(shelf, id).is_ok_and(|good| !good))
+            node.is_some_and(|node| node.store().verify(keyspace, id).is_ok_and(|good| !good))
         };
         (self.ledger).changed(index, view, self.copies, &members, &is_rotten);
     }

@@ -13,12 +13,12 @@ const MAX_BYTES: u64 = 4 << 20;
 
 /// `None` is a key that the table lacks.
 #[derive(Default)]
-pub(super) struct Recent {
+pub(super) struct RowCache {
     rows: BTreeMap<Key, Option<Stored>>,
     bytes: u64,
 }
 
-impl Recent {
+impl RowCache {
     pub fn get(&self, key: Key) -> Option<Option<Stored>> {
         self.rows.get(&key).cloned()
     }
@@ -45,18 +45,18 @@ fn cost(row: &Option<Stored>) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{BlockId, Shelf};
+    use crate::{BlockId, Keyspace};
 
     #[test]
     fn asking_for_ever_more_keys_keeps_only_the_latest() {
         let key = |n: u32| Key {
-            shelf: Shelf::Blocks,
+            keyspace: Keyspace::Blocks,
             id: BlockId::of(&n.to_be_bytes()),
         };
-        let mut recent = Recent::default();
-        (0..100_000).for_each(|n| recent.keep(key(n), None));
-        assert_eq!(recent.get(key(0)), None);
-        assert_eq!(recent.get(key(99_999)), Some(None));
-        assert!(recent.rows.len() as u64 * cost(&None) <= MAX_BYTES);
+        let mut row_cache = RowCache::default();
+        (0..100_000).for_each(|n| row_cache.keep(key(n), None));
+        assert_eq!(row_cache.get(key(0)), None);
+        assert_eq!(row_cache.get(key(99_999)), Some(None));
+        assert!(row_cache.rows.len() as u64 * cost(&None) <= MAX_BYTES);
     }
 }
