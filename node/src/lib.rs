@@ -4,8 +4,7 @@
 //! [`Server`] gives it a UDP port and a home. Neither knows what a block contains.
 
 mod disk;
-mod fetch;
-mod holders;
+mod peers;
 mod membership;
 mod node;
 mod quota;

@@ -6,6 +6,7 @@
 
 mod fault;
 mod monitor;
+pub(crate) mod read;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -10,7 +10,7 @@ use futures::future::join_all;
 
 use super::survey::{RingArc, clockwise_from};
 use crate::Node;
-use crate::service::read::fitting;
+use crate::disk::read::fitting;
 
 /// How many members past a block's holders are taken to have held it at some time.
 const FORMER_HOLDERS: usize = 8;

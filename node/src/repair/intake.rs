@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::pace::portion;
 use crate::Node;
-use crate::fetch::FetchResult;
+use crate::peers::fetch::FetchResult;
 use crate::write::hold::releases;
 use crate::write::local::write_in_batches;
 

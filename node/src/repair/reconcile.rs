@@ -11,7 +11,7 @@ use dhtfs_storage::{Keyspace, Row, Span};
 use super::survey::{RingArc, SAFE_COPIES};
 use crate::Node;
 use crate::disk::FaultKind;
-use crate::service::read::{fitting, page};
+use crate::disk::read::{fitting, page};
 
 /// The bodies that one offer may stand for, which bounds how long it takes.
 const MAX_OFFER_BYTES: u64 = 32 << 20;

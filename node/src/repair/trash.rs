@@ -11,8 +11,8 @@ use super::pace::portion;
 use super::survey::RingArc;
 use super::{POLL_INTERVAL, PassState};
 use crate::Node;
-use crate::fetch::FetchResult;
-use crate::service::read::page;
+use crate::peers::fetch::FetchResult;
+use crate::disk::read::page;
 
 const KEYSPACE: Keyspace = Keyspace::Blocks;
 

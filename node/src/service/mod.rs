@@ -1,6 +1,5 @@
 //! Who may ask a node for what, and which part of it answers.
 
-pub(crate) mod read;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;

@@ -16,7 +16,7 @@ use dhtfs_storage::{BlockId, Claim, Keyspace, Write};
 use futures::future::join_all;
 
 use crate::Node;
-use crate::fetch::FetchResult;
+use crate::peers::fetch::FetchResult;
 use crate::node::point;
 
 /// Claims that may be copying bodies at once, a batch each.
