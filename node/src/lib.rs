@@ -4,9 +4,9 @@
 //! [`Server`] gives it a UDP port and a home. Neither knows what a block contains.
 
 mod disk;
-mod peers;
 mod membership;
 mod node;
+mod peers;
 mod quota;
 mod repair;
 mod safety;

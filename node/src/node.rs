@@ -4,17 +4,20 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use dhtfs_certs::SecretKey;
-use dhtfs_chord::{Address, Chord, Host, Id, NodeId};
-use dhtfs_rpc::{Network, Report, RingHost, node_id};
+use dhtfs_chord::{Address, Chord, Host, Id, Member, NodeId};
+use dhtfs_rpc::{DiskFault, Network, NodeHealth, Report, RingHost, node_id};
 use dhtfs_storage::{BlockId, Store};
 use tokio::sync::Semaphore;
 
 use crate::disk::Disk;
-use crate::membership::{self, Departure};
+use crate::membership::{self, Membership};
+use crate::peers::Peers;
 use crate::quota::Quota;
 use crate::repair::Repair;
 use crate::safety::Safety;
-use crate::write::placement::CONCURRENT_FILLS;
+use crate::upkeep::Upkeep;
+use crate::write::Writer;
+use crate::write::placement::Placer;
 use crate::{Memory, Settings};
 
 /// What a [`Node`] is made from.
@@ -38,22 +41,20 @@ pub struct Parts {
 }
 
 /// A storage node. Requests reach it through [`dhtfs_rpc::Service`].
+///
+/// It only joins its parts together. Each part owns its state and is handed the parts that it
+/// uses, which are all above it in this list; none can reach the `Node`.
 pub struct Node {
-    pub(crate) id: NodeId,
-    pub(crate) key: SecretKey,
-    pub(crate) copies: usize,
     pub(crate) settings: Settings,
-    pub(crate) chord: Arc<Chord>,
-    pub(crate) network: Arc<dyn Network>,
-    pub(crate) disk: Disk,
+    pub(crate) disk: Arc<Disk>,
     pub(crate) quota: Arc<Quota>,
+    pub(crate) upkeep: Arc<Upkeep>,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) membership: Arc<Membership>,
+    pub(crate) safety: Arc<Safety>,
+    pub(crate) writer: Arc<Writer>,
+    pub(crate) placer: Placer,
     pub(crate) repair: Repair,
-    pub(crate) departure: Departure,
-    pub(crate) safety: Safety,
-    /// Bounds the memory for bodies that a claim has to copy.
-    pub(crate) fills: Semaphore,
-    /// Counts users' requests for blocks, to which background work yields.
-    pub(crate) user_requests: AtomicU64,
 }
 
 impl Node {
@@ -61,25 +62,56 @@ impl Node {
     /// [`run`](Self::run).
     pub async fn new(parts: Parts) -> Arc<Self> {
         let host: Arc<dyn Host> = Arc::new(RingHost::new(Arc::clone(&parts.network)));
-        let me = membership::initial_record(&parts, &host).await;
-        let safety = Safety::new(&parts.memory, parts.store.usage(), me.version);
-        let ring_settings = dhtfs_chord::Settings::for_copies(parts.copies);
-        let chord = Chord::new(host, me, parts.memory.members, ring_settings);
-        chord.restore(parts.memory.retired);
+        let me: Member = membership::initial_record(&parts, &host).await;
+        let Parts {
+            key,
+            copies,
+            settings,
+            mut memory,
+            network,
+            store,
+            inline,
+            ..
+        } = parts;
+        let members: Vec<Member> = std::mem::take(&mut memory.members);
+        let chord: Arc<Chord> =
+            Chord::new(host, me, members, dhtfs_chord::Settings::for_copies(copies));
+        chord.restore(std::mem::take(&mut memory.retired));
+
+        let disk: Arc<Disk> = Disk::new(store, inline).into();
+        let quota: Arc<Quota> = Quota::new(settings.quota).into();
+        let upkeep: Arc<Upkeep> = Upkeep::new(disk.clone(), &settings).into();
+        let peers: Arc<Peers> = Peers::new(chord, network, disk.clone(), copies).into();
+        let membership: Arc<Membership> = Membership::new(key, peers.clone(), disk.clone()).into();
+        let safety: Arc<Safety> = Safety::new(&memory, peers.clone(), disk.clone()).into();
+        let writer: Arc<Writer> = Writer::new(
+            disk.clone(),
+            quota.clone(),
+            upkeep.clone(),
+            membership.clone(),
+        )
+        .into();
+        let placer: Placer = Placer::new(peers.clone(), writer.clone());
+        let repair: Repair = Repair::new(
+            peers.clone(),
+            disk.clone(),
+            writer.clone(),
+            upkeep.clone(),
+            membership.clone(),
+            safety.clone(),
+            &settings,
+        );
         Arc::new(Self {
-            id: node_id(parts.key.public().id()),
-            key: parts.key,
-            copies: parts.copies,
-            quota: Arc::new(Quota::new(parts.settings.quota)),
-            settings: parts.settings,
-            chord,
-            network: parts.network,
-            disk: Disk::new(parts.store, parts.inline),
-            repair: Repair::default(),
-            departure: Departure::default(),
+            settings,
+            disk,
+            quota,
+            upkeep,
+            peers,
+            membership,
             safety,
-            fills: Semaphore::new(CONCURRENT_FILLS),
-            user_requests: AtomicU64::new(0),
+            writer,
+            placer,
+            repair,
         })
     }
 
@@ -87,21 +119,78 @@ impl Node {
     pub async fn run(self: Arc<Self>) {
         tokio::select! {
             biased;
-            () = Arc::clone(&self.chord).run() => {}
-            () = self.keep_record_current() => {}
-            () = self.keep_balanced() => {}
-            () = self.keep_repairing() => {}
-            () = self.keep_catching_up() => {}
-            () = self.keep_spreading_losses() => {}
-            () = self.keep_looking_for_twin() => {}
-            () = self.keep_store() => {}
-            () = self.keep_scrubbing() => {}
+            () = Arc::clone(self.chord()).run() => {}
+            () = self.membership.keep_record_current() => {}
+            () = self.membership.keep_balanced() => {}
+            () = self.repair.keep_repairing() => {}
+            () = self.safety.keep_catching_up() => {}
+            () = self.safety.keep_spreading_losses() => {}
+            () = self.safety.keep_looking_for_twin() => {}
+            () = self.upkeep.keep_store() => {}
+            () = self.upkeep.keep_scrubbing() => {}
         }
+    }
+
+    pub(crate) fn id(&self) -> NodeId {
+        self.peers.id()
+    }
+
+    pub(crate) fn chord(&self) -> &Arc<Chord> {
+        self.peers.chord()
+    }
+
+    /// What to keep for its next run.
+    pub fn memory(&self) -> Memory {
+        Memory {
+            me: Some((*self.chord().me()).clone()),
+            members: self.chord().remembered(),
+            retired: self.chord().retired(),
+            safety: Some(self.safety.state()),
+        }
+    }
+
+    /// Every member that it knows, itself and those that are down included.
+    pub fn members(&self) -> Vec<Member> {
+        self.membership.members()
+    }
+
+    /// Does a few seconds at most of the upkeep that is due. A node that runs only inside commands
+    /// may never live until its first round, so it calls this before it stops.
+    pub async fn tidy(&self) {
+        self.upkeep.tidy(self.members().len() == 1).await;
+    }
+
+    /// Probes its disk, and says whether it can keep data.
+    pub async fn health(&self) -> NodeHealth {
+        let mut health: NodeHealth = self.safety.health().await;
+        health.is_fetching = self.repair.is_fetching();
+        health
+    }
+
+    /// Where another process answers as this node, if one does.
+    pub fn twin(&self) -> Option<Address> {
+        self.safety.twin()
+    }
+
+    /// Tries its disk with a read, a write and an fsync, and says within five seconds what is wrong
+    /// with it. Concurrent callers share one probe.
+    pub async fn probe_disk(&self) -> Option<DiskFault> {
+        self.disk.probe().await
+    }
+
+    /// What is known to be wrong with its disk. It does not touch the disk.
+    pub fn disk_fault(&self) -> Option<DiskFault> {
+        self.disk.fault()
+    }
+
+    /// The fault of its disk, if that has lasted for as long as a node may be away.
+    pub fn lasting_disk_fault(&self) -> Option<DiskFault> {
+        self.disk.lasting_fault(self.settings.repair_after)
     }
 
     /// Resolves when its first attempt to link into the ring is over.
     pub async fn joined(&self) {
-        self.chord.joined().await;
+        self.chord().joined().await;
     }
 
     /// Its store.
@@ -112,8 +201,8 @@ impl Node {
     /// How it is doing.
     pub fn report(&self) -> Report {
         Report {
-            member: (*self.chord.me()).clone(),
-            snapshot: self.chord.snapshot(),
+            member: (*self.chord().me()).clone(),
+            snapshot: self.chord().snapshot(),
             usage: self.store().usage(),
             repair: self.repair.progress(),
         }

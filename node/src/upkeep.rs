@@ -1,5 +1,7 @@
 //! The store's background work: emptying the trash, compaction, checkpoints and scrub.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use dhtfs_rpc::Refusal;
@@ -7,7 +9,8 @@ use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_storage::{Keyspace, Store};
 use tokio::time::{Instant, sleep};
 
-use crate::Node;
+use crate::Settings;
+use crate::disk::Disk;
 
 const ROUND: Duration = Duration::from_secs(1);
 const ROUNDS_PER_CHECKPOINT: u64 = 5;
@@ -22,7 +25,31 @@ const SCRUB_REST: Duration = Duration::from_millis(1);
 /// Scrub reads at most this many bytes a second.
 const SCRUB_RATE: f64 = (64 << 20) as f64;
 
-impl Node {
+pub(crate) struct Upkeep {
+    disk: Arc<Disk>,
+    trash_for: Duration,
+    scrub_every: Duration,
+    /// Counts users' requests for blocks, to which background work yields.
+    user_requests: AtomicU64,
+}
+
+impl Upkeep {
+    pub(crate) fn new(disk: Arc<Disk>, settings: &Settings) -> Self {
+        Self {
+            disk,
+            trash_for: settings.trash_for,
+            scrub_every: settings.scrub_every,
+            user_requests: AtomicU64::new(0),
+        }
+    }
+
+    /// Notes that a user has asked for blocks. See [`throttled`](Self::throttled).
+    pub(crate) fn note_user_request(&self) {
+        self.user_requests.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Empties the trash, compacts and checkpoints, for ever.
+
     pub(crate) async fn keep_store(&self) {
         for round in 1u64.. {
             sleep(ROUND).await;
@@ -34,14 +61,14 @@ impl Node {
             if round % ROUNDS_PER_CHECKPOINT == 0 {
                 tidied = tidied.and(self.disk.with(|store| store.checkpoint()).await);
             }
-            if tidied.is_err() && self.disk_fault().is_none() {
+            if tidied.is_err() && self.disk.fault().is_none() {
                 sleep(RETRY_DELAY).await;
             }
         }
     }
 
     async fn free_space(&self) -> Result<(), Refusal> {
-        let grace = self.settings.trash_for;
+        let grace = self.trash_for;
         let emptied = self.disk.with(move |store| store.empty_trash(grace)).await;
         while self
             .throttled(self.disk.with(|store| store.compact()))
@@ -51,19 +78,18 @@ impl Node {
         emptied.map(drop)
     }
 
-    /// Does a few seconds at most of the upkeep that is due. A node that runs only inside commands
-    /// may never live until its first round, so it calls this before it stops.
-    pub async fn tidy(&self) {
+    /// Does a few seconds at most of the upkeep that is due. `is_alone` says that the ring has no
+    /// other node.
+    pub(crate) async fn tidy(&self, is_alone: bool) {
         // The store has logged any failure, and the next command tries again.
-        if self.disk_fault().is_none() {
-            let _ = self.try_tidy().await;
+        if self.disk.fault().is_none() {
+            let _ = self.try_tidy(is_alone).await;
         }
     }
 
-    async fn try_tidy(&self) -> Result<(), Refusal> {
+    async fn try_tidy(&self, is_alone: bool) -> Result<(), Refusal> {
         let deadline = Instant::now() + FREEING_TIMEOUT;
         // With other members, repair forgets releases once they all have them.
-        let is_alone = self.members().len() == 1;
         let forget_releases = |store: &Store| {
             let rows = store.spent(None, MAX_BATCH_ITEMS)?;
             store.discard(Keyspace::Blocks, &rows)
@@ -74,7 +100,7 @@ impl Node {
                 break;
             }
         }
-        if self.store().scrub_is_due(self.settings.scrub_every) {
+        if self.disk.store().scrub_is_due(self.scrub_every) {
             let step = self.disk.with(|store| store.scrub(SCRUB_STEP_BYTES));
             step.await?;
         }
@@ -101,7 +127,7 @@ impl Node {
 
     /// Empties the trash that is due and compacts a little. Says whether that freed anything.
     async fn free_some_space(&self) -> Result<bool, Refusal> {
-        let grace = self.settings.trash_for;
+        let grace = self.trash_for;
         let free = move |store: &Store| {
             let mut freed = match store.empty_trash(grace) {
                 Err(error) if error.is_full() => 0,
@@ -130,7 +156,7 @@ impl Node {
 
     /// Does the scrubbing that is due, up to the end of a pass.
     async fn scrub(&self) -> Result<(), Refusal> {
-        while self.disk_fault().is_none() && self.store().scrub_is_due(self.settings.scrub_every) {
+        while self.disk.fault().is_none() && self.disk.store().scrub_is_due(self.scrub_every) {
             let started = Instant::now();
             let step = self.disk.with(|store| store.scrub(SCRUB_STEP_BYTES));
             let step = self.throttled(step).await?;
@@ -152,10 +178,7 @@ impl Node {
     /// Runs one `step` of background work. If users asked for blocks meanwhile, it then sleeps for
     /// as long again, so that they get at least half of the disk's time.
     pub(crate) async fn throttled<T>(&self, step: impl Future<Output = T>) -> T {
-        let users = || {
-            self.user_requests
-                .load(std::sync::atomic::Ordering::Relaxed)
-        };
+        let users = || self.user_requests.load(Ordering::Relaxed);
         let (before, started) = (users(), Instant::now());
         let result = step.await;
         if users() != before {

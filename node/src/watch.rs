@@ -20,14 +20,14 @@ const DEBOUNCE_POLLS: u8 = 4;
 impl Node {
     /// The other members that it finds silent. It calls only some of those in a large ring.
     pub fn silent_members(&self) -> Vec<NodeId> {
-        let ids = self.chord.members().into_iter().map(|member| member.id);
-        ids.filter(|&id| self.chord.is_suspect(id)).collect()
+        let ids = self.chord().members().into_iter().map(|member| member.id);
+        ids.filter(|&id| self.chord().is_suspect(id)).collect()
     }
 
     /// Logs what happens to the other members and to its own store, for ever.
     pub async fn keep_watch(&self) {
         let mut peers = BTreeMap::new();
-        for member in self.chord.members() {
+        for member in self.chord().members() {
             peers.insert(member.id, Alarm::default());
         }
         let (mut full, mut damaged) = (Alarm::default(), Alarm::default());
@@ -39,7 +39,7 @@ impl Node {
             self.watch_disk(&mut faulty);
             self.watch_twin(&mut twinned);
             self.watch_contact(&mut cut_off);
-            let usage = self.store().usage();
+            let usage = self.disk.store().usage();
             let (disk_bytes, capacity) = (usage.disk_bytes, self.settings.capacity);
             match full.observe(usage.full) {
                 Some(true) => warn!(
@@ -73,7 +73,7 @@ impl Node {
         let twin = self.twin().map(|address| address.to_string());
         match alarm.observe(twin.is_some()) {
             Some(true) => warn!(
-                address = address(&self.chord.me()),
+                address = address(&self.chord().me()),
                 twin,
                 "a copy of this home runs too, as the same node; stop one of the two for good"
             ),
@@ -87,7 +87,7 @@ impl Node {
         let silent = self.silent_members().len();
         let is_cut_off = self.safety.history() == StoreHistory::New
             && silent > 0
-            && silent + 1 == self.chord.members().len();
+            && silent + 1 == self.chord().members().len();
         match alarm.observe(is_cut_off) {
             Some(true) => warn!(
                 "this node cannot find its ring: no node that it knows of answers; start one, or \
@@ -99,15 +99,15 @@ impl Node {
     }
 
     fn watch_peers(&self, peers: &mut BTreeMap<NodeId, Alarm>) {
-        let members = self.chord.members();
+        let members = self.chord().members();
         let mut before = std::mem::take(peers);
-        for member in members.iter().filter(|member| member.id != self.id) {
+        for member in members.iter().filter(|member| member.id != self.id()) {
             let (node, zone) = (member.id, member.zone.as_deref());
             let mut alarm = before.remove(&node).unwrap_or_else(|| {
                 info!(%node, address = address(member), zone, "a node has joined the ring");
                 Alarm::default()
             });
-            let is_silent = self.chord.is_suspect(node);
+            let is_silent = self.chord().is_suspect(node);
             if is_silent && !alarm.is_raised && alarm.against == 0 {
                 info!(%node, "a node does not answer");
             }
@@ -122,7 +122,7 @@ impl Node {
             }
             peers.insert(node, alarm);
         }
-        before.remove(&self.id);
+        before.remove(&self.id());
         for (node, alarm) in before {
             match alarm.is_raised {
                 true => info!(target: ALL_CLEAR, %node, "a node that was down is no member now"),

@@ -7,7 +7,7 @@ use dhtfs_storage::{Block, BlockId};
 
 use super::entry::Row;
 use super::read::browse::lookup;
-use super::read::visit;
+use super::visit;
 use super::{Content, Directory, Entry, Metadata, Role, Visitor, list, resolve};
 use crate::blocks::{BlockSource, Pending};
 use crate::content::extent::Extent;

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use dhtfs_rpc::Refusal;
 pub(crate) use dhtfs_rpc::{DiskFault, FaultKind};
-use dhtfs_storage::{Error as StoreError, Store};
+use dhtfs_storage::{Error as StoreError, Store, Usage};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
@@ -21,7 +21,6 @@ use tokio::time::sleep;
 use self::fault::STALLED;
 pub(crate) use self::fault::refusal;
 use self::monitor::Monitor;
-use crate::Node;
 
 /// A call that has taken this long has the disk probed.
 const SLOW_CALL: Duration = Duration::from_secs(4);
@@ -44,25 +43,6 @@ pub(crate) struct Disk {
 enum Access {
     Read,
     Write,
-}
-
-impl Node {
-    /// Tries its disk with a read, a write and an fsync, and says within five seconds what is wrong
-    /// with it. Concurrent callers share one probe.
-    pub async fn probe_disk(&self) -> Option<DiskFault> {
-        self.disk.probe().await
-    }
-
-    /// What is known to be wrong with its disk. It does not touch the disk.
-    pub fn disk_fault(&self) -> Option<DiskFault> {
-        self.disk.monitor.fault()
-    }
-
-    /// The fault of its disk, if that has lasted for as long as a node may be away.
-    pub fn lasting_disk_fault(&self) -> Option<DiskFault> {
-        let lasted = self.disk.monitor.faulty_for()?;
-        (self.disk_fault()).filter(|_| lasted >= self.settings.repair_after)
-    }
 }
 
 impl Disk {
@@ -110,13 +90,31 @@ impl Disk {
         finished.map_err(|cause| Refusal::Disk(cause.to_string()))?
     }
 
+    /// What is known to be wrong with the disk. It does not touch the disk.
+    pub(crate) fn fault(&self) -> Option<DiskFault> {
+        self.monitor.fault()
+    }
+
+    /// The known fault, if it has lasted for at least `duration`.
+    pub(crate) fn lasting_fault(&self, duration: Duration) -> Option<DiskFault> {
+        let lasted: Duration = self.monitor.faulty_for()?;
+        self.fault().filter(|_| lasted >= duration)
+    }
+
+    /// How many live blocks and records the store has.
+    pub(crate) fn holdings(&self) -> u64 {
+        let usage: Usage = self.store.usage();
+        usage.blocks + usage.records
+    }
+
     /// The known fault, if a new probe still finds one.
     pub(crate) async fn confirmed_fault(&self) -> Option<DiskFault> {
         self.monitor.fault()?;
         self.probe().await
     }
 
-    async fn probe(&self) -> Option<DiskFault> {
+    /// Tries the disk with a read, a write and an fsync.
+    pub(crate) async fn probe(&self) -> Option<DiskFault> {
         self.monitor.probe(&self.store).await
     }
 

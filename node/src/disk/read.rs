@@ -4,13 +4,13 @@ use dhtfs_rpc::limits::{MAX_BATCH_BYTES, MAX_BATCH_CLAIMS, MAX_BATCH_ITEMS};
 use dhtfs_rpc::{Fetched, Refusal, Reply, Response};
 use dhtfs_storage::{BlockId, Error as StoreError, Fingerprint, Keyspace, Row, Span, Store};
 
-use crate::Node;
+use super::Disk;
 use crate::disk::{DiskFault, FaultKind, refusal};
 
 /// A page is read this many rows at a time, since each may have many claims.
 const STEP_ROWS: usize = 64;
 
-impl Node {
+impl Disk {
     pub(crate) async fn get(
         &self,
         keyspace: Keyspace,
@@ -18,7 +18,7 @@ impl Node {
         max_bytes: u32,
     ) -> Result<Reply, Refusal> {
         let mut room = MAX_BATCH_BYTES.min(max_bytes as usize);
-        let read = self.disk.read(move |store| {
+        let read = self.read(move |store| {
             let (mut found, mut bodies) = (Vec::new(), Vec::new());
             for id in ids {
                 found.push(match store.row(keyspace, id)? {
@@ -57,8 +57,7 @@ impl Node {
             let row = store.row(keyspace, id)?;
             Ok(row.filter(|row| row.present).map(|row| row.bytes))
         };
-        let lengths =
-            (self.disk).read(move |store| ids.iter().map(|&id| length(store, id)).collect());
+        let lengths = self.read(move |store| ids.iter().map(|&id| length(store, id)).collect());
         lengths.await.map(Response::Have)
     }
 
@@ -68,10 +67,7 @@ impl Node {
         span: Span,
         owner: Option<[u8; 32]>,
     ) -> Result<Response, Refusal> {
-        let (mut rows, rest) = self
-            .disk
-            .read(move |store| page(store, keyspace, span))
-            .await?;
+        let (mut rows, rest) = self.read(move |store| page(store, keyspace, span)).await?;
         if let Some(owner) = owner {
             rows.retain_mut(|row| {
                 row.claims.retain(|claim| claim.owner == owner);
@@ -88,7 +84,7 @@ impl Node {
     ) -> Result<Vec<Fingerprint>, Refusal> {
         // The sums are in memory, and would tell repair that a failing disk has all its copies.
         let is_failing = |fault: &DiskFault| fault.kind == FaultKind::Io;
-        if let Some(fault) = self.disk_fault().filter(is_failing)
+        if let Some(fault) = self.fault().filter(is_failing)
             && keyspace == Keyspace::Blocks
         {
             return Err(refusal(fault));
@@ -97,7 +93,7 @@ impl Node {
             let prints = spans.iter().map(|&span| store.fingerprint(keyspace, span));
             prints.collect()
         };
-        self.disk.read(each).await
+        self.read(each).await
     }
 }
 

@@ -1,23 +1,27 @@
 //! A node's own record and its state in the ring: joining, moving, leaving, and retiring another.
 
+mod departure;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use dhtfs_certs::SecretKey;
+use dhtfs_chord::Chord;
 use dhtfs_chord::{Host, Member, MemberState, NodeId, Retirement, Router, choose_slots, next_move};
 use dhtfs_rpc::{Refusal, Request, Response, node_id, sign_member};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
-use crate::{Node, Parts, SafetyState};
+use self::departure::Departure;
+use crate::disk::Disk;
+use crate::peers::Peers;
+use crate::{Parts, SafetyState};
 
 const RECORD_CHECK: Duration = Duration::from_millis(500);
 /// Moving positions moves blocks, so it waits until the ring has not changed for this long.
 const REBALANCE_DELAY: Duration = Duration::from_secs(15 * 60);
-/// For this long after a hand-over is given up, `leave` is told so. A later `leave` starts a new
-/// one.
-const GIVE_UP_NOTICE_LIFETIME: Duration = Duration::from_secs(10);
 
 /// What a node keeps between runs, beside its store.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -30,23 +34,6 @@ pub struct Memory {
     pub retired: Vec<Retirement>,
     /// What it knew of its store and of the ring's losses.
     pub safety: Option<SafetyState>,
-}
-
-/// How far a request to leave has got.
-#[derive(Default)]
-pub(crate) struct Departure {
-    /// Set when a hand-over was given up, until the home that asked has been told.
-    abandoned: Mutex<Option<Instant>>,
-    /// Whether to leave even if the others cannot take everything.
-    is_forced: AtomicBool,
-    /// Notified when the home that asked is told that the node has left.
-    pub(crate) reported: Notify,
-}
-
-impl Departure {
-    pub(crate) fn is_forced(&self) -> bool {
-        self.is_forced.load(Ordering::Relaxed)
-    }
 }
 
 /// The record with which a node starts. It always has a new version, which tells the others that
@@ -73,19 +60,30 @@ pub(crate) async fn initial_record(parts: &Parts, host: &Arc<dyn Host>) -> Membe
     sign_member(member, &parts.key)
 }
 
-impl Node {
-    /// What to keep for its next run.
-    pub fn memory(&self) -> Memory {
-        Memory {
-            me: Some((*self.chord.me()).clone()),
-            members: self.chord.remembered(),
-            retired: self.chord.retired(),
-            safety: Some(self.safety_state()),
+/// Owns the node's key, and so every change to its record.
+pub(crate) struct Membership {
+    id: NodeId,
+    key: SecretKey,
+    chord: Arc<Chord>,
+    peers: Arc<Peers>,
+    disk: Arc<Disk>,
+    departure: Departure,
+}
+
+impl Membership {
+    pub(crate) fn new(key: SecretKey, peers: Arc<Peers>, disk: Arc<Disk>) -> Self {
+        Self {
+            id: peers.id(),
+            key,
+            chord: Arc::clone(peers.chord()),
+            peers,
+            disk,
+            departure: Departure::default(),
         }
     }
 
     /// Every member that it knows, itself and those that are down included.
-    pub fn members(&self) -> Vec<Member> {
+    pub(crate) fn members(&self) -> Vec<Member> {
         let mut members = self.chord.members();
         members.retain(|member| member.id != self.id);
         members.insert(0, self.chord.me());
@@ -105,11 +103,11 @@ impl Node {
     /// Moves this node's positions when the ring is out of balance and it is this node's turn.
     /// The move is a change, so the next one waits for calm again.
     pub(crate) async fn keep_balanced(&self) {
-        let most_members = dhtfs_chord::Settings::for_copies(self.copies).members;
+        let most_members = dhtfs_chord::Settings::for_copies(self.peers.copies()).members;
         loop {
             let changes = self.chord.changes();
             sleep(REBALANCE_DELAY).await;
-            let (members, copies) = (self.chord.members(), self.copies);
+            let (members, copies) = (self.chord.members(), self.peers.copies());
             let is_calm = || self.chord.changes() == changes;
             let all_up = members
                 .iter()
@@ -132,76 +130,19 @@ impl Node {
         self.revise(|me| me.standing = standing);
     }
 
+    /// Announces the present record again under `version`, if that is higher.
+    pub(crate) fn raise_version(&self, version: u64) {
+        let mut member: Member = Arc::unwrap_or_clone(self.chord.me());
+        member.version = version;
+        self.chord.announce(sign_member(member, &self.key));
+    }
+
     fn revise(&self, change: impl FnOnce(&mut Member)) {
         let mut member = Arc::unwrap_or_clone(self.chord.me());
         let highest = member.version.max(self.chord.outdated().unwrap_or(0));
         member.version = highest.saturating_add(1);
         change(&mut member);
         self.chord.announce(sign_member(member, &self.key));
-    }
-
-    pub(crate) fn is_leaving(&self) -> bool {
-        self.chord.me().standing != MemberState::Active
-    }
-
-    /// Answers `Leave`: starts a hand-over of everything, which repair carries out, or says how
-    /// much remains.
-    pub(crate) fn leave(&self, is_forced: bool) -> Result<Response, Refusal> {
-        let mut abandoned = self.departure.abandoned.lock();
-        let has_given_up =
-            (abandoned.take()).is_some_and(|at| at.elapsed() < GIVE_UP_NOTICE_LIFETIME);
-        if has_given_up && !is_forced {
-            return Err(Refusal::NoHeirs);
-        }
-        // The last request counts, so a plain `leave` takes back a forced one that was interrupted.
-        self.departure.is_forced.store(is_forced, Ordering::Relaxed);
-        if !self.is_leaving() {
-            if !is_forced && !self.has_enough_handoff_targets() {
-                return Err(Refusal::NoHeirs);
-            }
-            self.announce(MemberState::Leaving);
-            self.repair.wake();
-        }
-        let remaining = match self.chord.me().standing {
-            MemberState::Left => {
-                self.departure.reported.notify_one();
-                0
-            }
-            _ => self.holdings().max(1),
-        };
-        Ok(Response::Leaving { remaining })
-    }
-
-    /// Gives up leaving, because the others cannot take everything.
-    pub(crate) fn stay(&self) {
-        let mut abandoned = self.departure.abandoned.lock();
-        *abandoned = Some(Instant::now());
-        self.announce(MemberState::Active);
-    }
-
-    /// The other members on which blocks may lie, up or not.
-    pub(crate) fn handoff_targets(&self) -> Vec<NodeId> {
-        let members = self.chord.members().into_iter();
-        let active = members.filter(|member| member.standing == MemberState::Active);
-        active.map(|m| m.id).filter(|&id| id != self.id).collect()
-    }
-
-    /// The [`handoff_targets`](Self::handoff_targets) that are not suspect.
-    pub(crate) fn handoff_targets_up(&self) -> Vec<Arc<Member>> {
-        let handoff_targets = self.handoff_targets().into_iter();
-        let up = handoff_targets.filter(|&target| !self.chord.is_suspect(target));
-        up.filter_map(|target| self.chord.member(target)).collect()
-    }
-
-    /// Whether enough other nodes are up to hold as many copies as the ring can without this node.
-    pub(crate) fn has_enough_handoff_targets(&self) -> bool {
-        self.handoff_targets_up().len() >= self.handoff_targets().len().clamp(1, self.copies)
-    }
-
-    /// How many live blocks and records it has.
-    pub(crate) fn holdings(&self) -> u64 {
-        let usage = self.store().usage();
-        usage.blocks + usage.records
     }
 
     /// Answers `Retire`. It refuses a node that still answers.
@@ -215,6 +156,7 @@ impl Node {
         let member = self.chord.member(node).ok_or(Refusal::NoSuchNode(node))?;
         let is_up = !self.chord.is_suspect(node)
             && self
+                .peers
                 .call(&member, Request::Report, Vec::new())
                 .await
                 .is_ok();

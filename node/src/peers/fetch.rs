@@ -7,7 +7,7 @@ use dhtfs_rpc::limits::MAX_BATCH_BYTES;
 use dhtfs_rpc::{CallError, Fetched, Reply, Request, Response};
 use dhtfs_storage::{Block, BlockId, Keyspace};
 
-use crate::Node;
+use super::Peers;
 use crate::write::hold::verified;
 
 /// What one request for bodies gave for one id.
@@ -19,7 +19,7 @@ pub(crate) enum FetchResult {
     Nothing,
 }
 
-impl Node {
+impl Peers {
     /// Asks `source` for `ids`, once. The result has an entry for each.
     pub(crate) async fn fetch(
         &self,
@@ -29,7 +29,7 @@ impl Node {
     ) -> Vec<FetchResult> {
         let (count, max_bytes) = (ids.len(), MAX_BATCH_BYTES as u32);
         let reply = if source.id == self.id {
-            self.get(keyspace, ids.clone(), max_bytes).await.ok()
+            self.disk.get(keyspace, ids.clone(), max_bytes).await.ok()
         } else {
             let request = Request::Get {
                 shelf: keyspace,
@@ -56,23 +56,6 @@ impl Node {
         }
         got.resize_with(count, || FetchResult::Nothing);
         got
-    }
-
-    /// Calls another node, and tells the ring protocol if it is silent.
-    pub(crate) async fn call(
-        &self,
-        to: &Arc<Member>,
-        request: Request,
-        bodies: Vec<bytes::Bytes>,
-    ) -> Result<Reply, CallError> {
-        let reply = self.network.call(Arc::clone(to), request, bodies).await;
-        if let Err(cause) = &reply {
-            tracing::debug!(node = %to.id, %cause, "a call failed");
-            if *cause == CallError::Silent {
-                self.chord.suspect(to.id);
-            }
-        }
-        reply
     }
 }
 

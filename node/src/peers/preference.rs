@@ -6,7 +6,7 @@ use dhtfs_chord::{Id, Member, MemberState, preference};
 use dhtfs_rpc::limits::record_copies;
 use dhtfs_storage::Keyspace;
 
-use crate::Node;
+use super::Peers;
 
 /// Every route has at least this many nodes, or the whole ring. How many more depends on who
 /// was asked.
@@ -14,7 +14,7 @@ const ROUTE_NODES: usize = 8;
 /// How many members beyond a route are tried when all on it are full or down.
 const MAX_OUTSIDERS: usize = 32;
 
-impl Node {
+impl Peers {
     /// How many nodes should hold each item on `keyspace`.
     pub(crate) fn copies_of(&self, keyspace: Keyspace) -> usize {
         match keyspace {

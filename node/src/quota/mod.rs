@@ -1,10 +1,12 @@
 //! The limit on what one member may keep on this node.
 
-pub(crate) mod owners;
+mod owners;
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use dhtfs_certs::MemberId;
+use dhtfs_rpc::Use;
 use dhtfs_storage::{Account, Charge, Error as StoreError, Keyspace, Row, Store};
 use parking_lot::{Condvar, Mutex};
 
@@ -20,7 +22,7 @@ type QuotaSubject = Option<MemberId>;
 
 pub(crate) struct Quota {
     limit: Option<u64>,
-    pub(crate) owners: Mutex<Owners>,
+    owners: Mutex<Owners>,
     reservations: Mutex<BTreeMap<QuotaSubject, Reservation>>,
     written: Condvar,
 }
@@ -49,6 +51,21 @@ impl Quota {
             reservations: Mutex::default(),
             written: Condvar::new(),
         }
+    }
+
+    /// Takes up the `uses` that were saved in `file`, and saves further ones there.
+    pub(crate) fn restore_owners(&self, file: PathBuf, uses: Vec<Use>) {
+        *self.owners.lock() = Owners::restore(file, uses);
+    }
+
+    /// See [`Owners::note`]. It may block on the disk.
+    pub(crate) fn note(&self, uses: impl IntoIterator<Item = Use>) -> bool {
+        self.owners.lock().note(uses)
+    }
+
+    /// See [`Owners::behind`]. It may wait for another thread's fsync.
+    pub(crate) fn uses_behind(&self, keyspace: Keyspace, rows: &[Row]) -> Vec<Use> {
+        self.owners.lock().behind(keyspace, rows)
     }
 
     /// Decides which `rows` fit the quota of `member`, or with `None` that of any member who has

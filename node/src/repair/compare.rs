@@ -12,8 +12,8 @@ use futures::future::join_all;
 use tokio::time::Instant;
 
 use super::PassState;
+use super::Repair;
 use super::survey::RingArc;
-use crate::Node;
 
 /// Into how many parts a span that differs is cut.
 const FAN_OUT: usize = 16;
@@ -47,7 +47,7 @@ impl ArcState {
     }
 }
 
-impl Node {
+impl Repair {
     /// Brings the holders of each arc up to what this node has, the most endangered arc first.
     pub(super) async fn mend(&self, keyspace: Keyspace, arcs: &[RingArc], passes: &mut PassState) {
         let arc_states = self.arc_states(keyspace, arcs).await.unwrap_or_default();
@@ -76,10 +76,10 @@ impl Node {
     /// The situation of each arc, for one request to each holder.
     async fn arc_states(&self, keyspace: Keyspace, arcs: &[RingArc]) -> Option<Vec<ArcState>> {
         let spans = arcs.iter().map(|arc| arc.span).collect();
-        let mine = self.fingerprints(keyspace, spans).await.ok()?;
+        let mine = self.disk.fingerprints(keyspace, spans).await.ok()?;
         let wanted = (self.disk).with(move |store| store.wanted(keyspace, None, MAX_LOST));
         let lost: Vec<BlockId> = wanted.await.ok()?.iter().map(|row| row.id).collect();
-        let is_full = self.store().usage().full;
+        let is_full = self.disk.store().usage().full;
         let state = |(arc, mine): (&RingArc, Fingerprint)| ArcState {
             preference_list: arc
                 .preference_list
@@ -102,7 +102,7 @@ impl Node {
         }
         let answers = join_all(shared.values().map(|(holder, indexes)| async {
             let spans: Vec<_> = indexes.iter().map(|&index| arcs[index].span).collect();
-            self.fingerprints_of(holder, keyspace, &spans).await
+            self.peers.fingerprints_of(holder, keyspace, &spans).await
         }));
         for ((holder, indexes), answer) in shared.values().zip(answers.await) {
             let (prints, full) = answer.unwrap_or_default();
@@ -154,8 +154,8 @@ impl Node {
     ) -> Option<Vec<Span>> {
         let (mut level, mut leaves) = (vec![span], Vec::new());
         while !level.is_empty() {
-            let (theirs, _) = self.fingerprints_of(peer, keyspace, &level).await?;
-            let mine = self.fingerprints(keyspace, level.clone()).await.ok()?;
+            let (theirs, _) = self.peers.fingerprints_of(peer, keyspace, &level).await?;
+            let mine = self.disk.fingerprints(keyspace, level.clone()).await.ok()?;
             let mut next = Vec::new();
             for ((span, mine), theirs) in level.into_iter().zip(mine).zip(theirs) {
                 if mine == theirs || mine.count == 0 {
@@ -172,34 +172,5 @@ impl Node {
             level = next;
         }
         Some(leaves)
-    }
-
-    /// A peer's fingerprint of each span, and whether it is full.
-    pub(crate) async fn fingerprints_of(
-        &self,
-        peer: &Arc<Member>,
-        keyspace: Keyspace,
-        spans: &[Span],
-    ) -> Option<(Vec<Fingerprint>, bool)> {
-        let (mut all, mut is_full) = (Vec::new(), false);
-        for batch in spans.chunks(MAX_BATCH_ITEMS) {
-            let spans = batch.to_vec();
-            let reply = self.call(
-                peer,
-                Request::Fingerprints {
-                    shelf: keyspace,
-                    spans,
-                },
-                Vec::new(),
-            );
-            match reply.await.ok()?.response {
-                Response::Fingerprints { prints, full } if prints.len() == batch.len() => {
-                    all.extend(prints);
-                    is_full = full;
-                }
-                _ => return None,
-            }
-        }
-        Some((all, is_full))
     }
 }

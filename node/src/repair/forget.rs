@@ -8,14 +8,14 @@ use dhtfs_rpc::{Refusal, Verdict};
 use dhtfs_storage::{BlockId, Keyspace, Row};
 use futures::future::join_all;
 
+use super::Repair;
 use super::survey::{RingArc, clockwise_from};
-use crate::Node;
 use crate::disk::read::fitting;
 
 /// How many members past a block's holders are taken to have held it at some time.
 const FORMER_HOLDERS: usize = 8;
 
-impl Node {
+impl Repair {
     /// Drops the rows that have only releases left, after every member that may hold their
     /// blocks has applied those. While one is away, they stay.
     pub(super) async fn forget_releases(&self, arcs: &[RingArc]) -> Result<(), Refusal> {
@@ -35,7 +35,7 @@ impl Node {
             rows.truncate(fitting(&rows, u64::MAX));
             after = Some(arc.span.last);
             if let Some(last) = rows.last().map(|row| row.id)
-                && self.throttled(self.all_apply(last, &rows)).await
+                && self.upkeep.throttled(self.all_apply(last, &rows)).await
             {
                 let forgotten = self
                     .disk
@@ -71,8 +71,8 @@ impl Node {
         };
         let mut line: Vec<_> = members.iter().filter_map(place).collect();
         line.sort_by_key(|(position, _)| clockwise(position));
-        let mut holders = preference(&line, self.copies);
-        holders.truncate(self.copies + FORMER_HOLDERS);
+        let mut holders = preference(&line, self.peers.copies());
+        holders.truncate(self.peers.copies() + FORMER_HOLDERS);
         let leaving = members
             .iter()
             .filter(|it| it.standing == MemberState::Leaving);

@@ -7,13 +7,13 @@ use dhtfs_rpc::{Offered, Refusal, Verdict, verify_release};
 use dhtfs_storage::{Claim, Error as StoreError, Keyspace, Outcome, Row, Store, Write};
 use tokio::time::Instant;
 
+use super::Repair;
 use super::pace::portion;
-use crate::Node;
 use crate::peers::fetch::FetchResult;
 use crate::write::hold::releases;
 use crate::write::local::write_in_batches;
 
-impl Node {
+impl Repair {
     /// Answers [`dhtfs_rpc::Request::Offer`]. `Held` promises the sender that this node has the
     /// body and the offered claims on its disk, and is not itself handing the block over. With
     /// `handover` the sender will drop its copy on that promise, so the body is read and hashed
@@ -31,7 +31,7 @@ impl Node {
         // confirmations that are later still, by which time the sender has marked its own. See
         // "Handing over" in `docs/repair.md`.
         let is_going: Vec<bool> = {
-            let (marked, leaving) = (self.repair.handing_over.lock(), self.is_leaving());
+            let (marked, leaving) = (self.handing_over.lock(), self.membership.is_leaving());
             let is_going = |row: &Row| leaving || marked.contains(&(keyspace, row.id));
             rows.iter().map(is_going).collect()
         };
@@ -55,7 +55,7 @@ impl Node {
             .await?;
         // Check again: if the node began to leave during the fetch, its hand-over may have missed
         // these blocks, so it must not confirm them.
-        let is_leaving = self.is_leaving();
+        let is_leaving = self.membership.is_leaving();
         let answers = rows.iter().zip(outcomes).zip(is_going);
         Ok(answers
             .map(|((row, outcome), going)| answer(row, outcome, going || is_leaving))
@@ -74,20 +74,23 @@ impl Node {
         if wanted.is_empty() {
             return Ok(());
         }
-        let (offered, rate) = (Instant::now(), self.settings.limit_repair);
-        let mut pace = self.repair.fetching.lock().await;
+        let (offered, rate) = (Instant::now(), self.limit_repair);
+        let mut pace = self.fetching.lock().await;
         // Another node's offer may have brought them while this one waited.
         let again = wanted
             .iter()
             .map(|&index| claims_of(&rows[index]))
             .collect();
-        for (&index, outcome) in wanted.iter().zip(self.write(keyspace, again).await?) {
+        for (&index, outcome) in wanted.iter().zip(self.writer.write(keyspace, again).await?) {
             outcomes[index] = outcome;
         }
         wanted.retain(|&index| is_wanted(keyspace, &rows[index], &outcomes[index]));
         // Leave out what the quota would refuse, before any bytes move.
         let asked = wanted.iter().map(|&index| rows[index].clone()).collect();
-        for (&index, fits) in wanted.iter().zip(self.affordable(keyspace, asked).await?) {
+        for (&index, fits) in wanted
+            .iter()
+            .zip(self.writer.affordable(keyspace, asked).await?)
+        {
             if !fits {
                 outcomes[index] = Outcome::Full;
             }
@@ -97,7 +100,7 @@ impl Node {
         // Fetch in portions within `--limit-repair`. What is left stays `Missing`, and is offered
         // again.
         while !wanted.is_empty() && pace.wait(offered).await {
-            if keyspace == Keyspace::Blocks && self.store().usage().full {
+            if keyspace == Keyspace::Blocks && self.disk.store().usage().full {
                 wanted
                     .iter()
                     .for_each(|&index| outcomes[index] = Outcome::Full);
@@ -107,12 +110,12 @@ impl Node {
             let batch: Vec<usize> = wanted.drain(..count).collect();
             let ids = batch.iter().map(|&index| rows[index].id).collect();
             let (start, mut bytes) = (Instant::now(), 0);
-            let bodies = self.fetch(&from, keyspace, ids).await;
+            let bodies = self.peers.fetch(&from, keyspace, ids).await;
             let (mut fetched, mut writes) = (Vec::new(), Vec::new());
             for (index, got) in batch.into_iter().zip(bodies) {
                 match got {
                     FetchResult::Body(block) => {
-                        let mut progress = self.repair.progress.lock();
+                        let mut progress = self.progress.lock();
                         progress.fetched_blocks += 1;
                         progress.fetched_bytes += block.bytes().len() as u64;
                         bytes += block.bytes().len() as u64;
@@ -127,7 +130,10 @@ impl Node {
                 }
             }
             pace.count(rate, start, bytes);
-            let written = self.write_within_quota(None, keyspace, writes).await?;
+            let written = self
+                .writer
+                .write_within_quota(None, keyspace, writes)
+                .await?;
             for (index, outcome) in fetched.into_iter().zip(written) {
                 outcomes[index] = outcome.unwrap_or(Outcome::Full);
             }

@@ -8,8 +8,8 @@ use dhtfs_rpc::{Loss, LossCause, Request, Response};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::Repair;
 use super::{POLL_INTERVAL, PassState};
-use crate::Node;
 
 /// A leaving node stays if, for this long, it hands nothing over and no other node fetches.
 const LEAVE_STALL_TIMEOUT: Duration = Duration::from_secs(20);
@@ -25,15 +25,15 @@ pub(super) struct Handover {
     pub(super) undroppable: u64,
 }
 
-impl Node {
+impl Repair {
     /// Hands everything over and tells the ring, or else gives up and stays. Returns whether the
     /// node has left.
     pub(super) async fn depart(&self, passes: &mut PassState) -> bool {
         let last_copies = match self.hand_over_everything(passes).await {
             Ok(()) => 0,
-            Err(last_copies) if self.departure.is_forced() => last_copies,
+            Err(last_copies) if self.membership.is_departure_forced() => last_copies,
             Err(_) => {
-                self.stay();
+                self.membership.stay();
                 return false;
             }
         };
@@ -42,14 +42,14 @@ impl Node {
         // shows it gone and the data safe.
         if last_copies > 0 {
             let loss = Loss::new(self.id, self.chord.me().version, LossCause::Left);
-            self.merge_losses(vec![loss]);
+            self.safety.merge_losses(vec![loss]);
         }
-        self.spread_losses(&mut BTreeMap::new()).await;
-        self.announce(MemberState::Left);
+        self.safety.spread_losses(&mut BTreeMap::new()).await;
+        self.membership.announce(MemberState::Left);
         let _ = timeout(ANNOUNCE_TIMEOUT, self.chord.announced()).await;
         // The home cannot learn the outcome from a file that could not be written.
-        if self.disk_fault().is_some() {
-            let _ = timeout(ANNOUNCE_TIMEOUT, self.departure.reported.notified()).await;
+        if self.disk.fault().is_some() {
+            let _ = timeout(ANNOUNCE_TIMEOUT, self.membership.departure_reported()).await;
             sleep(POLL_INTERVAL).await;
         }
         true
@@ -58,24 +58,25 @@ impl Node {
     /// Makes passes until the store is empty. If no progress is made for [`LEAVE_STALL_TIMEOUT`], it
     /// fails with the number of copies that no other node has confirmed.
     async fn hand_over_everything(&self, passes: &mut PassState) -> Result<(), u64> {
-        self.repair.faulty_targets.lock().clear();
+        self.faulty_targets.lock().clear();
         self.review_targets().await;
         let mut fewest = u64::MAX;
         let mut progressed = Instant::now();
         let mut fetched = self.fetched_by_targets().await;
         loop {
-            let held_before = self.holdings();
+            let held_before = self.disk.holdings();
             passes.exhausted.clear();
-            *self.repair.handover.lock() = Handover::default();
+            *self.handover.lock() = Handover::default();
             self.pass(passes).await;
             // Writes that began before the node started leaving get time to show.
             sleep(POLL_INTERVAL).await;
-            let handover = *self.repair.handover.lock();
-            let remaining = self.holdings().saturating_sub(handover.undroppable);
+            let handover = *self.handover.lock();
+            let remaining = self.disk.holdings().saturating_sub(handover.undroppable);
             if remaining == 0 && self.has_passed_on_claims() {
                 return Ok(());
             }
-            let is_hopeless = self.departure.is_forced() && !self.has_enough_handoff_targets();
+            let is_hopeless = self.membership.is_departure_forced()
+                && !self.membership.has_enough_handoff_targets();
             if remaining < fewest {
                 (fewest, progressed) = (remaining, Instant::now());
             } else if is_hopeless || progressed.elapsed() > LEAVE_STALL_TIMEOUT {
@@ -95,13 +96,14 @@ impl Node {
     /// claims.
     fn has_passed_on_claims(&self) -> bool {
         let is_away = |target: NodeId| self.chord.is_suspect(target);
-        self.store().usage().wanted == 0 || !self.handoff_targets().into_iter().any(is_away)
+        self.disk.store().usage().wanted == 0
+            || !self.membership.handoff_targets().into_iter().any(is_away)
     }
 
     /// How many bodies each handoff target that answers has fetched since it started.
     async fn fetched_by_targets(&self) -> BTreeMap<NodeId, u64> {
-        let handoff_targets = self.handoff_targets_up();
-        let ask = |target| self.call(target, Request::Report, Vec::new());
+        let handoff_targets = self.membership.handoff_targets_up();
+        let ask = |target| self.peers.call(target, Request::Report, Vec::new());
         let replies = join_all(handoff_targets.iter().map(ask)).await;
         let mut fetched = BTreeMap::new();
         for (target, reply) in handoff_targets.iter().zip(replies) {
@@ -115,8 +117,13 @@ impl Node {
     /// Notes which handoff targets have faulty disks. Returns whether there is reason to go on: one
     /// is still fetching, or one has turned faulty and can now be passed over.
     async fn review_targets(&self) -> bool {
-        let handoff_targets = self.handoff_targets_up();
-        let answers = join_all(handoff_targets.iter().map(|target| self.health_of(target))).await;
+        let handoff_targets = self.membership.handoff_targets_up();
+        let answers = join_all(
+            handoff_targets
+                .iter()
+                .map(|target| self.peers.health_of(target)),
+        )
+        .await;
         let mut faulty = BTreeSet::new();
         let mut is_any_fetching = false;
         for (target, health) in handoff_targets.iter().zip(answers) {
@@ -126,7 +133,7 @@ impl Node {
                 None => {}
             }
         }
-        let known = &mut *self.repair.faulty_targets.lock();
+        let known = &mut *self.faulty_targets.lock();
         let is_news = !faulty.is_subset(known);
         known.extend(faulty);
         is_any_fetching || is_news

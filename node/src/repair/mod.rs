@@ -9,6 +9,7 @@
 mod absence;
 mod compare;
 mod forget;
+mod handoff;
 mod intake;
 mod leave;
 mod pace;
@@ -17,9 +18,12 @@ mod survey;
 mod trash;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU64;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use dhtfs_chord::Chord;
 use dhtfs_chord::NodeId;
 use dhtfs_rpc::RepairProgress;
 use dhtfs_storage::{BlockId, Keyspace, Span};
@@ -30,7 +34,13 @@ use self::absence::Absences;
 use self::compare::ArcState;
 use self::leave::Handover;
 use self::pace::RateLimiter;
-use crate::Node;
+use crate::Settings;
+use crate::disk::Disk;
+use crate::membership::Membership;
+use crate::peers::Peers;
+use crate::safety::Safety;
+use crate::upkeep::Upkeep;
+use crate::write::Writer;
 
 /// How often the node looks for a reason to make a pass.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -38,10 +48,18 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
-/// What repair shares with the requests of other nodes.
-#[derive(Default)]
+/// Makes this node's passes, and answers the offers of other nodes.
 pub(crate) struct Repair {
-    woken: AtomicBool,
+    id: NodeId,
+    chord: Arc<Chord>,
+    peers: Arc<Peers>,
+    disk: Arc<Disk>,
+    writer: Arc<Writer>,
+    upkeep: Arc<Upkeep>,
+    membership: Arc<Membership>,
+    safety: Arc<Safety>,
+    repair_after: Duration,
+    limit_repair: Option<NonZeroU64>,
     progress: Mutex<RepairProgress>,
     /// The copies that this node may be about to drop, and so must not vouch for.
     handing_over: Mutex<BTreeSet<(Keyspace, BlockId)>>,
@@ -53,9 +71,32 @@ pub(crate) struct Repair {
 }
 
 impl Repair {
-    /// Asks for a pass soon.
-    pub(crate) fn wake(&self) {
-        self.woken.store(true, Ordering::Relaxed);
+    pub(crate) fn new(
+        peers: Arc<Peers>,
+        disk: Arc<Disk>,
+        writer: Arc<Writer>,
+        upkeep: Arc<Upkeep>,
+        membership: Arc<Membership>,
+        safety: Arc<Safety>,
+        settings: &Settings,
+    ) -> Self {
+        Self {
+            id: peers.id(),
+            chord: Arc::clone(peers.chord()),
+            peers,
+            disk,
+            writer,
+            upkeep,
+            membership,
+            safety,
+            repair_after: settings.repair_after,
+            limit_repair: settings.limit_repair,
+            progress: Mutex::default(),
+            handing_over: Mutex::default(),
+            fetching: tokio::sync::Mutex::default(),
+            handover: Mutex::default(),
+            faulty_targets: Mutex::default(),
+        }
     }
 
     /// Whether bodies are being fetched, or the limit on that is holding further ones back.
@@ -68,6 +109,12 @@ impl Repair {
     }
 }
 
+/// The counters whose rise calls for a pass at once.
+struct Triggers {
+    ring_changes: u64,
+    lost_copies: u64,
+}
+
 /// What one pass leaves to the next.
 #[derive(Default)]
 struct PassState {
@@ -76,27 +123,27 @@ struct PassState {
     exhausted: BTreeMap<(Keyspace, Span), (ArcState, Instant)>,
 }
 
-impl Node {
+impl Repair {
     /// Makes passes until the node has left.
     pub(crate) async fn keep_repairing(&self) {
         self.chord.joined().await;
         let mut passes = PassState::default();
         let (mut pause, mut due) = (FIRST_PAUSE, Instant::now());
-        let mut seen = self.circumstances();
+        let mut seen: Triggers = self.triggers();
         loop {
             sleep(POLL_INTERVAL).await;
-            let now = self.circumstances();
-            let has_reason = self.repair.woken.swap(false, Ordering::Relaxed)
-                || now.0 != seen.0
-                || now.1 > seen.1
-                || passes.absences.has_run_out(self.settings.repair_after);
+            let now: Triggers = self.triggers();
+            let has_reason = self.membership.take_new_departure()
+                || now.ring_changes != seen.ring_changes
+                || now.lost_copies > seen.lost_copies
+                || passes.absences.has_run_out(self.repair_after);
             seen = now;
             if has_reason {
                 pause = FIRST_PAUSE;
             } else if Instant::now() < due {
                 continue;
             }
-            if self.is_leaving() && self.depart(&mut passes).await {
+            if self.membership.is_leaving() && self.depart(&mut passes).await {
                 return;
             }
             self.pass(&mut passes).await;
@@ -105,9 +152,11 @@ impl Node {
         }
     }
 
-    /// The count of changes in the ring, and of copies that this node knows it has lost.
-    fn circumstances(&self) -> (u64, u64) {
-        (self.chord.changes(), self.store().usage().wanted)
+    fn triggers(&self) -> Triggers {
+        Triggers {
+            ring_changes: self.chord.changes(),
+            lost_copies: self.disk.store().usage().wanted,
+        }
     }
 
     async fn pass(&self, passes: &mut PassState) {
@@ -120,7 +169,7 @@ impl Node {
                 let _ = self.forget_releases(&arcs).await;
             }
         }
-        passes.absences.end_pass(self.settings.repair_after);
-        self.repair.progress.lock().passes += 1;
+        passes.absences.end_pass(self.repair_after);
+        self.progress.lock().passes += 1;
     }
 }

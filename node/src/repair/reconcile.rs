@@ -8,8 +8,8 @@ use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_rpc::{Offered, Request, Response, Verdict};
 use dhtfs_storage::{Keyspace, Row, Span};
 
+use super::Repair;
 use super::survey::{RingArc, SAFE_COPIES};
-use crate::Node;
 use crate::disk::FaultKind;
 use crate::disk::read::{fitting, page};
 
@@ -17,10 +17,10 @@ use crate::disk::read::{fitting, page};
 const MAX_OFFER_BYTES: u64 = 32 << 20;
 
 /// What the nodes of its preference list have answered for one row.
-struct Tally {
-    row: Row,
+pub(super) struct Tally {
+    pub(super) row: Row,
     /// Other nodes that have the body and these claims on their disks.
-    confirmed: Vec<Arc<Member>>,
+    pub(super) confirmed: Vec<Arc<Member>>,
     /// Nodes that had no room, if only for a claim, and so may yet have the body.
     full: Vec<Arc<Member>>,
     /// Nodes that count as holders without having confirmed: they are away but awaited, silent, or
@@ -28,12 +28,12 @@ struct Tally {
     presumed: usize,
     /// Whether this node came up in the preference list before the row had enough holders, so that
     /// it keeps its copy.
-    kept: bool,
+    pub(super) kept: bool,
     /// Whether asking again might get a better answer.
     is_pending: bool,
 }
 
-impl Node {
+impl Repair {
     /// Reconciles the live rows in `spans`. Nodes that fail to answer are added to `silent` and
     /// not asked again. Says whether all was done that could be.
     pub(super) async fn reconcile(
@@ -62,6 +62,7 @@ impl Node {
             }
             let batch = rows.drain(..fitting(&rows, MAX_OFFER_BYTES)).collect();
             complete &= self
+                .upkeep
                 .throttled(self.reconcile_batch(keyspace, arc, batch, silent))
                 .await;
         }
@@ -80,10 +81,9 @@ impl Node {
             .offer_to_candidates(keyspace, arc, rows, silent, false)
             .await;
         let complete = tallies.iter().all(|tally| !tally.is_pending);
-        if self.is_leaving() {
+        if self.membership.is_leaving() {
             let is_confirmed = |tally: &&Tally| tally.row.present && !tally.confirmed.is_empty();
-            self.repair.handover.lock().confirmed +=
-                tallies.iter().filter(is_confirmed).count() as u64;
+            self.handover.lock().confirmed += tallies.iter().filter(is_confirmed).count() as u64;
         }
         let replaced = self.replace_lost(keyspace, &tallies).await;
         let surplus = self.surplus(keyspace, tallies);
@@ -92,7 +92,7 @@ impl Node {
 
     /// Offers each row to one node of the preference list after another, until it has enough
     /// holders.
-    async fn offer_to_candidates(
+    pub(super) async fn offer_to_candidates(
         &self,
         keyspace: Keyspace,
         arc: &RingArc,
@@ -112,7 +112,7 @@ impl Node {
             }
             if candidate.id == self.id {
                 // With no body and no room for one, it passes its claims on like a full node.
-                let has_room = !self.store().usage().full;
+                let has_room = !self.disk.store().usage().full;
                 for tally in open {
                     tally.kept = tally.row.present || has_room;
                 }
@@ -156,71 +156,6 @@ impl Node {
         complete
     }
 
-    /// The rows whose copy this node may drop: it is not among their holders, and enough other
-    /// nodes have confirmed theirs.
-    fn surplus(&self, keyspace: Keyspace, tallies: Vec<Tally>) -> Vec<Row> {
-        let mut needed = self.copies_of(keyspace);
-        if self.is_leaving() {
-            // Records have more copies than blocks, but need not wait for nodes that are down
-            // or faulty.
-            let handoff_targets = self.handoff_targets();
-            let faulty = self.repair.faulty_targets.lock().clone();
-            let up = (handoff_targets.iter())
-                .filter(|&target| !self.chord.is_suspect(*target) && !faulty.contains(target));
-            let possible = up.count().max(handoff_targets.len().min(self.copies));
-            needed = possible.clamp(1, needed);
-        }
-        let is_surplus = |tally: &Tally| !tally.kept && tally.confirmed.len() >= needed;
-        let surplus = tallies.into_iter().filter(is_surplus);
-        surplus.map(|tally| tally.row).collect()
-    }
-
-    /// Drops this node's copies of `rows`, and returns whether it dropped them all. This is the
-    /// only place where a live copy is dropped (promise 4 of `docs/architecture.md`), in three
-    /// steps whose order matters: mark, confirm, discard.
-    async fn hand_over(
-        &self,
-        keyspace: Keyspace,
-        arc: &RingArc,
-        rows: Vec<Row>,
-        silent: &mut Vec<NodeId>,
-    ) -> bool {
-        let count = rows.len();
-        if count == 0 {
-            return true;
-        }
-        // 1. Mark. From now on this node confirms none of these rows to anyone (see `take_offer`).
-        // Of nodes that hand one block to each other, the one that marks last is thus confirmed
-        // only by nodes that keep it.
-        *self.repair.handing_over.lock() = rows.iter().map(|row| (keyspace, row.id)).collect();
-        // 2. Confirm. The earlier answers predate the marks, so ask again. This time each holder
-        // also reads and hashes its copy.
-        let tallies = self
-            .offer_to_candidates(keyspace, arc, rows, silent, true)
-            .await;
-        let rows = self.surplus(keyspace, tallies);
-        let bodies = rows.iter().filter(|row| row.present).count() as u64;
-        // 3. Discard. The store skips a row whose claims have changed since they were confirmed, so
-        // a claim that arrived meanwhile is not lost. The marks stay until the discard has ended.
-        let dropped = self
-            .disk
-            .with(move |store| store.discard(keyspace, &rows))
-            .await;
-        // A leaving node vouches for nothing, so a copy that it cannot drop is as good as gone.
-        if dropped.is_err() && self.is_leaving_read_only().await {
-            self.repair.handover.lock().undroppable += bodies;
-        }
-        let dropped = dropped.unwrap_or(0);
-        self.repair.handing_over.lock().clear();
-        self.repair.progress.lock().handed_over += dropped as u64;
-        dropped == count
-    }
-
-    async fn is_leaving_read_only(&self) -> bool {
-        self.is_leaving()
-            && (self.probe_disk().await).is_some_and(|fault| fault.kind == FaultKind::ReadOnly)
-    }
-
     /// Offers `rows` to one node and applies the releases that it answers with. `None` if it
     /// gives no proper answer.
     pub(super) async fn offer(
@@ -231,10 +166,7 @@ impl Node {
         handover: bool,
     ) -> Option<Vec<Verdict>> {
         let ids: Vec<_> = rows.iter().map(|row| row.id).collect();
-        let quota = Arc::clone(&self.quota);
-        // The lock may be held across an fsync.
-        let behind = move || Ok((quota.owners.lock().behind(keyspace, &rows), rows));
-        let (uses, rows) = self.disk.compute(behind).await.ok()?;
+        let (uses, rows) = self.writer.with_uses(keyspace, rows).await.ok()?;
         let request = Request::Offer {
             from: Box::new((*self.chord.me()).clone()),
             shelf: keyspace,
@@ -242,7 +174,13 @@ impl Node {
             handover,
             uses,
         };
-        let answers = match self.call(to, request, Vec::new()).await.ok()?.response {
+        let answers = match self
+            .peers
+            .call(to, request, Vec::new())
+            .await
+            .ok()?
+            .response
+        {
             Response::Offered(answers) if answers.len() == ids.len() => answers,
             _ => return None,
         };
@@ -253,7 +191,7 @@ impl Node {
         }
         let has_failed = !learned.is_empty()
             && keyspace == Keyspace::Blocks
-            && self.release(learned).await.is_err();
+            && self.writer.release(learned).await.is_err();
         if has_failed && !self.is_leaving_read_only().await {
             return None;
         }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use dhtfs_chord::{Id, Member, MemberState, NodeId, Route};
 use dhtfs_storage::{BlockId, Keyspace, Span};
 
+use super::Repair;
 use super::absence::Absences;
-use crate::Node;
 use crate::node::point;
 
 /// With fewer holders up than this, repair does not wait for the absent ones.
@@ -38,7 +38,7 @@ impl RingArc {
     }
 }
 
-impl Node {
+impl Repair {
     /// The arcs in which this node has rows, in order. It looks up the first row beyond each arc,
     /// so the cost follows the number of arcs and not of rows.
     pub(super) async fn survey(&self, keyspace: Keyspace, absences: &mut Absences) -> Vec<RingArc> {
@@ -97,13 +97,13 @@ impl Node {
         absent: &[&(Arc<Member>, Vec<Id>)],
         absences: &mut Absences,
     ) -> RingArc {
-        let copies = self.copies_of(keyspace);
+        let copies = self.peers.copies_of(keyspace);
         let clockwise = clockwise_from(span.last);
         let mut nodes = route.nodes.clone();
         let mut awaited = Vec::new();
         for (member, positions) in absent {
             let next = positions.iter().copied().min_by_key(&clockwise);
-            if absences.notice(member) < self.settings.repair_after && !self.is_leaving() {
+            if absences.notice(member) < self.repair_after && !self.membership.is_leaving() {
                 nodes.extend(next.map(|position| (position, Arc::clone(member))));
                 awaited.push(member.id);
             }
@@ -111,16 +111,16 @@ impl Node {
         nodes.sort_by_key(|(position, _)| clockwise(position));
         let mut arc = RingArc {
             span,
-            preference_list: self.preference_list(keyspace, &nodes),
+            preference_list: self.peers.preference_list(keyspace, &nodes),
             copies,
             awaited,
         };
         if arc.holders_up().count() < SAFE_COPIES.min(copies) {
-            arc.preference_list = self.preference_list(keyspace, &route.nodes);
+            arc.preference_list = self.peers.preference_list(keyspace, &route.nodes);
             arc.awaited.clear();
         }
-        if self.is_leaving() {
-            let faulty = self.repair.faulty_targets.lock();
+        if self.membership.is_leaving() {
+            let faulty = self.faulty_targets.lock();
             arc.preference_list
                 .sort_by_key(|node| faulty.contains(&node.id));
         }

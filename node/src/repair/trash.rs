@@ -7,20 +7,20 @@ use dhtfs_rpc::{Refusal, Request, Response, Verdict};
 use dhtfs_storage::{Block, Claim, Keyspace, Outcome, Row, Write};
 use tokio::time::{Instant, sleep};
 
+use super::Repair;
 use super::pace::portion;
 use super::survey::RingArc;
 use super::{POLL_INTERVAL, PassState};
-use crate::Node;
-use crate::peers::fetch::FetchResult;
 use crate::disk::read::page;
+use crate::peers::fetch::FetchResult;
 
 const KEYSPACE: Keyspace = Keyspace::Blocks;
 
-impl Node {
+impl Repair {
     /// Offers each block in the trash down its preference list. The owner has given these blocks
     /// up, so the node leaves even if nobody has room for them.
     pub(super) async fn hand_over_trash(&self, passes: &mut PassState) {
-        if self.store().usage().trash_bytes == 0 {
+        if self.disk.store().usage().trash_bytes == 0 {
             return;
         }
         let mut left_behind = 0;
@@ -60,7 +60,7 @@ impl Node {
                     from: Box::new((*self.chord.me()).clone()),
                     rows: open.iter().map(|&index| rows[index].clone()).collect(),
                 };
-                let reply = self.call(target, request, Vec::new()).await;
+                let reply = self.peers.call(target, request, Vec::new()).await;
                 let Ok(Response::Verdicts(verdicts)) = reply.map(|reply| reply.response) else {
                     break;
                 };
@@ -86,7 +86,7 @@ impl Node {
         from: Member,
         rows: Vec<Row>,
     ) -> Result<Vec<Verdict>, Refusal> {
-        if self.is_leaving() {
+        if self.membership.is_leaving() {
             return Ok(vec![Verdict::Leaving; rows.len()]);
         }
         if rows.iter().any(|row| row.claims.is_empty()) {
@@ -96,7 +96,7 @@ impl Node {
         let releases = rows
             .iter()
             .flat_map(|row| row.claims.iter().map(|&it| (row.id, it)));
-        self.release(releases.collect()).await?;
+        self.writer.release(releases.collect()).await?;
 
         let ids: Vec<_> = rows.iter().map(|row| row.id).collect();
         let known = self.disk.read(move |store| {
@@ -104,7 +104,9 @@ impl Node {
             known.collect::<Result<Vec<_>, _>>()
         });
         let known = known.await?;
-        let affordable = self.affordable(KEYSPACE, rows.iter().map(as_live).collect());
+        let affordable = self
+            .writer
+            .affordable(KEYSPACE, rows.iter().map(as_live).collect());
         let verdict = |(known, fits): (Option<Row>, bool)| match known {
             Some(row) if row.present => Verdict::Held,
             Some(row) if !row.is_live(KEYSPACE) => Verdict::Released,
@@ -129,14 +131,14 @@ impl Node {
         let mut wanted: Vec<_> = (0..rows.len())
             .filter(|&index| verdicts[index] == Verdict::Missing)
             .collect();
-        let (offered, rate) = (Instant::now(), self.settings.limit_repair);
-        let mut pace = self.repair.fetching.lock().await;
+        let (offered, rate) = (Instant::now(), self.limit_repair);
+        let mut pace = self.fetching.lock().await;
         while !wanted.is_empty() && pace.wait(offered).await {
             let count = portion(rate, wanted.iter().map(|&index| rows[index].bytes));
             let batch: Vec<usize> = wanted.drain(..count).collect();
             let ids = batch.iter().map(|&index| rows[index].id).collect();
             let start = Instant::now();
-            let bodies = self.fetch(&from, KEYSPACE, ids).await;
+            let bodies = self.peers.fetch(&from, KEYSPACE, ids).await;
             let (mut fetched, mut writes, mut bytes) = (Vec::new(), Vec::new(), 0);
             for (index, got) in batch.into_iter().zip(bodies) {
                 match got {

@@ -15,7 +15,7 @@ use dhtfs_storage::{BlockId, Fingerprint, Keyspace, Span};
 use futures::{StreamExt, stream};
 use tokio::time::{Instant, sleep};
 
-use crate::Node;
+use super::Safety;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// The backoff between comparisons for which nothing has changed.
@@ -23,10 +23,10 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(200);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
 const CONCURRENT_COMPARISONS: usize = 32;
 
-impl Node {
+impl Safety {
     /// The other members that this run has yet to catch up with.
     pub(crate) fn unsynced(&self) -> Vec<Arc<Member>> {
-        let Some(synced) = self.safety.synced.lock().clone() else {
+        let Some(synced) = self.synced.lock().clone() else {
             return Vec::new();
         };
         let mut members = self.chord.members();
@@ -35,7 +35,7 @@ impl Node {
     }
 
     pub(super) fn hasten_catching_up(&self) {
-        self.safety.is_sync_wanted.store(true, Ordering::Relaxed);
+        self.is_sync_wanted.store(true, Ordering::Relaxed);
     }
 
     /// Catches up after the start, and again whenever this process has stood still or a member
@@ -49,7 +49,7 @@ impl Node {
                 () = self.until_member_departs() => self.synced_and_down(),
                 () = self.catch_up() => BTreeSet::new(),
             };
-            *self.safety.synced.lock() = Some(synced);
+            *self.synced.lock() = Some(synced);
         }
     }
 
@@ -79,15 +79,15 @@ impl Node {
 
     /// Compares with the other members until it has been level with each. It never returns.
     async fn catch_up(&self) {
-        let mut histories = vec![self.safety.history()];
+        let mut histories = vec![self.history()];
         let mut backoff = FIRST_BACKOFF;
         loop {
-            let circumstances = (self.chord.changes(), self.holdings());
+            let circumstances = (self.chord.changes(), self.disk.holdings());
             let mut peers = self.unsynced();
             peers.retain(|peer| !self.chord.is_suspect(peer.id));
             for (peer, history) in self.level_peers(peers).await {
                 histories.push(history);
-                if let Some(synced) = &mut *self.safety.synced.lock() {
+                if let Some(synced) = &mut *self.synced.lock() {
                     synced.insert(peer);
                 }
             }
@@ -97,12 +97,12 @@ impl Node {
             self.until_worth_comparing(circumstances, backoff).await;
             backoff = MAX_BACKOFF.min(backoff * 2);
         }
-        if self.safety.history() == StoreHistory::Emptied && self.may_have_lost_all(&histories) {
+        if self.history() == StoreHistory::Emptied && self.may_have_lost_all(&histories) {
             let loss = Loss::new(self.id, self.chord.me().version, LossCause::Emptied);
             self.merge_losses(vec![loss]);
         }
-        *self.safety.synced.lock() = None;
-        self.safety.state.lock().history = StoreHistory::Kept;
+        *self.synced.lock() = None;
+        self.state.lock().history = StoreHistory::Kept;
         std::future::pending().await
     }
 
@@ -111,19 +111,19 @@ impl Node {
     fn may_have_lost_all(&self, histories: &[StoreHistory]) -> bool {
         let count = |wanted| histories.iter().filter(|&&it| it == wanted).count();
         let emptied = count(StoreHistory::Emptied);
-        emptied >= self.copies.min(emptied + count(StoreHistory::Kept))
+        emptied >= self.peers.copies().min(emptied + count(StoreHistory::Kept))
     }
 
     /// Waits for `backoff`, a change in the ring, a question, or a pause in the arrival of blocks.
     async fn until_worth_comparing(&self, (changes, held): (u64, u64), backoff: Duration) {
         let due = Instant::now() + backoff;
         loop {
-            let held_before = self.holdings();
+            let held_before = self.disk.holdings();
             sleep(POLL_INTERVAL).await;
             if Instant::now() >= due
                 || self.chord.changes() != changes
-                || self.safety.is_sync_wanted.swap(false, Ordering::Relaxed)
-                || (held_before != held && self.holdings() == held_before)
+                || self.is_sync_wanted.swap(false, Ordering::Relaxed)
+                || (held_before != held && self.disk.holdings() == held_before)
             {
                 return;
             }
@@ -138,7 +138,7 @@ impl Node {
         let spans = self.held_spans();
         let mut mine = Vec::new();
         for keyspace in Keyspace::ALL {
-            let Ok(prints) = self.fingerprints(keyspace, spans.clone()).await else {
+            let Ok(prints) = self.disk.fingerprints(keyspace, spans.clone()).await else {
                 return Vec::new();
             };
             mine.push((keyspace, prints));
@@ -159,7 +159,7 @@ impl Node {
     ) -> Option<(NodeId, StoreHistory)> {
         let mut is_full = false;
         for (keyspace, mine) in mine {
-            let (theirs, full) = self.fingerprints_of(peer, *keyspace, spans).await?;
+            let (theirs, full) = self.peers.fingerprints_of(peer, *keyspace, spans).await?;
             // A full node cannot take what it lacks, so its fingerprints stay different.
             let has_no_more = |(mine, theirs): (&Fingerprint, &Fingerprint)| {
                 theirs.count == 0 || theirs == mine || (full && theirs.count < mine.count)
@@ -171,10 +171,10 @@ impl Node {
         }
         // Asking for a node's health costs it a disk probe, and matters in two cases: a node
         // whose disk has failed poses as full and empty, and emptied stores have to be counted.
-        if !is_full && self.safety.history() != StoreHistory::Emptied {
+        if !is_full && self.history() != StoreHistory::Emptied {
             return Some((peer.id, StoreHistory::Kept));
         }
-        let health = self.health_of(peer).await?;
+        let health = self.peers.health_of(peer).await?;
         let is_readable = (health.fault).is_none_or(|fault| fault.kind == FaultKind::ReadOnly);
         is_readable.then_some((peer.id, health.history))
     }
@@ -182,7 +182,7 @@ impl Node {
     /// The ids of which this node is a holder when every member is up.
     fn held_spans(&self) -> Vec<Span> {
         let mut spans = BTreeSet::new();
-        for (after, through) in held_arcs(&self.chord.members(), self.id, self.copies) {
+        for (after, through) in held_arcs(&self.chord.members(), self.id, self.peers.copies()) {
             let [after, last] = [after, through].map(|at| BlockId::from_bytes(*at.as_bytes()));
             let up_to_last = Span { last, ..Span::ALL };
             if after < last {

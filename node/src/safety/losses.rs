@@ -9,7 +9,7 @@ use dhtfs_rpc::{CallError, Loss, LossCause, Request, Response, StoreHistory};
 use futures::future::join_all;
 use tokio::time::sleep;
 
-use crate::Node;
+use super::Safety;
 
 const ROUND: Duration = Duration::from_millis(500);
 const MAX_CALLS_PER_ROUND: usize = 32;
@@ -17,14 +17,14 @@ const MAX_CALLS_PER_ROUND: usize = 32;
 /// For each member, the version of its record and the [`revision`] that it was last told.
 type Told = BTreeMap<NodeId, (u64, usize)>;
 
-impl Node {
+impl Safety {
     pub(crate) fn losses(&self) -> Vec<Loss> {
-        self.safety.state.lock().losses.clone()
+        self.state.lock().losses.clone()
     }
 
     /// Takes in `losses`, and says whether there was room for all of them.
     pub(crate) fn merge_losses(&self, losses: Vec<Loss>) -> bool {
-        let known = &mut self.safety.state.lock().losses;
+        let known = &mut self.state.lock().losses;
         let mut had_room = true;
         for loss in losses {
             let is_same = |it: &Loss| (it.node, it.version) == (loss.node, loss.version);
@@ -55,7 +55,7 @@ impl Node {
     /// A node that was given up, and is back with its store, has lost nothing.
     fn close_own_losses(&self) {
         let me = self.chord.me();
-        let state = &mut *self.safety.state.lock();
+        let state = &mut *self.state.lock();
         if me.standing != MemberState::Active || state.history != StoreHistory::Kept {
             return;
         }
@@ -81,7 +81,10 @@ impl Node {
                 && told.get(&member.id) != Some(&(member.version, revision))
         });
         members.truncate(MAX_CALLS_PER_ROUND);
-        let tell = |member| self.call(member, Request::Losses(losses.clone()), Vec::new());
+        let tell = |member| {
+            self.peers
+                .call(member, Request::Losses(losses.clone()), Vec::new())
+        };
         let replies = join_all(members.iter().map(tell)).await;
         for (member, reply) in members.iter().zip(replies) {
             match reply.map(|reply| reply.response) {

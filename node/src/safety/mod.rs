@@ -10,13 +10,16 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use dhtfs_chord::Chord;
 use dhtfs_chord::{Address, Member, MemberState, NodeId};
 use dhtfs_rpc::{CallError, Extensions, Loss, NodeHealth, Request, Response, StoreHistory};
 use dhtfs_storage::Usage;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::{Memory, Node};
+use crate::Memory;
+use crate::disk::Disk;
+use crate::peers::Peers;
 
 /// The part of a node's safety state that outlasts a restart. It is kept outside the store, so that
 /// it can tell of the store's loss.
@@ -32,6 +35,10 @@ pub struct SafetyState {
 }
 
 pub(crate) struct Safety {
+    id: NodeId,
+    chord: Arc<Chord>,
+    peers: Arc<Peers>,
+    disk: Arc<Disk>,
     state: Mutex<SafetyState>,
     /// The members that this run has caught up with, until that is all of them.
     synced: Mutex<Option<BTreeSet<NodeId>>>,
@@ -41,12 +48,12 @@ pub(crate) struct Safety {
 }
 
 impl Safety {
-    /// `usage` is that of the store as it was opened, and `version` that of the node's new record.
-    pub(crate) fn new(memory: &Memory, usage: Usage, version: u64) -> Self {
+    /// Call it before the node serves: an empty store is judged against `memory`.
+    pub(crate) fn new(memory: &Memory, peers: Arc<Peers>, disk: Arc<Disk>) -> Self {
         let had_left = (memory.me.as_ref()).is_some_and(|me| me.standing == MemberState::Left);
         let mut state = memory.safety.clone().unwrap_or_default();
-        if !has_data(usage) {
-            state.intact_since = version;
+        if !has_data(disk.store().usage()) {
+            state.intact_since = peers.chord().me().version;
             if had_left || memory.safety.is_none() {
                 state.history = StoreHistory::New;
             } else if state.had_data {
@@ -55,6 +62,10 @@ impl Safety {
             }
         }
         Self {
+            id: peers.id(),
+            chord: Arc::clone(peers.chord()),
+            peers,
+            disk,
             state: Mutex::new(state),
             synced: Mutex::new(Some(BTreeSet::new())),
             is_sync_wanted: AtomicBool::new(false),
@@ -65,45 +76,33 @@ impl Safety {
     pub(crate) fn history(&self) -> StoreHistory {
         self.state.lock().history
     }
-}
 
-fn has_data(usage: Usage) -> bool {
-    usage.blocks > 0 || usage.records > 0 || usage.wanted > 0
-}
-
-impl Node {
-    /// Probes its disk, and says whether it can keep data.
-    pub async fn health(&self) -> NodeHealth {
+    /// Probes the disk, and says whether the node can keep data. `is_fetching` is left false.
+    pub(crate) async fn health(&self) -> NodeHealth {
         self.hasten_catching_up();
-        let fault = self.probe_disk().await;
+        let fault = self.disk.probe().await;
         // Read in this order, a store that is `Kept` has no stale list of members beside it.
-        let history = self.safety.history();
+        let history = self.history();
         NodeHealth {
             fault,
             twin: self.twin(),
             history,
             unsynced: self.unsynced().iter().map(|member| member.id).collect(),
-            is_fetching: self.repair.is_fetching(),
+            is_fetching: false,
             losses: self.losses(),
             extensions: Extensions::default(),
         }
     }
 
-    /// Another node's health. One of an older release has nothing to report.
-    pub(crate) async fn health_of(&self, node: &Arc<Member>) -> Option<NodeHealth> {
-        let reply = self.call(node, Request::Health, Vec::new()).await;
-        match reply.map(|reply| reply.response) {
-            Ok(Response::Health(health)) => Some(*health),
-            Err(CallError::OldNode) => Some(NodeHealth::default()),
-            _ => None,
-        }
-    }
-
-    pub(crate) fn safety_state(&self) -> SafetyState {
-        let had_data = has_data(self.store().usage());
+    pub(crate) fn state(&self) -> SafetyState {
+        let had_data = has_data(self.disk.store().usage());
         SafetyState {
             had_data,
-            ..self.safety.state.lock().clone()
+            ..self.state.lock().clone()
         }
     }
+}
+
+fn has_data(usage: Usage) -> bool {
+    usage.blocks > 0 || usage.records > 0 || usage.wanted > 0
 }

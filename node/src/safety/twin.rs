@@ -7,16 +7,16 @@ use dhtfs_chord::{Address, Member};
 use dhtfs_rpc::{Request, Response};
 use tokio::time::sleep;
 
-use crate::Node;
+use super::Safety;
 
 const ROUND: Duration = Duration::from_secs(1);
 /// A twin is taken for stopped after so many calls in a row have not found it.
 const MAX_MISSES: u8 = 2;
 
-impl Node {
+impl Safety {
     /// Where another process answers as this node, if one does.
-    pub fn twin(&self) -> Option<Address> {
-        self.safety.twin.lock().clone()
+    pub(crate) fn twin(&self) -> Option<Address> {
+        self.twin.lock().clone()
     }
 
     /// A record of this node that it did not write in this run is usually left from an earlier
@@ -32,17 +32,20 @@ impl Node {
                 misses += 1;
                 if misses == MAX_MISSES {
                     (suspect, misses) = (None, 0);
-                    *self.safety.twin.lock() = None;
+                    *self.twin.lock() = None;
                 }
                 continue;
             };
             misses = 0;
-            *self.safety.twin.lock() = Some(twin);
+            *self.twin.lock() = Some(twin);
         }
     }
 
     async fn twin_at(&self, rival: &Arc<Member>) -> Option<Address> {
-        let call = (self.network).call(Arc::clone(rival), Request::Report, Vec::new());
+        let call = self
+            .peers
+            .network()
+            .call(Arc::clone(rival), Request::Report, Vec::new());
         let Response::Report(report) = call.await.ok()?.response else {
             return None;
         };

@@ -8,7 +8,7 @@ use dhtfs_rpc::{Request, Response};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
-use crate::Node;
+use crate::peers::Peers;
 
 /// How many peers are asked to dial back. One that succeeds is enough.
 const WITNESSES: usize = 3;
@@ -65,32 +65,34 @@ fn interfaces(with_ipv6: bool) -> Vec<IpAddr> {
     found.iter().map(if_addrs::Interface::ip).collect()
 }
 
-impl Node {
-    /// Fails if peers answer this node, but none of them can make a connection to it.
-    pub(crate) async fn check_reachable(&self, bound: SocketAddr) -> Result<(), Unreachable> {
-        let me = self.chord.me();
-        let peers = self.chord.members().into_iter().filter(|m| m.id != self.id);
-        let ask = |peer| {
-            let request = Request::DialBack(Box::new((*me).clone()));
-            self.network.call(peer, request, Vec::new())
-        };
-        let mut answers: FuturesUnordered<_> = peers.take(WITNESSES).map(ask).collect();
-        let mut result = Ok(());
-        while let Some(answer) = answers.next().await {
-            match answer.map(|reply| reply.response) {
-                Ok(Response::Reached(true)) => return Ok(()),
-                Ok(Response::Reached(false)) => {
-                    let addresses = me.addresses.iter().map(ToString::to_string);
-                    result = Err(Unreachable {
-                        addresses: Vec::from_iter(addresses).join(", "),
-                        port: bound.port(),
-                    });
-                }
-                _ => {}
+/// Fails if peers answer this node, but none of them can make a connection to it.
+pub(crate) async fn check_reachable(peers: &Peers, bound: SocketAddr) -> Result<(), Unreachable> {
+    let me = peers.chord().me();
+    let others = peers
+        .chord()
+        .members()
+        .into_iter()
+        .filter(|m| m.id != me.id);
+    let ask = |peer| {
+        let request = Request::DialBack(Box::new((*me).clone()));
+        peers.network().call(peer, request, Vec::new())
+    };
+    let mut answers: FuturesUnordered<_> = others.take(WITNESSES).map(ask).collect();
+    let mut result = Ok(());
+    while let Some(answer) = answers.next().await {
+        match answer.map(|reply| reply.response) {
+            Ok(Response::Reached(true)) => return Ok(()),
+            Ok(Response::Reached(false)) => {
+                let addresses = me.addresses.iter().map(ToString::to_string);
+                result = Err(Unreachable {
+                    addresses: Vec::from_iter(addresses).join(", "),
+                    port: bound.port(),
+                });
             }
+            _ => {}
         }
-        result
     }
+    result
 }
 
 /// The ring cannot make a connection to a node.

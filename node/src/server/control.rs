@@ -78,7 +78,7 @@ impl ControlService {
         if self.state_writer.revoked.contains(member) {
             return Err(Refusal::NotAllowed);
         }
-        let admission = authority.admit(&applicant, role, node.copies as u8);
+        let admission = authority.admit(&applicant, role, node.peers.copies() as u8);
         tracing::info!(%member, ?role, "admitted a member");
         let response = Response::Enrolled {
             admission: admission.map_err(|e| failed(&e))?,

@@ -21,11 +21,12 @@ use serde::{Deserialize, Serialize};
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, timeout};
 
-use self::advertise::{self, Unreachable};
+use self::advertise::Unreachable;
 use self::control::ControlService;
 use self::state_writer::StateWriter;
 use self::tickets::Tickets;
-use crate::quota::owners::Owners;
+
+use crate::peers::Peers;
 use crate::{LastRun, Memory, Node, Parts, Paths, Settings};
 
 /// A node serves after this long even if no peer has answered.
@@ -104,7 +105,7 @@ impl Server {
         })
         .await;
         let uses = tolerating_damage(load_state(&paths.owners))?.unwrap_or_default();
-        *node.quota.owners.lock() = Owners::restore(paths.owners.clone(), uses);
+        node.quota.restore_owners(paths.owners.clone(), uses);
         let state_writer = Arc::new(StateWriter {
             paths,
             local: advertise::local(address),
@@ -124,7 +125,11 @@ impl Server {
             }
             loaded => loaded?,
         };
-        let tickets = Arc::new(Tickets::new(Arc::clone(&node), keyring.invitations()));
+        let tickets = Arc::new(Tickets::new(
+            Arc::clone(&node.peers),
+            Arc::clone(&node.membership),
+            keyring.invitations(),
+        ));
         let mut running = JoinSet::new();
         if authority.is_some() {
             running.spawn(Arc::clone(&tickets).keep_closing());
@@ -149,13 +154,14 @@ impl Server {
     }
 
     async fn link_in(&mut self, port: Port, is_new: bool) -> Result<(), StartError> {
-        let (node, bound) = (Arc::clone(&self.node), self.address);
+        let peers: Arc<Peers> = Arc::clone(&self.node.peers);
+        let bound: SocketAddr = self.address;
         if port == Port::Required && is_new {
-            node.check_reachable(bound).await?;
+            advertise::check_reachable(&peers, bound).await?;
         } else if port == Port::Required {
             // A member holds data that its own home wants, so it serves all the same.
             self.running.spawn(async move {
-                if let Err(cause) = node.check_reachable(bound).await {
+                if let Err(cause) = advertise::check_reachable(&peers, bound).await {
                     tracing::warn!("{cause}");
                 }
                 std::future::pending().await
@@ -163,12 +169,18 @@ impl Server {
         }
         let revoked = self.state_writer.revoked.clone();
         self.running.spawn(Arc::clone(&self.node).run());
-        self.running
-            .spawn(Arc::clone(&self.node).keep_spreading(revoked));
+        self.running.spawn(revocations::keep_spreading(
+            Arc::clone(&self.node.peers),
+            revoked,
+        ));
         let _ = timeout(JOIN_TIMEOUT, self.node.joined()).await;
         self.state_writer.save().await;
         self.running.spawn(Arc::clone(&self.state_writer).keep());
-        match self.state_writer.revoked.contains(member_id(self.node.id)) {
+        match self
+            .state_writer
+            .revoked
+            .contains(member_id(self.node.id()))
+        {
             true => Err(StartError::Revoked),
             false => Ok(()),
         }
@@ -193,7 +205,7 @@ impl Server {
     pub async fn left(&mut self) -> Result<(), StartError> {
         tokio::select! {
             ended = self.running.join_next() => Ok(ended.unwrap_or(Ok(()))?),
-            _ = self.state_writer.revoked.until(member_id(self.node.id)) => Err(StartError::Revoked),
+            _ = self.state_writer.revoked.until(member_id(self.node.id())) => Err(StartError::Revoked),
         }
     }
 
@@ -202,7 +214,8 @@ impl Server {
         self.running.shutdown().await;
         tokio::join!(self.listener.close(), self.dialer.close());
         self.state_writer.save().await;
-        let node = Arc::downgrade(&self.node);
+        // The store closes with the last of the node's parts, each of which may hold the disk.
+        let disk = Arc::downgrade(&self.node.disk);
         let close_store = async {
             // A missing checkpoint costs only a longer replay.
             let checkpoint = |store: &Store| {
@@ -213,7 +226,7 @@ impl Server {
             };
             let _ = self.node.disk.with(checkpoint).await;
             drop(self);
-            while node.strong_count() > 0 {
+            while disk.strong_count() > 0 {
                 sleep(Duration::from_millis(2)).await;
             }
         };

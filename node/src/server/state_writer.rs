@@ -94,12 +94,12 @@ impl StateWriter {
                 }
                 verified = Instant::now();
             }
-            let chord = &self.node.chord;
+            let chord = self.node.chord();
             let now = Some((
                 chord.changes(),
                 chord.me().version,
                 self.revoked.count(),
-                self.node.safety_state(),
+                self.node.safety.state(),
             ));
             if now != written {
                 match self.save().await {
@@ -129,7 +129,7 @@ impl StateWriter {
 
     /// Whether the node knows that it has a ring, and knows no node of it.
     pub(crate) fn has_lost_ring(&self) -> bool {
-        if self.is_lost.load(Relaxed) && !self.node.chord.remembered().is_empty() {
+        if self.is_lost.load(Relaxed) && !self.node.chord().remembered().is_empty() {
             self.is_lost.store(false, Relaxed);
         }
         self.is_lost.load(Relaxed)
@@ -152,11 +152,11 @@ impl StateWriter {
 
     pub(crate) fn last_run(&self) -> LastRun {
         LastRun {
-            member: (*self.node.chord.me()).clone(),
+            member: (*self.node.chord().me()).clone(),
             local: self.local,
             port: self.port,
             settings: self.node.settings.clone(),
-            retired: self.node.chord.retired(),
+            retired: self.node.chord().retired(),
         }
     }
 

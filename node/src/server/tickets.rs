@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use dhtfs_certs::{Invitations, KeyringError, PublicKey, Rejection, Role, TicketSecret};
+use dhtfs_chord::{Chord, NodeId};
 use dhtfs_rpc::{Request, Response, sign_member, verify_member};
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -18,7 +19,8 @@ use tokio::sync::OnceCell;
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
-use crate::Node;
+use crate::membership::Membership;
+use crate::peers::Peers;
 
 /// Far more than restarts and changes of standing add between two admissions.
 const VERSIONS_PER_ADMISSION: u64 = 1 << 20;
@@ -29,7 +31,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Tickets {
-    node: Arc<Node>,
+    peers: Arc<Peers>,
+    membership: Arc<Membership>,
     invitations: Invitations,
     /// The tickets that were open when the node started. Only those can come from a snapshot.
     inherited: HashSet<PathBuf>,
@@ -41,7 +44,11 @@ pub(crate) struct Tickets {
 
 impl Tickets {
     /// Call it before the node serves, since `dhtfs invite` waits for that.
-    pub(crate) fn new(node: Arc<Node>, invitations: Invitations) -> Self {
+    pub(crate) fn new(
+        peers: Arc<Peers>,
+        membership: Arc<Membership>,
+        invitations: Invitations,
+    ) -> Self {
         let mut inherited = HashSet::new();
         // A directory that cannot be listed gives no ticket either.
         let _ = invitations.close_where(SystemTime::now(), |path, left| {
@@ -49,7 +56,8 @@ impl Tickets {
             left.is_zero()
         });
         Self {
-            node,
+            peers,
+            membership,
             invitations,
             inherited,
             witnessed: OnceCell::new(),
@@ -60,19 +68,23 @@ impl Tickets {
     /// Asks the ring about this node, once in a run. Gossip tells the same, but a ticket may be
     /// presented before it does.
     pub(crate) async fn consult_ring(&self) {
-        let node = &self.node;
+        let own: NodeId = self.peers.id();
+        let chord: &Chord = self.peers.chord();
         let ask = async |peer| {
-            let call = node.network.call(peer, Request::Members, Vec::new());
+            let call = self
+                .peers
+                .network()
+                .call(peer, Request::Members, Vec::new());
             let reply = timeout(WITNESS_TIMEOUT, call).await.ok()?.ok()?;
             let Response::Members(members) = reply.response else {
                 return None;
             };
-            let me = members.into_iter().find(|member| member.id == node.id)?;
+            let me = members.into_iter().find(|member| member.id == own)?;
             verify_member(&me).then_some(me.version)
         };
         let ask_all = async || {
-            let mut peers = node.chord.members();
-            peers.retain(|peer| peer.id != node.id && !node.chord.is_suspect(peer.id));
+            let mut peers = chord.members();
+            peers.retain(|peer| peer.id != own && !chord.is_suspect(peer.id));
             peers.truncate(WITNESSES);
             let versions = join_all(peers.into_iter().map(ask)).await;
             versions.into_iter().flatten().max().unwrap_or(0)
@@ -95,9 +107,8 @@ impl Tickets {
             // The disk goes first, or a crash would look like a restore.
             let count = admissions.saturating_add(1);
             self.invitations.set_admissions(count)?;
-            let mut me = Arc::unwrap_or_clone(self.node.chord.me());
-            me.version = count.saturating_mul(VERSIONS_PER_ADMISSION);
-            self.node.chord.announce(sign_member(me, &self.node.key));
+            self.membership
+                .raise_version(count.saturating_mul(VERSIONS_PER_ADMISSION));
         }
         Ok(redeemed)
     }
@@ -155,7 +166,7 @@ impl Tickets {
     }
 
     fn witnessed_admissions(&self) -> u64 {
-        let chord = &self.node.chord;
+        let chord = self.peers.chord();
         let elsewhere = chord.outdated().max(self.witnessed.get().copied());
         chord.me().version.max(elsewhere.unwrap_or(0)) / VERSIONS_PER_ADMISSION
     }

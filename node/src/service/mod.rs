@@ -1,5 +1,6 @@
-//! Who may ask a node for what, and which part of it answers.
+//! Dispatch: which part of a node answers each request.
 
+mod access;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -24,7 +25,7 @@ impl Service for Node {
         Box::pin(async move {
             let caller = caller.ok_or(Refusal::NotAllowed)?;
             let node = caller.role.is_node().then(|| node_id(caller.member));
-            if !self.allows(node, &request) {
+            if !access::allows(self.id(), node, &request) {
                 return Err(Refusal::NotAllowed);
             }
             self.answer(caller.member, node, request, bodies).await
@@ -33,27 +34,6 @@ impl Service for Node {
 }
 
 impl Node {
-    /// Whether a member may send `request`. `node` is `None` for a client.
-    fn allows(&self, node: Option<NodeId>, request: &Request) -> bool {
-        match request {
-            Request::Enrol { .. } | Request::Revocations(_) | Request::DialBack(_) => false,
-            Request::Members
-            | Request::Report
-            | Request::Health
-            | Request::Claim { .. }
-            | Request::Put { .. }
-            | Request::Get { .. }
-            | Request::Have { .. }
-            | Request::Rows { .. }
-            | Request::Fingerprints { .. }
-            | Request::Release(_) => true,
-            Request::Ring(request) => node.is_some() || request.is_lookup(),
-            Request::Hold { .. } | Request::Retire(_) | Request::Losses(_) => node.is_some(),
-            Request::Offer { from, .. } | Request::OfferTrash { from, .. } => node == Some(from.id),
-            Request::Leave | Request::ForceLeave => node == Some(self.id),
-        }
-    }
-
     async fn answer(
         &self,
         member: MemberId,
@@ -62,7 +42,7 @@ impl Node {
         bodies: Vec<Bytes>,
     ) -> Result<Reply, Refusal> {
         if matches!(request, Request::Put { .. } | Request::Get { .. }) {
-            self.user_requests.fetch_add(1, Ordering::Relaxed);
+            self.upkeep.note_user_request();
         }
         if let Some(response) = node.and_then(|_| self.pose_as_full(&request)) {
             return Ok(response.into());
@@ -71,46 +51,51 @@ impl Node {
             Request::Enrol { .. } | Request::Revocations(_) | Request::DialBack(_) => {
                 return Err(Refusal::NotAllowed);
             }
-            Request::Ring(request) => Response::Ring(self.chord.handle(node, request).await),
+            Request::Ring(request) => Response::Ring(self.chord().handle(node, request).await),
             Request::Members => Response::Members(self.members()),
             Request::Report => Response::Report(Box::new(self.report())),
-            Request::Claim { claim, ids } => self.claim(member, claim, ids).await?,
+            Request::Claim { claim, ids } => self.placer.claim(member, claim, ids).await?,
             Request::Put {
                 shelf: keyspace,
                 claim,
                 ids,
-            } => self.put(member, keyspace, claim, ids, bodies).await?,
+            } => {
+                self.placer
+                    .put(member, keyspace, claim, ids, bodies)
+                    .await?
+            }
             Request::Get {
                 shelf: keyspace,
                 ids,
                 max_bytes,
-            } => return self.get(keyspace, ids, max_bytes).await,
+            } => return self.disk.get(keyspace, ids, max_bytes).await,
             Request::Have {
                 shelf: keyspace,
                 ids,
                 verify,
-            } => self.have(keyspace, ids, verify).await?,
+            } => self.disk.have(keyspace, ids, verify).await?,
             Request::Rows {
                 shelf: keyspace,
                 span,
                 owner,
-            } => self.rows(keyspace, span, owner).await?,
+            } => self.disk.rows(keyspace, span, owner).await?,
             Request::Fingerprints {
                 shelf: keyspace,
                 spans,
             } => Response::Fingerprints {
-                prints: self.fingerprints(keyspace, spans).await?,
-                full: self.store().usage().full,
+                prints: self.disk.fingerprints(keyspace, spans).await?,
+                full: self.disk.store().usage().full,
             },
             Request::Release(releases) => {
                 let owners = releases.iter().map(|(_, release)| release.owner);
                 if !self
+                    .writer
                     .note(owners.map(|owner| Use { member, owner }).collect())
                     .await?
                 {
                     return Err(Refusal::NotAllowed);
                 }
-                self.release(releases).await?;
+                self.writer.release(releases).await?;
                 Response::Done
             }
             Request::Hold {
@@ -119,8 +104,11 @@ impl Node {
                 claim,
                 ids,
             } => {
-                let writes = self.verify_writes(keyspace, claim, ids, bodies).await?;
-                Response::Verdicts(self.hold(member, keyspace, writes).await?)
+                let writes = self
+                    .writer
+                    .verify_writes(keyspace, claim, ids, bodies)
+                    .await?;
+                Response::Verdicts(self.writer.hold(member, keyspace, writes).await?)
             }
             Request::Offer {
                 from,
@@ -129,21 +117,25 @@ impl Node {
                 handover,
                 uses,
             } => {
-                self.note(uses).await?;
-                Response::Offered(self.take_offer(*from, keyspace, rows, handover).await?)
+                self.writer.note(uses).await?;
+                Response::Offered(
+                    self.repair
+                        .take_offer(*from, keyspace, rows, handover)
+                        .await?,
+                )
             }
-            Request::Retire(node) => self.retire(node).await?,
-            Request::Leave => self.leave(false)?,
-            Request::ForceLeave => self.leave(true)?,
+            Request::Retire(node) => self.membership.retire(node).await?,
+            Request::Leave => self.membership.leave(false)?,
+            Request::ForceLeave => self.membership.leave(true)?,
             Request::Health => Response::Health(Box::new(self.health().await)),
             Request::Losses(losses) => {
-                if !self.merge_losses(losses) {
+                if !self.safety.merge_losses(losses) {
                     return Err(Refusal::TooLarge);
                 }
-                Response::Losses(self.losses())
+                Response::Losses(self.safety.losses())
             }
             Request::OfferTrash { from, rows } => {
-                Response::Verdicts(self.take_trash(*from, rows).await?)
+                Response::Verdicts(self.repair.take_trash(*from, rows).await?)
             }
         };
         Ok(response.into())

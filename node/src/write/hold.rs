@@ -5,10 +5,10 @@ use dhtfs_certs::MemberId;
 use dhtfs_rpc::{Record, Refusal, Verdict, verify_release};
 use dhtfs_storage::{Block, BlockId, Claim, Keyspace, Outcome, Write};
 
-use crate::Node;
+use super::Writer;
 use crate::disk::refusal;
 
-impl Node {
+impl Writer {
     /// The writes that a `Claim`, `Put` or `Hold` asks for, once its bodies are verified.
     pub(crate) async fn verify_writes(
         &self,
@@ -50,7 +50,7 @@ impl Node {
         writes: Vec<Write>,
     ) -> Result<Vec<Verdict>, Refusal> {
         let refusals = vec![Verdict::Leaving; writes.len()];
-        if self.is_leaving() {
+        if self.membership.is_leaving() {
             return Ok(refusals);
         }
         // A write that changes nothing would be answered from memory, and so vouch for a copy on a
@@ -61,13 +61,13 @@ impl Node {
         let claims: Vec<_> = writes.iter().map(|w| w.claims.first().copied()).collect();
         let write = || self.write_within_quota(Some(member), keyspace, writes.clone());
         let is_refused = |outcome: &Option<Outcome>| matches!(outcome, None | Some(Outcome::Full));
-        let outcomes = self.retry_after_freeing(write, is_refused).await?;
+        let outcomes = self.upkeep.retry_after_freeing(write, is_refused).await?;
         // Check again: if the node began to leave during the write, its hand-over may have missed
         // these blocks, so they must not count as copies.
-        if self.is_leaving() {
+        if self.membership.is_leaving() {
             return Ok(refusals);
         }
-        let full = self.store().usage().full;
+        let full = self.disk.store().usage().full;
         let verdict = |(outcome, claim): (Option<Outcome>, Option<Claim>)| match outcome {
             Some(Outcome::Held(kept) | Outcome::Missing(kept))
                 if claim.is_some_and(|claim| kept.iter().any(|kept| releases(kept, &claim))) =>
@@ -98,6 +98,7 @@ impl Node {
         let writes: Vec<Write> = writes.await?;
         let write = || self.write(Keyspace::Blocks, writes.clone());
         let outcomes = self
+            .upkeep
             .retry_after_freeing(write, |it| *it == Outcome::Full)
             .await?;
         if outcomes.contains(&Outcome::Full) {

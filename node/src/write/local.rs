@@ -7,13 +7,14 @@ use dhtfs_certs::MemberId;
 use dhtfs_rpc::{Record, Refusal, Use};
 use dhtfs_storage::{Claim, Error as StoreError, Keyspace, Outcome, Row, Store, Write};
 
-use crate::Node;
+use super::Writer;
+use crate::quota::Quota;
 
 /// The most existing claims that the rows of one [`Store::write`] may have. The store holds several
 /// copies of them meanwhile, and a short request can name rows that have many.
 const MAX_CLAIMS_PER_WRITE: usize = 4096;
 
-impl Node {
+impl Writer {
     /// Writes what no quota refuses: releases, and claims that repair merges into rows. Each
     /// outcome has only the claims of the devices that its write names.
     pub(crate) async fn write(
@@ -36,7 +37,7 @@ impl Node {
         let write = move |store: &Store| {
             if let Some(member) = member {
                 let owners = writes.iter().filter_map(|write| owner_of(keyspace, write));
-                if !(quota.owners.lock()).note(owners.map(|owner| Use { member, owner })) {
+                if !quota.note(owners.map(|owner| Use { member, owner })) {
                     return Ok(vec![None; writes.len()]);
                 }
             }
@@ -63,12 +64,24 @@ impl Node {
         self.disk.with(judge).await
     }
 
+    /// The uses to send along with an offer of `rows`, and the rows.
+    pub(crate) async fn with_uses(
+        &self,
+        keyspace: Keyspace,
+        rows: Vec<Row>,
+    ) -> Result<(Vec<Use>, Vec<Row>), Refusal> {
+        let quota: Arc<Quota> = Arc::clone(&self.quota);
+        self.disk
+            .compute(move || Ok((quota.uses_behind(keyspace, &rows), rows)))
+            .await
+    }
+
     /// Records which members have used which owners. Returns false if a member has passed its limit
     /// on owners.
     pub(crate) async fn note(&self, uses: Vec<Use>) -> Result<bool, Refusal> {
         let quota = Arc::clone(&self.quota);
         // This may save a file in the home, which can stall with the store's disk.
-        let note = move |_: &Store| Ok(quota.owners.lock().note(uses));
+        let note = move |_: &Store| Ok(quota.note(uses));
         self.disk.with(note).await
     }
 }

@@ -1,5 +1,37 @@
-//! The write path.
+//! The write path. A block's coordinator sends it to each holder ([`placement`]). A holder verifies
+//! it ([`hold`]) and appends it to its store, within the quota ([`local`]).
 
 pub(crate) mod hold;
 pub(crate) mod local;
 pub(crate) mod placement;
+
+use std::sync::Arc;
+
+use crate::disk::Disk;
+use crate::membership::Membership;
+use crate::quota::Quota;
+use crate::upkeep::Upkeep;
+
+/// Writes to this node's own store, for clients and for repair.
+pub(crate) struct Writer {
+    disk: Arc<Disk>,
+    quota: Arc<Quota>,
+    upkeep: Arc<Upkeep>,
+    membership: Arc<Membership>,
+}
+
+impl Writer {
+    pub(crate) fn new(
+        disk: Arc<Disk>,
+        quota: Arc<Quota>,
+        upkeep: Arc<Upkeep>,
+        membership: Arc<Membership>,
+    ) -> Self {
+        Self {
+            disk,
+            quota,
+            upkeep,
+            membership,
+        }
+    }
+}

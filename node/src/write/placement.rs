@@ -14,13 +14,23 @@ use dhtfs_chord::{Member, NodeId, Route};
 use dhtfs_rpc::{Placed, Refusal, Request, Response, Verdict};
 use dhtfs_storage::{BlockId, Claim, Keyspace, Write};
 use futures::future::join_all;
+use tokio::sync::Semaphore;
 
-use crate::Node;
-use crate::peers::fetch::FetchResult;
+use super::Writer;
 use crate::node::point;
+use crate::peers::Peers;
+use crate::peers::fetch::FetchResult;
 
 /// Claims that may be copying bodies at once, a batch each.
-pub(crate) const CONCURRENT_FILLS: usize = 2;
+const CONCURRENT_FILLS: usize = 2;
+
+/// Coordinates the writes that clients send to this node.
+pub(crate) struct Placer {
+    peers: Arc<Peers>,
+    writer: Arc<Writer>,
+    /// Bounds the memory for bodies that a claim has to copy.
+    fills: Semaphore,
+}
 
 /// The blocks of one request on their way to their holders.
 struct Placement {
@@ -46,7 +56,15 @@ struct Entry {
     outcome: Option<Placed>,
 }
 
-impl Node {
+impl Placer {
+    pub(crate) fn new(peers: Arc<Peers>, writer: Arc<Writer>) -> Self {
+        Self {
+            peers,
+            writer,
+            fills: Semaphore::new(CONCURRENT_FILLS),
+        }
+    }
+
     /// Answers [`Request::Put`]: verifies the bodies and stores each on its holders.
     pub(crate) async fn put(
         &self,
@@ -59,7 +77,10 @@ impl Node {
         if bodies.len() != ids.len() {
             return Err(Refusal::Malformed);
         }
-        let writes = self.verify_writes(keyspace, claim, ids, bodies).await?;
+        let writes = self
+            .writer
+            .verify_writes(keyspace, claim, ids, bodies)
+            .await?;
         let mut placement = self.plan(asker, keyspace, claim, writes).await?;
         self.replicate(&mut placement).await;
         Ok(placement.into_response())
@@ -74,7 +95,10 @@ impl Node {
         ids: Vec<BlockId>,
     ) -> Result<Response, Refusal> {
         let (keyspace, claim) = (Keyspace::Blocks, Some(claim));
-        let writes = self.verify_writes(keyspace, claim, ids, Vec::new()).await?;
+        let writes = self
+            .writer
+            .verify_writes(keyspace, claim, ids, Vec::new())
+            .await?;
         let mut placement = self.plan(asker, keyspace, claim, writes).await?;
         self.replicate(&mut placement).await;
         // No holder has the block, so the client must send it; or only some do, so it is copied
@@ -105,9 +129,15 @@ impl Node {
             let untried = match routes.iter().find(|(route, _)| route.contains(key)) {
                 Some((_, preference_list)) => preference_list.clone(),
                 None => {
-                    let route = self.chord.route(key).await.map_err(|_| Refusal::Lost)?;
-                    let mut preference_list = self.preference_list(keyspace, &route.nodes);
-                    preference_list.sort_by_cached_key(|member| self.chord.is_suspect(member.id));
+                    let route = self
+                        .peers
+                        .chord()
+                        .route(key)
+                        .await
+                        .map_err(|_| Refusal::Lost)?;
+                    let mut preference_list = self.peers.preference_list(keyspace, &route.nodes);
+                    preference_list
+                        .sort_by_cached_key(|member| self.peers.chord().is_suspect(member.id));
                     routes.push((route, preference_list.clone().into()));
                     preference_list.into()
                 }
@@ -120,7 +150,12 @@ impl Node {
                 outcome: None,
             });
         }
-        let is_mine = |route: &Route| route.nodes.first().is_some_and(|(_, m)| m.id == self.id);
+        let is_mine = |route: &Route| {
+            route
+                .nodes
+                .first()
+                .is_some_and(|(_, m)| m.id == self.peers.id())
+        };
         Ok(Placement {
             asker,
             keyspace,
@@ -138,7 +173,7 @@ impl Node {
         let (asker, keyspace, claim) = (placement.asker, placement.keyspace, placement.claim);
         let mut failed: Vec<NodeId> = Vec::new();
         loop {
-            let round = placement.next_round(self.copies_of(keyspace), &failed);
+            let round = placement.next_round(self.peers.copies_of(keyspace), &failed);
             if round.is_empty() {
                 return;
             }
@@ -165,8 +200,8 @@ impl Node {
         claim: Option<Claim>,
         writes: Vec<Write>,
     ) -> Option<Vec<Verdict>> {
-        if member.id == self.id {
-            return self.hold(asker, keyspace, writes).await.ok();
+        if member.id == self.peers.id() {
+            return self.writer.hold(asker, keyspace, writes).await.ok();
         }
         let ids = writes.iter().map(|write| write.id).collect();
         let bodies = writes.into_iter().filter_map(|write| write.body);
@@ -177,7 +212,7 @@ impl Node {
             claim,
             ids,
         };
-        let reply = self.call(member, request, bodies);
+        let reply = self.peers.call(member, request, bodies);
         match reply.await.ok()?.response {
             Response::Verdicts(verdicts) => Some(verdicts),
             _ => None,
@@ -197,7 +232,7 @@ impl Node {
             .filter(|entry| is_waiting(entry) && entry.holding.iter().any(|m| m.id == source.id))
             .collect();
         let ids = batch.iter().map(|entry| entry.write.id).collect();
-        let bodies = self.fetch(&source, placement.keyspace, ids).await;
+        let bodies = self.peers.fetch(&source, placement.keyspace, ids).await;
         for (entry, got) in batch.iter_mut().zip(bodies) {
             match got {
                 FetchResult::Body(block) => {

@@ -32,7 +32,7 @@ pub struct Status {
     /// The copies of the catalog records.
     pub records: ReplicaCount,
     /// Every loss that a node knows of, closed ones too.
-    losses: Vec<Loss>,
+    pub(super) losses: Vec<Loss>,
     blind_spots: BlindSpots,
 }
 

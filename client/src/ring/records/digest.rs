@@ -30,7 +30,7 @@ impl Digest {
 
     /// Divides `span`, the whole of an address, into the parts that `node` has to list and those
     /// in which it has just these records.
-    pub(crate) async fn compare(
+    pub(super) async fn compare(
         &self,
         nodes: &Nodes,
         node: &Arc<Member>,

@@ -67,7 +67,7 @@ impl Browser {
 
     /// What `path` leads to inside `link`. Symbolic links are not followed.
     pub fn resolve(&self, link: &Link, path: &[u8]) -> Result<Node> {
-        let mut node = super::resolve(&*self.0.source, link, None, b"")?;
+        let mut node = super::browse::resolve(&*self.0.source, link, None, b"")?;
         let names = path.split(|&byte| byte == b'/');
         for name in names.filter(|name| !matches!(*name, b"" | b".")) {
             let entry = match &node.content {
