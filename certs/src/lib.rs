@@ -11,6 +11,7 @@ pub mod fuzzing;
 mod invitations;
 mod key;
 mod keyring;
+mod markup;
 pub mod pasted;
 mod revocation;
 mod ticket;

@@ -5,6 +5,8 @@ use std::ops::Range;
 use data_encoding::BASE32_NOPAD;
 use sha2::{Digest, Sha256};
 
+use crate::markup;
+
 const CHECKSUM_BYTES: usize = 4;
 /// How JSON, HTML and quoted-printable mail spell a line break, a space or a quotation mark.
 /// These have letters or digits in them, which must not be read as part of the text.
@@ -22,17 +24,25 @@ pub fn encode(prefix: &str, payload: &[u8]) -> String {
     prefix.to_owned() + &BASE32_NOPAD.encode(&bytes).to_ascii_lowercase()
 }
 
-/// The payload of the one text from [`encode`] that is somewhere in `text`.
+/// The payload of the one text from [`encode`] that is somewhere in `text`, which may be HTML, XML
+/// or RTF, or have numbered lines.
 pub fn decode(prefix: &str, text: &str) -> Result<Vec<u8>, PasteError> {
-    if let Some(found) = find(prefix, prefix, text.as_bytes())? {
-        return Ok(found.payload);
+    let mut payload: Option<Vec<u8>> = None;
+    let mut has_prefix: bool = false;
+    for reading in markup::readings(text) {
+        if let Some(found) = find(prefix, prefix, reading.as_bytes())?
+            && *payload.get_or_insert_with(|| found.payload.clone()) != found.payload
+        {
+            return Err(PasteError::Several);
+        }
+        let squeezed: String = reading.replace(is_litter, "").to_ascii_lowercase();
+        has_prefix |= squeezed.contains(prefix);
     }
-    let squeezed = text.replace(is_litter, "").to_ascii_lowercase();
-    if squeezed.contains(prefix) {
-        Err(PasteError::Checksum)
+    payload.ok_or(if has_prefix {
+        PasteError::Checksum
     } else {
-        Err(PasteError::Prefix)
-    }
+        PasteError::Prefix
+    })
 }
 
 /// What [`find`] found.
@@ -218,6 +228,37 @@ mod tests {
                 assert_eq!(decode(PREFIX, &pasted).as_ref(), Ok(&payload), "{pasted}");
             }
         }
+    }
+
+    #[test]
+    fn it_is_found_in_markup_and_in_numbered_lines() {
+        let payload = Vec::from_iter(0..200);
+        let text = encode(PREFIX, &payload);
+        let numbered = |separator: &str| -> String {
+            let lines = wrapped(&text, "", "\n");
+            let number = |(line, n)| format!("{n:6}{separator}{line}\n");
+            lines.lines().zip(1..).map(number).collect()
+        };
+        let rtf =
+            |body: String| format!("{{\\rtf1\\ansi{{\\fonttbl\\f0 Arial;}}\\f0\\fs24 {body}}}");
+        for pasted in [
+            wrapped(&text, "<p class=\"p1\"><span>", "</span></p>\n"),
+            wrapped(&text, "<div\n dir=ltr>", "&#160;</div>"),
+            wrapped(&text, "<w:p><w:t>", "</w:t></w:p>"),
+            format!("<Notes>{}</Notes>", wrapped(&text, "", "&#xD;&#xA;")),
+            format!("<a notes=\"{}\"/>", wrapped(&text, "", "&#10;")),
+            format!("<a><![CDATA[{}]]></a>", wrapped(&text, "", "\n")),
+            rtf(wrapped(&text, "", "\\par\r\n")),
+            rtf(wrapped(&text, "{\\rtlch\\li-20 ", "\\'a0}\\line ")),
+            numbered("\t"),
+            numbered(":"),
+            numbered(". "),
+            format!("<pre>\n{}</pre>", numbered("\t")),
+        ] {
+            assert_eq!(decode(PREFIX, &pasted).as_ref(), Ok(&payload), "{pasted}");
+        }
+        let both = encode(PREFIX, b"other") + "\n" + &numbered("\t");
+        assert_eq!(decode(PREFIX, &both), Err(PasteError::Several));
     }
 
     #[test]
