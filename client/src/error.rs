@@ -221,7 +221,11 @@ pub enum Error {
 
     #[error("{home:?} is in no ring yet; see `dhtfs init` and `dhtfs join`")]
     NoRing { home: PathBuf },
-    #[error("{home:?} has another owner, whose files would be lost; import into a new --home")]
+    #[error(
+        "{path:?} is missing, and this home's files cannot be found without it; restore it with `dhtfs key import FILE` and your recovery kit, or give those files up with `dhtfs key export FILE --new-owner`"
+    )]
+    LostOwner { path: PathBuf },
+    #[error("{home:?} has another owner, which may have files stored; import into a new --home")]
     OtherOwner { home: PathBuf },
     #[error("the file is not a usable recovery kit: {reason}")]
     BadKit { reason: &'static str },
@@ -262,6 +266,7 @@ impl Error {
             | Self::Recovered { .. }
             | Self::UnknownRecord { .. }
             | Self::NoRing { .. }
+            | Self::LostOwner { .. }
             | Self::Exists { .. }
             | Self::NotReplaceable { .. }
             | Self::DestinationBusy { .. }

@@ -1,12 +1,17 @@
 //! The owner: one secret, and the keys that follow from it.
 
+use std::fs::{self, DirEntry};
 use std::path::{Path, PathBuf};
 
-use dhtfs_certs::{SecretKey, file, random};
-use dhtfs_rpc::{load_state, record_address, save_state};
+use dhtfs_certs::{Keyring, SecretKey, file, random};
+use dhtfs_rpc::{Use, load_state, record_address, save_state};
 
 use crate::content::Convergence;
 use crate::error::{Error, Result};
+
+/// An empty file that says that a home has had an owner. It lies outside `keys/`, so that it
+/// outlasts the loss of that whole directory.
+const MARKER: &str = "has-owner";
 
 /// Whoever has the secret can read, add and remove all of this owner's versions.
 #[derive(Clone)]
@@ -16,8 +21,21 @@ pub(crate) struct Owner {
 }
 
 impl Owner {
-    /// The owner of `home`, if it has one yet.
+    /// The owner of `home`, or `None` if it never had one. It fails if the home has lost its
+    /// owner, since a new one would hide the stored files and would be in no recovery kit.
     pub fn load(home: &Path) -> Result<Option<Self>> {
+        match Self::read(home)? {
+            // Another process may have made the owner and its traces since the first read.
+            None if has_traces(home) => match Self::read(home)? {
+                None => Err(Error::LostOwner { path: path(home) }),
+                owner => Ok(owner),
+            },
+            owner => Ok(owner),
+        }
+    }
+
+    /// The owner whose secret is in `home` now, whatever the home had before.
+    pub fn read(home: &Path) -> Result<Option<Self>> {
         load_state(&path(home))?.map(Self::new).transpose()
     }
 
@@ -25,8 +43,13 @@ impl Owner {
     pub fn load_or_create(home: &Path) -> Result<Self> {
         match Self::load(home)? {
             Some(owner) => Ok(owner),
-            None => Self::install(home, random()?),
+            None => Self::create(home),
         }
+    }
+
+    /// Gives `home` a new owner, unless it has one now.
+    pub fn create(home: &Path) -> Result<Self> {
+        Self::install(home, random()?)
     }
 
     /// Makes `secret` the owner of `home`, which must have no other.
@@ -40,10 +63,12 @@ impl Owner {
     /// Writes `secret` unless another process was first, and returns the one that counts.
     fn install(home: &Path, secret: [u8; 32]) -> Result<Self> {
         let _lock = file::lock(&path(home).with_extension("lock"))?;
-        if let Some(owner) = Self::load(home)? {
+        if let Some(owner) = Self::read(home)? {
             return Ok(owner);
         }
         save_state(&path(home), &secret)?;
+        // The marker goes second, so that a crash cannot leave one for an owner that never was.
+        file::write(&home.join(MARKER), &[])?;
         Self::new(secret)
     }
 
@@ -79,6 +104,29 @@ impl Owner {
 
 fn path(home: &Path) -> PathBuf {
     home.join("keys/owner")
+}
+
+/// Whether `home` has anything that only a home with an owner gets. Homes of the first release
+/// have no [`MARKER`], and a partial copy may lack any of these.
+fn has_traces(home: &Path) -> bool {
+    let is_catalog = |entry: DirEntry| entry.file_name().to_string_lossy().starts_with("catalog-");
+    home.join(MARKER).exists()
+        || home.join("keys/device").exists()
+        || fs::read_dir(home.join("cache")).is_ok_and(|cache| cache.flatten().any(is_catalog))
+        || has_written_to_own_node(home)
+}
+
+/// Whether the home's node has charged the home's own member for some owner's writes.
+fn has_written_to_own_node(home: &Path) -> bool {
+    // Following a published link needs no owner, yet may write the link's record back to the ring.
+    if home.join("cache/pointers").exists() {
+        return false;
+    }
+    let Ok(Some(credentials)) = Keyring::new(home.join("keys")).credentials() else {
+        return false;
+    };
+    let uses: Option<Vec<Use>> = load_state(&home.join("owners")).unwrap_or_default();
+    (uses.iter().flatten()).any(|used| used.member == credentials.id())
 }
 
 #[cfg(test)]
