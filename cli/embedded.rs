@@ -20,6 +20,7 @@ use tokio::time::{Instant, sleep};
 use crate::config::{Config, Flags};
 use crate::failure::{Exit, Failure};
 use crate::home::{Home, Lock};
+use crate::log;
 
 /// How often the locks are looked at.
 const GLANCE: Duration = Duration::from_millis(25);
@@ -150,6 +151,11 @@ impl Embedded {
     /// Runs the node as it last ran. One that never has stays on loopback while its peers do.
     async fn host(&self, store: Option<File>) -> Result<Hosted, Failure> {
         self.home.ensure_store_is_there()?;
+        if self.home.has_read_only_store() {
+            // Every attempt at upkeep will fail, which is no news to someone who only reads. A
+            // request that fails is still reported, by the command that made it.
+            log::mute_node();
+        }
         let mut fresh = Settings::default();
         fresh.listen.set_port(0);
         let peers = self.home.peers();

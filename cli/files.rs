@@ -6,7 +6,7 @@ use std::num::NonZeroU64;
 use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
 
-use dhtfs_client::internal::Browser;
+use dhtfs_client::internal::{Browser, RecoveryKit};
 use dhtfs_client::{AnyLink, Client, Selection, Version};
 
 use crate::context::Context;
@@ -29,7 +29,7 @@ impl Files {
 
     /// Connects. In a home that is in no ring, there is nothing to be found.
     pub fn open(context: &Context) -> Result<Self, Failure> {
-        if context.home.keyring().credentials()?.is_none() {
+        if context.home.credentials_unless_new()?.is_none() {
             let not_found = |failure| Failure {
                 exit: Exit::NotFound,
                 ..failure
@@ -49,8 +49,12 @@ impl Files {
 
     /// The versions of `name`, or all of them, which in a new home are none.
     pub fn versions_in(context: &Context, name: Option<&OsStr>) -> Result<Vec<Version>, Failure> {
-        if name.is_none() && context.home.keyring().credentials()?.is_none() {
+        if name.is_none() && context.home.credentials_unless_new()?.is_none() {
             let root = context.home.root();
+            if RecoveryKit::has_owner(root)? {
+                // An owner may have files in a ring that this home no longer knows the way to.
+                context.home.credentials()?;
+            }
             context.output.note(format!(
                 "{root:?} is in no ring yet, so it has nothing stored"
             ));

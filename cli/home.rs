@@ -1,7 +1,7 @@
 //! Where things lie in a home, and the locks that say who runs its node.
 
 use std::env;
-use std::fs::{File, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -11,6 +11,8 @@ use dhtfs_certs::{Authority, Credentials, Keyring};
 use dhtfs_chord::{Member, Standing};
 use dhtfs_node::{LastRun, Paths};
 use dhtfs_rpc::{StateError, load_state};
+use rustix::fs::{Access, access};
+use rustix::io::Errno;
 
 use crate::failure::{Exit, Failure};
 
@@ -77,13 +79,29 @@ impl Home {
 
     /// The home's credentials, or an error that says how to get some.
     pub fn credentials(&self) -> Result<Credentials, Failure> {
-        self.keyring().credentials()?.ok_or_else(|| {
+        self.credentials_unless_new()?.ok_or_else(|| {
             Failure::other(format!(
                 "{:?} is in no ring yet; start one with `dhtfs upload`, or use `dhtfs join TICKET` \
                  or `dhtfs key import FILE`",
                 self.root
             ))
         })
+    }
+
+    /// The home's credentials, or `None` if it was never in a ring. It fails if they are lost.
+    pub fn credentials_unless_new(&self) -> Result<Option<Credentials>, Failure> {
+        let paths: Paths = self.paths();
+        // The traces are read first, since a ring's founding writes them after the credentials.
+        let traces: [PathBuf; 3] = [paths.peers, paths.last_run, paths.store.join("checkpoint")];
+        let was_in_ring: bool = traces.iter().any(|trace| trace.exists());
+        match self.keyring().credentials()? {
+            None if was_in_ring => Err(Failure::other(format!(
+                "{:?} was in a ring, but has no keys/credentials; go back in with `dhtfs key import \
+                 FILE` or `dhtfs join TICKET`, or found a new ring with `dhtfs init`",
+                self.root
+            ))),
+            credentials => Ok(credentials),
+        }
     }
 
     /// The home's credentials, after founding a ring if it had none.
@@ -93,18 +111,32 @@ impl Home {
             return Ok(credentials);
         }
         let _lock = keyring.lock()?;
-        if let Some(credentials) = keyring.credentials()? {
-            return Ok(credentials);
+        match self.credentials_unless_new()? {
+            Some(credentials) => Ok(credentials),
+            None => Ok(keyring.found(copies)?),
         }
-        let paths = self.paths();
-        if paths.peers.exists() || paths.last_run.exists() {
-            return Err(Failure::other(format!(
-                "{:?} was in a ring, but has no keys/credentials; go back in with `dhtfs key import \
-                 FILE` or `dhtfs join TICKET`, or found a new ring with `dhtfs init`",
-                self.root
-            )));
-        }
-        Ok(keyring.found(copies)?)
+    }
+
+    /// Moves `entry`, a file or directory of the home, into the directory `aside`.
+    pub fn set_aside(&self, entry: &str, aside: &Path) -> Result<(), FileError> {
+        let from: PathBuf = self.root.join(entry);
+        file::create_directory(aside)?;
+        let moved: io::Result<()> = fs::rename(&from, aside.join(entry.replace('/', "-")));
+        moved.map_err(FileError::of("move", &from))
+    }
+
+    /// Whether the home's node has a store that this process may read but not write.
+    pub fn has_read_only_store(&self) -> bool {
+        let writable: Result<(), Errno> = access(self.paths().store, Access::WRITE_OK);
+        matches!(writable, Err(Errno::ROFS | Errno::ACCESS))
+    }
+
+    /// Whether not even root can write anywhere in the home. Its parts may be on different disks.
+    fn is_on_read_only_disk(&self) -> bool {
+        ["", "keys", "store", "cache", "locks"].iter().all(|part| {
+            let writable: Result<(), Errno> = access(self.root.join(part), Access::WRITE_OK);
+            matches!(writable, Err(Errno::ROFS | Errno::NOENT))
+        })
     }
 
     /// Fails if the home's node has run and its store is gone, as when a disk is not mounted.
@@ -160,8 +192,9 @@ impl Home {
             .join("credentials")
             .metadata()
             .map(|it| it.uid());
+        let is_root: bool = rustix::process::geteuid().is_root();
         match owner {
-            Ok(user @ 1..) if rustix::process::geteuid().is_root() => Err(Failure::new(
+            Ok(user @ 1..) if is_root && !self.is_on_read_only_disk() => Err(Failure::new(
                 Exit::NotAllowed,
                 format!(
                     "{:?} belongs to user {user}, who could not use it after root; run dhtfs as \

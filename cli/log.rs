@@ -45,6 +45,8 @@ enum Style {
 struct State {
     style: Style,
     level: Level,
+    /// Whether the events of the node and its store count only as information.
+    is_node_muted: bool,
     repeats: HashMap<Identifier, Repeats>,
 }
 
@@ -52,6 +54,7 @@ static STATE: LazyLock<Mutex<State>> = LazyLock::new(|| {
     Mutex::new(State {
         style: Style::Command,
         level: Level::WARN,
+        is_node_muted: false,
         repeats: HashMap::new(),
     })
 });
@@ -76,6 +79,11 @@ pub fn start(level: Level) {
             report(panic);
         }
     }));
+}
+
+/// From now on, shows the warnings and errors of the node and its store only under `-v`.
+pub fn mute_node() {
+    state().is_node_muted = true;
 }
 
 /// Turns all that goes to stderr from now on into the lines of a node's log.
@@ -122,7 +130,12 @@ impl<S: Subscriber> Layer<S> for Lines {
             dhtfs_node::ALL_CLEAR => Level::WARN,
             _ => *site.level(),
         };
-        weight <= state().level
+        let state: MutexGuard<State> = state();
+        let is_of = |name: &&str| site.target().starts_with(name);
+        if state.is_node_muted && ["dhtfs_node", "dhtfs_storage"].iter().any(is_of) {
+            return weight.max(Level::INFO) <= state.level;
+        }
+        weight <= state.level
     }
 
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {

@@ -108,8 +108,10 @@ impl Credentials {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, UnreadableCredentials> {
         match bytes.split_first() {
             Some((&VERSION, _)) => Self::decode(bytes).ok_or(UnreadableCredentials::Damaged),
-            Some((&version, _)) => Err(UnreadableCredentials::Version(version)),
-            None => Err(UnreadableCredentials::Damaged),
+            Some((&version, _)) if checksum::strip(bytes).is_some() => {
+                Err(UnreadableCredentials::Version(version))
+            }
+            _ => Err(UnreadableCredentials::Damaged),
         }
     }
 
@@ -175,14 +177,13 @@ mod tests {
             let cut = Credentials::from_bytes(&bytes[..length]);
             assert_eq!(cut.unwrap_err(), UnreadableCredentials::Damaged);
         }
-        for at in 1..bytes.len() {
+        for at in 0..bytes.len() {
             bytes[at] ^= 2;
             let rotten = Credentials::from_bytes(&bytes);
             assert_eq!(rotten.unwrap_err(), UnreadableCredentials::Damaged);
             bytes[at] ^= 2;
         }
-        bytes[0] = 9;
-        let newer = Credentials::from_bytes(&bytes);
+        let newer = Credentials::from_bytes(&checksum::append(vec![9]));
         assert_eq!(newer.unwrap_err(), UnreadableCredentials::Version(9));
     }
 }

@@ -160,7 +160,8 @@ fn remedy(cause: UnreadableCredentials) -> &'static str {
     match cause {
         UnreadableCredentials::Version(_) => "",
         UnreadableCredentials::Damaged => {
-            "; move the file away, then run `dhtfs key import FILE` or `dhtfs join TICKET`"
+            "; move the file away, then run `dhtfs key import FILE` or `dhtfs join TICKET`, or, \
+             on a ring's only node with no kit, `dhtfs init`"
         }
     }
 }

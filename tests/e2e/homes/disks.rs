@@ -1,6 +1,7 @@
 //! Homes on disks that are not mounted, read-only or full.
 
 use std::fs;
+use std::process::Command;
 
 use super::{cp, store};
 use crate::cluster::*;
@@ -116,4 +117,21 @@ fn a_home_on_a_read_only_or_full_disk_lists_and_downloads() {
         volume.fill("junk");
         assert_reads(&home);
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_read_only_ring_of_one_is_read_quietly_even_if_it_is_another_users() {
+    let original = Home::new();
+    store(&original);
+    let (volume, home) = on_volume(&original);
+    let mut chown = Command::new("chown");
+    chown.args(["-R", "65534"]).arg(home.path());
+    Running::start(chown, None).finish().success();
+    home.run(&["ls"]).refuses(7, "belongs to user 65534");
+    volume.remount_read_only();
+    assert_eq!(home.run(&["ls"]).success().stderr, "");
+    assert_reads(&home);
+    home.write("new", b"new");
+    assert_ne!(home.run(&["upload", "new"]).code, Some(0));
 }
