@@ -22,7 +22,8 @@ pub fn obtain(is_new: bool) -> Result<Vec<u8>, Failure> {
         return from_file(path.as_ref());
     }
     let advice = "set DHTFS_PASSPHRASE or DHTFS_PASSPHRASE_FILE";
-    if !io::stdin().is_terminal() {
+    // The prompt uses the terminal itself, so stdin may be a pipe with the kit in it.
+    if !io::stdin().is_terminal() && !io::stderr().is_terminal() {
         return Err(Failure::usage(format!(
             "there is no terminal to ask for a passphrase; {advice}"
         )));

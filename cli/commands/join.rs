@@ -23,7 +23,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let (keyring, paths) = (home.keyring(), home.paths());
     let join = dhtfs_node::join(&keyring, &paths, &ticket, store.is_none());
     let joined = context.runtime.block_on(join)?;
-    if joined.enrolled && paths.store.exists() {
+    if joined.enrolled && paths.may_hold_data() {
         (context.output).note("run `dhtfs node` to copy this home's files to the other nodes");
     }
     let (id, copies) = (

@@ -23,6 +23,8 @@ const VERSION: u8 = 1;
 const LINE_CHARACTERS: usize = 72;
 /// Any one that is still there leads to the rest.
 const MAX_MEMBERS: usize = 64;
+/// A run of this many letters and digits is no word, but a line of a kit or of other encoded data.
+const MIN_ENCODED_CHARACTERS: usize = 32;
 
 /// What guessing one passphrase costs.
 #[derive(Clone, Copy)]
@@ -69,24 +71,41 @@ pub enum Membership {
 /// What an export would write over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Replaced {
-    /// A file that is no kit.
+    /// Plain text with nothing in it that could be part of a kit.
     OtherFile,
-    /// A kit of the same owner.
+    /// A kit of the same owner and ring, and nothing else.
     OwnKit,
     /// A kit of the same owner and ring that has the authority's key, which the new one lacks.
     KitWithAuthority,
+    /// A kit of the same owner for another ring.
+    OtherRing,
     /// A kit of another owner.
     OtherOwner,
     /// A kit whose owner cannot be told, since it has another passphrase or a later format.
     Unknown,
     /// What is left of a kit.
     Damaged,
+    /// A kit with other text or other kits around it.
+    KitInText,
+    /// Binary or encoded data, which may be a kit in an archive, a document or under encryption.
+    Opaque,
 }
 
 impl RecoveryKit {
-    /// Whether `home` has an owner yet. [`gather`](Self::gather) makes one if it has none.
+    /// Whether `home` has an owner yet. [`gather`](Self::gather) makes one if it never had any,
+    /// and both fail if the home has lost its owner.
     pub fn has_owner(home: &Path) -> Result<bool> {
         Ok(Owner::load(home)?.is_some())
+    }
+
+    /// Gives a new owner to a `home` that has lost its own. One that has an owner keeps it.
+    pub fn renew_owner(home: &Path) -> Result<()> {
+        Owner::create(home).map(drop)
+    }
+
+    /// Whether `home` has an owner that is not this kit's.
+    pub fn conflicts_with(&self, home: &Path) -> Result<bool> {
+        Ok(Owner::read(home)?.is_some_and(|owner| owner.secret() != self.secret))
     }
 
     /// Whether `text` has a kit in it, whole or not.
@@ -98,32 +117,43 @@ impl RecoveryKit {
     pub fn would_replace(&self, text: &str, passphrase: &[u8]) -> Result<Replaced> {
         let bytes = match pasted::decode(PREFIX, text) {
             Ok(bytes) => bytes,
+            Err(PasteError::Prefix) if is_opaque(text) => return Ok(Replaced::Opaque),
             Err(PasteError::Prefix) => return Ok(Replaced::OtherFile),
             Err(PasteError::Checksum) => return Ok(Replaced::Damaged),
-            Err(PasteError::Several) => return Ok(Replaced::Unknown),
+            Err(PasteError::Several) => return Ok(Replaced::KitInText),
         };
-        let Ok(old) = Self::open::<Error>(text, || Ok(passphrase.to_vec())) else {
-            let header = bytes.strip_prefix(&[VERSION]).and_then(split);
-            return match header {
-                Some((_, salt, _)) if *salt == self.marked(*salt)? => Ok(Replaced::OwnKit),
-                _ => Ok(Replaced::Unknown),
-            };
-        };
-        if old.secret != self.secret {
-            return Ok(Replaced::OtherOwner);
+        let bare: String = text.replace(|c: char| c.is_whitespace() || c == '\u{feff}', "");
+        if !bare.eq_ignore_ascii_case(&pasted::encode(PREFIX, &bytes)) {
+            return Ok(Replaced::KitInText);
         }
-        let is_same_ring = old.credentials()?.ring() == self.credentials()?.ring();
-        if is_same_ring && old.has_authority() && !self.has_authority() {
+        let has_authority: bool = match Self::open::<Error>(text, || Ok(passphrase.to_vec())) {
+            Ok(old) if old.secret != self.secret => return Ok(Replaced::OtherOwner),
+            Ok(old) if old.credentials()?.ring() != self.credentials()?.ring() => {
+                return Ok(Replaced::OtherRing);
+            }
+            Ok(old) => old.has_authority(),
+            Err(_) => match bytes.strip_prefix(&[VERSION]).and_then(split) {
+                Some((_, salt, _)) if *salt == self.marked(*salt, true)? => true,
+                Some((_, salt, _)) if *salt == self.marked(*salt, false)? => false,
+                _ => return Ok(Replaced::Unknown),
+            },
+        };
+        if has_authority && !self.has_authority() {
             return Ok(Replaced::KitWithAuthority);
         }
         Ok(Replaced::OwnKit)
     }
 
-    /// `salt` with its last 6 bytes replaced by a MAC of the others under the owner's secret. By
-    /// that an owner knows its own kit under an earlier passphrase. To others it is still random.
-    fn marked(&self, mut salt: [u8; 16]) -> Result<[u8; 16]> {
+    /// `salt` with its last 6 bytes replaced by a MAC, under the owner's secret, of the others, the
+    /// ring and `has_authority`. By that an owner knows what its own kit holds even if the kit has
+    /// an earlier passphrase. To others the salt is still random.
+    fn marked(&self, mut salt: [u8; 16], has_authority: bool) -> Result<[u8; 16]> {
         let (nonce, mark) = salt.split_at_mut(10);
-        let label = format!("dhtfs-kit-salt-v1 {}", HEXLOWER.encode(nonce));
+        let label: String = format!(
+            "dhtfs-kit-salt-v1 {} {} {has_authority}",
+            HEXLOWER.encode(nonce),
+            self.credentials()?.ring().id()
+        );
         mark.copy_from_slice(&SecretKey::from_seed(self.secret)?.derive(&label)[..6]);
         Ok(salt)
     }
@@ -207,6 +237,16 @@ impl RecoveryKit {
         self.members.extend(members);
     }
 
+    /// The nodes through which the kit finds its ring.
+    pub fn members(&self) -> &[Member] {
+        &self.members
+    }
+
+    /// Drops the kit's nodes, so that an import tells a home of none.
+    pub fn forget_members(&mut self) {
+        self.members.clear();
+    }
+
     /// Whether the kit can admit members to the ring.
     pub fn has_authority(&self) -> bool {
         self.authority.is_some()
@@ -220,7 +260,7 @@ impl RecoveryKit {
         Self::seal_at(
             codec::encode(self),
             COST,
-            self.marked(random()?)?,
+            self.marked(random()?, self.has_authority())?,
             passphrase,
         )
     }
@@ -258,7 +298,7 @@ impl RecoveryKit {
     ) -> Result<Self, E> {
         let bytes = pasted::decode(PREFIX, text).map_err(|error| match error {
             PasteError::Prefix => Error::BadKit {
-                reason: "it is some other kind of file",
+                reason: "it is some other kind of file; if it is a document or an archive with a kit inside, copy the kit into a plain text file",
             },
             PasteError::Checksum => damaged(),
             PasteError::Several => Error::BadKit {
@@ -285,6 +325,14 @@ impl RecoveryKit {
         let plain = siv::open(&key, header, &mut sealed).ok_or(Error::WrongPassphrase)?;
         Ok(codec::decode(plain).map_err(|_| damaged())?)
     }
+}
+
+/// Whether `text` is binary or has encoded data in it, such as a kit that lost its first line.
+fn is_opaque(text: &str) -> bool {
+    let is_binary =
+        |c: char| c == char::REPLACEMENT_CHARACTER || (c.is_control() && !c.is_whitespace());
+    let mut runs = text.split(|c: char| !c.is_ascii_alphanumeric());
+    text.contains(is_binary) || runs.any(|run| run.len() >= MIN_ENCODED_CHARACTERS)
 }
 
 fn split(mut bytes: &[u8]) -> Option<(Cost, &[u8; 16], &[u8])> {
@@ -315,7 +363,7 @@ fn keyring(home: &Path) -> Keyring {
 
 fn damaged() -> Error {
     Error::BadKit {
-        reason: "it is altered or cut short",
+        reason: "it is altered or cut short, or has other words among its lines",
     }
 }
 

@@ -60,7 +60,7 @@ pub async fn join(
             if node_is_running {
                 return Err(JoinError::NodeIsRunning);
             }
-            if paths.store.exists() && !ticket.role.is_node() {
+            if paths.may_hold_data() && !ticket.role.is_node() {
                 return Err(JoinError::ClientTicket);
             }
             credentials.key().clone()
@@ -73,6 +73,9 @@ pub async fn join(
                 credentials,
                 enrolled: false,
             });
+        }
+        None if paths.may_hold_data() && paths.is_only_node() && !ticket.role.is_node() => {
+            return Err(JoinError::ClientTicket);
         }
         // A client's key may have come from a recovery kit, so it never becomes a node's.
         _ => keyring.applicant_key()?,
@@ -88,7 +91,7 @@ pub async fn join(
 }
 
 /// Whether nobody else relies on this home's ring.
-fn is_sole_member(
+pub fn is_sole_member(
     keyring: &Keyring,
     paths: &Paths,
     credentials: &Credentials,

@@ -30,7 +30,7 @@ mod write;
 
 pub use advertise::Unreachable;
 pub use enrolment::EnrolError;
-pub use joining::{JoinError, Joined, invite, join};
+pub use joining::{JoinError, Joined, invite, is_sole_member, join};
 pub use membership::Memory;
 pub use node::{Node, Parts};
 pub use notebook::{LastRun, Paths};

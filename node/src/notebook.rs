@@ -37,6 +37,12 @@ pub struct Paths {
 }
 
 impl Paths {
+    /// Whether the home has a store, other than one to which nothing has ever been written.
+    pub fn may_hold_data(&self) -> bool {
+        let segments = std::fs::read_dir(self.store.join("segments"));
+        self.store.exists() && !segments.is_ok_and(|mut segments| segments.next().is_none())
+    }
+
     /// The file of its [`crate::SafetyState`].
     pub(crate) fn safety(&self) -> PathBuf {
         self.last_run.with_file_name("safety")
@@ -58,7 +64,8 @@ pub struct LastRun {
 }
 
 impl LastRun {
-    pub(crate) fn has_retired(&self, node: NodeId) -> bool {
+    /// Whether it knew that `node` was retired.
+    pub fn has_retired(&self, node: NodeId) -> bool {
         self.retired.iter().any(|retired| retired.node() == node)
     }
 }

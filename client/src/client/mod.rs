@@ -28,6 +28,7 @@ pub use self::upload_options::UploadOptions;
 use crate::catalog::index::is_hidden;
 pub use crate::catalog::names::default_names;
 use crate::catalog::{Catalog, Entry, Index, MAX_LISTED, Version, View};
+use crate::device::Numbering;
 use crate::error::{Error, Result};
 use crate::owner::Owner;
 use crate::ring::Ring;
@@ -77,6 +78,20 @@ impl Client {
             }
             versions => Ok(versions),
         }
+    }
+
+    /// Whether it is certain that the owner has stored nothing in this ring: this home has begun
+    /// no upload, and every holder of the catalog says that it is empty.
+    #[doc(hidden)]
+    pub fn is_owner_unused(&self) -> Result<bool> {
+        let Some(catalog) = self.catalog()? else {
+            return Ok(true);
+        };
+        let view: View = catalog.sync()?;
+        let numbering: Numbering = Numbering::new(&self.home, &catalog.owner);
+        Ok(view.complete
+            && view.index.ids().next().is_none()
+            && numbering.device(&view.index)?.is_none())
     }
 
     /// The versions that each `NAME` or `NAME@VERSION` stands for, once each.

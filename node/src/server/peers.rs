@@ -6,10 +6,10 @@
 use std::path::PathBuf;
 
 use dhtfs_certs::file;
-use dhtfs_chord::Member;
+use dhtfs_chord::{Member, Standing};
 use dhtfs_rpc::{StateError, load_state, save_state};
 
-use crate::Paths;
+use crate::{LastRun, Paths};
 
 impl Paths {
     /// The ring's nodes as the home last knew them, from the spare if `peers` is lost or damaged.
@@ -20,6 +20,17 @@ impl Paths {
             Err(damage @ StateError::Damaged(_)) => spare().ok_or(damage),
             Err(error) => Err(error),
         }
+    }
+
+    /// Whether the home has a store, and knows of no node but the one that last ran on it. It needs
+    /// no credentials, so it can answer for a home that has lost them.
+    pub fn is_only_node(&self) -> bool {
+        let last: Option<LastRun> = load_state(&self.last_run).unwrap_or_default();
+        let is_other = |peer: &Member| {
+            peer.standing != Standing::Left
+                && last.as_ref().is_none_or(|last| last.member.id != peer.id)
+        };
+        self.store.exists() && (self.load_peers()).is_ok_and(|peers| !peers.iter().any(is_other))
     }
 
     pub(crate) fn save_peers(&self, peers: &[&Member]) -> Result<(), StateError> {

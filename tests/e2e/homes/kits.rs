@@ -1,6 +1,7 @@
 //! Making a recovery kit in the wrong place, and finding one in other text.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 
 use super::{PASSPHRASE, export, key, store};
 use crate::cluster::*;
@@ -24,6 +25,7 @@ fn a_kit_from_the_wrong_home_says_so_and_replaces_no_other() {
     assert_eq!(fs::read(&kit).unwrap(), good);
     fs::write(&kit, &good[..100]).unwrap();
     key(&wrong, &replace, PASSPHRASE).fails(1, "damaged");
+    fs::write(&kit, &good).unwrap();
 
     for passphrase in [PASSPHRASE, "changed"] {
         let ran = key(&right, &replace, passphrase).success();
@@ -37,7 +39,84 @@ fn a_kit_without_the_authority_does_not_replace_one_with_it() {
     let cluster = Cluster::start(1);
     let (kit, laptop) = (export(&cluster.nodes[0].home), cluster.client());
     key(&laptop, &["import", &kit], PASSPHRASE).success();
-    key(&laptop, &["export", &kit, "--overwrite"], PASSPHRASE).fails(1, "admits members");
+    for passphrase in [PASSPHRASE, "changed"] {
+        key(&laptop, &["export", &kit, "--overwrite"], passphrase).fails(1, "admits members");
+    }
+    let own = export(&laptop);
+    key(&laptop, &["export", &own, "--overwrite"], "changed").success();
+}
+
+#[test]
+fn an_export_replaces_nothing_that_may_hold_more_than_its_own_kit() {
+    let home = Home::new();
+    store(&home);
+    let own = fs::read_to_string(export(&home)).unwrap();
+    let other = fs::read_to_string(export(&Home::new())).unwrap();
+    let replace = ["export", "old", "--overwrite"];
+    for (old, cause) in [
+        (format!("My PIN is 1234.\n{own}").into(), "more than a kit"),
+        (format!("{own}{}", &other[..200]).into(), "more than a kit"),
+        (other[..200].into(), "damaged"),
+        (other[73..].into(), "encoded"),
+        (noise(1, 500), "binary"),
+        (("\n".repeat(5 << 20) + &other).into(), "too large"),
+    ] {
+        let path = home.write("old", &old);
+        key(&home, &replace, PASSPHRASE).refuses(1, cause);
+        assert!(fs::read(path).unwrap() == old);
+    }
+    home.write("old", b"the kit goes here\n");
+    key(&home, &replace, PASSPHRASE).success();
+}
+
+#[test]
+fn an_export_goes_through_symlinks_or_to_stdout() {
+    let home = Home::new();
+    store(&home);
+    let target = home.write("stick/kit", b"");
+    fs::remove_file(&target).unwrap();
+    symlink("kit", home.scratch("stick/link")).unwrap();
+    symlink("stick/link", home.scratch("link")).unwrap();
+    let mut last = Vec::new();
+    for _ in 0..2 {
+        key(&home, &["export", "link", "--overwrite"], PASSPHRASE).success();
+        assert!(home.scratch("link").is_symlink());
+        assert_ne!(fs::read(&target).unwrap(), last);
+        last = fs::read(&target).unwrap();
+    }
+
+    let text = key(&home, &["export", "-"], PASSPHRASE).success().stdout;
+    let json = key(&home, &["export", "-", "--json"], PASSPHRASE).json();
+    assert!(!home.scratch("-").exists());
+    for kit in [text, json["kit"].as_str().unwrap().into()] {
+        let bare = Home::new();
+        let mut import = bare.command(&["key", "import", "-"]);
+        import.env("DHTFS_PASSPHRASE", PASSPHRASE);
+        Running::start(import, Some(kit)).finish().success();
+    }
+}
+
+#[test]
+fn an_export_in_a_new_home_stands_in_the_way_of_no_import_or_join() {
+    let cluster = Cluster::start(1);
+    let founder = &cluster.nodes[0].home;
+    store(founder);
+    let kit = export(founder);
+    for joins in [false, true] {
+        let home = Home::new();
+        export(&home);
+        if joins {
+            let ran = home.run(&["join", &cluster.invite(&["--client"])]);
+            assert_eq!(ran.success().stderr, "");
+        }
+        key(&home, &["import", &kit], PASSPHRASE).fails(0, "is moved to");
+        assert_eq!(home.ok(&["cat", "file"]), "bytes");
+    }
+    assert_eq!(cluster.status()["nodes"].as_array().unwrap().len(), 1);
+
+    let used = Home::new();
+    store(&used);
+    key(&used, &["import", &kit], PASSPHRASE).refuses(2, "another owner");
 }
 
 #[test]

@@ -62,6 +62,70 @@ fn the_only_node_goes_on_as_it_is_advised_to() {
 }
 
 #[test]
+fn the_only_node_gets_new_credentials_from_its_kit() {
+    let home = Home::new();
+    store(&home);
+    let kit = export(&home);
+    // The second time, the kit names a node that the home no longer remembers.
+    for _ in 0..2 {
+        let credentials = home.path().join("keys/credentials");
+        fs::write(&credentials, "rot").unwrap();
+        home.run(&["ls"]).refuses(1, "move the file away");
+        fs::remove_file(credentials).unwrap();
+        home.run(&["ls"]).refuses(1, "was in a ring");
+        home.run(&["cat", "file"]).refuses(1, "was in a ring");
+        for _ in 0..2 {
+            key(&home, &["import", &kit], PASSPHRASE).success();
+            assert_eq!(home.ok(&["cat", "file"]), "bytes");
+            store(&home);
+        }
+        assert_eq!(home.json(&["status"])["nodes"].as_array().unwrap().len(), 1);
+    }
+}
+
+#[test]
+fn a_home_that_has_lost_its_owner_makes_no_new_one_unasked() {
+    let home = Home::new();
+    store(&home);
+    let kit = export(&home);
+    let owner = home.path().join("keys/owner");
+    fs::remove_file(&owner).unwrap();
+    // Each trace of the owner is enough without those before it. The last is the file `owners`.
+    for trace in ["has-owner", "keys/device", "cache", ""] {
+        for args in [&["ls"][..], &["upload", "file"], &["key", "export", "new"]] {
+            home.run(args).refuses(1, "dhtfs key import");
+        }
+        assert!(!owner.exists());
+        if !trace.is_empty() {
+            fs::rename(
+                home.path().join(trace),
+                home.scratch(trace.replace('/', "-")),
+            )
+            .unwrap();
+        }
+    }
+    key(&home, &["import", &kit], PASSPHRASE).success();
+    assert_eq!(home.ok(&["cat", "file"]), "bytes");
+
+    let renew = ["export", "new", "--new-owner"];
+    key(&home, &renew, PASSPHRASE).refuses(2, "has not lost");
+    fs::remove_file(&owner).unwrap();
+    key(&home, &renew, PASSPHRASE).fails(0, "is new");
+    store(&home);
+}
+
+#[test]
+fn a_node_that_holds_only_the_files_of_others_has_lost_no_owner() {
+    let cluster = Cluster::start(3);
+    store(&cluster.client());
+    cluster.wait_replicated();
+    for node in &cluster.nodes {
+        assert_eq!(node.home.ok(&["ls"]), "");
+        store(&node.home);
+    }
+}
+
+#[test]
 fn a_client_is_told_what_mends_each_file_and_that_works() {
     let mut cluster = Cluster::start(1);
     let (ticket, client) = (cluster.invite(&["--client"]), Home::new());
