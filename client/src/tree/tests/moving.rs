@@ -85,7 +85,6 @@ fn what_is_moved_under_the_walk_is_stored_where_it_went() {
     for command in [
         "mv z/thesis a/",
         "mv y/file a/many/moved",
-        "mv y/file a/file",
         "mv z zz",
         "mv b renamed",
         "mv a/file a/renamed",
@@ -98,6 +97,14 @@ fn what_is_moved_under_the_walk_is_stored_where_it_went() {
         assert_eq!(walks, 2, "{command}");
         bench.assert_restores(&stored);
     }
+}
+
+#[test]
+fn what_is_moved_over_a_file_that_is_not_yet_read_is_stored_in_one_walk() {
+    let bench = tree();
+    let (stored, walks, _) = store_while(&bench, &["mv y/file a/file"]);
+    assert_eq!((messages(&stored.problems), walks), (String::new(), 1));
+    bench.assert_restores(&stored);
 }
 
 #[test]
