@@ -22,7 +22,7 @@ pub use node::{Node, Parts};
 pub use safety::SafetyState;
 pub use server::advertise::Unreachable;
 pub use server::enrolment::EnrolError;
-pub use server::joining::{JoinError, Joined, invite, join};
+pub use server::joining::{JoinError, Joined, invite, is_sole_member, join};
 pub use server::state_writer::{LastRun, Paths};
 pub use server::{Port, Server, StartError};
 pub use settings::{ParseAddressError, Settings, parse_address};
