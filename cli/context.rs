@@ -3,8 +3,8 @@
 use tokio::runtime::{Builder, Runtime};
 
 use crate::failure::Failure;
-use crate::home::Home;
 use crate::output::Output;
+use dhtfs_home::Home;
 
 /// Threads for the disk and for hashing. Requests beyond these wait their turn.
 const MAX_BLOCKING_THREADS: usize = 64;

@@ -1,11 +1,14 @@
 //! The one place where errors become exit codes.
 
 use std::fmt::Display;
+use std::io;
 
 use dhtfs_certs::file::FileError;
 use dhtfs_certs::{KeyringError, TicketError};
 use dhtfs_client::ErrorKind;
-use dhtfs_node::{EnrolError, JoinError, StartError};
+use dhtfs_client::internal::DepartureError;
+use dhtfs_home::HomeError;
+use dhtfs_node::{EnrolError, HostError, JoinError, StartError};
 use dhtfs_rpc::{CallError, EndpointError, Refusal, StateError};
 
 pub const EXIT_CODES: &str = "\
@@ -33,7 +36,8 @@ pub enum Exit {
 }
 
 /// How a command ends when it has not done everything.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
 pub struct Failure {
     pub exit: Exit,
     /// One line: what failed, where, and what to do next. Empty if there is nothing to add.
@@ -70,10 +74,18 @@ impl Failure {
     }
 }
 
+/// A reader that has gone, as `head` does, gets no message.
+pub fn stdout_failed(cause: io::Error) -> Failure {
+    match cause.kind() {
+        io::ErrorKind::BrokenPipe => Failure::other(""),
+        _ => Failure::other(format!("cannot write the output: {cause}")),
+    }
+}
+
 impl From<dhtfs_client::Error> for Failure {
     fn from(error: dhtfs_client::Error) -> Self {
         if let dhtfs_client::Error::Output(cause) = error {
-            return crate::output::stdout_failed(cause);
+            return stdout_failed(cause);
         }
         let exit = match error.kind() {
             ErrorKind::Usage => Exit::Usage,
@@ -97,6 +109,41 @@ impl From<JoinError> for Failure {
             _ => Exit::Other,
         };
         Self::new(exit, error)
+    }
+}
+
+impl From<HomeError> for Failure {
+    fn from(error: HomeError) -> Self {
+        match error {
+            HomeError::NoAuthority { .. } | HomeError::OtherUser { .. } => {
+                Self::new(Exit::NotAllowed, error)
+            }
+            _ => Self::other(error),
+        }
+    }
+}
+
+impl From<HostError> for Failure {
+    fn from(error: HostError) -> Self {
+        match error {
+            HostError::Stuck(_) => Self::new(Exit::Unavailable, error),
+            HostError::Client(_) => Self::new(Exit::NotAllowed, error),
+            HostError::Settings(cause) => cause.downcast().map_or_else(Self::other, |own| *own),
+            HostError::Home(cause) => cause.into(),
+            HostError::Join(cause) => cause.into(),
+            HostError::Start(cause) => cause.into(),
+            _ => Self::other(error),
+        }
+    }
+}
+
+impl From<DepartureError> for Failure {
+    fn from(error: DepartureError) -> Self {
+        match error {
+            DepartureError::Unreadable { .. } => Self::new(Exit::TooFewCopies, error),
+            DepartureError::Call(cause) => Self::of_call("leave", cause),
+            _ => Self::other(error),
+        }
     }
 }
 

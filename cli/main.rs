@@ -4,11 +4,11 @@ mod allocator;
 mod commands;
 mod config;
 mod context;
-mod embedded;
+
 mod failure;
-mod files;
+
 mod fuse;
-mod home;
+
 mod http;
 mod output;
 mod passphrase;
@@ -25,8 +25,8 @@ use clap::{ArgAction, Parser};
 use crate::commands::Command;
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::home::Home;
-use crate::output::Output;
+use crate::output::{Output, log};
+use dhtfs_home::Home;
 
 /// A persistent, content-addressed file store for your own and your friends' machines.
 #[derive(Parser)]
@@ -66,7 +66,10 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli, output: Output) -> Result<(), Failure> {
     log::start(output.log_level(None));
-    let context = Context::new(Home::locate(cli.home)?, output)?;
+    let unknown: &str = "cannot tell where your home directory is; give --home or set DHTFS_HOME";
+    let home: Option<Home> = cli.home.map(Home::at).or_else(Home::by_default);
+    let home: Home = home.ok_or_else(|| Failure::usage(unknown))?;
+    let context = Context::new(home, output)?;
     context.home.refuse_intrusion()?;
     if !cli.command.runs_until_stopped() {
         signals::exit_when_interrupted(&context.runtime, output)?;

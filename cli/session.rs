@@ -1,33 +1,37 @@
-//! A command's connection to its home's ring.
+//! A command's client, and the home's node that runs beside it if no daemon does.
 
+use std::ffi::OsStr;
+use std::ops::Deref;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use dhtfs_certs::{Credentials, MemberId};
-use dhtfs_chord::{Member, MemberState};
-use dhtfs_client::internal::{OwnNode, Ring};
-use dhtfs_client::{Error, RingError};
-use dhtfs_rpc::{CallError, Dialer, Network, Refusal, Request, Response, node_id};
-use futures::future::join_all;
+use dhtfs_certs::Credentials;
+use dhtfs_chord::{Member, MemberState, NodeId};
+use dhtfs_client::internal::RecoveryKit;
+use dhtfs_client::{AnyLink, Client, ConnectOptions, Error, RingError, Selection, Version};
+use dhtfs_home::{DEFAULT_COPIES, Home, HomeError};
+use dhtfs_node::{Configure, Embedded, Settings};
+use dhtfs_rpc::{CallError, Refusal, node_id};
 use rustix::fs::{Access, access};
 use rustix::io::Errno;
 use tokio::runtime::Handle;
 
+use crate::config::{Config, Flags};
 use crate::context::Context;
-use crate::embedded::Embedded;
 use crate::failure::{Exit, Failure};
-use crate::home::{DEFAULT_COPIES, Home};
+use crate::output::{Output, log};
 
+/// A connected [`Client`]. Dropping it closes the connections, and then stops the node.
 pub struct Session {
-    ring: Ring,
+    client: Client,
     credentials: Credentials,
-    line: Line,
+    _node: Option<EmbeddedGuard>,
 }
 
-/// The way to the nodes, which is closed in good order when dropped.
-struct Line {
+/// Stops the embedded node when it is dropped.
+struct EmbeddedGuard {
+    embedded: Embedded,
     runtime: Handle,
-    dialer: Dialer,
-    embedded: Option<Embedded>,
 }
 
 impl Session {
@@ -41,111 +45,127 @@ impl Session {
         Self::connect(context, context.home.credentials_or_found(DEFAULT_COPIES)?)
     }
 
-    fn connect(context: &Context, credentials: Credentials) -> Result<Self, Failure> {
-        let (home, runtime) = (&context.home, context.runtime.handle());
-        let mut line = Line {
-            runtime: runtime.clone(),
-            dialer: runtime.block_on(async { Dialer::new(&credentials) })?,
-            embedded: None,
-        };
-        let me = node_id(credentials.id());
-        let peers = home.peers();
-        let mut own: Option<OwnNode> = None;
-        if has_node(home, &credentials, peers.as_deref().ok())? {
-            let is_other = |peer: &Member| peer.id != me && peer.standing != MemberState::Left;
-            let has_others = peers.as_ref().is_ok_and(|peers| peers.iter().any(is_other));
-            let start = Embedded::start(home.clone(), credentials.clone(), line.dialer.clone());
-            match runtime.block_on(start) {
-                Ok(embedded) => {
-                    let embedded = line.embedded.insert(embedded);
-                    own = Some((runtime.block_on(embedded.member())?, line.network()));
-                }
-                // Trouble with this machine's disk need not keep the user from the other nodes.
-                Err(failure) if failure.exit == Exit::Other && has_others => {
-                    let cause = failure.message;
-                    (context.output).warn(format!("going on without this home's node: {cause}"));
-                }
-                Err(failure) => return Err(with_way_out(failure, home)),
-            }
+    /// Connects for a command on stored files. In a home that is in no ring, there is nothing to be found.
+    pub fn open_for_files(context: &Context) -> Result<Self, Failure> {
+        if context.home.credentials_unless_new()?.is_none() {
+            let not_found = |error: HomeError| Failure {
+                exit: Exit::NotFound,
+                ..error.into()
+            };
+            context.home.credentials().map_err(not_found)?;
         }
-        let ring = Ring::of_home(
-            home.root(),
-            &credentials,
-            &line.dialer,
-            runtime.clone(),
-            own,
-        );
-        let ring = ring.map_err(|error| match error {
-            Error::Ring(RingError::Unreachable {
-                cause: CallError::Refused(Refusal::Lost),
-                ..
-            }) => lost_ring(home, line.embedded.is_some()),
-            error => error.into(),
-        })?;
-        let output = context.output;
-        ring.on_warning(move |warning| output.warn(warning));
-        Ok(Self {
-            ring,
-            credentials,
-            line,
-        })
+        Self::open(context)
     }
 
-    pub fn ring(&self) -> &Ring {
-        &self.ring
+    /// Connects and looks up `source`. A mistyped link is refused before any waiting.
+    pub fn open_at(context: &Context, source: &OsStr) -> Result<(Self, Selection), Failure> {
+        AnyLink::split(source.as_bytes())?;
+        let session = Self::open_for_files(context)?;
+        let selection = session.find(source)?;
+        Ok((session, selection))
+    }
+
+    /// The versions of `name`, or all of them, which in a new home are none.
+    pub fn versions_in(context: &Context, name: Option<&OsStr>) -> Result<Vec<Version>, Failure> {
+        if name.is_none() && context.home.credentials_unless_new()?.is_none() {
+            let root = context.home.root();
+            if RecoveryKit::has_owner(root)? {
+                // An owner may have files in a ring that this home no longer knows the way to.
+                context.home.credentials()?;
+            }
+            context.output.note(format!(
+                "{root:?} is in no ring yet, so it has nothing stored"
+            ));
+            return Ok(Vec::new());
+        }
+        Ok(Self::open_for_files(context)?.versions(name)?)
+    }
+
+    fn connect(context: &Context, credentials: Credentials) -> Result<Self, Failure> {
+        let node: Option<EmbeddedGuard> = start_node(context, &credentials)?;
+        let mut options: ConnectOptions = ConnectOptions::default();
+        options.runtime = Some(context.runtime.handle().clone());
+        if let Some(EmbeddedGuard { embedded, runtime }) = &node {
+            let member: Member = runtime.block_on(embedded.member())?;
+            options.own_node = Some((member, Arc::new(embedded.clone())));
+        }
+        let client: Client =
+            Client::open_with(context.home.root(), options).map_err(|error| match error {
+                Error::Ring(RingError::Unreachable {
+                    cause: CallError::Refused(Refusal::Lost),
+                    ..
+                }) => lost_ring(&context.home, node.is_some()),
+                error => error.into(),
+            })?;
+        let output: Output = context.output;
+        client.on_warning(move |warning| output.warn(warning));
+        Ok(Self {
+            client,
+            credentials,
+            _node: node,
+        })
     }
 
     pub fn credentials(&self) -> &Credentials {
         &self.credentials
     }
+}
 
-    /// Sends `request` to `members` in turn until one answers.
-    pub fn ask(&self, members: Vec<Member>, request: &Request) -> Result<Response, CallError> {
-        let mut failure = CallError::Silent;
-        for member in members {
-            match self.line.runtime.block_on(self.line.call(member, request)) {
-                Err(error) if !matches!(error, CallError::Refused(_)) => failure = error,
-                answer => return answer,
-            }
-        }
-        Err(failure)
-    }
+impl Deref for Session {
+    type Target = Client;
 
-    /// Sends `request` to all of `members` at once.
-    pub fn ask_all(
-        &self,
-        members: Vec<Member>,
-        request: &Request,
-    ) -> Vec<Result<Response, CallError>> {
-        let calls = members.into_iter().map(|m| self.line.call(m, request));
-        self.line.runtime.block_on(join_all(calls))
-    }
-
-    /// The members that are shut out, as far as the first node that answers knows.
-    pub fn revoked(&self) -> Vec<MemberId> {
-        let known = self.line.dialer.revoked();
-        let answer = self.ask(self.ring.members(), &Request::Revocations(Vec::new()));
-        if let Ok(Response::Revocations(revocations)) = answer {
-            known.learn(&revocations);
-        }
-        known.all().iter().map(|revoked| revoked.member).collect()
+    fn deref(&self) -> &Client {
+        &self.client
     }
 }
 
-/// Whether the home has a node: one that has run and not left, or a new ring's first. `peers` is
-/// `None` if the list is damaged.
-fn has_node(
-    home: &Home,
-    credentials: &Credentials,
-    peers: Option<&[Member]>,
-) -> Result<bool, Failure> {
-    let has_left = |last: dhtfs_node::LastRun| last.member.standing == MemberState::Left;
-    if !credentials.role().is_node() || home.last_run()?.is_some_and(has_left) {
-        return Ok(false);
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.client.ring().close();
     }
-    let me = node_id(credentials.id());
-    let is_alone = peers.is_some_and(|peers| peers.iter().all(|peer| peer.id == me));
-    Ok(home.paths().store.exists() || (is_alone && home.keyring().authority()?.is_some()))
+}
+
+impl Drop for EmbeddedGuard {
+    fn drop(&mut self) {
+        self.runtime.block_on(self.embedded.close());
+    }
+}
+
+/// Finds or starts the home's node, if it has one.
+fn start_node(
+    context: &Context,
+    credentials: &Credentials,
+) -> Result<Option<EmbeddedGuard>, Failure> {
+    let home: &Home = &context.home;
+    if !home.has_node(credentials)? {
+        return Ok(None);
+    }
+    let own: NodeId = node_id(credentials.id());
+    let is_other = |peer: &Member| peer.id != own && peer.standing != MemberState::Left;
+    let has_others: bool = home.peers().is_ok_and(|peers| peers.iter().any(is_other));
+    let runtime: Handle = context.runtime.handle().clone();
+    let start = Embedded::start(home.clone(), credentials.clone(), configure(home.clone()));
+    match runtime.block_on(start).map_err(Failure::from) {
+        Ok(embedded) => Ok(Some(EmbeddedGuard { embedded, runtime })),
+        // Trouble with this machine's disk need not keep the user from the other nodes.
+        Err(failure) if failure.exit == Exit::Other && has_others => {
+            (context.output).warn(format!("going on without this home's node: {failure}"));
+            Ok(None)
+        }
+        Err(failure) => Err(with_way_out(failure, home)),
+    }
+}
+
+/// Lays the variables and `config.toml` over the settings of the node's last run.
+fn configure(home: Home) -> Configure {
+    Arc::new(move |last: Settings| {
+        if home.has_read_only_store() {
+            // Every attempt at upkeep will fail, which is no news to someone who only reads. A
+            // request that fails is still reported, by the command that made it.
+            log::mute_node();
+        }
+        Ok(Config::read(&Flags::default(), &home)?.node(last)?)
+    })
 }
 
 /// Adds what to do if the ring's only node failed to start because its disk is read-only.
@@ -173,32 +193,4 @@ fn lost_ring(home: &Home, is_own: bool) -> Failure {
             .to_owned()
     };
     Failure::new(Exit::Unavailable, message)
-}
-
-impl Line {
-    async fn call(&self, to: Member, request: &Request) -> Result<Response, CallError> {
-        let call = self
-            .network()
-            .call(Arc::new(to), request.clone(), Vec::new());
-        Ok(call.await?.response)
-    }
-
-    fn network(&self) -> Arc<dyn Network> {
-        match &self.embedded {
-            Some(embedded) => Arc::new(embedded.clone()),
-            None => Arc::new(self.dialer.clone()),
-        }
-    }
-}
-
-impl Drop for Line {
-    fn drop(&mut self) {
-        let stop_node = async {
-            if let Some(embedded) = &self.embedded {
-                embedded.close().await;
-            }
-        };
-        self.runtime
-            .block_on(async { tokio::join!(self.dialer.close(), stop_node) });
-    }
 }

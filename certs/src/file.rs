@@ -31,18 +31,48 @@ pub fn read(path: &Path) -> Result<Option<Vec<u8>>, FileError> {
 
 /// Replaces `path` atomically and durably with `bytes`. Only its owner can read the file.
 pub fn write(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
-    let directory = parent(path);
-    create_directory(directory)?;
+    create_directory(parent(path))?;
+    write_atomically(path, bytes, true).map_err(FileError::of("write", path))
+}
+
+/// [`write()`] in a directory that exists. Unless `overwrite`, it fails if `path` exists.
+pub fn write_atomically(path: &Path, bytes: &[u8], overwrite: bool) -> io::Result<()> {
     // The file is synced before the rename, and the directory after it, so a power cut leaves the
     // old contents or the new.
-    let replace = || -> io::Result<()> {
-        let mut file = NamedTempFile::new_in(directory)?;
-        file.write_all(bytes)?;
-        file.as_file().sync_all()?;
+    let mut file: NamedTempFile = NamedTempFile::new_in(parent(path))?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    if overwrite {
         file.persist(path)?;
-        File::open(directory)?.sync_all()
+    } else {
+        persist_new(file, path)?;
+    }
+    match File::open(parent(path))?.sync_all() {
+        // Some file systems cannot sync a directory.
+        Err(cause)
+            if matches!(
+                cause.kind(),
+                io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported
+            ) =>
+        {
+            Ok(())
+        }
+        synced => synced,
+    }
+}
+
+/// Gives `file` the name `path`, which must be free.
+fn persist_new(file: NamedTempFile, path: &Path) -> io::Result<()> {
+    let Err(failed) = file.persist_noclobber(path) else {
+        return Ok(());
     };
-    replace().map_err(FileError::of("write", path))
+    // FAT, exFAT and others under FUSE have neither hard links nor a rename that refuses to
+    // replace. There, an empty file takes the name first.
+    File::create_new(path)?;
+    failed.file.persist(path).map(drop).map_err(|failed| {
+        let _ = fs::remove_file(path);
+        failed.error
+    })
 }
 
 /// Removes `path` if it is there.

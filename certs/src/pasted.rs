@@ -174,8 +174,8 @@ fn value_of(digit: u8) -> Option<u8> {
 }
 
 /// Whether pasting may have added `c`: space, a quote, a bracket or an invisible mark.
-fn is_litter(c: char) -> bool {
-    c.is_whitespace() || "\"'`<>‘’“”„«»\u{ad}\u{200b}\u{200e}\u{2060}\u{feff}".contains(c)
+pub fn is_litter(c: char) -> bool {
+    c.is_whitespace() || "\"'`<>()[]‘’“”„«»\u{ad}\u{200b}\u{200e}\u{2060}\u{feff}".contains(c)
 }
 
 /// Why pasted text could not be read.

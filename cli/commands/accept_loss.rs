@@ -3,9 +3,10 @@
 use dhtfs_rpc::Loss;
 use serde_json::json;
 
-use super::status::{describe_loss, loss_document};
+use super::status::loss_document;
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
+use crate::output::verdict::describe_loss;
 use crate::session::Session;
 
 /// Accept the possible losses that `dhtfs status` shows, so that it can say Safe again

@@ -8,7 +8,7 @@ use dhtfs_storage::{Keyspace, Row};
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::output::stdout_failed;
+use crate::failure::stdout_failed;
 use crate::session::Session;
 
 /// List the blocks that a node holds, with their stored lengths

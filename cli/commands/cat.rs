@@ -10,8 +10,9 @@ use dhtfs_client::Error;
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::{Files, parse_rate};
 use crate::output::progress::Bar;
+use crate::session::Session;
+use crate::units::parse_rate;
 use crate::units::parse_size;
 
 /// Write a stored file to stdout, fetching only the blocks needed
@@ -32,8 +33,8 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let output = context.output;
-    let (files, selection) = Files::open_at(context, &args.source)?;
-    files.session.ring().limit_download(args.limit_download);
+    let (session, selection) = Session::open_at(context, &args.source)?;
+    session.limit_download(args.limit_download);
     // Past `Stdout`, which would search every block for line ends.
     let mut out = File::from(
         io::stdout()
@@ -46,7 +47,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         true => Bar::new(output, "downloading"),
         false => Bar::hidden(output),
     };
-    let read = |out: &mut dyn Write| files.read(&selection, args.offset, args.length, out, &bar);
+    let read = |out: &mut dyn Write| session.read(&selection, args.offset, args.length, out, &bar);
     let written = match output.is_json {
         true => as_json(&mut out, read),
         false => read(&mut out).map(drop),

@@ -8,9 +8,10 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
-use crate::files::{Files, parse_rate};
 use crate::output::describe::{counted, label, shown, with_text};
 use crate::output::progress::Bar;
+use crate::session::Session;
+use crate::units::parse_rate;
 
 /// Prove that versions can be restored, and name the files that cannot
 ///
@@ -29,14 +30,14 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let output = context.output;
-    let (files, selection) = match &args.source {
+    let (session, selection) = match &args.source {
         Some(source) => {
-            Files::open_at(context, source).map(|(files, found)| (files, Some(found)))?
+            Session::open_at(context, source).map(|(session, found)| (session, Some(found)))?
         }
-        None => (Files::open(context)?, None),
+        None => (Session::open_for_files(context)?, None),
     };
-    files.session.ring().limit_download(args.limit_download);
-    let checked = files.check(selection, args.read_data, &Bar::new(output, "checking"))?;
+    session.limit_download(args.limit_download);
+    let checked = session.check(selection, args.read_data, &Bar::new(output, "checking"))?;
 
     let (versions, blocks) = (
         counted(checked.sources, "version"),

@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::Files;
 use crate::output::describe::{counted, local_time, shown, with_text};
 use crate::output::listing::Listing;
+use crate::session::Session;
 
 /// List the homes that upload for this owner, or retire one that is lost
 #[derive(clap::Args)]
@@ -28,15 +28,15 @@ enum Action {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let files = Files::open(context)?;
+    let session = Session::open_for_files(context)?;
     if let Some(Action::Retire { device }) = args.action {
-        let id = files.retire_device(&device)?;
+        let id = session.retire_device(&device)?;
         return context.output.result(
             &json!({ "retired": id.to_string() }),
             format!("retired {id}"),
         );
     }
-    let devices = files.devices()?;
+    let devices = session.devices()?;
     let mut listing = Listing::new(context.output, "devices");
     let listed = devices
         .iter()

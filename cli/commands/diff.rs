@@ -8,9 +8,9 @@ use serde_json::json;
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::Files;
 use crate::output::describe::{kind, shown, with_text};
 use crate::output::listing::Listing;
+use crate::session::Session;
 
 /// Show what changed between two versions
 ///
@@ -24,10 +24,10 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let (files, old) = Files::open_at(context, &args.old)?;
-    let new = files.find(&args.new)?;
+    let (session, old) = Session::open_at(context, &args.old)?;
+    let new = session.find(&args.new)?;
     let mut listing = Listing::new(context.output, "changes");
-    let listed = files.diff(&old, &new, |path, change, content| {
+    let listed = session.diff(&old, &new, |path, change, content| {
         let (sign, change) = match change {
             Change::Added => ('+', "added"),
             Change::Removed => ('-', "removed"),

@@ -8,11 +8,12 @@ use serde_json::json;
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::{Files, parse_rate};
 use crate::output::describe::{
     counted, label, problems_json, shown, size, unless_problems, with_text,
 };
 use crate::output::progress::Bar;
+use crate::session::Session;
+use crate::units::parse_rate;
 
 /// Fetch a file or a directory
 ///
@@ -39,10 +40,10 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         let advice = "use `dhtfs cat` to write to stdout, or ./- for a file of that name";
         return Err(Failure::usage(advice));
     }
-    let (files, selection) = Files::open_at(context, &args.source)?;
-    files.session.ring().limit_download(args.limit_download);
+    let (session, selection) = Session::open_at(context, &args.source)?;
+    session.limit_download(args.limit_download);
     let destination = args.dest.unwrap_or_else(|| selection.name().into());
-    let restored = files.download(
+    let restored = session.download(
         &selection,
         &destination,
         args.overwrite,

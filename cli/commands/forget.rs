@@ -9,10 +9,11 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::{Files, confirm_removal};
 use crate::output::Output;
+use crate::output::confirm::confirm_removal;
 use crate::output::describe::{counted, version_json, version_line};
 use crate::output::progress::Bar;
+use crate::session::Session;
 use crate::units::parse_retention;
 
 /// Remove the versions that a policy does not keep
@@ -67,11 +68,11 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     policy.yearly = args.keep_yearly.unwrap_or(0);
     policy.within = args.keep_within.unwrap_or_default();
     policy.check()?;
-    let files = Files::open(context)?;
-    files.ensure_current()?;
-    let versions: Vec<Version> = candidates(&files, &args, context.output)?;
+    let session = Session::open_for_files(context)?;
+    session.ensure_current()?;
+    let versions: Vec<Version> = candidates(&session, &args, context.output)?;
     let now = ZonedDateTime::now();
-    let verdicts = files.judge(
+    let verdicts = session.judge(
         &policy,
         versions,
         &now,
@@ -88,7 +89,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         if !args.yes {
             confirm_removal(&doomed)?;
         }
-        files.remove(&doomed)?;
+        session.remove(&doomed)?;
     }
 
     let output = context.output;
@@ -119,14 +120,14 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     Ok(())
 }
 
-fn candidates(files: &Files, args: &Args, output: Output) -> Result<Vec<Version>, Failure> {
+fn candidates(session: &Session, args: &Args, output: Output) -> Result<Vec<Version>, Failure> {
     let mut versions = if args.names.is_empty() {
-        files.versions(None)?
+        session.versions(None)?
     } else {
         Vec::new()
     };
     for name in &args.names {
-        let of_name = files.versions(Some(name))?;
+        let of_name = session.versions(Some(name))?;
         // A name given twice must not count twice against the policy.
         if versions
             .iter()

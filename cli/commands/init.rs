@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::home::DEFAULT_COPIES;
+use dhtfs_home::DEFAULT_COPIES;
 
 /// Found a new ring; a first `upload` or `node` does this by itself
 #[derive(clap::Args)]

@@ -6,10 +6,10 @@ use dhtfs_certs::Role;
 use serde_json::json;
 
 use crate::context::Context;
-use crate::embedded::is_on_loopback;
 use crate::failure::Failure;
-use crate::home::Lock;
 use crate::units::parse_duration;
+use dhtfs_home::Lock;
+use dhtfs_node::is_on_loopback;
 
 /// How long to wait for a `dhtfs node` that was started a moment ago.
 const START_TIMEOUT: Duration = Duration::from_secs(8);

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::home::Lock;
+use dhtfs_home::Lock;
 
 /// Make this home a member of a ring, without starting a node
 #[derive(clap::Args)]

@@ -1,28 +1,24 @@
 //! `dhtfs key export` and `dhtfs key import`.
 
 use std::fs::{self, File};
-use std::io::ErrorKind::{InvalidInput, Unsupported};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use dhtfs_certs::{Credentials, Role};
 use dhtfs_chord::{Address, Member, MemberState};
 use dhtfs_client::Error;
-use dhtfs_client::internal::{Membership, RecoveryKit, Replaced, decode_text};
+use dhtfs_client::internal::{Membership, RecoveryKit, Replaced, decode_text, members_at};
 use dhtfs_node::{JoinError, LastRun, Paths, Settings, is_sole_member, parse_address};
-use dhtfs_rpc::{CallError, Dialer, Request, Response};
-use jiff::Timestamp;
+use dhtfs_rpc::Dialer;
 use rustix::io::Errno;
 use serde_json::{Value, json};
-use tempfile::NamedTempFile;
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
-use crate::files::Files;
-use crate::home::{DEFAULT_COPIES, Home, Lock};
 use crate::output::describe::{counted, shown, with_text};
 use crate::passphrase;
 use crate::session::Session;
+use dhtfs_home::{DEFAULT_COPIES, Home, Lock};
 
 /// Far above any kit, in any encoding.
 const MAX_KIT_BYTES: u64 = 4 << 20;
@@ -175,9 +171,8 @@ fn survey(context: &Context) -> Result<(Vec<Member>, Option<bool>), Failure> {
     context.home.credentials_or_found(DEFAULT_COPIES)?;
     match Session::open(context) {
         Ok(session) => {
-            let files = Files::new(context, session);
-            let has_versions = files.versions(None).ok().map(|all| !all.is_empty());
-            Ok((files.session.ring().members(), has_versions))
+            let has_versions = session.versions(None).ok().map(|all| !all.is_empty());
+            Ok((session.ring().members(), has_versions))
         }
         Err(failure) if matches!(failure.exit, Exit::Unavailable | Exit::Other) => {
             let peers = context.home.peers()?;
@@ -197,20 +192,7 @@ fn write(path: &Path, text: &str, overwrite: bool) -> io::Result<()> {
         return Err(io::Error::other("it is not a regular file"));
     }
     let path: PathBuf = follow_symlinks(std::path::absolute(path)?)?;
-    let directory = path.parent().ok_or(io::ErrorKind::IsADirectory)?;
-    let mut file = NamedTempFile::new_in(directory)?;
-    file.write_all(text.as_bytes())?;
-    file.as_file().sync_all()?;
-    if overwrite {
-        file.persist(&path)?;
-    } else {
-        persist_new(file, &path)?;
-    }
-    match File::open(directory)?.sync_all() {
-        // Some file systems cannot sync a directory.
-        Err(cause) if matches!(cause.kind(), InvalidInput | Unsupported) => Ok(()),
-        synced => synced,
-    }
+    dhtfs_certs::file::write_atomically(&path, text.as_bytes(), overwrite)
 }
 
 /// The name to which the absolute `path` leads, whether or not a file has it yet. A rename onto a
@@ -225,20 +207,6 @@ fn follow_symlinks(mut path: PathBuf) -> io::Result<PathBuf> {
         path.push(target);
     }
     Err(Errno::LOOP.into())
-}
-
-/// Gives `file` the name `path`, which must be free.
-fn persist_new(file: NamedTempFile, path: &Path) -> io::Result<()> {
-    let Err(failed) = file.persist_noclobber(path) else {
-        return Ok(());
-    };
-    // FAT, exFAT and others under FUSE have neither hard links nor a rename that refuses to
-    // replace. There, an empty file takes the name first.
-    File::create_new(path)?;
-    failed.file.persist(path).map(drop).map_err(|failed| {
-        let _ = fs::remove_file(path);
-        failed.error
-    })
 }
 
 /// The text of a file that may hold a kit, up to [`MAX_KIT_BYTES`].
@@ -266,7 +234,13 @@ fn read_whole(path: &Path) -> Result<String, Failure> {
 fn import(path: &Path, peer: Option<Address>, context: &Context) -> Result<(), Failure> {
     let mut kit = RecoveryKit::open(&read(path)?, || passphrase::obtain(false))?;
     if let Some(peer) = peer.clone() {
-        kit.add_members(context.runtime.block_on(members_at(peer, &kit))?);
+        let action: String = format!("list the members at {peer}");
+        let credentials: Credentials = kit.credentials()?;
+        let dialer: Dialer = context
+            .runtime
+            .block_on(async { Dialer::new(&credentials) })?;
+        let members = context.runtime.block_on(members_at(peer, dialer));
+        kit.add_members(members.map_err(|error| Failure::of_call(&action, error))?);
     }
     let home: &Home = &context.home;
     if kit.conflicts_with(home.root())? {
@@ -294,7 +268,9 @@ fn import(path: &Path, peer: Option<Address>, context: &Context) -> Result<(), F
 /// A ring that only this home is in, and that holds nothing, makes way too. Nothing is deleted.
 fn set_aside_unused_owner(kit: &RecoveryKit, context: &Context) -> Result<(), Failure> {
     let home: &Home = &context.home;
-    if !Files::open(context).is_ok_and(|files| files.is_owner_unused().unwrap_or(false)) {
+    if !Session::open_for_files(context)
+        .is_ok_and(|session| session.is_owner_unused().unwrap_or(false))
+    {
         return Err(Error::OtherOwner {
             home: home.root().into(),
         }
@@ -310,21 +286,7 @@ fn set_aside_unused_owner(kit: &RecoveryKit, context: &Context) -> Result<(), Fa
     if leaves_ring && store_lock.is_none() {
         return Err(JoinError::NodeIsRunning.into());
     }
-    let aside: PathBuf = home
-        .root()
-        .join(format!("unused-{}", Timestamp::now().as_nanosecond()));
-    if leaves_ring {
-        // In this order, an import that is cut short leaves a home in which it can be repeated.
-        paths.forget_ring()?;
-        if paths.store.exists() {
-            home.set_aside("store", &aside)?;
-        }
-    }
-    home.set_aside("keys/owner", &aside)?;
-    if leaves_ring {
-        home.set_aside("keys/credentials", &aside)?;
-        home.set_aside("keys/authority", &aside)?;
-    }
+    let aside: PathBuf = home.set_owner_aside(leaves_ring)?;
     context.output.warn(format!(
         "this home had another owner with nothing stored, which is moved to {aside:?}; a kit that \
          was made of that owner restores none of this home's files"
@@ -369,17 +331,5 @@ fn fit_to_ring_of_one(kit: &mut RecoveryKit, home: &Home) -> Result<bool, Failur
             kit.forget_members();
             Ok(true)
         }
-    }
-}
-
-async fn members_at(peer: Address, kit: &RecoveryKit) -> Result<Vec<Member>, Failure> {
-    let action = format!("list the members at {peer}");
-    let dialer = Dialer::new(&kit.credentials()?)?;
-    let reply = dialer.call_any(vec![peer], Request::Members).await;
-    dialer.close().await;
-    match reply.map(|reply| reply.response) {
-        Ok(Response::Members(members)) => Ok(members),
-        Ok(_) => Err(Failure::of_call(&action, CallError::Malformed)),
-        Err(error) => Err(Failure::of_call(&action, error)),
     }
 }

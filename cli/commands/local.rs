@@ -10,12 +10,11 @@ use dhtfs_node::Settings;
 use futures::future::join_all;
 use serde_json::json;
 
-use super::node::start;
 use crate::context::Context;
-use crate::embedded::Hosted;
 use crate::failure::Failure;
-use crate::home::Home;
 use crate::signals;
+use dhtfs_home::Home;
+use dhtfs_node::Hosted;
 
 const TICKET_USES: u32 = 1000;
 const TICKET_LIFETIME: Duration = Duration::from_secs(30 * 24 * 60 * 60);
@@ -54,12 +53,17 @@ async fn serve(
     let mut settings = Settings::default();
     settings.listen = (Ipv4Addr::LOCALHOST, 0).into();
     let home = |number: u8| Home::at(directory.join(format!("node{number}")));
-    let (founder, first) = (home(1), start(&home(1), None, settings.clone()).await?);
+    let (founder, first) = (
+        home(1),
+        Hosted::start_daemon(&home(1), None, settings.clone()).await?,
+    );
     let ticket = ticket(&founder, &first.1);
     nodes.push(first);
     let ticket = ticket?;
     for number in 2..=count {
-        nodes.push(start(&home(number), Some(ticket.clone()), settings.clone()).await?);
+        nodes.push(
+            Hosted::start_daemon(&home(number), Some(ticket.clone()), settings.clone()).await?,
+        );
     }
 
     let root = founder.root().to_string_lossy();

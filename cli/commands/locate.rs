@@ -6,9 +6,9 @@ use serde_json::json;
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
-use crate::files::Files;
 use crate::output::describe::{counted, size};
 use crate::output::listing::Listing;
+use crate::session::Session;
 
 /// Ask the nodes who holds each block of a file or directory, manifests included
 #[derive(clap::Args)]
@@ -18,9 +18,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let (files, selection) = Files::open_at(context, &args.source)?;
+    let (session, selection) = Session::open_at(context, &args.source)?;
     let (mut listing, mut missing) = (Listing::new(context.output, "blocks"), 0);
-    let located = files.locate(&selection, |held| {
+    let located = session.locate(&selection, |held| {
         missing += u64::from(held.nodes.is_empty());
         let (id, bytes) = (held.id.to_string(), held.bytes.unwrap_or(0));
         let holders: Vec<String> = held.nodes.iter().map(ToString::to_string).collect();

@@ -3,10 +3,10 @@
 use dhtfs_chord::{Id, preference};
 use serde_json::json;
 
-use super::status::address;
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
 use crate::output::plain;
+use crate::output::verdict::address;
 use crate::session::Session;
 
 /// Look an id up on the ring: its successor, the nodes after that, and the hops it took
@@ -24,7 +24,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         let message = format!("the ring names no successor of {key}; see `dhtfs status`");
         return Err(Failure::new(Exit::Unavailable, message));
     };
-    let copies = session.ring().copies();
+    let copies = session.copies();
     let holders = preference(&route.nodes, copies).into_iter().take(copies);
     let holders: Vec<_> = holders.map(|member| member.id).collect();
 

@@ -9,11 +9,11 @@ use serde_json::json;
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
-use crate::files::Files;
 use crate::output::describe::{
     kind, local_time, shown, size, version_json, version_line, with_text,
 };
 use crate::output::listing::Listing;
+use crate::session::Session;
 
 /// List the stored names with their newest versions, or the entries of a stored directory
 #[derive(clap::Args)]
@@ -30,7 +30,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
 }
 
 fn list_names(context: &Context) -> Result<(), Failure> {
-    let versions = Files::versions_in(context, None)?;
+    let versions = Session::versions_in(context, None)?;
     let mut listing = Listing::new(context.output, "names");
     let mut newest = versions
         .chunk_by(|a, b| a.name() == b.name())
@@ -41,11 +41,11 @@ fn list_names(context: &Context) -> Result<(), Failure> {
 }
 
 fn list_entries(source: &OsStr, context: &Context) -> Result<(), Failure> {
-    let (files, selection) = Files::open_at(context, source)?;
-    let node = files.stat(&selection)?;
+    let (session, selection) = Session::open_at(context, source)?;
+    let node = session.stat(&selection)?;
     let (mut listing, mut is_whole) = (Listing::new(context.output, "entries"), true);
     let listed = match &node.content {
-        Content::Directory(directory) => files.list(directory, |entry| match entry {
+        Content::Directory(directory) => session.list(directory, |entry| match entry {
             Ok(entry) => add(
                 &mut listing,
                 OsStr::from_bytes(&entry.name),

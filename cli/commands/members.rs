@@ -16,7 +16,7 @@ pub struct Args {}
 
 pub fn run(_: Args, context: &Context) -> Result<(), Failure> {
     let session = Session::open(context)?;
-    let revoked = session.revoked();
+    let revoked = session.ring().revoked();
     let nodes = session.ring().members();
     let mut members = known_members(&session, context)?;
     members.extend(revoked.iter().copied());

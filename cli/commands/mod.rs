@@ -28,13 +28,17 @@ mod retire;
 mod revoke;
 mod rm;
 mod serve;
-pub mod status;
+mod status;
 mod upload;
 mod versions;
 mod write_off;
 
+use dhtfs_client::internal::Browser;
+
 use crate::context::Context;
 use crate::failure::Failure;
+use crate::output::describe::size;
+use crate::units::parse_size;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -114,5 +118,16 @@ impl Command {
             self,
             Self::Node(_) | Self::Local(_) | Self::Mount(_) | Self::Serve(_)
         )
+    }
+}
+
+/// Reads the size of a cache of blocks.
+fn parse_cache(text: &str) -> Result<usize, String> {
+    match usize::try_from(parse_size(text)?) {
+        Ok(bytes @ Browser::MIN_CACHE_BYTES..) => Ok(bytes),
+        _ => Err(format!(
+            "a cache needs at least {}",
+            size(Browser::MIN_CACHE_BYTES as u64)
+        )),
     }
 }

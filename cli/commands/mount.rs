@@ -14,11 +14,12 @@ use fuser::{Config, INodeNo, MountOption, Notifier};
 use serde_json::json;
 use tokio::sync::oneshot;
 
+use super::parse_cache;
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::{Files, parse_cache};
 use crate::fuse::Fuse;
 use crate::output::describe::{shown, with_text};
+use crate::session::Session;
 use crate::signals;
 
 /// Each waits for the ring on behalf of one request.
@@ -41,8 +42,8 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let directory = &args.dir;
     check_empty(directory)?;
     let stop = signals::stop_request(&context.runtime)?;
-    let files = Files::open(context)?;
-    let client = Client::new(context.home.root(), files.session.ring().clone());
+    let session = Session::open_for_files(context)?;
+    let client = Client::new(context.home.root(), session.ring().clone());
     let volume = Arc::new(Volume::new(client, args.cache)?);
 
     let failed = |action, cause| Failure::other(format!("cannot {action} {directory:?}: {cause}"));

@@ -1,32 +1,25 @@
 //! `dhtfs node`.
 
-use std::fs::File;
 use std::time::Duration;
 use std::{future, process, thread};
 
-use dhtfs_certs::Ticket;
-use dhtfs_node::{Port, Server, Settings};
+use dhtfs_node::{Port, Settings};
 use sd_notify::NotifyState;
 use serde_json::{Map, json};
-use tokio::time::{Instant, sleep};
 
 use crate::config::{Config, Daemon, Flags};
 use crate::context::Context;
-use crate::embedded::Hosted;
-use crate::failure::{Exit, Failure};
-use crate::home::{DEFAULT_COPIES, Home, Lock};
+use crate::failure::Failure;
 use crate::http::Listener;
 use crate::http::dashboard::Dashboard;
 use crate::output::log;
 use crate::output::{Output, plain};
 use crate::signals;
+use dhtfs_home::Home;
+use dhtfs_node::Hosted;
 
 /// A stop that takes longer is cut short. All that the node has acknowledged is on the disk.
 const STOP_DEADLINE: Duration = Duration::from_secs(4);
-/// Long enough to outlast a command that only looks at the lock, or a node that was just killed.
-const DAEMON_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
-/// The time for a node inside another command to make way.
-const STORE_LOCK_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// Run this home's storage node, in the foreground
 ///
@@ -75,7 +68,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
 fn ensure_is_set_up(home: &Home, has_ticket: bool) -> Result<(), Failure> {
     // A ticket from a flag or a variable is there with or without the disk. The file is not.
     if home.keyring().credentials()?.is_some() || (has_ticket && home.config().exists()) {
-        return home.ensure_store_is_there();
+        return Ok(home.ensure_store_is_there()?);
     }
     Err(Failure::other(format!(
         "{:?} is in no ring; is its disk mounted? To set up a new node, run `dhtfs init` or \
@@ -117,7 +110,7 @@ async fn serve(
     tokio::pin!(stop);
     let is_founding = daemon.join.is_none() && home.keyring().credentials()?.is_none();
     let (_daemon, mut hosted) = tokio::select! {
-        started = start(home, daemon.join, settings) => started?,
+        started = Hosted::start_daemon(home, daemon.join, settings) => started?,
         _ = &mut stop => return Ok(()),
     };
     if is_founding {
@@ -177,81 +170,4 @@ fn defaults(home: &Home) -> Result<Settings, Failure> {
         settings.listen = last.settings.listen;
     }
     Ok(settings)
-}
-
-/// A flag counts for one run, and a node that loses these unnoticed may fill a disk or a site.
-fn warn_of_lapses(home: &Home, now: &Settings) -> Result<(), Failure> {
-    let Some(last) = home.last_run()?.map(|last| last.settings) else {
-        return Ok(());
-    };
-    let lapses = [
-        (
-            "capacity",
-            last.capacity.is_some() && now.capacity.is_none(),
-        ),
-        ("zone", last.zone.is_some() && now.zone.is_none()),
-    ];
-    for (setting, _) in lapses.iter().filter(|(_, has_lapsed)| *has_lapsed) {
-        tracing::warn!(
-            "the node last ran with a {setting} and now has none; config.toml can keep one"
-        );
-    }
-    Ok(())
-}
-
-/// Starts the node of `home` as its daemon. It stays that while the returned lock is held.
-pub async fn start(
-    home: &Home,
-    ticket: Option<Ticket>,
-    settings: Settings,
-) -> Result<(File, Hosted), Failure> {
-    let daemon = take(home, Lock::Daemon, DAEMON_LOCK_TIMEOUT).await?;
-    let store = take(home, Lock::Store, STORE_LOCK_TIMEOUT).await?;
-    let keyring = home.keyring();
-    let may_not = |what: &str| {
-        let next = "ask for a ticket from `dhtfs invite` without --client, and give it to --join";
-        Err(Failure::new(
-            Exit::NotAllowed,
-            format!("{what}, which may not run a node; {next}"),
-        ))
-    };
-    if ticket.as_ref().is_some_and(|ticket| !ticket.role.is_node())
-        && keyring.credentials()?.is_none()
-    {
-        return may_not("the ticket is for a client");
-    }
-    let credentials = match ticket {
-        Some(ticket) => {
-            dhtfs_node::join(&keyring, &home.paths(), &ticket, false)
-                .await?
-                .credentials
-        }
-        None => home.credentials_or_found(DEFAULT_COPIES)?,
-    };
-    if !credentials.role().is_node() {
-        return may_not("this home is a client");
-    }
-    warn_of_lapses(home, &settings)?;
-    let server = Server::start(
-        home.paths(),
-        &keyring,
-        &credentials,
-        settings,
-        Port::Required,
-    );
-    Ok((daemon, Hosted::new(server.await?, Some(store), home)?))
-}
-
-async fn take(home: &Home, lock: Lock, timeout: Duration) -> Result<File, Failure> {
-    let deadline = Instant::now() + timeout;
-    while Instant::now() < deadline {
-        if let Some(file) = home.try_lock(lock)? {
-            return Ok(file);
-        }
-        sleep(Duration::from_millis(20)).await;
-    }
-    Err(Failure::other(format!(
-        "a node is already running on {:?}; stop it, or give this one its own --home",
-        home.root()
-    )))
 }

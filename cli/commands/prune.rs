@@ -4,9 +4,9 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::Files;
 use crate::output::describe::{counted, size};
 use crate::output::progress::Bar;
+use crate::session::Session;
 
 /// Free the blocks that no version needs
 ///
@@ -21,7 +21,8 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let output = context.output;
-    let pruned = Files::open(context)?.prune(args.dry_run, &Bar::new(output, "marking"))?;
+    let pruned =
+        Session::open_for_files(context)?.prune(args.dry_run, &Bar::new(output, "marking"))?;
     for node in &pruned.silent {
         output.warn(format!(
             "node {node:.8} was not reached; its neighbours will tell it what was freed"

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::Files;
 use crate::output::describe::{local_time, shown, size};
 use crate::output::listing::Listing;
 use crate::output::progress::Bar;
+use crate::session::Session;
 
 /// Print a link that follows later publications under the same label
 ///
@@ -47,15 +47,15 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
 fn publish(label: &str, source: OsString, context: &Context) -> Result<(), Failure> {
     let output = context.output;
     check_label(label)?;
-    let (files, selection) = Files::open_at(context, &source)?;
+    let (session, selection) = Session::open_at(context, &source)?;
     let Published {
         publication,
         copies,
         ..
-    } = files.publish(label, &selection, &Bar::new(output, "claiming"))?;
+    } = session.publish(label, &selection, &Bar::new(output, "claiming"))?;
     let (number, bytes) = (publication.number, size(publication.bytes));
     output.note(format!("published {label}, number {number}: {bytes}"));
-    let wanted = files.session.ring().copies();
+    let wanted = session.copies();
     if copies < wanted {
         output.warn(format!(
             "{label} has only {copies} of {wanted} copies; see `dhtfs status`"
@@ -68,14 +68,14 @@ fn publish(label: &str, source: OsString, context: &Context) -> Result<(), Failu
 
 fn withdraw(label: &str, context: &Context) -> Result<(), Failure> {
     check_label(label)?;
-    Files::open(context)?.withdraw(label)?;
+    Session::open_for_files(context)?.withdraw(label)?;
     let text = format!("withdrew {}", shown(label));
     context.output.result(&json!({ "withdrawn": label }), text)
 }
 
 fn list(context: &Context) -> Result<(), Failure> {
     let publications = match context.home.keyring().credentials()? {
-        Some(_) => Files::open(context)?.publications()?,
+        Some(_) => Session::open_for_files(context)?.publications()?,
         None => Vec::new(),
     };
     let mut listing = Listing::new(context.output, "labels");

@@ -1,6 +1,6 @@
 //! `dhtfs retire`.
 
-use dhtfs_rpc::{CallError, LossCause, Refusal, Request};
+use dhtfs_rpc::{CallError, LossCause, Refusal};
 use serde_json::json;
 
 use super::write_off::{WriteOff, still_running};
@@ -26,7 +26,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         Ok(node) => node,
         Err(_) => session.ring().find_node(&args.node)?,
     };
-    let status = session.ring().status()?;
+    let status = session.status()?;
     let mut may_lose = false;
     if let Some(node) = status.node(node) {
         if let Some(failure) = still_running(node) {
@@ -44,9 +44,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         };
         may_lose = write_off.clear(&status, &session, context)?;
     }
-    let mut members = session.ring().members();
-    members.sort_by_key(|member| member.id == node);
-    let retired = session.ask(members, &Request::Retire(node));
+    let retired = session.ring().retire(node);
     retired.map_err(|error| Failure::of_call("retire a node", error))?;
     let document = json!({ "retired": node.to_string(), "possible_loss": may_lose });
     context.output.result(&document, format!("retired {node}"))

@@ -2,7 +2,8 @@
 
 use dhtfs_certs::{MemberId, Revocation};
 use dhtfs_chord::NodeId;
-use dhtfs_rpc::{LossCause, Request, member_id, node_id};
+use dhtfs_client::internal::{MIN_PREFIX_DIGITS, NoMatch, find_by_prefix};
+use dhtfs_rpc::{LossCause, member_id, node_id};
 use serde_json::json;
 
 use super::members::known_members;
@@ -38,7 +39,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     nodes.retain(|node| member_id(node.id) != member);
     let mut may_lose = false;
     if has_node && !nodes.is_empty() {
-        let status = session.ring().status()?;
+        let status = session.status()?;
         if let Some(node) = status.node(node_id(member)) {
             let write_off = WriteOff {
                 node,
@@ -48,8 +49,9 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             may_lose = write_off.clear(&status, &session, context)?;
         }
     }
-    let request = Request::Revocations(vec![Revocation::new(&authority, member)]);
-    let answers = session.ask_all(nodes, &request);
+    let answers = session
+        .ring()
+        .revoke(nodes, Revocation::new(&authority, member));
     let told = answers.iter().filter(|answer| answer.is_ok()).count();
     let away = answers.len() - told;
     if told == 0 {
@@ -74,21 +76,18 @@ fn find(text: &str, session: &Session, context: &Context) -> Result<MemberId, Fa
     if let Ok(id) = text.parse::<NodeId>() {
         return Ok(member_id(id));
     }
-    let prefix = text.to_ascii_lowercase();
-    if prefix.len() < 4 || !prefix.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+    if text.len() < MIN_PREFIX_DIGITS || !text.bytes().all(|digit| digit.is_ascii_hexdigit()) {
         return Err(Failure::usage(format!(
             "{text:?} is not an id, or at least four of its digits"
         )));
     }
-    let mut matches = known_members(session, context)?;
-    matches.retain(|member| member.to_string().starts_with(&prefix));
-    match Vec::from_iter(matches)[..] {
-        [member] => Ok(member),
-        [] => {
+    match find_by_prefix(known_members(session, context)?, text) {
+        Ok(member) => Ok(member),
+        Err(NoMatch::Unknown) => {
             let none = format!("no member's id starts with {text:?}; `dhtfs members` lists them");
             Err(Failure::new(Exit::NotFound, none))
         }
-        _ => Err(Failure::usage(format!(
+        Err(NoMatch::Ambiguous) => Err(Failure::usage(format!(
             "several ids start with {text:?}; give more of it"
         ))),
     }

@@ -4,9 +4,10 @@ use std::ffi::OsString;
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::{Files, confirm_removal};
+use crate::output::confirm::confirm_removal;
 use crate::output::describe::{shown, version_json};
 use crate::output::listing::Listing;
+use crate::session::Session;
 
 /// Remove one version, or all the versions of a name
 ///
@@ -22,12 +23,12 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let files = Files::open(context)?;
-    let versions = files.select(&args.targets)?;
+    let session = Session::open_for_files(context)?;
+    let versions = session.select(&args.targets)?;
     if !args.yes {
         confirm_removal(&versions)?;
     }
-    files.remove(&versions)?;
+    session.remove(&versions)?;
     let mut listing = Listing::new(context.output, "removed");
     let listed = versions.iter().try_for_each(|version| {
         listing.add(

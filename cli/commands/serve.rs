@@ -5,11 +5,13 @@ use std::net::SocketAddr;
 use dhtfs_client::Client;
 use serde_json::json;
 
+use super::parse_cache;
+use crate::config::parse_http_address;
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::{Files, parse_cache};
+use crate::http::Listener;
 use crate::http::gateway::{self, MAX_REQUESTS};
-use crate::http::{Listener, parse_address};
+use crate::session::Session;
 use crate::signals;
 
 const DEFAULT_PORT: u16 = 8080;
@@ -31,8 +33,8 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let (output, stop) = (context.output, signals::stop_request(&context.runtime)?);
     let listener = context.runtime.block_on(Listener::bind(args.listen))?;
-    let files = Files::open(context)?;
-    let client = Client::new(context.home.root(), files.session.ring().clone());
+    let session = Session::open_for_files(context)?;
+    let client = Client::new(context.home.root(), session.ring().clone());
     if !args.listen.ip().is_loopback() {
         output.warn("links and files cross the network in the clear; put a TLS proxy in front");
     }
@@ -48,5 +50,5 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
 }
 
 fn address(text: &str) -> Result<SocketAddr, String> {
-    parse_address(text, DEFAULT_PORT)
+    parse_http_address(text, DEFAULT_PORT)
 }

@@ -1,17 +1,16 @@
 //! `dhtfs status`.
 
-mod verdict;
-
-use dhtfs_chord::{Member, MemberState, NodeId};
-use dhtfs_client::internal::{NodeStatus, Status, Verdict};
+use dhtfs_chord::{MemberState, NodeId};
+use dhtfs_client::internal::Verdict;
+use dhtfs_client::{NodeStatus, Status};
 use dhtfs_rpc::{Loss, LossCause, StoreHistory, node_id};
 use serde_json::{Value, json};
 
-pub use self::verdict::{describe_loss, fault, problems, remedy, summary, verdict};
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
 use crate::output::describe::size;
 use crate::output::plain;
+use crate::output::verdict::{address, fault, fault_kind, problems, state, summary, verdict};
 use crate::session::Session;
 
 /// The headings, and whether the column is set flush right. The zone comes last, since its text
@@ -40,7 +39,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let session = Session::open(context)?;
-    let status = session.ring().status()?;
+    let status = session.status()?;
     let me = node_id(session.credentials().id());
     let mut text = vec![verdict(&status), summary(&status)];
     text.extend(problems(&status));
@@ -91,23 +90,6 @@ fn row(node: &NodeStatus, me: NodeId) -> [String; 7] {
         member.zone.clone(),
     ]
     .map(|cell| cell.map_or("-".to_owned(), plain))
-}
-
-/// One word for how a node is doing.
-pub fn state(node: &NodeStatus) -> &'static str {
-    match (&node.report, fault_kind(node)) {
-        (Err(_), _) => "down",
-        (_, Some(kind)) => kind,
-        _ if node.member.standing == MemberState::Leaving => "leaving",
-        (Ok(report), _) if report.usage.full => "full",
-        _ => "up",
-    }
-}
-
-/// One word for a node's [`fault`].
-pub fn fault_kind(node: &NodeStatus) -> Option<&'static str> {
-    let twin = node.health.twin.as_ref().map(|_| "duplicate");
-    twin.or(node.health.fault.as_ref().map(|fault| fault.kind.name()))
 }
 
 fn document(status: &Status, me: NodeId) -> Value {
@@ -170,9 +152,4 @@ fn node_document(status: &Status, node: &NodeStatus) -> Value {
         "damaged": usage.wanted,
         "repair": report.ok().map(|report| report.repair),
     })
-}
-
-/// The address that a member would like to be reached at.
-pub fn address(member: &Member) -> Option<String> {
-    member.addresses.first().map(ToString::to_string)
 }

@@ -12,7 +12,6 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
-use crate::files::{Files, parse_rate};
 use crate::output::Output;
 use crate::output::describe::{
     counted, problems_json, shown, size, unless_problems, version_json, with_text,
@@ -20,6 +19,7 @@ use crate::output::describe::{
 use crate::output::progress::Bar;
 use crate::producer::Producer;
 use crate::session::Session;
+use crate::units::parse_rate;
 
 /// Store files, directories or stdin, each as a new version of a name, and print their links
 ///
@@ -80,19 +80,19 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     if args.dry_run {
         return preview(&sources, &options, context);
     }
-    let files = Files::new(context, Session::open_or_found(context)?);
-    files.session.ring().limit_upload(args.limit_upload);
+    let session = Session::open_or_found(context)?;
+    session.limit_upload(args.limit_upload);
 
     let (mut uploads, mut problems, mut outcome) = (Vec::new(), 0, Ok(()));
     // The backups go on whatever becomes of stdout. Its first failure is reported at the end.
     let mut printed = Ok(());
     for (name, source) in &sources {
-        match store(&files, name, source, &options, output) {
+        match store(&session, name, source, &options, output) {
             Ok((uploaded, left_out)) => {
                 if !output.is_json {
                     printed = printed.and_then(|()| output.line(uploaded.version.link()));
                 }
-                report(&uploaded, files.session.ring().copies(), output);
+                report(&uploaded, session.copies(), output);
                 problems += uploaded.problems.count;
                 uploads.push(upload_json(&uploaded, left_out));
             }

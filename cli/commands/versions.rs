@@ -4,9 +4,9 @@ use std::ffi::OsString;
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::files::Files;
 use crate::output::describe::{version_json, version_line};
 use crate::output::listing::Listing;
+use crate::session::Session;
 
 /// List the versions of one name or of each, oldest first
 #[derive(clap::Args)]
@@ -16,7 +16,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let versions = Files::versions_in(context, args.name.as_deref())?;
+    let versions = Session::versions_in(context, args.name.as_deref())?;
     let mut listing = Listing::new(context.output, "versions");
     let add = |version| listing.add(version_json(version), version_line(version));
     let listed = versions.iter().try_for_each(add);

@@ -2,12 +2,12 @@
 
 use dhtfs_chord::NodeId;
 use dhtfs_client::ErrorKind;
-use dhtfs_client::internal::{NodeStatus, Status};
+use dhtfs_client::{NodeStatus, Status};
 use dhtfs_rpc::LossCause;
 
-use super::status::{fault, remedy};
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
+use crate::output::verdict::{fault, remedy};
 use crate::session::Session;
 
 /// A node that is about to be given up.

@@ -6,7 +6,7 @@ use dhtfs_certs::{Ticket, TicketError};
 use tracing::Level;
 
 use super::Setting;
-use crate::http;
+use super::address::parse_http_address;
 use crate::output::log::Format;
 
 const DEFAULT_HTTP_PORT: u16 = 7421;
@@ -86,6 +86,6 @@ fn parse_level(text: &str) -> Result<Level, String> {
 fn parse_http(text: &str) -> Result<Option<SocketAddr>, String> {
     match text.trim().to_lowercase().as_str() {
         "" | "off" => Ok(None),
-        address => http::parse_address(address, DEFAULT_HTTP_PORT).map(Some),
+        address => parse_http_address(address, DEFAULT_HTTP_PORT).map(Some),
     }
 }

@@ -1,21 +1,24 @@
 //! A node's settings, from flags, `DHTFS_*` variables and `config.toml`, in that order of strength.
 
+mod address;
 mod daemon;
 mod file;
 
 use std::collections::BTreeMap;
 use std::env;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 
 use dhtfs_chord::Address;
 use dhtfs_chord::limits::{MAX_ADDRESSES, MAX_ZONE_BYTES};
 use dhtfs_node::{Settings, parse_address};
 
+use self::address::parse_bind_address;
+pub use self::address::parse_http_address;
 pub use self::daemon::Daemon;
 use crate::failure::Failure;
-use crate::files::parse_rate;
-use crate::home::Home;
+use crate::units::parse_rate;
 use crate::units::{parse_duration, parse_size};
+use dhtfs_home::Home;
 
 /// A store needs this much for its own bookkeeping.
 const MIN_CAPACITY: u64 = 1 << 20;
@@ -187,25 +190,6 @@ impl Config {
 
 fn parse_listen(text: &str) -> Result<SocketAddr, String> {
     parse_bind_address(text, Settings::default().listen)
-}
-
-/// Reads an address to bind. If the host or the port is left out, it is that of `default`.
-pub fn parse_bind_address(text: &str, default: SocketAddr) -> Result<SocketAddr, String> {
-    if let Ok(port) = text.trim().trim_start_matches(':').parse::<u16>()
-        && !text.trim().starts_with("::")
-    {
-        return Ok((default.ip(), port).into());
-    }
-    match parse_address(text, default.port()).map_err(|cause| cause.to_string())? {
-        Address::Ip(address) => Ok(address),
-        name => {
-            let found = name.to_string().to_socket_addrs();
-            let mut found = found.map_err(|cause| format!("cannot resolve it: {cause}"))?;
-            found
-                .next()
-                .ok_or_else(|| "the name has no address".to_owned())
-        }
-    }
 }
 
 fn parse_advertise(text: &str) -> Result<Vec<Address>, String> {

@@ -4,7 +4,7 @@ pub mod dashboard;
 pub mod gateway;
 
 use std::io::{self, IoSlice};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -24,7 +24,6 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{Sleep, sleep};
 
-use crate::config::parse_bind_address;
 use crate::failure::Failure;
 use crate::output::plain;
 
@@ -36,11 +35,6 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_BUFFER_BYTES: usize = 64 << 10;
 /// Accepting fails when descriptors run out, which trying again at once would not cure.
 const RETRY_DELAY: Duration = Duration::from_millis(100);
-
-/// Reads an address to serve on. A port alone means loopback.
-pub fn parse_address(text: &str, default_port: u16) -> Result<SocketAddr, String> {
-    parse_bind_address(text, (Ipv4Addr::LOCALHOST, default_port).into())
-}
 
 /// An open TCP port.
 pub struct Listener {
@@ -201,13 +195,5 @@ mod tests {
             escape(b"<a b='c'>\"&amp;\n\xff"),
             r"&lt;a b=&#39;c&#39;&gt;&quot;&amp;amp;\n\xff"
         );
-    }
-
-    #[test]
-    fn a_port_alone_stays_on_loopback() {
-        for text in ["9", ":9"] {
-            assert_eq!(parse_address(text, 5).unwrap().to_string(), "127.0.0.1:9");
-        }
-        assert_eq!(parse_address("::1", 5).unwrap().to_string(), "[::1]:5");
     }
 }

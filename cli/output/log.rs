@@ -17,7 +17,7 @@ use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
-use crate::output::{json_text, plain};
+use super::escape::{json_text, plain};
 
 /// One place in the code warns at most this often in a `WINDOW`, so that a failing disk or a
 /// hostile peer cannot fill the log.

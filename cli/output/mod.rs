@@ -1,9 +1,12 @@
 //! Results on stdout; notes, warnings and errors on stderr.
 
+pub mod confirm;
 pub mod describe;
+mod escape;
 pub mod listing;
 pub mod log;
 pub mod progress;
+pub mod verdict;
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
@@ -11,8 +14,9 @@ use std::io::{self, IsTerminal, Write};
 use serde::Serialize;
 use tracing::Level;
 
+pub use self::escape::{json_text, plain};
 use self::log::say;
-use crate::failure::Failure;
+use crate::failure::{Failure, stdout_failed};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Output {
@@ -81,58 +85,5 @@ impl Output {
             (_, 1) => Level::INFO,
             _ => Level::DEBUG,
         }
-    }
-}
-
-/// A reader that has gone, as `head` does, gets no message.
-pub fn stdout_failed(cause: io::Error) -> Failure {
-    match cause.kind() {
-        io::ErrorKind::BrokenPipe => Failure::other(""),
-        _ => Failure::other(format!("cannot write the output: {cause}")),
-    }
-}
-
-/// `text` with whatever a terminal would act on, and bytes that are not UTF-8, spelt out.
-pub fn plain(text: impl AsRef<[u8]>) -> String {
-    let mut shown = String::new();
-    for chunk in text.as_ref().utf8_chunks() {
-        for c in chunk.valid().chars() {
-            if acts_on_terminal(c) {
-                shown.extend(c.escape_default());
-            } else {
-                shown.push(c);
-            }
-        }
-        shown.extend(chunk.invalid().escape_ascii().map(char::from));
-    }
-    shown
-}
-
-/// `document` on one line. JSON itself would leave some of what a terminal acts on unescaped.
-pub fn json_text(document: &serde_json::Value) -> String {
-    let mut text = String::new();
-    for c in document.to_string().chars() {
-        match acts_on_terminal(c) {
-            true => text += &format!("\\u{:04x}", u32::from(c)),
-            false => text.push(c),
-        }
-    }
-    text
-}
-
-fn acts_on_terminal(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn nothing_that_a_terminal_acts_on_gets_through() {
-        assert_eq!(plain("café 名"), "café 名");
-        assert_eq!(plain(b"a\n\x1b[2J\xff"), r"a\n\u{1b}[2J\xff");
-        assert_eq!(plain("\u{9b}\u{202e}"), r"\u{9b}\u{202e}");
-        assert_eq!(json_text(&"é\n\u{9b}".into()), r#""é\n\u009b""#);
     }
 }

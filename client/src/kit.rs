@@ -10,6 +10,7 @@ use dhtfs_certs::{
     Authority, Credentials, Keyring, KeyringError, Role, SecretKey, UnreadableCredentials, random,
 };
 use dhtfs_chord::Member;
+use dhtfs_home::Home;
 use dhtfs_rpc::{codec, load_state, save_state, verify_member};
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
@@ -191,7 +192,7 @@ impl RecoveryKit {
             return Ok(Membership::Other);
         }
         // The peers go first: credentials mark the home as a member, which must know some.
-        let path = home.join("peers");
+        let path = Home::at(home).paths().peers;
         let mut peers: Vec<Member> = ring
             .and(load_state(&path).ok().flatten())
             .unwrap_or_default();
@@ -358,7 +359,7 @@ fn stretch(cost: Cost, salt: &[u8], passphrase: &[u8]) -> Option<[u8; 32]> {
 }
 
 fn keyring(home: &Path) -> Keyring {
-    Keyring::new(home.join("keys"))
+    Home::at(home).keyring()
 }
 
 fn damaged() -> Error {

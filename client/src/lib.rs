@@ -27,6 +27,8 @@
 //! | look inside | [`Client::stat`], [`Client::list`], [`Client::diff`] |
 //! | prove that it can be restored | [`Client::check`] |
 //! | delete | [`Policy`], [`Client::remove`], [`Client::prune`] |
+//! | see whether the ring is safe | [`Client::status`] |
+//! | limit the rates of transfer | [`Client::limit_upload`], [`Client::limit_download`] |
 //! | hand out a link that stays current | [`Client::publish`] |
 //!
 //! Every call blocks; async code wraps it in `spawn_blocking` or the like. Long ones take a
@@ -48,6 +50,7 @@ pub mod fuzzing;
 mod kit;
 mod owner;
 mod pointer;
+mod prefix;
 mod retention;
 mod ring;
 #[cfg(feature = "simulation")]
@@ -59,18 +62,18 @@ mod tree;
 mod volume;
 
 pub use blocks::{Omission, Progress};
-pub use catalog::Version;
+pub use catalog::{DeviceId, Version};
 pub use client::{
     Checked, Client, Damage, Device, Input, Pruned, Publication, Published, Selection,
     UploadOptions, Uploaded,
 };
 pub use content::{File, Link, LinkKind, Totals};
-pub use device::DeviceId;
+
 pub use dhtfs_storage::BlockId;
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorKind, Result, RingError, Shortage};
 pub use pointer::{AnyLink, PublishedLink};
 pub use retention::{Policy, Verdict};
-pub use ring::{RingError, Shortage};
+pub use ring::{ConnectOptions, NodeStatus, ReplicaCount, Status, Verdict as StatusVerdict};
 pub use tree::{
     Change, Content, Directory, Entry, Excludes, Metadata, Node, Problems, Restored, Timestamp,
 };
@@ -82,7 +85,11 @@ pub mod internal {
     pub use crate::catalog::check_name;
     pub use crate::client::{check_label, default_names};
     pub use crate::kit::{Membership, RecoveryKit, Replaced};
-    pub use crate::ring::{NodeStatus, OwnNode, Ring, Status, Verdict};
+    pub use crate::prefix::{MIN_PREFIX_DIGITS, NoMatch, find_by_prefix};
+    pub use crate::ring::{
+        Departed, DepartureError, NodeStatus, OwnNode, Probe, Ring, Status, Trace, Verdict,
+        has_finished_leaving, leave, members_at,
+    };
     pub use crate::text::decode_text;
     pub use crate::tree::{Browser, Kind, OpenFile, resolve, verify};
     pub use crate::volume::{Inode, OpenDirectory, Volume};

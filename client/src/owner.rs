@@ -1,17 +1,13 @@
 //! The owner: one secret, and the keys that follow from it.
 
-use std::fs::{self, DirEntry};
 use std::path::{Path, PathBuf};
 
-use dhtfs_certs::{Keyring, SecretKey, file, random};
+use dhtfs_certs::{SecretKey, file, random};
+use dhtfs_home::Home;
 use dhtfs_rpc::{Use, load_state, record_address, save_state};
 
 use crate::content::Convergence;
 use crate::error::{Error, Result};
-
-/// An empty file that says that a home has had an owner. It lies outside `keys/`, so that it
-/// outlasts the loss of that whole directory.
-const MARKER: &str = "has-owner";
 
 /// Whoever has the secret can read, add and remove all of this owner's versions.
 #[derive(Clone)]
@@ -26,7 +22,7 @@ impl Owner {
     pub fn load(home: &Path) -> Result<Option<Self>> {
         match Self::read(home)? {
             // Another process may have made the owner and its traces since the first read.
-            None if has_traces(home) => match Self::read(home)? {
+            None if has_traces(&Home::at(home)) => match Self::read(home)? {
                 None => Err(Error::LostOwner { path: path(home) }),
                 owner => Ok(owner),
             },
@@ -68,7 +64,7 @@ impl Owner {
         }
         save_state(&path(home), &secret)?;
         // The marker goes second, so that a crash cannot leave one for an owner that never was.
-        file::write(&home.join(MARKER), &[])?;
+        file::write(&Home::at(home).owner_marker(), &[])?;
         Self::new(secret)
     }
 
@@ -103,29 +99,28 @@ impl Owner {
 }
 
 fn path(home: &Path) -> PathBuf {
-    home.join("keys/owner")
+    Home::at(home).owner_key()
 }
 
-/// Whether `home` has anything that only a home with an owner gets. Homes of the first release
-/// have no [`MARKER`], and a partial copy may lack any of these.
-fn has_traces(home: &Path) -> bool {
-    let is_catalog = |entry: DirEntry| entry.file_name().to_string_lossy().starts_with("catalog-");
-    home.join(MARKER).exists()
-        || home.join("keys/device").exists()
-        || fs::read_dir(home.join("cache")).is_ok_and(|cache| cache.flatten().any(is_catalog))
+/// Whether `home` has anything that only a home with an owner gets. Homes of format 1
+/// have no marker, and a partial copy may lack any of these.
+fn has_traces(home: &Home) -> bool {
+    home.owner_marker().exists()
+        || home.device().exists()
+        || home.has_catalog_cache()
         || has_written_to_own_node(home)
 }
 
 /// Whether the home's node has charged the home's own member for some owner's writes.
-fn has_written_to_own_node(home: &Path) -> bool {
+fn has_written_to_own_node(home: &Home) -> bool {
     // Following a published link needs no owner, yet may write the link's record back to the ring.
-    if home.join("cache/pointers").exists() {
+    if home.pointer_cache().exists() {
         return false;
     }
-    let Ok(Some(credentials)) = Keyring::new(home.join("keys")).credentials() else {
+    let Ok(Some(credentials)) = home.keyring().credentials() else {
         return false;
     };
-    let uses: Option<Vec<Use>> = load_state(&home.join("owners")).unwrap_or_default();
+    let uses: Option<Vec<Use>> = load_state(&home.paths().owners).unwrap_or_default();
     (uses.iter().flatten()).any(|used| used.member == credentials.id())
 }
 

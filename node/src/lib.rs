@@ -3,6 +3,7 @@
 //! [`Node`] is all of that over any network and store, so the simulator runs it unchanged.
 //! [`Server`] gives it a UDP port and a home. Neither knows what a block contains.
 
+mod address;
 mod disk;
 mod membership;
 mod node;
@@ -12,7 +13,7 @@ mod repair;
 mod safety;
 mod server;
 mod service;
-mod settings;
+
 mod upkeep;
 mod watch;
 mod write;
@@ -23,7 +24,10 @@ pub use safety::SafetyState;
 pub use server::advertise::Unreachable;
 pub use server::enrolment::EnrolError;
 pub use server::joining::{JoinError, Joined, invite, is_sole_member, join};
-pub use server::state_writer::{LastRun, Paths};
-pub use server::{Port, Server, StartError};
-pub use settings::{ParseAddressError, Settings, parse_address};
+
+pub use address::{ParseAddressError, parse_address};
+pub use dhtfs_home::{LastRun, Paths, Port, Settings};
+pub use server::embedded::{Configure, Embedded};
+pub use server::hosted::{HostError, Hosted, is_on_loopback};
+pub use server::{Server, StartError};
 pub use watch::ALL_CLEAR;

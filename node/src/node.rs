@@ -1,13 +1,11 @@
 //! A node's parts, and the tasks that keep it going.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use dhtfs_certs::SecretKey;
 use dhtfs_chord::{Address, Chord, Host, Id, Member, NodeId};
-use dhtfs_rpc::{DiskFault, Network, NodeHealth, Report, RingHost, node_id};
+use dhtfs_rpc::{DiskFault, Network, NodeHealth, Report, RingHost};
 use dhtfs_storage::{BlockId, Store};
-use tokio::sync::Semaphore;
 
 use crate::disk::Disk;
 use crate::membership::{self, Membership};

@@ -3,6 +3,7 @@
 //! This crate checks who is speaking and how much they send. What a request means is the
 //! business of the node.
 
+mod backoff;
 mod client;
 mod error;
 #[cfg(any(test, fuzzing))]
@@ -15,6 +16,7 @@ mod state;
 mod transport;
 mod wire;
 
+pub use backoff::Backoff;
 pub use client::dialer::Dialer;
 pub use error::{CallError, EndpointError, Refusal};
 pub use network::{Network, RingHost};

@@ -4,11 +4,11 @@ use std::f64::consts::{PI, TAU};
 use std::fmt::{self, Display, Formatter};
 
 use dhtfs_chord::{Id, NodeId};
-use dhtfs_client::internal::{NodeStatus, Status};
+use dhtfs_client::{NodeStatus, Status};
 
-use super::probe::Trace;
 use super::survey::Survey;
-use crate::commands::status::state;
+use crate::output::verdict::state;
+use dhtfs_client::internal::Trace;
 
 const RING_RADIUS: f64 = 236.0;
 const RING_WIDTH: f64 = 26.0;

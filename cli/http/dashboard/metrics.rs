@@ -3,7 +3,8 @@
 use std::fmt;
 use std::time::UNIX_EPOCH;
 
-use dhtfs_client::internal::{Status, Verdict};
+use dhtfs_client::Status;
+use dhtfs_client::internal::Verdict;
 use dhtfs_node::Node;
 use dhtfs_rpc::NodeHealth;
 use prometheus_client::encoding::text::encode;
@@ -14,8 +15,8 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use super::survey::Survey;
-use crate::commands::status::{address, fault_kind};
 use crate::output::plain;
+use crate::output::verdict::{address, fault_kind};
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 

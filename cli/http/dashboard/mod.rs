@@ -3,7 +3,7 @@
 mod circle;
 mod metrics;
 mod page;
-mod probe;
+
 mod survey;
 
 use std::sync::Arc;
@@ -19,11 +19,11 @@ use dhtfs_chord::Id;
 use dhtfs_node::{Node, Server};
 
 use self::page::{Lookup, Page};
-use self::probe::Probe;
 use self::survey::Surveyor;
 use crate::failure::Failure;
 use crate::http::Listener;
 use crate::output::plain;
+use dhtfs_client::internal::Probe;
 
 const MAX_CONNECTIONS: usize = 64;
 /// Nothing from elsewhere, and no script in the page itself.

@@ -3,14 +3,15 @@
 use std::fmt::{self, Display, Formatter};
 
 use dhtfs_chord::{Id, Member, NodeId};
-use dhtfs_client::internal::{NodeStatus, Status, Verdict};
+use dhtfs_client::internal::Verdict;
+use dhtfs_client::{NodeStatus, Status};
 
 use super::circle::{Circle, fill, marks};
-use super::probe::Trace;
 use super::survey::Survey;
-use crate::commands::status::{address, problems, state, summary, verdict};
 use crate::http::escape;
 use crate::output::describe::{counted, size};
+use crate::output::verdict::{address, problems, state, summary, verdict};
+use dhtfs_client::internal::Trace;
 
 pub struct Page<'a> {
     pub me: &'a Member,

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_chord::Id;
-use dhtfs_client::internal::Status;
+use dhtfs_client::Status;
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::probe::Probe;
+use dhtfs_client::internal::Probe;
 
 /// A count is followed by a rest of so many times its own length, and at least `MIN_REST`.
 const REST_FACTOR: u32 = 4;

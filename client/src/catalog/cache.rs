@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use dhtfs_certs::file;
+use dhtfs_home::Home;
 use dhtfs_rpc::limits::MAX_RECORD_BYTES;
 use dhtfs_storage::{Block, BlockId};
 
@@ -25,8 +26,8 @@ pub(super) struct Cache {
 
 impl Cache {
     pub fn new(home: &Path, address: [u8; 16]) -> Self {
-        let name = format!("catalog-{VERSION}-{}", HEXLOWER.encode(&address));
-        let path = home.join("cache").join(name);
+        let name = format!("{VERSION}-{}", HEXLOWER.encode(&address));
+        let path = Home::at(home).catalog_cache(&name);
         Self { path, position: 0 }
     }
 

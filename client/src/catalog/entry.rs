@@ -5,8 +5,8 @@ use dhtfs_rpc::{Grant, Record, codec};
 use dhtfs_storage::{Block, BlockId};
 use serde::{Deserialize, Serialize};
 
+use super::DeviceId;
 use crate::content::Link;
-use crate::device::DeviceId;
 use crate::error::Result;
 use crate::owner::Owner;
 use crate::siv;

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use dhtfs_rpc::Record;
 use dhtfs_storage::BlockId;
 
+use super::DeviceId;
 use super::entry::{Closure, Entry, MAX_LISTED, Unread};
 use super::order::arrange;
 use super::version::Version;
-use crate::device::DeviceId;
 use crate::owner::Owner;
 use crate::ring::Digest;
 

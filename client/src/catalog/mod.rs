@@ -2,6 +2,7 @@
 //! `docs/format-catalog.md` specifies them.
 
 mod cache;
+mod device_id;
 pub(crate) mod entry;
 pub(crate) mod index;
 pub(crate) mod names;
@@ -17,6 +18,7 @@ use dhtfs_storage::{Block, BlockId};
 use parking_lot::Mutex;
 
 use self::cache::Cache;
+pub use self::device_id::DeviceId;
 pub(crate) use self::entry::{Entry, MAX_LISTED, RootMetadata, Upload};
 pub(crate) use self::index::{Index, PUBLICATION};
 pub use self::source::check_name;

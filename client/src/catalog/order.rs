@@ -5,8 +5,8 @@
 
 use std::collections::BTreeMap;
 
+use super::DeviceId;
 use super::version::{Series, Version};
-use crate::device::DeviceId;
 
 /// Those of `recorded` that are `shown`, oldest first. `recorded` has every version of a name,
 /// removed ones too, by counter and id.
@@ -77,10 +77,10 @@ fn with_reused_counters_moved_up(mut versions: Vec<Version>) -> Vec<Version> {
 
 #[cfg(test)]
 mod tests {
+    use super::DeviceId;
     use crate::catalog::entry::Closure;
     use crate::catalog::index::tests::{DEVICE, id, index_of, version};
     use crate::catalog::{Entry, Index};
-    use crate::device::DeviceId;
 
     fn numbers(index: &Index) -> Vec<u64> {
         index.shown().map(|it| it.upload.number).collect()

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use dhtfs_storage::BlockId;
 use jiff::Timestamp;
 
+use super::DeviceId;
 use super::entry::Upload;
 use super::index::PUBLICATION;
 use super::names::is_default_name;
 use crate::content::{Link, LinkKind};
-use crate::device::DeviceId;
 
 /// The digits of [`Version::id`] that tell tied versions apart. Those before them are the
 /// catalog's address, the same in every record.

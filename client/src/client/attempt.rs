@@ -8,9 +8,10 @@ use crate::blocks::Progress;
 use crate::catalog::index::is_hidden;
 use crate::catalog::{Catalog, Entry, Upload, Version, View};
 use crate::device::{OpenUpload, UploadSequencer};
+use crate::error::RingError;
 use crate::error::{Error, ErrorKind, Result};
 use crate::owner::Owner;
-use crate::ring::{RingError, RingSink};
+use crate::ring::RingSink;
 use crate::tree::{self, Problems};
 
 /// Each try is as a new device, so a second is nearly always the last.

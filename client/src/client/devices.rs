@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Client;
 use super::attempt::if_writable;
+use crate::catalog::DeviceId;
 use crate::catalog::{Entry, Version};
-use crate::device::{DeviceId, UploadSequencer};
+use crate::device::UploadSequencer;
 use crate::error::{Error, Result};
-use crate::ring::MIN_PREFIX_DIGITS;
+use crate::prefix::{NoMatch, find_by_prefix};
 /// More than this many of one device are not counted.
 const MAX_UNFINISHED: usize = 10_000;
 
@@ -85,17 +86,14 @@ impl Client {
     /// Gives up on the unfinished uploads of the device whose id starts with `prefix`, so that
     /// prune can free their blocks. Its versions stay. If it runs again, it is a new device.
     pub fn retire_device(&self, prefix: &str) -> Result<DeviceId> {
-        let prefix = prefix.trim().to_ascii_lowercase();
+        let prefix: String = prefix.trim().to_ascii_lowercase();
         let ids = self.devices()?.into_iter().map(|device| device.id);
-        let matching: Vec<DeviceId> = ids
-            .filter(|id| id.to_string().starts_with(&prefix))
-            .collect();
-        match (&matching[..], self.catalog()?) {
-            ([], _) | (_, None) => Err(Error::NoSuchDevice { prefix }),
-            (&[device], Some(catalog)) if prefix.len() >= MIN_PREFIX_DIGITS => catalog
+        match (find_by_prefix(ids, &prefix), self.catalog()?) {
+            (Err(NoMatch::Unknown), _) | (_, None) => Err(Error::NoSuchDevice { prefix }),
+            (Err(NoMatch::Ambiguous), _) => Err(Error::VagueDevice { prefix }),
+            (Ok(device), Some(catalog)) => catalog
                 .put_as_owner([Entry::Retired(device)])
                 .map(|_| device),
-            _ => Err(Error::VagueDevice { prefix }),
         }
     }
 }

@@ -14,6 +14,7 @@ mod upload;
 mod upload_options;
 
 use std::ffi::OsStr;
+use std::num::NonZeroU64;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -31,7 +32,7 @@ use crate::catalog::{Catalog, Entry, Index, MAX_LISTED, Version, View};
 use crate::device::UploadSequencer;
 use crate::error::{Error, Result};
 use crate::owner::Owner;
-use crate::ring::Ring;
+use crate::ring::{ConnectOptions, Ring, Status};
 
 /// Stores, lists, restores and deletes the versions of a home's owner.
 ///
@@ -47,9 +48,46 @@ impl Client {
     /// Connects to the ring that `home` is a member of. It starts no node, so if the home has
     /// the ring's only one, `dhtfs node` must be running. The first upload makes the owner.
     pub fn open(home: impl Into<PathBuf>) -> Result<Self> {
-        let home = home.into();
-        let ring = Ring::open(&home)?;
+        Self::open_with(home, ConnectOptions::default())
+    }
+
+    /// [`open`](Self::open) with `options`.
+    pub fn open_with(home: impl Into<PathBuf>, options: ConnectOptions) -> Result<Self> {
+        let home: PathBuf = home.into();
+        let ring: Ring = Ring::open(&home, options)?;
         Ok(Self::new(home, ring))
+    }
+
+    /// The ring, for the requests that only the `dhtfs` command makes.
+    #[doc(hidden)]
+    pub fn ring(&self) -> &Ring {
+        &self.ring
+    }
+
+    /// How many copies of each block the ring keeps.
+    pub fn copies(&self) -> usize {
+        self.ring.copies()
+    }
+
+    /// Asks every node how it is doing, and counts the copies of everything that they hold.
+    pub fn status(&self) -> Result<Status> {
+        self.ring.status()
+    }
+
+    /// Limits the average rate at which block bytes are sent. `None` lifts the limit.
+    pub fn limit_upload(&self, bytes_per_second: Option<NonZeroU64>) {
+        self.ring.limit_upload(bytes_per_second);
+    }
+
+    /// Limits the average rate at which block bytes are fetched. `None` lifts the limit.
+    pub fn limit_download(&self, bytes_per_second: Option<NonZeroU64>) {
+        self.ring.limit_download(bytes_per_second);
+    }
+
+    /// Sends warnings, such as of a bad copy that was skipped, to `warn` in place of `tracing`.
+    /// It is called from the client's threads, and must not block.
+    pub fn on_warning(&self, warn: impl Fn(&Error) + Send + Sync + 'static) {
+        self.ring.on_warning(warn);
     }
 
     /// A client on a ring that is connected already.

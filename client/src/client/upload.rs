@@ -17,7 +17,7 @@ use crate::catalog::{RootMetadata, Upload, Version, check_name, names};
 use crate::content::{Link, store_reader};
 use crate::environment;
 use crate::error::{Error, Result};
-use crate::ring::{RingError, Shortage};
+use crate::error::{RingError, Shortage};
 use crate::tree::{Metadata, Problems, StoreOptions, store_path};
 
 /// Longer metadata of a version's root is stored as a file.

@@ -4,6 +4,8 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use dhtfs_home::Home;
+
 use crate::blocks::Progress;
 use crate::content::Convergence;
 use crate::error::Result;
@@ -76,7 +78,7 @@ impl UploadOptions {
             force_read: self.force_read,
             dry_run: false,
             home: Some(home.to_owned()),
-            cache: Some(home.join("cache")),
+            cache: Some(Home::at(home).cache()),
             name: None,
         }
     }

@@ -110,7 +110,8 @@ pub(crate) fn split(source: &[u8]) -> Result<Option<(Vec<u8>, &[u8])>> {
     };
     let is_mere_debris = |text: &[u8]| {
         let text = String::from_utf8_lossy(text);
-        text.chars().all(|c| is_debris(c) || ".,;".contains(c))
+        text.chars()
+            .all(|c| pasted::is_litter(c) || ".,;".contains(c))
     };
     let mut rest = source[found.span.end..].splitn(2, |&byte| byte == b'/');
     let gap = rest.next().unwrap_or_default();
@@ -135,7 +136,7 @@ fn body_in(text: &str) -> Result<Option<Vec<u8>>> {
     let is_broken_link =
         |word: &str| word.len() >= UNMISTAKABLE_CHARACTERS && word.contains(PREFIX);
     let is_words = is_words && !text.split_whitespace().any(is_broken_link);
-    let text: String = text.chars().filter(|&c| !is_debris(c)).collect();
+    let text: String = text.chars().filter(|&c| !pasted::is_litter(c)).collect();
     let text = text.trim_end_matches(['.', ',', ';']).to_ascii_lowercase();
     if let Some(body) = text.strip_prefix(PREFIX) {
         return decode(body).map(Some);
@@ -169,11 +170,6 @@ fn decode(text: &str) -> Result<Vec<u8>> {
         Some((body, sum)) if *sum == checksum(body) => Ok(body.to_vec()),
         _ => Err(wrong_length.unwrap_or(mistyped("its checksum does not match"))),
     }
-}
-
-/// What terminals, mail and chat put around a link or into it.
-fn is_debris(c: char) -> bool {
-    c.is_whitespace() || "\"'`<>()[]“”‘’„«»\u{ad}\u{200b}\u{feff}".contains(c)
 }
 
 fn checksum(body: &[u8]) -> [u8; CHECKSUM_BYTES] {

@@ -8,43 +8,20 @@ mod state;
 #[cfg(test)]
 mod tests;
 
-use std::fmt;
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
-use data_encoding::HEXLOWER;
 use dhtfs_certs::{SecretKey, file};
+use dhtfs_home::Home;
 use dhtfs_rpc::Record;
 use dhtfs_storage::{Block, Claim};
-use serde::{Deserialize, Serialize};
 
 use self::state::Locked;
+use crate::catalog::DeviceId;
 use crate::catalog::{Entry, Index, MAX_LISTED, Upload};
 use crate::environment::random;
 use crate::error::{Error, Result};
 use crate::owner::Owner;
-
-/// The public key of one home that acts for an owner.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct DeviceId(pub(crate) [u8; 32]);
-
-impl DeviceId {
-    fn of(key: &SecretKey) -> Self {
-        Self(key.public().0)
-    }
-}
-
-impl fmt::Display for DeviceId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&HEXLOWER.encode(&self.0))
-    }
-}
-
-impl fmt::Debug for DeviceId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
 
 /// Issues this home's upload numbers and signs the records that finish them. Its state is in
 /// `keys/device/`.
@@ -129,7 +106,7 @@ pub(crate) struct Outbox {
 impl<'a> UploadSequencer<'a> {
     pub fn new(home: &Path, owner: &'a Owner) -> Self {
         Self {
-            directory: home.join("keys/device"),
+            directory: Home::at(home).device(),
             owner,
         }
     }

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use dhtfs_certs::file;
 use dhtfs_chord::MemberState;
+use dhtfs_home::Home;
 use dhtfs_rpc::limits::record_copies;
 use dhtfs_rpc::{load_state, record_address, save_state};
 use dhtfs_storage::{Block, BlockId};
@@ -45,7 +46,7 @@ impl<'a> Pointers<'a> {
     pub fn new(home: &Path, ring: &'a Ring, link: PublishedLink) -> Self {
         let name = Sha256::digest([link.signer.0, link.key].concat());
         let name = HEXLOWER.encode(&name[..16]);
-        let path = home.join("cache/pointers").join(name);
+        let path = Home::at(home).pointer_cache().join(name);
         Self { ring, link, path }
     }
 

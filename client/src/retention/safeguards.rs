@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::Verdict;
+use crate::catalog::DeviceId;
 use crate::catalog::Version;
-use crate::device::DeviceId;
 use crate::error::Result;
 
 /// Says whether a version can be restored just now.

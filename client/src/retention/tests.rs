@@ -4,11 +4,11 @@ use jiff::Timestamp;
 use jiff::tz::{TimeZone, offset};
 
 use super::*;
+use crate::catalog::DeviceId;
 use crate::catalog::entry::tests::upload;
 use crate::catalog::index::tests::{id, index_of};
 use crate::catalog::{Entry, Upload};
 use crate::content::LinkKind;
-use crate::device::DeviceId;
 
 const NONE: Policy = Policy {
     last: 0,

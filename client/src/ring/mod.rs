@@ -4,8 +4,8 @@
 
 mod admin;
 mod download;
-mod error;
-mod home;
+
+mod connect;
 mod nodes;
 mod pages;
 mod peer_stats;
@@ -28,16 +28,18 @@ pub use self::admin::status::{NodeStatus, Status, Verdict};
 pub use self::download::source::RingSource;
 pub use self::records::digest::Digest;
 pub use self::upload::sink::RingSink;
-pub use error::{RingError, Shortage};
-pub use home::OwnNode;
+
+pub use self::admin::departure::{Departed, DepartureError, has_finished_leaving, leave};
+pub use self::admin::membership::members_at;
+pub use self::admin::probe::{Probe, Trace};
+pub use self::admin::replica_count::ReplicaCount;
+pub use connect::{ConnectOptions, OwnNode};
 pub use records::Records;
 
 use crate::environment::Runtime;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, RingError};
+use crate::prefix::{NoMatch, find_by_prefix};
 use nodes::Nodes;
-
-/// With fewer, a slip of the finger could name a node or a device.
-pub(crate) const MIN_PREFIX_DIGITS: usize = 4;
 
 /// A ring as one client sees it. Clones share connections, routes and rate limits.
 ///
@@ -46,7 +48,8 @@ pub(crate) const MIN_PREFIX_DIGITS: usize = 4;
 pub struct Ring {
     nodes: Arc<Nodes>,
     runtime: Runtime,
-    _connection: Option<Arc<home::Connection>>,
+    /// `None` if the caller has supplied the network.
+    connection: Option<Arc<connect::Connection>>,
 }
 
 impl Ring {
@@ -63,7 +66,7 @@ impl Ring {
         Ok(Self {
             nodes: Arc::new(nodes),
             runtime,
-            _connection: None,
+            connection: None,
         })
     }
 
@@ -86,17 +89,14 @@ impl Ring {
 
     /// The one member whose id starts with `prefix`.
     pub fn find_node(&self, prefix: &str) -> Result<NodeId> {
-        let digits = prefix.trim().to_ascii_lowercase();
         let ids = self.members().into_iter().map(|member| member.id);
-        let found: Vec<_> = ids
-            .filter(|id| id.to_string().starts_with(&digits))
-            .collect();
-        let prefix = prefix.to_owned();
-        match found[..] {
-            [id] if digits.len() >= MIN_PREFIX_DIGITS => Ok(id),
-            [] => Err(RingError::NoSuchNode { prefix }.into()),
-            _ => Err(RingError::AmbiguousNode { prefix }.into()),
-        }
+        find_by_prefix(ids, prefix).map_err(|cause| {
+            let prefix: String = prefix.to_owned();
+            match cause {
+                NoMatch::Unknown => RingError::NoSuchNode { prefix }.into(),
+                NoMatch::Ambiguous => RingError::AmbiguousNode { prefix }.into(),
+            }
+        })
     }
 
     /// Asks the ring for the route of `key`, whatever is cached.

@@ -13,11 +13,11 @@ use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::error::RingError;
 use super::peer_stats::Health;
 use super::throttle::Throttle;
 use super::view::{RingView, key};
 use crate::error::Error;
+use crate::error::RingError;
 
 /// After each such pause, twice as many seeds are asked.
 const SEED_STAGGER: Duration = Duration::from_millis(60);

@@ -3,16 +3,13 @@
 mod departure;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use dhtfs_certs::SecretKey;
 use dhtfs_chord::Chord;
 use dhtfs_chord::{Host, Member, MemberState, NodeId, Retirement, Router, choose_slots, next_move};
 use dhtfs_rpc::{Refusal, Request, Response, node_id, sign_member};
-use parking_lot::Mutex;
-use tokio::sync::Notify;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use self::departure::Departure;
 use crate::disk::Disk;

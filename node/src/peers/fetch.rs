@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use dhtfs_chord::Member;
 use dhtfs_rpc::limits::MAX_BATCH_BYTES;
-use dhtfs_rpc::{CallError, Fetched, Reply, Request, Response};
+use dhtfs_rpc::{Fetched, Reply, Request, Response};
 use dhtfs_storage::{Block, BlockId, Keyspace};
 
 use super::Peers;

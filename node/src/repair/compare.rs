@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
-use dhtfs_rpc::{Request, Response};
 use dhtfs_storage::{BlockId, Fingerprint, Keyspace, Span};
 use futures::future::join_all;
 use tokio::time::Instant;

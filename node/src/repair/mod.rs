@@ -20,12 +20,11 @@ mod trash;
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use dhtfs_chord::Chord;
 use dhtfs_chord::NodeId;
-use dhtfs_rpc::RepairProgress;
+use dhtfs_rpc::{Backoff, RepairProgress};
 use dhtfs_storage::{BlockId, Keyspace, Span};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
@@ -45,8 +44,7 @@ use crate::write::Writer;
 /// How often the node looks for a reason to make a pass.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// The backoff between passes. Any change in the ring or in the store's damage resets it.
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const PASS_BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(30));
 
 /// Makes this node's passes, and answers the offers of other nodes.
 pub(crate) struct Repair {
@@ -128,7 +126,8 @@ impl Repair {
     pub(crate) async fn keep_repairing(&self) {
         self.chord.joined().await;
         let mut passes = PassState::default();
-        let (mut pause, mut due) = (FIRST_PAUSE, Instant::now());
+        let mut backoff: Backoff = PASS_BACKOFF;
+        let mut due: Instant = Instant::now();
         let mut seen: Triggers = self.triggers();
         loop {
             sleep(POLL_INTERVAL).await;
@@ -139,7 +138,7 @@ impl Repair {
                 || passes.absences.has_run_out(self.repair_after);
             seen = now;
             if has_reason {
-                pause = FIRST_PAUSE;
+                backoff.reset();
             } else if Instant::now() < due {
                 continue;
             }
@@ -147,8 +146,7 @@ impl Repair {
                 return;
             }
             self.pass(&mut passes).await;
-            due = Instant::now() + pause;
-            pause = LONGEST_PAUSE.min(pause * 2);
+            due = Instant::now() + backoff.next_delay();
         }
     }
 

@@ -10,7 +10,6 @@ use dhtfs_storage::{Keyspace, Row, Span};
 
 use super::Repair;
 use super::survey::{RingArc, SAFE_COPIES};
-use crate::disk::FaultKind;
 use crate::disk::read::{fitting, page};
 
 /// The bodies that one offer may stand for, which bounds how long it takes.

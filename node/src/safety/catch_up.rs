@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use dhtfs_chord::{Member, NodeId, held_arcs};
 use dhtfs_rpc::limits::SILENCE;
-use dhtfs_rpc::{FaultKind, Loss, LossCause, StoreHistory};
+use dhtfs_rpc::{Backoff, FaultKind, Loss, LossCause, StoreHistory};
 use dhtfs_storage::{BlockId, Fingerprint, Keyspace, Span};
 use futures::{StreamExt, stream};
 use tokio::time::{Instant, sleep};
@@ -19,8 +19,7 @@ use super::Safety;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// The backoff between comparisons for which nothing has changed.
-const FIRST_BACKOFF: Duration = Duration::from_millis(200);
-const MAX_BACKOFF: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(30));
 const CONCURRENT_COMPARISONS: usize = 32;
 
 impl Safety {
@@ -80,7 +79,7 @@ impl Safety {
     /// Compares with the other members until it has been level with each. It never returns.
     async fn catch_up(&self) {
         let mut histories = vec![self.history()];
-        let mut backoff = FIRST_BACKOFF;
+        let mut backoff: Backoff = BACKOFF;
         loop {
             let circumstances = (self.chord.changes(), self.disk.holdings());
             let mut peers = self.unsynced();
@@ -94,8 +93,8 @@ impl Safety {
             if self.unsynced().is_empty() {
                 break;
             }
-            self.until_worth_comparing(circumstances, backoff).await;
-            backoff = MAX_BACKOFF.min(backoff * 2);
+            self.until_worth_comparing(circumstances, backoff.next_delay())
+                .await;
         }
         if self.history() == StoreHistory::Emptied && self.may_have_lost_all(&histories) {
             let loss = Loss::new(self.id, self.chord.me().version, LossCause::Emptied);

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use dhtfs_chord::Chord;
-use dhtfs_chord::{Address, Member, MemberState, NodeId};
-use dhtfs_rpc::{CallError, Extensions, Loss, NodeHealth, Request, Response, StoreHistory};
+use dhtfs_chord::{Address, MemberState, NodeId};
+use dhtfs_rpc::{Extensions, Loss, NodeHealth, StoreHistory};
 use dhtfs_storage::Usage;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};

@@ -2,9 +2,10 @@
 
 pub(crate) mod advertise;
 pub(crate) mod control;
+pub(crate) mod embedded;
 pub(crate) mod enrolment;
+pub(crate) mod hosted;
 pub(crate) mod joining;
-mod peers;
 pub(crate) mod revocations;
 pub(crate) mod state_writer;
 pub(crate) mod tickets;
@@ -17,7 +18,6 @@ use std::time::Duration;
 use dhtfs_certs::{Credentials, Keyring, KeyringError, Revocation, Role};
 use dhtfs_rpc::{Dialer, EndpointError, Listener, StateError, load_state, member_id};
 use dhtfs_storage::{Error as StoreError, Options, Store};
-use serde::{Deserialize, Serialize};
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -27,21 +27,12 @@ use self::state_writer::StateWriter;
 use self::tickets::Tickets;
 
 use crate::peers::Peers;
-use crate::{LastRun, Memory, Node, Parts, Paths, Settings};
+use crate::{LastRun, Memory, Node, Parts, Paths, Port, Settings};
 
 /// A node serves after this long even if no peer has answered.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(4);
 const BIND_TIMEOUT: Duration = Duration::from_secs(5);
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// What to do when the address to listen on cannot be had.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Port {
-    /// Fail. A node that is new to its ring also fails if the others cannot reach it.
-    Required,
-    /// Take another port, or else loopback.
-    Any,
-}
 
 /// A running node. The caller must see to it that a home has only one.
 pub struct Server {

@@ -1,74 +1,23 @@
 //! Saving what a node knows of the ring to its home, whenever that changes.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use dhtfs_chord::{Member, NodeId, Retirement};
+use dhtfs_chord::Member;
 use dhtfs_rpc::{Revoked, StateError, load_state, save_state};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
-use crate::{Memory, Node, Port, Settings};
+use crate::{LastRun, Memory, Node, Paths, Port};
 
 /// How often the node looks whether there is anything new to write.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// How often it reads its files back, since commands need them to find it.
 const VERIFY_INTERVAL: Duration = Duration::from_secs(5);
 const RETRY_DELAY: Duration = Duration::from_secs(30);
-
-/// Where a node's files lie.
-#[derive(Clone, Debug)]
-pub struct Paths {
-    /// The store's directory.
-    pub store: PathBuf,
-    /// The file of the ring's nodes, which the home's client reads too.
-    pub peers: PathBuf,
-    /// The file of revocations, likewise.
-    pub revoked: PathBuf,
-    /// The file of the owners that each member has used.
-    pub owners: PathBuf,
-    /// The file of its [`LastRun`].
-    pub last_run: PathBuf,
-}
-
-impl Paths {
-    /// Whether the home has a store, other than one to which nothing has ever been written.
-    pub fn may_hold_data(&self) -> bool {
-        let segments = std::fs::read_dir(self.store.join("segments"));
-        self.store.exists() && !segments.is_ok_and(|mut segments| segments.next().is_none())
-    }
-
-    /// The file of its [`crate::SafetyState`].
-    pub(crate) fn safety(&self) -> PathBuf {
-        self.last_run.with_file_name("safety")
-    }
-}
-
-/// How a home's node last ran, or is running.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LastRun {
-    /// Its own record.
-    pub member: Member,
-    /// Where its own machine reaches it.
-    pub local: SocketAddr,
-    /// The settings that it was given.
-    pub settings: Settings,
-    /// Whether it has ever insisted on an address, and so had one chosen for it.
-    pub port: Port,
-    pub(crate) retired: Vec<Retirement>,
-}
-
-impl LastRun {
-    /// Whether it knew that `node` was retired.
-    pub fn has_retired(&self, node: NodeId) -> bool {
-        self.retired.iter().any(|retired| retired.node() == node)
-    }
-}
 
 pub(crate) struct StateWriter {
     pub(crate) paths: Paths,

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use dhtfs_certs::{Invitations, KeyringError, PublicKey, Rejection, Role, TicketSecret};
 use dhtfs_chord::{Chord, NodeId};
-use dhtfs_rpc::{Request, Response, sign_member, verify_member};
+use dhtfs_rpc::{Request, Response, verify_member};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;

@@ -3,7 +3,6 @@
 mod access;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use dhtfs_certs::{MemberId, Peer};

@@ -21,13 +21,12 @@ use crate::wire::codec;
 use crate::wire::frame::{BUSY, Frame, FrameError, PROCEED, REPLY, Reader};
 use crate::wire::protocol::Protocol;
 use crate::{
-    CallError, EndpointError, Network, Refusal, Reply, Request, Response, Revoked, member_id,
-    transport,
+    Backoff, CallError, EndpointError, Network, Refusal, Reply, Request, Response, Revoked,
+    member_id, transport,
 };
 
-/// The first and the longest pause before a busy node is asked again.
-const FIRST_PAUSE: Duration = Duration::from_millis(20);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// The delays before a busy node is asked again.
+const BUSY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(20), Duration::from_secs(1));
 
 type Dial = Shared<BoxFuture<'static, Result<Connection, CallError>>>;
 
@@ -229,13 +228,12 @@ async fn retry_while_busy(
     connection: &Connection,
     ask: &EncodedRequest,
 ) -> Result<Reply, FrameError> {
-    let mut pause = FIRST_PAUSE;
+    let mut backoff: Backoff = BUSY_BACKOFF;
     loop {
         match exchange(connection, ask).await {
-            Err(FrameError::Read(ReadError::Reset(BUSY))) => sleep(pause).await,
+            Err(FrameError::Read(ReadError::Reset(BUSY))) => sleep(backoff.next_delay()).await,
             result => return result,
         }
-        pause = LONGEST_PAUSE.min(pause * 2);
     }
 }
 

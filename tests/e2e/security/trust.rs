@@ -95,7 +95,7 @@ async fn a_node_refuses_a_block_that_does_not_match_its_id_and_a_message_over_th
 
     let block = Block::new(Bytes::from_static(b"right"));
     let put = Request::Put {
-        keyspace: Keyspace::Blocks,
+        shelf: Keyspace::Blocks,
         claim: Some(Claim {
             owner: [1; 32],
             device: [2; 32],

@@ -9,8 +9,8 @@ use dhtfs_storage::{BlockId, Claim, Keyspace, Row, Span};
 use futures::{StreamExt, stream};
 
 use crate::error::Result;
+use crate::error::RingError;
 use crate::ring::Ring;
-use crate::ring::error::RingError;
 use crate::ring::nodes::{FAN_OUT, Nodes, unreachable};
 use crate::ring::pages::Pages;
 

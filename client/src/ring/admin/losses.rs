@@ -8,8 +8,9 @@ use futures::{StreamExt, stream};
 
 use super::status::Status;
 use crate::error::Result;
+use crate::error::RingError;
+use crate::ring::Ring;
 use crate::ring::nodes::{FAN_OUT, unreachable};
-use crate::ring::{Ring, RingError};
 
 impl Status {
     /// The possible losses that nobody has accepted.

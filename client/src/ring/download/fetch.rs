@@ -12,7 +12,7 @@ use dhtfs_storage::{Block, BlockId, Keyspace, MAX_BLOCK_BYTES};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use crate::ring::error::RingError;
+use crate::error::RingError;
 use crate::ring::nodes::Nodes;
 
 /// The least room asked for in a reply, so that blocks of unknown length seldom take two requests.

@@ -6,7 +6,7 @@ use dhtfs_rpc::{CallError, Placed, Refusal, Request};
 use dhtfs_storage::{Block, Keyspace};
 
 use super::stage::{Act, CLAIM, Stage, block, placed};
-use crate::ring::{RingError, Shortage};
+use crate::error::{RingError, Shortage};
 use crate::{Error, ErrorKind, Result, blocks::BlockSink};
 
 fn is_write(request: &Request) -> bool {

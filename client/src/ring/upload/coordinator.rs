@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_chord::{Member, NodeId, preference};
-use dhtfs_rpc::{CallError, FaultKind};
+use dhtfs_rpc::{Backoff, CallError, FaultKind};
 use dhtfs_storage::BlockId;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all, try_join_all};
@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 
 use super::batch::{Item, batches};
 use super::place::{Done, Placer};
-use crate::ring::error::{RingError, Shortage};
+use crate::error::{RingError, Shortage};
 use crate::ring::peer_stats::{Condition, STALL_RETRY_PAUSE, STALL_TIMEOUT};
 
 /// The bodies in one request, unless one alone is longer. A node takes several such at once.
@@ -26,8 +26,7 @@ const MAX_OUTAGES: usize = 3;
 /// The nodes that are tried for one batch.
 const MAX_COORDINATORS: usize = 16;
 /// A node that puts off a whole request is asked again after growing pauses, half a minute in all.
-const FIRST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(10), Duration::from_secs(1));
 const MAX_PAUSES: u32 = 36;
 
 /// What has gone wrong for some blocks so far.
@@ -122,6 +121,7 @@ impl Placer {
         let (mut elsewhere, mut error, mut pauses) = (Vec::new(), None, 0);
         // Repeat with this node for as long as it makes progress: it answers a claim with the
         // bodies that it needs.
+        let mut backoff: Backoff = BACKOFF;
         while !items.is_empty() {
             let batches = batches(items, self.nodes.upload.batch_bytes(PUT_BYTES));
             let requests = batches.into_iter().map(|b| self.request(&node, b, done));
@@ -135,8 +135,9 @@ impl Placer {
             }
             if advanced || items.is_empty() {
                 pauses = 0;
+                backoff.reset();
             } else if pauses < MAX_PAUSES {
-                sleep(LONGEST_PAUSE.min(FIRST_PAUSE * (1 << pauses.min(8)))).await;
+                sleep(backoff.next_delay()).await;
                 pauses += 1;
             } else {
                 self.nodes.health.fault(&node);

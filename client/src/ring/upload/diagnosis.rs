@@ -7,7 +7,7 @@ use dhtfs_rpc::DiskFault;
 use dhtfs_storage::{BlockId, Claim, Keyspace, MAX_CLAIMS, Span};
 use futures::future::join_all;
 
-use crate::ring::error::{RingError, Shortage};
+use crate::error::{RingError, Shortage};
 use crate::ring::nodes::Nodes;
 use crate::ring::pages::Pages;
 use crate::ring::peer_stats::Condition;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::batch::Item;
-use crate::ring::error::{RingError, Shortage};
+use crate::error::{RingError, Shortage};
 use crate::ring::nodes::Nodes;
 
 /// A request that took this long may have waited for a node to give up on its disk.

@@ -15,8 +15,8 @@ use super::place::Placer;
 use crate::blocks::BlockSink;
 use crate::environment::{Runtime, wait};
 use crate::error::Result;
+use crate::error::{RingError, Shortage};
 use crate::ring::Ring;
-use crate::ring::error::{RingError, Shortage};
 
 /// Blocks that are queued or on their way. A block takes about six round trips from its claim to
 /// its last fsync, so at 50 ms this allows under 200 MB/s. It is half of an upload's memory.

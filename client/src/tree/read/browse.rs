@@ -26,13 +26,21 @@ pub fn resolve(
         Error::BlockAbsent { id } => Error::NoSuchLink { id },
         error => error,
     })?;
-    let mut node = Node { metadata, content };
-    for name in path
-        .split(|&byte| byte == b'/')
-        .filter(|name| !matches!(*name, b"" | b"."))
-    {
-        let entry = match &node.content {
-            Content::Directory(directory) => lookup(source, directory, name)?,
+    descend(Node { metadata, content }, path, |directory, name| {
+        lookup(source, directory, name)
+    })
+}
+
+/// Follows `path` down from `node`, finding each name with `lookup`.
+pub(super) fn descend(
+    mut node: Node,
+    path: &[u8],
+    lookup: impl Fn(&Directory, &[u8]) -> Result<Option<Entry>>,
+) -> Result<Node> {
+    let names = path.split(|&byte| byte == b'/');
+    for name in names.filter(|name| !matches!(*name, b"" | b".")) {
+        let entry: Option<Entry> = match &node.content {
+            Content::Directory(directory) => lookup(directory, name)?,
             _ => None,
         };
         node = entry

@@ -7,9 +7,6 @@ use rustix::fs::{Mode, OFlags, Stat, fstat, open};
 
 use super::cache::volume::{Volume, Volumes};
 
-/// The directories of a home that may be links to another disk, or mounted from one.
-const PARTS: [&str; 3] = ["store", "cache", "keys"];
-
 #[derive(Default)]
 pub(super) struct Home {
     root: Option<Directory>,
@@ -27,8 +24,8 @@ impl Home {
     pub fn find(path: Option<&Path>, volumes: &Volumes) -> Self {
         path.map_or_else(Self::default, |path| Self {
             root: Directory::find(path, volumes),
-            parts: (PARTS.iter())
-                .filter_map(|part| Directory::find(&path.join(part), volumes))
+            parts: (dhtfs_home::Home::at(path).relocatable_parts().iter())
+                .filter_map(|part| Directory::find(part, volumes))
                 .collect(),
         })
     }

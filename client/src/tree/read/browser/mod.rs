@@ -14,15 +14,15 @@ use bytes::Bytes;
 use self::cache::Cache;
 pub use self::entries::Entries;
 pub use self::file::OpenFile;
+use super::browse::{descend, resolve};
 use super::walk::{Rows, Step};
 use crate::blocks::BlockSource;
 use crate::content::Link;
 use crate::content::extent::Extent;
 use crate::content::page::PageRef;
 use crate::content::seal::BlockRef;
-use crate::error::{Error, Result};
-use crate::tree::entry::{Content, Node};
-use crate::tree::problems::shown;
+use crate::error::Result;
+use crate::tree::entry::Node;
 
 const MAX_READ_AHEAD_BYTES: usize = 32 << 20;
 
@@ -67,18 +67,8 @@ impl Browser {
 
     /// What `path` leads to inside `link`. Symbolic links are not followed.
     pub fn resolve(&self, link: &Link, path: &[u8]) -> Result<Node> {
-        let mut node = super::browse::resolve(&*self.0.source, link, None, b"")?;
-        let names = path.split(|&byte| byte == b'/');
-        for name in names.filter(|name| !matches!(*name, b"" | b".")) {
-            let entry = match &node.content {
-                Content::Directory(directory) => self.lookup(directory, name)?,
-                _ => None,
-            };
-            node = entry
-                .ok_or_else(|| Error::NoSuchPath { path: shown(path) })?
-                .into();
-        }
-        Ok(node)
+        let root: Node = resolve(&*self.0.source, link, None, b"")?;
+        descend(root, path, |directory, name| self.lookup(directory, name))
     }
 
     fn share(&self) -> Share {

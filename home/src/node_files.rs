@@ -1,4 +1,4 @@
-//! A node's list of the ring's members on its disk, and the spare that it keeps of that list.
+//! A node's files, among them its list of the ring's members and the spare of that list.
 //!
 //! A node that starts with no list would take itself for a ring of one. So it has a spare, and if
 //! both are lost it says that it cannot find its ring until another node calls it.
@@ -9,9 +9,35 @@ use dhtfs_certs::file;
 use dhtfs_chord::{Member, MemberState};
 use dhtfs_rpc::{StateError, load_state, save_state};
 
-use crate::{LastRun, Paths};
+use crate::LastRun;
+
+/// Where a node's files lie.
+#[derive(Clone, Debug)]
+pub struct Paths {
+    /// The store's directory.
+    pub store: PathBuf,
+    /// The file of the ring's nodes, which the home's client reads too.
+    pub peers: PathBuf,
+    /// The file of revocations, likewise.
+    pub revoked: PathBuf,
+    /// The file of the owners that each member has used.
+    pub owners: PathBuf,
+    /// The file of its [`LastRun`].
+    pub last_run: PathBuf,
+}
 
 impl Paths {
+    /// Whether the home has a store, other than one to which nothing has ever been written.
+    pub fn may_hold_data(&self) -> bool {
+        let segments = std::fs::read_dir(self.store.join("segments"));
+        self.store.exists() && !segments.is_ok_and(|mut segments| segments.next().is_none())
+    }
+
+    /// The file of the node's safety state.
+    pub fn safety(&self) -> PathBuf {
+        self.last_run.with_file_name("safety")
+    }
+
     /// The ring's nodes as the home last knew them, from the spare if `peers` is lost or damaged.
     pub fn load_peers(&self) -> Result<Vec<Member>, StateError> {
         let spare = || load_state(&self.spare_peers()).ok().flatten();
@@ -33,7 +59,8 @@ impl Paths {
         self.store.exists() && (self.load_peers()).is_ok_and(|peers| !peers.iter().any(is_other))
     }
 
-    pub(crate) fn save_peers(&self, peers: &[&Member]) -> Result<(), StateError> {
+    /// Saves the list of nodes, and then its spare.
+    pub fn save_peers(&self, peers: &[&Member]) -> Result<(), StateError> {
         save_state(&self.peers, peers)?;
         save_state(&self.spare_peers(), peers)
     }

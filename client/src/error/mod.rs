@@ -1,33 +1,19 @@
 //! What can go wrong in the client, and which kind of failure each thing is.
 
+mod kind;
+mod ring;
+
 use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use dhtfs_storage::BlockId;
 
+pub use self::kind::ErrorKind;
+pub use self::ring::{RingError, Shortage};
+
 /// The result of a client operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
-
-/// The class of an [`Error`]. Each has its own exit code.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ErrorKind {
-    /// Any failure not named below.
-    Other,
-    /// Bad usage, a bad setting, or a malformed link or ticket.
-    Usage,
-    /// No such name, version, link or path.
-    NotFound,
-    /// Data is unreachable or damaged.
-    Unavailable,
-    /// Too few copies could be stored.
-    TooFewCopies,
-    /// The caller lacks the right, or gave a wrong passphrase.
-    NotAllowed,
-    /// The caller asked to stop.
-    Interrupted,
-}
 
 /// A failed client operation. Paths are quoted and escaped, so a message is one line of plain text.
 #[derive(Debug, thiserror::Error)]
@@ -49,7 +35,7 @@ pub enum Error {
     #[error("interrupted; the same command resumes")]
     Interrupted,
     #[error(transparent)]
-    Ring(#[from] crate::ring::RingError),
+    Ring(#[from] RingError),
 
     #[error("no node holds block {id}")]
     BlockAbsent { id: BlockId },

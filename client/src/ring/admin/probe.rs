@@ -1,4 +1,4 @@
-//! The dashboard's calls to the ring. It reaches even its own node over QUIC, as others would.
+//! The calls that a node's dashboard makes. It reaches even its own node over QUIC, as others would.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -6,16 +6,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use dhtfs_certs::Credentials;
 use dhtfs_chord::{Id, Member, NodeId, Route, Router, Settings, preference};
-use dhtfs_client::internal::{Ring, Status};
-use dhtfs_node::LastRun;
+
+use dhtfs_home::LastRun;
 use dhtfs_rpc::{CallError, Dialer, Network, Reply, Request, RingHost};
 use dhtfs_storage::{BlockId, Keyspace};
 use futures::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::embedded::locally;
-use crate::failure::Failure;
+use crate::ring::{Ring, Status};
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
 /// Covers the wait for a turn as well.
@@ -23,7 +22,7 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(8);
 /// Lookups are made one at a time, and start at least this far apart.
 const LOOKUP_PACE: Duration = Duration::from_millis(100);
 
-/// Clones share their connections and their pace.
+/// Asks a running node and its ring. Clones share their connections and their pace.
 #[derive(Clone)]
 pub struct Probe {
     dialer: Dialer,
@@ -38,21 +37,25 @@ pub struct Probe {
 pub struct Trace {
     /// The nodes that answered, in order.
     pub asked: Vec<NodeId>,
+    /// What the last of them said.
     pub route: Route,
+    /// The nodes on which the key belongs.
     pub holders: Vec<NodeId>,
 }
 
 impl Probe {
-    pub fn new(run: LastRun, credentials: &Credentials) -> Result<Self, Failure> {
+    /// A probe of the node that runs as `run`. Must be called within a tokio runtime.
+    pub fn new(run: LastRun, credentials: &Credentials) -> crate::Result<Self> {
         Ok(Self {
             dialer: Dialer::new(credentials)?,
-            local: locally(&run),
+            local: run.local_member(),
             record: Arc::new(run.member),
             copies: credentials.copies().into(),
             next_lookup: Arc::new(Instant::now().into()),
         })
     }
 
+    /// The node's record.
     pub fn me(&self) -> &Member {
         &self.record
     }
@@ -70,7 +73,7 @@ impl Probe {
     }
 
     /// What `dhtfs status` would say. It blocks.
-    pub fn status(&self, runtime: Handle) -> dhtfs_client::Result<Status> {
+    pub fn status(&self, runtime: Handle) -> crate::Result<Status> {
         let seeds = vec![self.me().clone()];
         Ring::connect(Arc::new(self.clone()), runtime, seeds, self.copies)?.status()
     }
@@ -101,6 +104,7 @@ impl Probe {
         })
     }
 
+    /// Ends the calls that are under way.
     pub async fn close(&self) {
         self.dialer.close().await;
     }

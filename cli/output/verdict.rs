@@ -1,9 +1,10 @@
 //! The verdict in words, for `dhtfs status` and the ring's page.
 
-use dhtfs_client::internal::{NodeStatus, Status, Verdict};
+use dhtfs_chord::{Member, MemberState};
+use dhtfs_client::internal::Verdict;
+use dhtfs_client::{NodeStatus, Status};
 use dhtfs_rpc::{FaultKind, Loss, LossCause};
 
-use super::address;
 use crate::output::describe::counted;
 use crate::output::plain;
 
@@ -127,4 +128,26 @@ pub fn describe_loss(loss: &Loss) -> String {
         LossCause::Unknown => "was given up",
     };
     format!("node {:.8} {event}", loss.node)
+}
+
+/// One word for how a node is doing.
+pub fn state(node: &NodeStatus) -> &'static str {
+    match (&node.report, fault_kind(node)) {
+        (Err(_), _) => "down",
+        (_, Some(kind)) => kind,
+        _ if node.member.standing == MemberState::Leaving => "leaving",
+        (Ok(report), _) if report.usage.full => "full",
+        _ => "up",
+    }
+}
+
+/// One word for a node's [`fault`].
+pub fn fault_kind(node: &NodeStatus) -> Option<&'static str> {
+    let twin = node.health.twin.as_ref().map(|_| "duplicate");
+    twin.or(node.health.fault.as_ref().map(|fault| fault.kind.name()))
+}
+
+/// The address that a member would like to be reached at.
+pub fn address(member: &Member) -> Option<String> {
+    member.addresses.first().map(ToString::to_string)
 }

@@ -4,7 +4,7 @@ use dhtfs_chord::{Id, NodeId};
 use dhtfs_rpc::{CallError, DiskFault, FaultKind, Refusal};
 use dhtfs_storage::{BlockId, MAX_CLAIMS};
 
-use crate::error::ErrorKind;
+use super::kind::ErrorKind;
 
 /// A failure of the ring or of one of its nodes.
 #[derive(Clone, Debug, thiserror::Error)]

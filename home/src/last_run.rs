@@ -1,0 +1,48 @@
+//! The record of how a home's node last ran, by which commands find it and start it again.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use dhtfs_chord::{Address, Member, NodeId, Retirement};
+use serde::{Deserialize, Serialize};
+
+use crate::Settings;
+
+/// What to do when the address to listen on cannot be had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Port {
+    /// Fail. A node that is new to its ring also fails if the others cannot reach it.
+    Required,
+    /// Take another port, or else loopback.
+    Any,
+}
+
+/// How a home's node last ran, or is running.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LastRun {
+    /// Its own record.
+    pub member: Member,
+    /// Where its own machine reaches it.
+    pub local: SocketAddr,
+    /// The settings that it was given.
+    pub settings: Settings,
+    /// Whether it has ever insisted on an address, and so had one chosen for it.
+    pub port: Port,
+    /// The nodes that it knew to be retired.
+    pub retired: Vec<Retirement>,
+}
+
+impl LastRun {
+    /// Whether it knew that `node` was retired.
+    pub fn has_retired(&self, node: NodeId) -> bool {
+        self.retired.iter().any(|retired| retired.node() == node)
+    }
+
+    /// The node at the address that works on its own machine, whatever it tells others.
+    pub fn local_member(&self) -> Arc<Member> {
+        Arc::new(Member {
+            addresses: vec![Address::Ip(self.local)],
+            ..self.member.clone()
+        })
+    }
+}
