@@ -48,7 +48,9 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
                 counted(remaining_nodes as u64, "node")
             ));
         }
-        if may_have_lost {
+        if may_have_lost && !args.force {
+            output.warn("some of this node's blocks were damaged, and no other node has them; the ring remembers a possible loss, see `dhtfs status`");
+        } else if may_have_lost {
             output.warn(
                 "what no other node took is now out of reach; it is still in this home's store, \
                  and `dhtfs node` brings it back",

@@ -36,8 +36,6 @@ impl WriteOff<'_> {
             let message = format!("node {id:.8} {stake}; {first}, or give that up with --force");
             return Err(Failure::new(Exit::TooFewCopies, message));
         }
-        // Record the loss before the node goes, so that no crash leaves the node gone and the loss
-        // unknown.
         let loss = status.new_loss(&self.node.member, self.cause);
         let mut others = session.ring().members();
         others.retain(|member| member.id != id);

@@ -78,10 +78,17 @@ pub fn problems(status: &Status) -> Vec<String> {
             "No answer from the {down} that it knows. Start one; or stop the new node, run `dhtfs \
              key import FILE --peer ADDR` with the address of one that runs, and start it again."
         ));
-    } else if status.up() < status.nodes.len() && status.may_hide_upload() {
+    } else if status.up() < status.nodes.len()
+        && (status.may_hide_upload() || status.is_out_of_reach())
+    {
         lines.push(format!(
             "Bring back the {down} that cannot be reached, or `dhtfs retire` what is gone for good."
         ));
+    }
+    if status.fewest_copies() == Some(0) && status.readable() == status.nodes.len() {
+        lines.push(
+            "`dhtfs check` tells each owner what is missing; uploading it again mends it.".into(),
+        );
     }
     for node in &status.nodes {
         let id = node.member.id;
@@ -123,7 +130,7 @@ pub fn describe_loss(loss: &Loss) -> String {
     let event = match loss.cause {
         LossCause::Retired => "was retired with --force",
         LossCause::Revoked => "was revoked with --force",
-        LossCause::Left => "left with --force",
+        LossCause::Left => "left, and no other node has some of its data",
         LossCause::Emptied => "lost its store, and no other holder was left",
         LossCause::Unknown => "was given up",
     };

@@ -25,7 +25,8 @@ impl Home {
     pub fn credentials_unless_new(&self) -> Result<Option<Credentials>, HomeError> {
         let paths: Paths = self.paths();
         // The traces are read first, since a ring's founding writes them after the credentials.
-        let traces: [PathBuf; 3] = [paths.peers, paths.last_run, paths.store.join("checkpoint")];
+        let checkpoint: PathBuf = paths.checkpoint();
+        let traces: [PathBuf; 3] = [paths.peers, paths.last_run, checkpoint];
         let was_in_ring: bool = traces.iter().any(|trace| trace.exists());
         match self.keyring().credentials()? {
             None if was_in_ring => Err(HomeError::LostCredentials {
@@ -96,7 +97,7 @@ impl Home {
         let store: PathBuf = self.paths().store;
         let segments: PathBuf = store.join("segments");
         let had_blocks = |last: LastRun| last.member.standing != MemberState::Left;
-        let is_there: bool = segments.exists() || store.join("checkpoint").exists();
+        let is_there: bool = segments.exists() || self.paths().checkpoint().exists();
         if is_there || !self.last_run()?.is_some_and(had_blocks) {
             return Ok(());
         }

@@ -38,6 +38,11 @@ impl Paths {
         self.last_run.with_file_name("safety")
     }
 
+    /// The store's checkpoint, which shows that the store has been opened before.
+    pub fn checkpoint(&self) -> PathBuf {
+        self.store.join("checkpoint")
+    }
+
     /// The ring's nodes as the home last knew them, from the spare if `peers` is lost or damaged.
     pub fn load_peers(&self) -> Result<Vec<Member>, StateError> {
         let spare = || load_state(&self.spare_peers()).ok().flatten();

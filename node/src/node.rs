@@ -87,6 +87,7 @@ impl Node {
             quota.clone(),
             upkeep.clone(),
             membership.clone(),
+            safety.clone(),
         )
         .into();
         let placer: Placer = Placer::new(peers.clone(), writer.clone());

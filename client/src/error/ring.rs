@@ -89,7 +89,7 @@ pub enum Shortage {
     Full,
     /// This home has used up its quota on nodes.
     #[error(
-        "this home has used up its quota on some nodes; free space with `dhtfs rm` and `dhtfs prune`, or have their --quota raised"
+        "this home has used up its quota on some nodes; have their --quota raised, or run `dhtfs rm` and `dhtfs prune`, which free space once their --trash-for has passed"
     )]
     Quota,
     /// Each of this many members has a copy.

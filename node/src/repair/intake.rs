@@ -53,6 +53,9 @@ impl Repair {
         let wanted = wanted.collect();
         self.fetch_wanted(Arc::new(from), keyspace, &rows, &mut outcomes, wanted)
             .await?;
+        if outcomes.contains(&Outcome::Full) {
+            self.safety.note_refusal();
+        }
         // Check again: if the node began to leave during the fetch, its hand-over may have missed
         // these blocks, so it must not confirm them.
         let is_leaving = self.membership.is_leaving();

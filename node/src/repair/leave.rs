@@ -23,6 +23,8 @@ pub(super) struct Handover {
     pub(super) confirmed: u64,
     /// Those that are handed over, but cannot be dropped from a read-only disk.
     pub(super) undroppable: u64,
+    /// Those whose body is damaged here, and confirmed by no other node.
+    pub(super) damaged: u64,
 }
 
 impl Repair {
@@ -37,10 +39,16 @@ impl Repair {
                 return false;
             }
         };
+        // A row without a body is all that tells the ring of that block's loss, and it goes too.
+        let damaged: u64 = self
+            .handover
+            .lock()
+            .damaged
+            .min(self.disk.store().usage().wanted);
         self.hand_over_trash(passes).await;
         // The loss is spread before the node announces that it has left, so that the ring never
         // shows it gone and the data safe.
-        if last_copies > 0 {
+        if last_copies > 0 || damaged > 0 {
             let loss = Loss::new(self.id, self.chord.me().version, LossCause::Left);
             self.safety.merge_losses(vec![loss]);
         }

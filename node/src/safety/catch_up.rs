@@ -37,18 +37,27 @@ impl Safety {
         self.is_sync_wanted.store(true, Ordering::Relaxed);
     }
 
-    /// Catches up after the start, and again whenever this process has stood still or a member
-    /// has gone and left it a share.
+    /// Notes that this node had no room for a block, which the others may now have without it.
+    pub(crate) fn note_refusal(&self) {
+        self.refused.notify_one();
+    }
+
+    /// Catches up after the start, and again whenever this process has stood still, a member has
+    /// gone and left it a share, or it has refused a block.
     pub(crate) async fn keep_catching_up(&self) {
         self.chord.joined().await;
+        let mut delay: Duration = Duration::ZERO;
         loop {
             let synced: BTreeSet<NodeId> = tokio::select! {
                 biased;
                 () = until_suspended() => BTreeSet::new(),
                 () = self.until_member_departs() => self.synced_and_down(),
-                () = self.catch_up() => BTreeSet::new(),
+                () = self.refused.notified() => self.synced_and_down(),
+                () = self.catch_up(delay) => BTreeSet::new(),
             };
             *self.synced.lock() = Some(synced);
+            // A block that was refused here may still be on its way to the other holders.
+            delay = SILENCE / 3;
         }
     }
 
@@ -68,7 +77,8 @@ impl Safety {
         }
     }
 
-    /// The members that were down before a departure. The guard on `retire` has judged those.
+    /// The members that this node had caught up with before they went down. They have taken nothing
+    /// since, and the guard on `retire` has judged what a departure means for them.
     fn synced_and_down(&self) -> BTreeSet<NodeId> {
         let unsynced: Vec<Arc<Member>> = self.unsynced();
         let ids = self.chord.members().into_iter().map(|member| member.id);
@@ -76,8 +86,10 @@ impl Safety {
             .collect()
     }
 
-    /// Compares with the other members until it has been level with each. It never returns.
-    async fn catch_up(&self) {
+    /// After `delay`, compares with the other members until it has been level with each. It never
+    /// returns.
+    async fn catch_up(&self, delay: Duration) {
+        sleep(delay).await;
         let mut histories = vec![self.history()];
         let mut backoff: Backoff = BACKOFF;
         loop {

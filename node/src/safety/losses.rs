@@ -56,6 +56,11 @@ impl Safety {
     fn close_own_losses(&self) {
         let me = self.chord.me();
         let state = &mut *self.state.lock();
+        if self.has_started_empty {
+            // A node that has lost `last-run` learns only from the others what versions it has used.
+            state.intact_since = me.version;
+            return;
+        }
         if me.standing != MemberState::Active || state.history != StoreHistory::Kept {
             return;
         }

@@ -16,6 +16,7 @@ use dhtfs_rpc::{Extensions, Loss, NodeHealth, StoreHistory};
 use dhtfs_storage::Usage;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
 
 use crate::Memory;
 use crate::disk::Disk;
@@ -28,10 +29,20 @@ pub struct SafetyState {
     history: StoreHistory,
     /// Whether the store had any live row.
     had_data: bool,
-    /// The version of the node's record when it last started with an empty store.
+    /// The newest version of the node's record in the last run that began with an empty store.
     intact_since: u64,
     losses: Vec<Loss>,
     extensions: Extensions,
+}
+
+impl SafetyState {
+    /// What to assume of a node that has run, and has lost both this state and its store.
+    pub(crate) fn after_store_loss() -> Self {
+        Self {
+            had_data: true,
+            ..Self::default()
+        }
+    }
 }
 
 pub(crate) struct Safety {
@@ -40,10 +51,14 @@ pub(crate) struct Safety {
     peers: Arc<Peers>,
     disk: Arc<Disk>,
     state: Mutex<SafetyState>,
+    /// Whether this run began with an empty store.
+    has_started_empty: bool,
     /// The members that this run has caught up with, until that is all of them.
     synced: Mutex<Option<BTreeSet<NodeId>>>,
     /// Set when someone wants to know how far catching up has got.
     is_sync_wanted: AtomicBool,
+    /// Signalled when this node has had no room for a block.
+    refused: Notify,
     twin: Mutex<Option<Address>>,
 }
 
@@ -52,7 +67,8 @@ impl Safety {
     pub(crate) fn new(memory: &Memory, peers: Arc<Peers>, disk: Arc<Disk>) -> Self {
         let had_left = (memory.me.as_ref()).is_some_and(|me| me.standing == MemberState::Left);
         let mut state = memory.safety.clone().unwrap_or_default();
-        if !has_data(disk.store().usage()) {
+        let has_started_empty: bool = !has_data(disk.store().usage());
+        if has_started_empty {
             state.intact_since = peers.chord().me().version;
             if had_left || memory.safety.is_none() {
                 state.history = StoreHistory::New;
@@ -67,8 +83,10 @@ impl Safety {
             peers,
             disk,
             state: Mutex::new(state),
+            has_started_empty,
             synced: Mutex::new(Some(BTreeSet::new())),
             is_sync_wanted: AtomicBool::new(false),
+            refused: Notify::new(),
             twin: Mutex::new(None),
         }
     }

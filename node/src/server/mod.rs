@@ -12,12 +12,16 @@ pub(crate) mod tickets;
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_certs::{Credentials, Keyring, KeyringError, Revocation, Role};
-use dhtfs_rpc::{Dialer, EndpointError, Listener, StateError, load_state, member_id};
+use dhtfs_chord::MemberState;
+use dhtfs_rpc::{Dialer, EndpointError, Listener, StateError, load_state, member_id, save_state};
 use dhtfs_storage::{Error as StoreError, Options, Store};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -27,6 +31,7 @@ use self::state_writer::StateWriter;
 use self::tickets::Tickets;
 
 use crate::peers::Peers;
+use crate::safety::SafetyState;
 use crate::{LastRun, Memory, Node, Parts, Paths, Port, Settings};
 
 /// A node serves after this long even if no peer has answered.
@@ -57,8 +62,7 @@ impl Server {
         let (is_new, was_required) = (last.is_none(), last.as_ref().map(|last| last.port));
         let dialer = Dialer::new(credentials)?;
         let revoked = dialer.revoked().clone();
-        let revocations: Option<Vec<Revocation>> = tolerating_damage(load_state(&paths.revoked))?;
-        revoked.learn(&revocations.unwrap_or_default());
+        revoked.learn(&load_list::<Revocation>(&paths.revoked)?);
         if revoked.contains(credentials.id()) {
             return Err(StartError::Revoked);
         }
@@ -77,6 +81,13 @@ impl Server {
             );
         }
         let members = members.unwrap_or_default();
+        // Judged before the store is opened, which makes it anew.
+        let has_run: bool =
+            (last.as_ref()).is_some_and(|last| last.member.standing != MemberState::Left);
+        let safety: Option<SafetyState> =
+            tolerating_damage(load_state(&paths.safety()))?.or_else(|| {
+                (has_run && !paths.checkpoint().exists()).then(SafetyState::after_store_loss)
+            });
         let store = spawn_blocking(move || Store::open(&directory, Options { capacity })).await??;
         let (me, retired) = last.map(|last| (last.member, last.retired)).unzip();
         let node = Node::new(Parts {
@@ -88,14 +99,14 @@ impl Server {
                 me,
                 members,
                 retired: retired.unwrap_or_default(),
-                safety: tolerating_damage(load_state(&paths.safety()))?,
+                safety,
             },
             network: Arc::new(dialer.clone()),
             store,
             inline: false,
         })
         .await;
-        let uses = tolerating_damage(load_state(&paths.owners))?.unwrap_or_default();
+        let uses = load_list(&paths.owners)?;
         node.quota.restore_owners(paths.owners.clone(), uses);
         let state_writer = Arc::new(StateWriter {
             paths,
@@ -234,6 +245,16 @@ fn tolerating_damage<T>(loaded: Result<Option<T>, StateError>) -> Result<Option<
         }
         other => other,
     }
+}
+
+/// Loads a list that is saved only when it grows. A damaged one is emptied, or it would stay damaged.
+fn load_list<T: Serialize + DeserializeOwned>(path: &Path) -> Result<Vec<T>, StateError> {
+    let loaded: Result<Option<Vec<T>>, StateError> = load_state(path);
+    if let Err(StateError::Damaged(_)) = loaded {
+        // A node on a full disk must still start.
+        let _ = save_state(path, &Vec::<T>::new());
+    }
+    Ok(tolerating_damage(loaded)?.unwrap_or_default())
 }
 
 /// A node inside another command may have just made way, and its port closes a moment later.

@@ -79,7 +79,14 @@ impl Writer {
             Some(Outcome::Missing(_) | Outcome::Full) => Verdict::Full,
             None => Verdict::OverQuota,
         };
-        Ok(outcomes.into_iter().zip(claims).map(verdict).collect())
+        let verdicts: Vec<Verdict> = outcomes.into_iter().zip(claims).map(verdict).collect();
+        if verdicts
+            .iter()
+            .any(|it| matches!(it, Verdict::Full | Verdict::OverQuota))
+        {
+            self.safety.note_refusal();
+        }
+        Ok(verdicts)
     }
 
     /// Applies releases, if every one of them is signed by its owner.

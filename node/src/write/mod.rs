@@ -10,6 +10,7 @@ use std::sync::Arc;
 use crate::disk::Disk;
 use crate::membership::Membership;
 use crate::quota::Quota;
+use crate::safety::Safety;
 use crate::upkeep::Upkeep;
 
 /// Writes to this node's own store, for clients and for repair.
@@ -18,6 +19,7 @@ pub(crate) struct Writer {
     quota: Arc<Quota>,
     upkeep: Arc<Upkeep>,
     membership: Arc<Membership>,
+    safety: Arc<Safety>,
 }
 
 impl Writer {
@@ -26,12 +28,14 @@ impl Writer {
         quota: Arc<Quota>,
         upkeep: Arc<Upkeep>,
         membership: Arc<Membership>,
+        safety: Arc<Safety>,
     ) -> Self {
         Self {
             disk,
             quota,
             upkeep,
             membership,
+            safety,
         }
     }
 }

@@ -20,6 +20,13 @@ fn a_node_with_truncated_files_starts_and_knows_its_ring() {
     founder.restart();
     assert_eq!(cluster.status()["nodes"].as_array().unwrap().len(), 2);
 
+    for list in ["revoked", "owners"] {
+        assert_ne!(
+            fs::read(cluster.nodes[0].home.path().join(list)).unwrap(),
+            [1]
+        );
+    }
+
     // A running node mends the files by which commands find it.
     truncate(&cluster.nodes[0].home, &["peers", "last-run"]);
     assert_eq!(cluster.status()["nodes"].as_array().unwrap().len(), 2);

@@ -63,7 +63,7 @@ fn a_node_retired_by_force_that_comes_back_has_lost_nothing() {
 }
 
 #[test]
-fn leave_goes_without_heirs_only_by_force() {
+fn leave_goes_without_a_full_handoff_only_by_force() {
     let mut cluster = ring(2, 1, &[]);
     let client = cluster.client();
     upload_files(&client, "files", 40);
@@ -73,7 +73,7 @@ fn leave_goes_without_heirs_only_by_force() {
     leaver.run(&["leave"]).refuses(6, "--force");
     leaver.run(&["leave", "--force"]).fails(0, "out of reach");
     cluster.nodes[1].wait().success();
-    assert_status(&client, 5, "left with --force");
+    assert_status(&client, 5, "no other node has some of its data");
 }
 
 #[test]

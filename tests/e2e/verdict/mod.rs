@@ -4,6 +4,7 @@ mod faulty_nodes;
 mod last_copies;
 mod old_nodes;
 mod out_of_reach;
+mod witnesses;
 
 use crate::support::browser::get;
 use crate::support::cluster::*;

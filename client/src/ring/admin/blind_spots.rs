@@ -17,7 +17,7 @@ use crate::ring::view::RingView;
 pub(crate) struct BlindSpots {
     /// Whether some arc has no holder that would have its blocks and can be read.
     pub has_dead_arc: bool,
-    /// The unreadable nodes on which the blocks of those arcs may be.
+    /// The unreadable nodes that may have blocks which no readable one has.
     pub keepers: BTreeSet<NodeId>,
     /// Whether an upload may have been acknowledged by none but nodes that cannot show it.
     pub may_hide_upload: bool,
@@ -76,7 +76,8 @@ impl BlindSpots {
             ..Self::default()
         };
         // An unreadable holder may have blocks that none of the others got: it ran alone and took
-        // an upload with `--min-copies 1`, or repair had yet to follow a retirement.
+        // an upload with `--min-copies 1`, repair had yet to follow a retirement, or the others were
+        // full or have been restored from backups.
         let is_ahead_of_all = |gone: &NodeId, holders: &BTreeSet<NodeId>| {
             let is_witness = |id: &NodeId| holders.contains(id) && !is_blank(id);
             let mut witnesses = nodes.iter().filter(|node| is_witness(&node.member.id));
@@ -90,11 +91,13 @@ impl BlindSpots {
             if holders.iter().all(is_blank) {
                 spots.has_dead_arc = true;
                 spots.keepers.extend(holders.intersection(&unreadable));
-            } else if (holders.iter()).all(|it| is_blank(it) || latecomers.contains(it))
-                || (holders.intersection(&unreadable)).any(|gone| is_ahead_of_all(gone, holders))
-            {
-                spots.may_hide_upload = true;
+                continue;
             }
+            let is_ahead = |gone: &&NodeId| is_ahead_of_all(gone, holders);
+            let ahead: Vec<&NodeId> = holders.intersection(&unreadable).filter(is_ahead).collect();
+            spots.may_hide_upload |= !ahead.is_empty()
+                || (holders.iter()).all(|it| is_blank(it) || latecomers.contains(it));
+            spots.keepers.extend(ahead);
         }
         spots
     }

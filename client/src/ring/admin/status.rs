@@ -138,11 +138,19 @@ impl Status {
         (self.blocks.last_copies_on(node)).saturating_add(self.records.last_copies_on(node))
     }
 
-    /// Whether `node` is unreadable, and may have the last copy of something.
+    /// Whether giving up `node` may lose data, or hide a loss: it is unreadable and may have the
+    /// last copy of something, or it may have the last row of a block whose body is gone.
     pub fn may_depend_on(&self, node: NodeId) -> bool {
-        let is_unreadable = self.node(node).is_some_and(|node| !node.is_readable());
-        self.blind_spots.keepers.contains(&node)
-            || (is_unreadable && self.fewest_copies() == Some(0))
+        let Some(status) = self.node(node) else {
+            return false;
+        };
+        let is_any_lost: bool = self.fewest_copies() == Some(0);
+        if status.is_readable() {
+            return is_any_lost && status.lacks_bodies();
+        }
+        is_any_lost
+            || self.open_losses().next().is_some()
+            || self.blind_spots.keepers.contains(&node)
     }
 
     /// The member with this id.
@@ -171,6 +179,11 @@ impl NodeStatus {
             && fault.is_none_or(|fault| fault.kind == FaultKind::ReadOnly)
     }
 
+    /// Whether it has rows with a live claim and no good body.
+    fn lacks_bodies(&self) -> bool {
+        (self.report.as_ref()).is_ok_and(|report| report.usage.wanted > 0)
+    }
+
     /// Takes note that a request to it failed during the count.
     fn fail(&mut self, cause: CallError) {
         if let CallError::Refused(Refusal::Disk(detail)) = cause {
@@ -195,8 +208,7 @@ async fn status(nodes: &Nodes) -> Result<Status> {
         }
         let readable = || (members.iter().zip(&all)).filter(|(_, node)| node.is_readable());
         let live: Vec<_> = readable().map(|(member, _)| Arc::clone(member)).collect();
-        let has_losses = readable()
-            .any(|(_, node)| (node.report.as_ref()).is_ok_and(|report| report.usage.wanted > 0));
+        let has_losses = readable().any(|(_, node)| node.lacks_bodies());
         let [blocks, records] = Keyspace::ALL.map(|keyspace| Count {
             nodes,
             view: &view,

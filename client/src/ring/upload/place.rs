@@ -206,12 +206,10 @@ impl Placer {
         let members = self.nodes.view().active();
         let reported = if stored >= self.target() {
             Shortage::Setting(self.target())
-        } else if let Some(shortage) = full {
-            shortage
         } else if stored >= members {
             Shortage::FewNodes(members)
         } else {
-            Shortage::Down
+            full.unwrap_or(Shortage::Down)
         };
         self.nodes.diagnose(reported, id, self.claim).await
     }

@@ -8,9 +8,9 @@ use std::path::Path;
 use super::*;
 use crate::content::memory::{Memory, noise};
 use crate::content::{Convergence, store_reader};
-use crate::tree::{Directory, StoreOptions, store_path};
 use crate::error::Error;
 use crate::tree::entry::Content;
+use crate::tree::{Directory, StoreOptions, store_path};
 
 const MIB: usize = 1 << 20;
 
