@@ -1,7 +1,8 @@
 //! Settings that suit glibc's allocator to blocks of a megabyte that pass between threads.
 //!
 //! By default it gives each thread an arena, which keeps what it once held, and it hands large
-//! buffers back to the kernel only to fault them in again. With another C library this does nothing.
+//! buffers back to the kernel only to fault them in again. With another C library this does
+//! nothing.
 
 /// Has all threads share one heap that keeps freed blocks, and empties that now and then.
 #[cfg(target_env = "gnu")]

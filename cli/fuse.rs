@@ -34,7 +34,8 @@ pub struct Fuse {
 
 impl Fuse {
     pub fn new(volume: Arc<Volume>) -> Self {
-        let (files, directories) = (Handles::new(), Handles::new());
+        let files = Handles::new();
+        let directories = Handles::new();
         Self {
             volume,
             files,
@@ -48,12 +49,11 @@ impl Fuse {
 
     /// The kernel takes a short read for the end of the file.
     fn read_fully(&self, handle: FileHandle, offset: u64, size: usize) -> Result<Bytes, Errno> {
-        let (file, mut whole) = (self.files.get(handle)?, Vec::new());
+        let file = self.files.get(handle)?;
+        let mut whole = Vec::new();
         loop {
-            let (at, left) = (
-                offset.saturating_add(whole.len() as u64),
-                size - whole.len(),
-            );
+            let at = offset.saturating_add(whole.len() as u64);
+            let left = size - whole.len();
             match file.read(at, left as u64).map_err(failed)? {
                 part if part.len() == size => return Ok(part),
                 part if part.is_empty() => return Ok(whole.into()),
@@ -261,9 +261,10 @@ fn failed(error: Error) -> Errno {
 }
 
 fn ttl(inode: &Inode) -> Duration {
-    match inode.is_stored() {
-        true => STORED_TTL,
-        false => CATALOG_TTL,
+    if inode.is_stored() {
+        STORED_TTL
+    } else {
+        CATALOG_TTL
     }
 }
 
@@ -277,7 +278,8 @@ fn answer_xattr(bytes: Result<Vec<u8>, Errno>, room: u32, reply: ReplyXattr) {
 }
 
 fn attributes(inode: &Inode) -> FileAttr {
-    let (metadata, content) = (inode.metadata(), inode.content());
+    let metadata = inode.metadata();
+    let content = inode.content();
     let (size, data, rdev) = match *content {
         Content::File(ref file) => (file.size(), file.data_bytes(), 0),
         Content::Symlink(ref target) => (target.len() as u64, 0, 0),

@@ -45,7 +45,8 @@ impl Session {
         Self::connect(context, context.home.credentials_or_found(DEFAULT_COPIES)?)
     }
 
-    /// Connects for a command on stored files. In a home that is in no ring, there is nothing to be found.
+    /// Connects for a command on stored files. In a home that is in no ring, there is nothing to be
+    /// found.
     pub fn open_for_files(context: &Context) -> Result<Self, Failure> {
         if context.home.credentials_unless_new()?.is_none() {
             let not_found = |error: HomeError| Failure {

@@ -43,7 +43,8 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         return Err(MINUTES_OR_MONTHS.to_owned());
     }
     let text = text.to_lowercase();
-    let (mut rest, mut milliseconds) = (text.trim(), 0u128);
+    let mut rest = text.trim();
+    let mut milliseconds = 0u128;
     if rest == "0" {
         return Ok(Duration::ZERO);
     }
@@ -60,9 +61,10 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 
 /// Reads how long versions are kept. Elsewhere `6m` is minutes, but to restic it is months.
 pub fn parse_retention(text: &str) -> Result<Duration, String> {
-    match has_unit(text, "m") {
-        true => Err(MINUTES_OR_MONTHS.to_owned()),
-        false => parse_duration(text),
+    if has_unit(text, "m") {
+        Err(MINUTES_OR_MONTHS.to_owned())
+    } else {
+        parse_duration(text)
     }
 }
 

@@ -161,7 +161,8 @@ mod tests {
         let node = node();
         let kit = Credentials::from_bytes(&node.for_recovery().unwrap().to_bytes()).unwrap();
         assert_ne!(kit.id(), node.id());
-        let (member, role) = (node.id(), Role::Client);
+        let member = node.id();
+        let role = Role::Client;
         assert_eq!(Peer::of(kit.certificate()), Some(Peer { member, role }));
         assert_eq!(kit.for_recovery().unwrap().id(), kit.id());
     }

@@ -38,7 +38,8 @@ fn tickets() -> Vec<Vec<u8>> {
     vec![pasted::decode(PREFIX, &text).unwrap(), text.into_bytes()]
 }
 
-/// Reads the input as stored credentials, and as the issuer's account of a ticket, under a good checksum.
+/// Reads the input as stored credentials, and as the issuer's account of a ticket, under a good
+/// checksum.
 fn key_file(input: &[u8]) -> bool {
     let input = &checksum::append(input.to_vec())[..];
     let credentials = Credentials::from_bytes(input).ok();
@@ -55,10 +56,8 @@ fn key_file(input: &[u8]) -> bool {
 
 fn key_files() -> Vec<Vec<u8>> {
     let key = |seed| SecretKey::from_seed([seed; 32]).unwrap();
-    let (authority, applicant) = (
-        Authority::new(key(1)),
-        Credentials::applicant(&key(2)).unwrap(),
-    );
+    let authority = Authority::new(key(1));
+    let applicant = Credentials::applicant(&key(2)).unwrap();
     let stored = |role| {
         let admission = authority.admit(&applicant, role, 3).unwrap();
         let credentials = Credentials::new(key(2), key(1).public(), admission);

@@ -312,7 +312,8 @@ mod tests {
     fn a_ticket_admits_so_many_keys_for_so_long() {
         let directory = tempfile::tempdir().unwrap();
         let tickets = Invitations::new(directory.path().join("tickets"));
-        let (now, hour) = (SystemTime::now(), Duration::from_secs(3600));
+        let now = SystemTime::now();
+        let hour = Duration::from_secs(3600);
         let secret = tickets.issue(Role::Client, 2, now, hour).unwrap();
         let redeem = |secret, key, at| tickets.redeem(&secret, PublicKey([key; 32]), at).unwrap();
 
@@ -331,7 +332,8 @@ mod tests {
     fn a_clock_that_is_behind_admits_nobody_until_it_is_corrected() {
         let directory = tempfile::tempdir().unwrap();
         let tickets = Invitations::new(directory.path().into());
-        let (now, hour) = (SystemTime::now(), Duration::from_secs(3600));
+        let now = SystemTime::now();
+        let hour = Duration::from_secs(3600);
         let secret = tickets.issue(Role::Node, 9, now, hour).unwrap();
         let redeem = |at| tickets.redeem(&secret, PublicKey([1; 32]), at).unwrap();
         for is_stamped in [true, false] {

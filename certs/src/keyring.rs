@@ -173,10 +173,8 @@ mod tests {
     #[test]
     fn an_authoritys_key_comes_back_or_is_refused_by_name() {
         let directory = tempfile::tempdir().unwrap();
-        let (keyring, path) = (
-            Keyring::new(directory.path().into()),
-            directory.path().join(AUTHORITY),
-        );
+        let keyring = Keyring::new(directory.path().into());
+        let path = directory.path().join(AUTHORITY);
         let ring = keyring.found(3).unwrap().ring();
         assert_eq!(keyring.authority().unwrap().unwrap().key().public(), ring);
         let mut rotten = std::fs::read(&path).unwrap();

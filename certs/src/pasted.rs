@@ -134,7 +134,8 @@ fn read(words: &[Word], text: &[u8], mut skipped: usize, domain: &str) -> Option
     let mut hashed = 0;
     let mut bytes = Vec::new();
     // The bits that do not yet make a byte, and how many they are.
-    let (mut bits, mut count) = (0u16, 0);
+    let mut bits = 0u16;
+    let mut count = 0;
     for word in words.iter().filter(|word| !is_in_margin(word)) {
         let (marker, digits) = word.of(text).split_at(skipped.min(word.span.len()));
         skipped -= marker.len();
@@ -263,7 +264,8 @@ mod tests {
 
     #[test]
     fn two_that_differ_a_damaged_one_and_none_are_told_apart() {
-        let (one, other) = (encode(PREFIX, b"one"), encode(PREFIX, b"other"));
+        let one = encode(PREFIX, b"one");
+        let other = encode(PREFIX, b"other");
         for (text, error) in [
             (format!("old: {one}\nnew: {other}"), PasteError::Several),
             (format!("note\n{}\n", &one[..20]), PasteError::Checksum),

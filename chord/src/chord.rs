@@ -82,7 +82,8 @@ impl Chord {
         Arc::new(chord)
     }
 
-    /// Resolves when the first attempt to link into the ring is over, whether or not anyone answered.
+    /// Resolves when the first attempt to link into the ring is over, whether or not anyone
+    /// answered.
     pub async fn joined(&self) {
         self.until_announced(0).await;
     }

@@ -29,7 +29,9 @@ impl Id {
 
     /// Whether this lies in the clockwise arc `(after, before)`.
     pub fn is_between(self, after: Id, before: Id) -> bool {
-        let (point, after, before) = (self.halves(), after.halves(), before.halves());
+        let point = self.halves();
+        let after = after.halves();
+        let before = before.halves();
         if after < before {
             after < point && point < before
         } else {
@@ -56,7 +58,8 @@ impl Id {
 
     /// The clockwise distance to `other`, as a value to order by.
     pub(crate) fn distance_to(self, other: Id) -> (u128, u128) {
-        let (from, to) = (self.halves(), other.halves());
+        let from = self.halves();
+        let to = other.halves();
         let (low, borrow) = to.1.overflowing_sub(from.1);
         (to.0.wrapping_sub(from.0).wrapping_sub(borrow.into()), low)
     }
@@ -108,7 +111,8 @@ macro_rules! thirty_two_bytes {
 
             #[inline]
             fn halves(self) -> (u128, u128) {
-                let (mut high, mut low) = ([0; 16], [0; 16]);
+                let mut high = [0; 16];
+                let mut low = [0; 16];
                 high.copy_from_slice(&self.0[..16]);
                 low.copy_from_slice(&self.0[16..]);
                 (u128::from_be_bytes(high), u128::from_be_bytes(low))
@@ -196,7 +200,9 @@ mod tests {
         #[test]
         fn arcs_agree_with_distances_and_order_with_bytes(a: [u8; 32], b: [u8; 32], c: [u8; 32]) {
             prop_assert_eq!(Id(a).cmp(&Id(b)), a.cmp(&b));
-            let (a, b, c) = (Id(a), Id(b), Id(c));
+            let a = Id(a);
+            let b = Id(b);
+            let c = Id(c);
             prop_assert_eq!(b.is_between(a, c), a.distance_to(b) < a.distance_to(c));
             prop_assert!(c.is_in(a, c) && !a.is_in(a, c) && b.is_in(a, a));
         }

@@ -15,24 +15,27 @@ use crate::membership::contacts::{Contacts, Known};
 use crate::stabilize::position::Position;
 
 /// A ring that never falls quiet holds up `joined` and `announced` for no more rounds than this.
-const MOST_ROUNDS_TO_ANNOUNCE: u32 = 5;
+const MAX_ROUNDS_TO_ANNOUNCE: u32 = 5;
 
 type Job<'a> = BoxFuture<'a, ()>;
 
 impl Chord {
-    /// Links this node into the ring and keeps it there. Run it once; it ends only by being dropped.
+    /// Links this node into the ring and keeps it there. Run it once; it ends only by being
+    /// dropped.
     pub async fn run(self: Arc<Self>) {
         self.find_places().await;
         let Contacts { host, wakeup, .. } = &self.contacts;
         self.state.lock().merge.next_at = host.now() + *self.contacts.settings.round.end();
         let mut jobs = FuturesUnordered::from_iter([self.fix_fingers().boxed()]);
-        let mut alarm: (Option<Duration>, Job) = (None, future::pending().boxed());
+        let mut timer: Job = future::pending().boxed();
+        // When `timer` fires, unless it has fired.
+        let mut timer_at: Option<Duration> = None;
         loop {
             let (due, next_at) = self.plan();
             jobs.extend(due);
-            if alarm.0 != Some(next_at) {
-                let sleep = host.sleep(next_at.saturating_sub(host.now()));
-                alarm = (Some(next_at), sleep);
+            if timer_at != Some(next_at) {
+                timer = host.sleep(next_at.saturating_sub(host.now()));
+                timer_at = Some(next_at);
             }
             // Plan again when a job ends, the timer fires or another task signals a change.
             let anything = poll_fn(|context| {
@@ -40,10 +43,10 @@ impl Chord {
                 while let Poll::Ready(Some(())) = jobs.poll_next_unpin(context) {
                     has_ended = true;
                 }
-                if alarm.1.poll_unpin(context).is_ready() {
-                    alarm.0 = None;
+                if timer.poll_unpin(context).is_ready() {
+                    timer_at = None;
                 }
-                if wakeup.poll(context).is_ready() || has_ended || alarm.0.is_none() {
+                if wakeup.poll(context).is_ready() || has_ended || timer_at.is_none() {
                     Poll::Ready(())
                 } else {
                     Poll::Pending
@@ -123,6 +126,6 @@ impl State {
             positions.iter().any(|at| at.is_confirmed) && positions.iter().all(is_placed);
         let mut under_way = self.exchanges.under_way.keys();
         let is_quiet = under_way.all(|&node| is_linked && known.health.is_doubtful(node));
-        (is_quiet && !self.gossip.is_pulling) || self.rounds_with_record > MOST_ROUNDS_TO_ANNOUNCE
+        (is_quiet && !self.gossip.is_pulling) || self.rounds_with_record > MAX_ROUNDS_TO_ANNOUNCE
     }
 }

@@ -22,7 +22,8 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let session = Session::open(context)?;
-    let (ring, me) = (session.ring(), node_id(session.credentials().id()));
+    let ring = session.ring();
+    let me = node_id(session.credentials().id());
     let node = match args.node {
         Some(prefix) => ring.find_node(&prefix)?,
         None if ring.members().iter().any(|member| member.id == me) => me,
@@ -33,7 +34,8 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     };
 
     // A node may hold millions, so the JSON document too is written as the pages arrive.
-    let (is_json, mut out) = (context.output.is_json, BufWriter::new(io::stdout()));
+    let is_json = context.output.is_json;
+    let mut out = BufWriter::new(io::stdout());
     let opening = format!(r#"{{"node":"{node}","blocks":["#);
     let mut before = Some(opening.as_str());
     let mut print = |Row { id, bytes, .. }| {

@@ -43,14 +43,16 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             .map_err(Error::Output)?,
     );
     // A pipe may lead to a pager on the same terminal.
-    let bar = match out.metadata().is_ok_and(|metadata| metadata.is_file()) {
-        true => Bar::new(output, "downloading"),
-        false => Bar::hidden(output),
+    let bar = if out.metadata().is_ok_and(|metadata| metadata.is_file()) {
+        Bar::new(output, "downloading")
+    } else {
+        Bar::hidden(output)
     };
     let read = |out: &mut dyn Write| session.read(&selection, args.offset, args.length, out, &bar);
-    let written = match output.is_json {
-        true => as_json(&mut out, read),
-        false => read(&mut out).map(drop),
+    let written = if output.is_json {
+        as_json(&mut out, read)
+    } else {
+        read(&mut out).map(drop)
     };
     match written {
         // The reader has all that it wanted.

@@ -39,10 +39,8 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     session.limit_download(args.limit_download);
     let checked = session.check(selection, args.read_data, &Bar::new(output, "checking"))?;
 
-    let (versions, blocks) = (
-        counted(checked.sources, "version"),
-        counted(checked.blocks, "block"),
-    );
+    let versions = counted(checked.sources, "version");
+    let blocks = counted(checked.blocks, "block");
     let document = json!({
         "ok": checked.damaged == 0,
         "versions": checked.sources,

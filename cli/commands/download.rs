@@ -50,13 +50,15 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         &Bar::new(output, "downloading"),
     )?;
 
-    let (count, bytes) = (counted(restored.files, "file"), size(restored.bytes));
+    let count = counted(restored.files, "file");
+    let bytes = size(restored.bytes);
     let unchanged = match restored.unchanged {
         0 => String::new(),
         unchanged => format!(", {unchanged} there already"),
     };
     let origin = selection.version().map_or_else(String::new, |version| {
-        let (title, host) = (shown(version.title()), shown(version.host()));
+        let title = shown(version.title());
+        let host = shown(version.host());
         format!(" from {title} (host {host})")
     });
     output.note(format!(

@@ -110,12 +110,13 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             .try_for_each(|verdict| output.line(verdict_line(verdict)))?;
     }
     let count = counted(removed.len() as u64, "version");
-    output.note(match args.dry_run {
-        true => format!("would remove {count} and keep {}", kept.len()),
-        false => format!(
+    output.note(if args.dry_run {
+        format!("would remove {count} and keep {}", kept.len())
+    } else {
+        format!(
             "removed {count} and kept {}; `dhtfs prune` frees the space",
             kept.len()
-        ),
+        )
     });
     Ok(())
 }
@@ -158,12 +159,13 @@ fn verdict_line(
         version, reasons, ..
     }: &Verdict,
 ) -> String {
-    match reasons.is_empty() {
-        true => format!("remove  {}", version_line(version)),
-        false => format!(
+    if reasons.is_empty() {
+        format!("remove  {}", version_line(version))
+    } else {
+        format!(
             "keep    {}  ({})",
             version_line(version),
             reasons.join(", ")
-        ),
+        )
     }
 }

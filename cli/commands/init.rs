@@ -27,7 +27,8 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     }
     context.home.paths().forget_ring()?;
     let credentials = keyring.found(args.copies.unwrap_or(DEFAULT_COPIES))?;
-    let (node, copies) = (credentials.id().to_string(), credentials.copies());
+    let node = credentials.id().to_string();
+    let copies = credentials.copies();
     context.output.result(
         &json!({ "node": node, "copies": copies }),
         format!("founded a ring in {root:?}; copies of each block: {copies}"),

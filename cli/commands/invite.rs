@@ -32,7 +32,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let (home, output) = (&context.home, context.output);
+    let home = &context.home;
+    let output = context.output;
     if args.expires.is_zero() {
         return Err(Failure::usage("--expires must be above zero"));
     }
@@ -42,7 +43,8 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         }
         std::thread::sleep(POLL_INTERVAL);
     }
-    let (keyring, authority) = (home.keyring(), home.authority("invite")?);
+    let keyring = home.keyring();
+    let authority = home.authority("invite")?;
     let run = home.running_daemon()?.ok_or_else(|| {
         Failure::other("a ticket needs this home's node to answer it; start `dhtfs node` first")
     })?;

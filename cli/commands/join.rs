@@ -20,16 +20,15 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let ticket: Ticket = args.ticket.join(" ").parse()?;
     let home = &context.home;
     let store = home.try_lock(Lock::Store)?;
-    let (keyring, paths) = (home.keyring(), home.paths());
+    let keyring = home.keyring();
+    let paths = home.paths();
     let join = dhtfs_node::join(&keyring, &paths, &ticket, store.is_none());
     let joined = context.runtime.block_on(join)?;
     if joined.enrolled && paths.may_hold_data() {
         (context.output).note("run `dhtfs node` to copy this home's files to the other nodes");
     }
-    let (id, copies) = (
-        joined.credentials.id().to_string(),
-        joined.credentials.copies(),
-    );
+    let id = joined.credentials.id().to_string();
+    let copies = joined.credentials.copies();
     let state = if joined.enrolled {
         "joined"
     } else {

@@ -73,7 +73,8 @@ fn export(path: &Path, overwrite: bool, new_owner: bool, context: &Context) -> R
     if is_file && !overwrite && path.symlink_metadata().is_ok() {
         return Err(Error::Exists { path: path.into() }.into());
     }
-    let (home, output) = (context.home.root(), context.output);
+    let home = context.home.root();
+    let output = context.output;
     let is_new: bool = match RecoveryKit::has_owner(home) {
         Err(Error::LostOwner { .. }) if new_owner => true,
         Ok(true) if new_owner => {
@@ -258,9 +259,10 @@ fn import(path: &Path, peer: Option<Address>, context: &Context) -> Result<(), F
     }
     output.note("this home now acts for the kit's owner; `dhtfs ls` lists the files (if no node answers, import again with --peer ADDR)");
     let document = json!({ "joined": matches!(membership, Membership::Client | Membership::Keeper), "authority": membership == Membership::Keeper });
-    match output.is_json {
-        true => output.json(&document),
-        false => Ok(()),
+    if output.is_json {
+        output.json(&document)
+    } else {
+        Ok(())
     }
 }
 
@@ -298,7 +300,8 @@ fn set_aside_unused_owner(kit: &RecoveryKit, context: &Context) -> Result<(), Fa
 /// give that node a new id.
 ///
 /// The kit's one node is then this home's own, perhaps under an id that was lost with its
-/// credentials. Taken for a second member, it would never answer, and no write would reach a majority.
+/// credentials. Taken for a second member, it would never answer, and no write would reach a
+/// majority.
 fn fit_to_ring_of_one(kit: &mut RecoveryKit, home: &Home) -> Result<bool, Failure> {
     if !home.paths().is_only_node() {
         return Ok(false);

@@ -19,7 +19,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let (home, output) = (&context.home, context.output);
+    let home = &context.home;
+    let output = context.output;
     let credentials = home.credentials()?;
     let mut document = json!({ "left": credentials.id().to_string() });
     let mut text = "the node has handed over its blocks and left the ring";

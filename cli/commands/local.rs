@@ -53,10 +53,8 @@ async fn serve(
     let mut settings = Settings::default();
     settings.listen = (Ipv4Addr::LOCALHOST, 0).into();
     let home = |number: u8| Home::at(directory.join(format!("node{number}")));
-    let (founder, first) = (
-        home(1),
-        Hosted::start_daemon(&home(1), None, settings.clone()).await?,
-    );
+    let founder = home(1);
+    let first = Hosted::start_daemon(&home(1), None, settings.clone()).await?;
     let ticket = ticket(&founder, &first.1);
     nodes.push(first);
     let ticket = ticket?;
@@ -91,7 +89,8 @@ fn ticket(founder: &Home, node: &Hosted) -> Result<Ticket, Failure> {
     let authority = keyring.authority()?;
     let authority = authority.ok_or_else(|| Failure::other("the new ring's key has vanished"))?;
     let member = node.server.last_run().member;
-    let (uses, lifetime) = (TICKET_USES, TICKET_LIFETIME);
+    let uses = TICKET_USES;
+    let lifetime = TICKET_LIFETIME;
     Ok(dhtfs_node::invite(
         &keyring,
         &authority,

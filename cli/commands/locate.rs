@@ -19,10 +19,12 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let (session, selection) = Session::open_at(context, &args.source)?;
-    let (mut listing, mut missing) = (Listing::new(context.output, "blocks"), 0);
+    let mut listing = Listing::new(context.output, "blocks");
+    let mut missing = 0;
     let located = session.locate(&selection, |held| {
         missing += u64::from(held.nodes.is_empty());
-        let (id, bytes) = (held.id.to_string(), held.bytes.unwrap_or(0));
+        let id = held.id.to_string();
+        let bytes = held.bytes.unwrap_or(0);
         let holders: Vec<String> = held.nodes.iter().map(ToString::to_string).collect();
         let short: String = holders.iter().map(|node| format!(" {node:.8}")).collect();
         let line = format!("{id}  {:>11} {short}", size(bytes.into()));

@@ -36,7 +36,8 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         } else {
             "spare"
         };
-        let (id, address) = (member.id, address(member));
+        let id = member.id;
+        let address = address(member);
         let shown = address.as_ref().map_or("-".to_owned(), plain);
         text += &format!("\n  {role:6}  node {id:.8} at position {position:.8}  {shown}");
         steps.push(json!({ "id": id, "position": position, "address": address }));

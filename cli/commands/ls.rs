@@ -43,7 +43,8 @@ fn list_names(context: &Context) -> Result<(), Failure> {
 fn list_entries(source: &OsStr, context: &Context) -> Result<(), Failure> {
     let (session, selection) = Session::open_at(context, source)?;
     let node = session.stat(&selection)?;
-    let (mut listing, mut is_whole) = (Listing::new(context.output, "entries"), true);
+    let mut listing = Listing::new(context.output, "entries");
+    let mut is_whole = true;
     let listed = match &node.content {
         Content::Directory(directory) => session.list(directory, |entry| match entry {
             Ok(entry) => add(
@@ -66,12 +67,13 @@ fn list_entries(source: &OsStr, context: &Context) -> Result<(), Failure> {
         ),
     };
     listing.end(listed)?;
-    match is_whole {
-        true => Ok(()),
-        false => Err(Failure::new(
+    if is_whole {
+        Ok(())
+    } else {
+        Err(Failure::new(
             Exit::Unavailable,
             "a part of the directory cannot be read",
-        )),
+        ))
     }
 }
 
@@ -105,10 +107,8 @@ fn add(
         Content::CharDevice { .. } => ('c', String::new()),
         Content::BlockDevice { .. } => ('b', String::new()),
     };
-    let (mode, time) = (
-        mode.map_or(String::new(), permissions),
-        time.map_or(String::new(), local_time),
-    );
+    let mode = mode.map_or(String::new(), permissions);
+    let time = time.map_or(String::new(), local_time);
     let line = format!(
         "{letter}{mode:9}  {:>11}  {time:19}  {}{suffix}",
         size(content.size()),

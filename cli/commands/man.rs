@@ -21,7 +21,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let (command, output) = (Cli::command(), context.output);
+    let command = Cli::command();
+    let output = context.output;
     let Some(directory) = args.directory else {
         let mut page = Vec::new();
         let manual = Man::new(command.disable_help_subcommand(true));
@@ -32,8 +33,9 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     fs::create_dir_all(&directory)
         .and_then(|()| clap_mangen::generate_to(command, &directory))
         .map_err(|cause| Failure::other(format!("cannot write into {directory:?}: {cause}")))?;
-    match output.is_json {
-        true => output.json(&with_text(json!({}), "directory", directory)),
-        false => Ok(()),
+    if output.is_json {
+        output.json(&with_text(json!({}), "directory", directory))
+    } else {
+        Ok(())
     }
 }

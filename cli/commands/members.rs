@@ -20,7 +20,8 @@ pub fn run(_: Args, context: &Context) -> Result<(), Failure> {
     let nodes = session.ring().members();
     let mut members = known_members(&session, context)?;
     members.extend(revoked.iter().copied());
-    let (mut documents, mut lines) = (Vec::new(), Vec::new());
+    let mut documents = Vec::new();
+    let mut lines = Vec::new();
     for member in members {
         let state = match member {
             _ if revoked.contains(&member) => "revoked",

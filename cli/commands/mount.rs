@@ -54,7 +54,8 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             format!("{cause}; it takes /dev/fuse, and fusermount3 or root"),
         )
     })?;
-    let (mut unmounter, notifier) = (session.unmount_callable(), session.notifier());
+    let mut unmounter = session.unmount_callable();
+    let notifier = session.notifier();
     let (end, ended) = oneshot::channel();
     (thread::Builder::new().spawn(move || trim(&volume, &notifier)))
         .and_then(|_| thread::Builder::new().spawn(move || end.send(session.run())))

@@ -39,9 +39,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let (home, output) = (&context.home, context.output);
+    let home = &context.home;
+    let output = context.output;
     let stop = stop_request(context)?;
-    let (config, mut daemon) = (Config::read(&args.flags, home)?, Daemon::default());
+    let config = Config::read(&args.flags, home)?;
+    let mut daemon = Daemon::default();
     let applied = config.daemon(&mut daemon);
     if !args.check {
         log::become_daemon(daemon.log_format, output.log_level(daemon.log_level));
@@ -92,7 +94,8 @@ fn stop_request(context: &Context) -> Result<impl Future + use<>, Failure> {
 }
 
 fn list(config: &Config, output: Output) -> Result<(), Failure> {
-    let (mut document, mut text) = (Map::new(), String::new());
+    let mut document = Map::new();
+    let mut text = String::new();
     for (key, value, source) in config.list() {
         document.insert(key.to_owned(), json!({ "value": value, "from": source }));
         text += &(plain(format!("{key} = {value:?}  # {source}")) + "\n");
@@ -106,7 +109,8 @@ async fn serve(
     stop: impl Future,
     context: &Context,
 ) -> Result<(), Failure> {
-    let (home, output) = (&context.home, context.output);
+    let home = &context.home;
+    let output = context.output;
     tokio::pin!(stop);
     let is_founding = daemon.join.is_none() && home.keyring().credentials()?.is_none();
     let (_daemon, mut hosted) = tokio::select! {
@@ -119,7 +123,8 @@ async fn serve(
     }
     let mut dashboard = None;
     let running = async {
-        let (node, address) = (hosted.server.node().clone(), hosted.server.address());
+        let node = hosted.server.node().clone();
+        let address = hosted.server.address();
         let mut listener = None;
         if let Some(address) = daemon.http {
             listener = Some(Listener::bind(address).await?);

@@ -53,7 +53,8 @@ fn publish(label: &str, source: OsString, context: &Context) -> Result<(), Failu
         copies,
         ..
     } = session.publish(label, &selection, &Bar::new(output, "claiming"))?;
-    let (number, bytes) = (publication.number, size(publication.bytes));
+    let number = publication.number;
+    let bytes = size(publication.bytes);
     output.note(format!("published {label}, number {number}: {bytes}"));
     let wanted = session.copies();
     if copies < wanted {
@@ -80,7 +81,9 @@ fn list(context: &Context) -> Result<(), Failure> {
     };
     let mut listing = Listing::new(context.output, "labels");
     let listed = publications.iter().try_for_each(|it| {
-        let (time, size, label) = (local_time(it.time), size(it.bytes), shown(&it.label));
+        let time = local_time(it.time);
+        let size = size(it.bytes);
+        let label = shown(&it.label);
         let line = format!("{time}  {size:>11}  {}  {label}", it.link);
         listing.add(publication_json(it), line)
     });

@@ -31,7 +31,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let (output, stop) = (context.output, signals::stop_request(&context.runtime)?);
+    let output = context.output;
+    let stop = signals::stop_request(&context.runtime)?;
     let listener = context.runtime.block_on(Listener::bind(args.listen))?;
     let session = Session::open_for_files(context)?;
     let client = Client::new(context.home.root(), session.ring().clone());

@@ -67,9 +67,12 @@ fn table(status: &Status, me: NodeId) -> String {
     let widths: Vec<_> = (0..COLUMNS.len()).map(width).collect();
     let line = |row: &[String; 7]| {
         let cells = row.iter().zip(&widths).zip(COLUMNS);
-        let cells = cells.map(|((cell, &width), (_, is_right))| match is_right {
-            true => format!("{cell:>width$}"),
-            false => format!("{cell:width$}"),
+        let cells = cells.map(|((cell, &width), (_, is_right))| {
+            if is_right {
+                format!("{cell:>width$}")
+            } else {
+                format!("{cell:width$}")
+            }
         });
         cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
     };
@@ -127,7 +130,8 @@ pub fn loss_document(loss: &Loss) -> Value {
 
 /// A node that is down holds nothing that can be had, so its figures are zero.
 fn node_document(status: &Status, node: &NodeStatus) -> Value {
-    let (member, report) = (&node.member, node.report.as_ref());
+    let member = &node.member;
+    let report = node.report.as_ref();
     let usage = report.map(|report| report.usage).unwrap_or_default();
     let mut positions = member.positions();
     positions.sort_unstable();

@@ -57,7 +57,8 @@ pub struct Args {
     /// List what would be stored, and store nothing
     #[arg(long, short = 'n', conflicts_with = "stdin_from_command")]
     dry_run: bool,
-    /// Run the arguments after -- as a command and store its output; if it fails, there is no version
+    /// Run the arguments after -- as a command and store its output; if it fails, there is no
+    /// version
     #[arg(long)]
     stdin_from_command: bool,
     /// Send at most this much a second, such as 2M
@@ -75,7 +76,9 @@ enum Source<'a> {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let (sources, options, output) = (args.sources()?, args.options()?, context.output);
+    let sources = args.sources()?;
+    let options = args.options()?;
+    let output = context.output;
     warn_of_patterns(&sources, &options, output);
     if args.dry_run {
         return preview(&sources, &options, context);
@@ -83,7 +86,9 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let session = Session::open_or_found(context)?;
     session.limit_upload(args.limit_upload);
 
-    let (mut uploads, mut problems, mut outcome) = (Vec::new(), 0, Ok(()));
+    let mut uploads = Vec::new();
+    let mut problems = 0;
+    let mut outcome = Ok(());
     // The backups go on whatever becomes of stdout. Its first failure is reported at the end.
     let mut printed = Ok(());
     for (name, source) in &sources {
@@ -242,11 +247,9 @@ fn report(uploaded: &Uploaded, wanted_copies: usize, output: Output) {
         version, copies, ..
     } = uploaded;
     let title = shown(version.title());
-    let (files, bytes, sent) = (
-        counted(version.files(), "file"),
-        size(version.bytes()),
-        size(uploaded.sent_bytes),
-    );
+    let files = counted(version.files(), "file");
+    let bytes = size(version.bytes());
+    let sent = size(uploaded.sent_bytes);
     let stored = if *copies == 1 {
         "one copy".into()
     } else {
@@ -262,7 +265,8 @@ fn report(uploaded: &Uploaded, wanted_copies: usize, output: Output) {
         output.warn(format!("{title} has only {stored} of {wanted_copies}{why}"));
     }
     if let Some(fuller) = &uploaded.shrunk_from {
-        let (before, had) = (shown(fuller.title()), size(fuller.bytes()));
+        let before = shown(fuller.title());
+        let had = size(fuller.bytes());
         let state = if version.is_empty() {
             "empty"
         } else {
@@ -299,7 +303,8 @@ fn preview(
     context: &Context,
 ) -> Result<(), Failure> {
     let output = context.output;
-    let (mut uploads, mut problems) = (Vec::new(), 0);
+    let mut uploads = Vec::new();
+    let mut problems = 0;
     for (name, source) in sources {
         let Source::Path(path) = source else {
             return Err(Failure::usage(
@@ -313,11 +318,9 @@ fn preview(
         };
         let found = options.preview(context.home.root(), name, path, &lister)?;
         lister.failure.into_inner().map_or(Ok(()), Err)?;
-        let (files, bytes, to_read) = (
-            counted(found.files, "file"),
-            size(found.bytes),
-            size(found.read_bytes),
-        );
+        let files = counted(found.files, "file");
+        let bytes = size(found.bytes);
+        let to_read = size(found.read_bytes);
         output.note(format!(
             "would store {}: {files}, {bytes}, {to_read} new or changed",
             shown(name)

@@ -74,7 +74,8 @@ fn stake(status: &Status, node: NodeId) -> Option<String> {
 
 /// The failure for retiring a node that runs with a fault: it would come straight back.
 pub fn still_running(node: &NodeStatus) -> Option<Failure> {
-    let (id, fault) = (node.member.id, fault(node)?);
+    let id = node.member.id;
+    let fault = fault(node)?;
     let message = format!("node {id:.8} is running, though {fault}. {}", remedy(node));
     Some(Failure::other(message))
 }

@@ -158,7 +158,8 @@ mod tests {
 
     #[test]
     fn damaged_files_are_read_or_refused_with_a_line() {
-        let (mut rng, files) = (fastrand::Rng::with_seed(1), as_editors_save(SAMPLE));
+        let mut rng = fastrand::Rng::with_seed(1);
+        let files = as_editors_save(SAMPLE);
         for _ in 0..2000 {
             let mut file = rng.choice(&files).unwrap().clone();
             let at = rng.usize(..file.len());

@@ -88,7 +88,8 @@ impl Listener {
     }
 }
 
-/// RFC 9112, section 3.2: `Host` comes at most once, is empty or valid, and only HTTP/1.0 may omit it.
+/// RFC 9112, section 3.2: `Host` comes at most once, is empty or valid, and only HTTP/1.0 may omit
+/// it.
 fn with_host(request: Request) -> Result<Request, (StatusCode, &'static str)> {
     let hosts = Vec::from_iter(request.headers().get_all(HOST));
     let is_valid = match hosts[..] {

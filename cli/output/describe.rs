@@ -62,8 +62,10 @@ pub fn version_json(version: &Version) -> Value {
 
 /// The name goes last, so that the columns line up however long it is.
 pub fn version_line(version: &Version) -> String {
-    let (time, size) = (local_time(version.time()), size(version.bytes()));
-    let (host, title) = (shown(version.host()), shown(version.title()));
+    let time = local_time(version.time());
+    let size = size(version.bytes());
+    let host = shown(version.host());
+    let title = shown(version.title());
     let skipped = match version.skipped() {
         0 => String::new(),
         skipped => format!("  ({} skipped)", counted(skipped, "file")),

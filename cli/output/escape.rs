@@ -20,9 +20,10 @@ pub fn plain(text: impl AsRef<[u8]>) -> String {
 pub fn json_text(document: &serde_json::Value) -> String {
     let mut text = String::new();
     for c in document.to_string().chars() {
-        match acts_on_terminal(c) {
-            true => text += &format!("\\u{:04x}", u32::from(c)),
-            false => text.push(c),
+        if acts_on_terminal(c) {
+            text += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            text.push(c)
         }
     }
     text

@@ -115,9 +115,10 @@ struct Lines;
 impl<S: Subscriber> Layer<S> for Lines {
     /// Other crates' events are left out, as nobody has checked them for secrets.
     fn register_callsite(&self, site: &'static Metadata<'static>) -> Interest {
-        match site.is_event() && site.target().starts_with("dhtfs") {
-            true => Interest::sometimes(),
-            false => Interest::never(),
+        if site.is_event() && site.target().starts_with("dhtfs") {
+            Interest::sometimes()
+        } else {
+            Interest::never()
         }
     }
 
@@ -139,7 +140,8 @@ impl<S: Subscriber> Layer<S> for Lines {
     }
 
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let (site, mut entry) = (event.metadata(), Entry::default());
+        let site = event.metadata();
+        let mut entry = Entry::default();
         if *site.level() <= Level::WARN {
             let mut state = state();
             let repeats = state.repeats.entry(site.callsite()).or_default();
@@ -243,7 +245,8 @@ mod tests {
     #[test]
     fn a_peers_text_can_forge_neither_a_line_nor_a_field() {
         let line = |style| {
-            let (message, zone) = ("a\n<3>b".to_owned(), "\" x=\"\u{1b}\u{9b}".into());
+            let message = "a\n<3>b".to_owned();
+            let zone = "\" x=\"\u{1b}\u{9b}".into();
             let fields = Map::from_iter([("zone".to_owned(), zone)]);
             Entry { message, fields }.line(style, Level::WARN, Timestamp::UNIX_EPOCH)
         };
@@ -261,7 +264,8 @@ mod tests {
 
     #[test]
     fn a_flood_is_cut_short_and_counted() {
-        let (mut repeats, now) = (Repeats::default(), Instant::now());
+        let mut repeats = Repeats::default();
+        let now = Instant::now();
         let logged = (0..MAX_REPEATS + 7).filter_map(|_| repeats.admit(now));
         assert_eq!(Vec::from_iter(logged), [0; MAX_REPEATS as usize]);
         assert_eq!(repeats.admit(now + WINDOW), Some(7));

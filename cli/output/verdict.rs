@@ -24,7 +24,8 @@ pub fn verdict(status: &Status) -> String {
 }
 
 fn reason(status: &Status) -> String {
-    let (copies, all) = (status.copies, status.blocks.total());
+    let copies = status.copies;
+    let all = status.blocks.total();
     let unreadable = if status.readable() == status.up() {
         "are down"
     } else {
@@ -60,7 +61,9 @@ fn reason(status: &Status) -> String {
 }
 
 pub fn summary(status: &Status) -> String {
-    let (up, all, blocks) = (status.up(), status.nodes.len(), status.blocks.total());
+    let up = status.up();
+    let all = status.nodes.len();
+    let blocks = status.blocks.total();
     let settled = if status.settled {
         "settled"
     } else {

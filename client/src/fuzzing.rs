@@ -97,8 +97,10 @@ fn link(input: &[u8]) -> bool {
 
 fn links() -> Vec<Vec<u8>> {
     let body = |kind| [&[1, kind][..], &[2; 64]].concat();
-    let (number, target) = (1, Some(LINK));
-    let (text, pointer) = (format!("<{LINK}>/a/b"), Pointer { number, target });
+    let number = 1;
+    let target = Some(LINK);
+    let text = format!("<{LINK}>/a/b");
+    let pointer = Pointer { number, target };
     vec![text.into(), body(0), body(1), body(2), pointer.encode()]
 }
 
@@ -106,7 +108,8 @@ fn links() -> Vec<Vec<u8>> {
 /// each a kind, a length of one byte, and a body.
 fn catalog(mut input: &[u8]) -> bool {
     let whole = Block::record(OWNER.address(), input.to_vec().into());
-    let (mut index, mut is_read) = (Index::default(), Record::verify(&whole).is_some());
+    let mut index = Index::default();
+    let mut is_read = Record::verify(&whole).is_some();
     for _ in 0..4 {
         let Some(&[kind, length]) = input.split_off(..2) else {
             break;
@@ -184,7 +187,8 @@ fn recovery_kit(input: &[u8]) -> bool {
 }
 
 fn recovery_kits() -> Vec<Vec<u8>> {
-    let (key, ring) = (OWNER.key().clone(), OWNER.key().public());
+    let key = OWNER.key().clone();
+    let ring = OWNER.key().public();
     let applicant = Credentials::applicant(&key).unwrap();
     let admission = Authority::new(key.clone()).admit(&applicant, Role::Client, 3);
     let credentials = Credentials::new(key, ring, admission.unwrap()).unwrap();

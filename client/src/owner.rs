@@ -50,9 +50,10 @@ impl Owner {
 
     /// Makes `secret` the owner of `home`, which must have no other.
     pub fn import(home: &Path, secret: [u8; 32]) -> Result<()> {
-        match Self::install(home, secret)?.secret() == secret {
-            true => Ok(()),
-            false => Err(Error::OtherOwner { home: home.into() }),
+        if Self::install(home, secret)?.secret() == secret {
+            Ok(())
+        } else {
+            Err(Error::OtherOwner { home: home.into() })
         }
     }
 

@@ -35,7 +35,8 @@ pub trait Simulator {
 pub enum Mistake {
     /// The verdict counts the copies on live nodes, and overlooks what lies on dead ones alone.
     OverlookDeadHolders,
-    /// An upload takes its counter from the records in sight alone, and counters alone give the order.
+    /// An upload takes its counter from the records in sight alone, and counters alone give the
+    /// order.
     ReuseCounters,
 }
 

@@ -179,7 +179,8 @@ impl Upkeep {
     /// as long again, so that they get at least half of the disk's time.
     pub(crate) async fn throttled<T>(&self, step: impl Future<Output = T>) -> T {
         let users = || self.user_requests.load(Ordering::Relaxed);
-        let (before, started) = (users(), Instant::now());
+        let before = users();
+        let started = Instant::now();
         let result = step.await;
         if users() != before {
             sleep(started.elapsed().min(ROUND)).await;

@@ -30,8 +30,10 @@ impl Node {
         for member in self.chord().members() {
             peers.insert(member.id, Alarm::default());
         }
-        let (mut full, mut damaged) = (Alarm::default(), Alarm::default());
-        let (mut twinned, mut cut_off) = (Alarm::default(), Alarm::default());
+        let mut full = Alarm::default();
+        let mut damaged = Alarm::default();
+        let mut twinned = Alarm::default();
+        let mut cut_off = Alarm::default();
         let mut faulty = Alarm::default();
         loop {
             sleep(POLL_INTERVAL).await;
@@ -40,7 +42,8 @@ impl Node {
             self.watch_twin(&mut twinned);
             self.watch_contact(&mut cut_off);
             let usage = self.disk.store().usage();
-            let (disk_bytes, capacity) = (usage.disk_bytes, self.settings.capacity);
+            let disk_bytes = usage.disk_bytes;
+            let capacity = self.settings.capacity;
             match full.observe(usage.full) {
                 Some(true) => warn!(
                     disk_bytes,
@@ -102,7 +105,8 @@ impl Node {
         let members = self.chord().members();
         let mut before = std::mem::take(peers);
         for member in members.iter().filter(|member| member.id != self.id()) {
-            let (node, zone) = (member.id, member.zone.as_deref());
+            let node = member.id;
+            let zone = member.zone.as_deref();
             let mut alarm = before.remove(&node).unwrap_or_else(|| {
                 info!(%node, address = address(member), zone, "a node has joined the ring");
                 Alarm::default()
@@ -124,9 +128,10 @@ impl Node {
         }
         before.remove(&self.id());
         for (node, alarm) in before {
-            match alarm.is_raised {
-                true => info!(target: ALL_CLEAR, %node, "a node that was down is no member now"),
-                false => info!(%node, "a node has left the ring"),
+            if alarm.is_raised {
+                info!(target: ALL_CLEAR, %node, "a node that was down is no member now")
+            } else {
+                info!(%node, "a node has left the ring")
             }
         }
     }
@@ -146,9 +151,10 @@ struct Alarm {
 impl Alarm {
     /// The new state, if it has just changed.
     fn observe(&mut self, is_trouble: bool) -> Option<bool> {
-        self.against = match is_trouble == self.is_raised {
-            true => 0,
-            false => self.against + 1,
+        self.against = if is_trouble == self.is_raised {
+            0
+        } else {
+            self.against + 1
         };
         (self.against == DEBOUNCE_POLLS).then(|| {
             (self.is_raised, self.against) = (is_trouble, 0);

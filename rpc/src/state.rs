@@ -85,7 +85,8 @@ mod tests {
 
     #[test]
     fn rot_in_any_byte_is_damage_and_a_newer_version_is_named() {
-        let (path, bytes) = (Path::new("peers"), wrap(&[7]));
+        let path = Path::new("peers");
+        let bytes = wrap(&[7]);
         assert_eq!(parse::<u8>(path, &bytes).unwrap(), 7);
         for at in 0..bytes.len() {
             let mut rotten = bytes.clone();

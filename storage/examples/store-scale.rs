@@ -33,7 +33,8 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let mut started = Instant::now();
     let mut report = |what: &str, store: &Store| {
-        let (took, usage) = (started.elapsed(), store.usage());
+        let took = started.elapsed();
+        let usage = store.usage();
         let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
         let peak = status
             .lines()

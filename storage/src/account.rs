@@ -96,7 +96,8 @@ impl Accounts {
                 1 => Account::Address(bytes.split_off(..16)?.try_into().ok()?),
                 _ => return None,
             };
-            let (live, released) = (bytes.try_get_u64_le().ok()?, bytes.try_get_u64_le().ok()?);
+            let live = bytes.try_get_u64_le().ok()?;
+            let released = bytes.try_get_u64_le().ok()?;
             accounts.0.insert(account, Charge { live, released });
         }
         Some(accounts)

@@ -152,9 +152,11 @@ impl Checkpoint {
                 len: number(bytes)?,
                 modified: number(bytes)?,
             };
-            let (live, discards, flags) =
-                (number(bytes)?, number(bytes)?, bytes.try_get_u8().ok()?);
-            let (suspect, damaged) = (flags & 1 != 0, flags & 2 != 0);
+            let live = number(bytes)?;
+            let discards = number(bytes)?;
+            let flags = bytes.try_get_u8().ok()?;
+            let suspect = flags & 1 != 0;
+            let damaged = flags & 2 != 0;
             checkpoint.segments.insert(Segment {
                 name,
                 stat,
@@ -212,7 +214,8 @@ mod tests {
             .prop_map(|([a, b, c, d], files, buckets)| {
                 let mut segments = Segments::default();
                 for (number, salt, [len, modified, live, discards], suspect) in files {
-                    let (name, stat) = (SegmentName { number, salt }, Stat { len, modified });
+                    let name = SegmentName { number, salt };
+                    let stat = Stat { len, modified };
                     segments.insert(Segment {
                         name,
                         stat,

@@ -56,12 +56,14 @@ impl Span {
     /// Cuts the span into at most `parts` adjoining spans, in order.
     ///
     /// The cuts fall on multiples of a power of two, where a store keeps fingerprints ready-made.
-    /// That can halve the number of parts, but with `parts >= 2` any span of two or more ids is cut.
+    /// That can halve the number of parts, but with `parts >= 2` any span of two or more ids is
+    /// cut.
     pub fn split(&self, parts: usize) -> Vec<Self> {
         if self.is_empty() {
             return Vec::new();
         }
-        let (first, last) = (Wide::of(self.first), Wide::of(self.last));
+        let first = Wide::of(self.first);
+        let last = Wide::of(self.last);
         let fits = |&bits: &u32| {
             last.shift_down(bits).minus(first.shift_down(bits)) < Wide(0, parts as u128)
         };

@@ -1,4 +1,5 @@
-//! The property test that each crate's `fuzzing` module includes, to run its checks in `cargo test`.
+//! The property test that each crate's `fuzzing` module includes, to run its checks in `cargo
+//! test`.
 
 use proptest::prelude::*;
 use proptest::sample::Index;

@@ -40,7 +40,9 @@ fn main() -> ExitCode {
     let Args { duration, seed } = Args::parse();
     println!("soaking for {duration:?} with --seed {seed}");
     let mut workload = Workload::start(seed);
-    let (start, mut samples, mut next_report) = (Instant::now(), Vec::new(), Duration::ZERO);
+    let start = Instant::now();
+    let mut samples = Vec::new();
+    let mut next_report = Duration::ZERO;
     while start.elapsed() < duration {
         let began = Instant::now();
         workload.step();
@@ -55,8 +57,9 @@ fn main() -> ExitCode {
     println!("{}", workload.finish());
     let cores = gauges::children_cpu().div_duration_f64(start.elapsed());
     println!("the nodes and the client used {cores:.2} cores on average");
-    match gauges::judge(&samples) {
-        true => ExitCode::SUCCESS,
-        false => ExitCode::FAILURE,
+    if gauges::judge(&samples) {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
     }
 }

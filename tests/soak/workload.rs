@@ -145,9 +145,10 @@ impl Workload {
     /// Kills an upload or a prune, and then makes that upload in full.
     fn interrupt_client(&mut self) {
         let seed = self.prepare();
-        let mut command = match self.rng.bool() {
-            true => (self.client).spawn(&["upload", "tree", "--name", &seed.to_string()]),
-            false => self.client.spawn(&["prune"]),
+        let mut command = if self.rng.bool() {
+            (self.client).spawn(&["upload", "tree", "--name", &seed.to_string()])
+        } else {
+            self.client.spawn(&["prune"])
         };
         self.pause();
         command.signal(Signal::KILL);

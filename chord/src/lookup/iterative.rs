@@ -126,7 +126,8 @@ impl<'a> Lookup<'a> {
                 if host.now() < deadline {
                     awaited.extend(std::iter::from_fn(|| self.next_to_ask()).take(width));
                 }
-                let (contacts, key) = (self.contacts, self.key);
+                let contacts = self.contacts;
+                let key = self.key;
                 calls.extend(awaited.iter().map(|to| ask(contacts, to.clone(), key)));
                 let waits = awaited.iter().map(|to| contacts.hedge_timeout(to.id));
                 if let Some(longest) = waits.max() {
@@ -237,7 +238,8 @@ impl<'a> Lookup<'a> {
     }
 
     fn failure(&self) -> LookupError {
-        let (key, asked) = (self.key, self.asked.len());
+        let key = self.key;
+        let asked = self.asked.len();
         if self.hops == 0 {
             LookupError::Unreachable { key, asked }
         } else {

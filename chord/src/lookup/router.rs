@@ -8,7 +8,8 @@ use super::iterative::Lookup;
 use crate::membership::contacts::{Contacts, Known};
 use crate::{Host, Id, LookupError, Member, Route, Settings};
 
-/// Looks keys up through the nodes it knows, and remembers the answers. It needs no task of its own.
+/// Looks keys up through the nodes it knows, and remembers the answers. It needs no task of its
+/// own.
 pub struct Router {
     pub(crate) contacts: Contacts,
     cache: Cache,

@@ -72,7 +72,8 @@ impl Search {
         slots
     }
 
-    /// Slots in place of `current` that cut the cost of today's copies by the part `gain`, if any do.
+    /// Slots in place of `current` that cut the cost of today's copies by the part `gain`, if any
+    /// do.
     pub fn better_slots(mut self, current: &[u16], gain: f64) -> Option<Vec<u16>> {
         self.models.truncate(1);
         let mut chosen: Vec<Slot> = current.iter().map(|&slot| self.place(slot)).collect();

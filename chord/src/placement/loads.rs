@@ -54,7 +54,8 @@ impl Loads {
     /// How a position at `place` would change the cost.
     pub fn cost_of(&self, place: f64) -> f64 {
         let strain = |node: usize, change: f64| {
-            let (load, share) = (self.loads[node], self.shares[node]);
+            let load = self.loads[node];
+            let share = self.shares[node];
             ((load + change) / share).powi(POWER) - (load / share).powi(POWER)
         };
         let taken = self.taken_at(place);

@@ -53,7 +53,8 @@ impl State {
         let mut batches: BTreeMap<NodeId, Batch> = BTreeMap::new();
 
         for position in &mut self.table.positions {
-            let (slot, view) = (position.slot, position.digest());
+            let slot = position.slot;
+            let view = position.digest();
             // Chord's stabilize and notify: ask the closest known node ahead for its view. The
             // digest of the copy at hand spares the answer if nothing has changed.
             for peer in nearest(known.members.clockwise(position.id), me.id, known, settings) {
@@ -153,7 +154,8 @@ impl Chord {
     /// Carries out one planned exchange.
     pub(crate) async fn exchange(&self, peer: Peer, request: Stabilize) {
         let contacts = &self.contacts;
-        let (node, version) = (peer.id(), request.sender_version);
+        let node = peer.id();
+        let version = request.sender_version;
         let has_introduced = request.sender.is_some();
         let slots: Vec<u16> = request.asks.iter().map(|ask| ask.slot).collect();
         let call = pin!(contacts.call(peer.member(), Request::Stabilize(request)));
@@ -197,7 +199,8 @@ impl Chord {
 
     /// Copies the successor lists in a neighbour's answer, and learns the members that it names.
     fn take_answer(&self, state: &mut State, known: &mut Known, node: NodeId, answer: Neighbours) {
-        let (settings, now) = (&self.contacts.settings, self.contacts.host.now());
+        let settings = &self.contacts.settings;
+        let now = self.contacts.host.now();
         for Listing { member, retired } in &answer.corrections {
             known.members.learn(member, *retired);
         }

@@ -160,7 +160,8 @@ impl Table {
                 route: None,
             };
         };
-        let (before, after) = (&self.positions[before], &self.positions[after]);
+        let before = &self.positions[before];
+        let after = &self.positions[after];
 
         // The answer is final in a small ring, in an arc of this node's, and in the arc of a
         // successor.

@@ -62,7 +62,8 @@ impl Host for Scripted {
     }
 
     fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()> {
-        let (clock, end) = (self.clock.clone(), self.now() + duration);
+        let clock = self.clock.clone();
+        let end = self.now() + duration;
         Box::pin(poll_fn(move |context| {
             if *clock.lock() >= end {
                 return Poll::Ready(());

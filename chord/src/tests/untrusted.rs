@@ -29,7 +29,8 @@ fn notify(sender: &Member, slots: &[u16]) -> Request {
 #[test]
 fn only_a_node_may_notify_and_only_for_its_own_positions() {
     let chord = lone_node(Scripted::new(|_, _| None), Settings::for_copies(3));
-    let (one, other) = (member(1), member(2));
+    let one = member(1);
+    let other = member(2);
     let precedes = || {
         let mut positions = chord.snapshot().positions.into_iter();
         positions.any(|at| at.predecessor.is_some_and(|it| it.1 != member(0).id))
@@ -96,7 +97,8 @@ fn no_mix_of_messages_panics_hangs_or_plants_a_forged_record() {
         let chord = Chord::new(host.clone(), member(0), vec![member(1)], settings);
         let mut upkeep = pin!(chord.clone().run());
         for _ in 0..100 {
-            let (from, key) = (nonsense.member(), nonsense.key());
+            let from = nonsense.member();
+            let key = nonsense.key();
             handle(&chord, Some(&from), nonsense.request(&from));
             assert_eq!(host.drive(3, &mut upkeep), None);
             if let Ok(route) = host.drive(200, chord.route(key)).unwrap() {
@@ -149,12 +151,14 @@ impl Nonsense {
     }
 
     fn listing(&mut self) -> Listing {
-        let (member, retired) = (self.member(), self.0.u8(..9) == 0);
+        let member = self.member();
+        let retired = self.0.u8(..9) == 0;
         Listing { member, retired }
     }
 
     fn slot(&mut self) -> SlotDigest {
-        let (slot, digest) = (self.0.u16(..4), self.maybe(Self::number));
+        let slot = self.0.u16(..4);
+        let digest = self.maybe(Self::number);
         SlotDigest { slot, digest }
     }
 
@@ -169,7 +173,9 @@ impl Nonsense {
     }
 
     fn request(&mut self, from: &Arc<Member>) -> Request {
-        let (key, knows, hops) = (self.key(), self.number(), self.number() as u32);
+        let key = self.key();
+        let knows = self.number();
+        let hops = self.number() as u32;
         match self.0.u8(..7) {
             0 => Request::Find { key, knows },
             1 => Request::Members {

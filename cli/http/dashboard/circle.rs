@@ -70,10 +70,13 @@ orient="auto"><path d="M0 0L10 5L0 10z"/></marker>"#,
 
 impl Circle<'_> {
     fn arc(&self, f: &mut Formatter<'_>, through: Id, length: f64, index: usize) -> fmt::Result {
-        let (node, end) = (&self.status.nodes[index], through.fraction());
+        let node = &self.status.nodes[index];
+        let end = through.fraction();
         let drawn = length - GAP.min(length / 3.0);
         let [from, to] = [end - drawn, end].map(|turn| Point::at(turn, RING_RADIUS));
-        let (marks, is_long, id) = (marks(index, node), u8::from(drawn > 0.5), node.member.id);
+        let marks = marks(index, node);
+        let is_long = u8::from(drawn > 0.5);
+        let id = node.member.id;
         writeln!(
             f,
             r#"<a href="?key={through}" tabindex="-1"><path class="arc" {marks} stroke-width="{RING_WIDTH}"
@@ -82,8 +85,11 @@ d="M{from}A{RING_RADIUS} {RING_RADIUS} 0 {is_long} 1 {to}"><title>Node {id:.8}, 
     }
 
     fn dial(&self, f: &mut Formatter<'_>, index: usize, node: &NodeStatus) -> fmt::Result {
-        let (at, radius, marks) = (self.centre(index), self.dial_radius(), marks(index, node));
-        let (id, width) = (node.member.id, radius / 5.0);
+        let at = self.centre(index);
+        let radius = self.dial_radius();
+        let marks = marks(index, node);
+        let id = node.member.id;
+        let width = radius / 5.0;
         let percent = fill(node).map(|fill| fill * 100.0);
         write!(
             f,
@@ -102,7 +108,8 @@ stroke-dasharray="{percent:.1} 100" transform="rotate(-90)"/>"#
                 ("up", Some(percent)) => format!("{percent:.0}%"),
                 (state, _) => state.to_owned(),
             };
-            let (size, line) = (radius * 0.42, radius * 0.25);
+            let size = radius * 0.42;
+            let line = radius * 0.25;
             write!(
                 f,
                 r#"<g font-size="{size:.1}"><text class="name" y="-{line:.1}">{id:.4}</text>
@@ -114,18 +121,22 @@ stroke-dasharray="{percent:.1} 100" transform="rotate(-90)"/>"#
 
     /// Arrows from each node that was asked to the next, and from the last to the key.
     fn path(&self, f: &mut Formatter<'_>, key: Id, trace: &Trace) -> fmt::Result {
-        let (turn, clearance) = (key.fraction(), self.dial_radius() * 1.2 + 3.0);
+        let turn = key.fraction();
+        let clearance = self.dial_radius() * 1.2 + 3.0;
         let asked = Vec::from_iter(trace.asked.iter().filter_map(|&node| self.index_of(node)));
         for pair in asked.windows(2) {
-            let (from, to) = (self.centre(pair[0]), self.centre(pair[1]));
+            let from = self.centre(pair[0]);
+            let to = self.centre(pair[1]);
             // Bent towards the middle, an arrow passes no other dial.
             let bend = Point((from.0 + to.0) * 0.15, (from.1 + to.1) * 0.15);
-            let (from, to) = (from.towards(bend, clearance), to.towards(bend, clearance));
+            let from = from.towards(bend, clearance);
+            let to = to.towards(bend, clearance);
             writeln!(f, r#"<path class="hop" d="M{from}Q{bend} {to}"/>"#)?;
         }
         if let Some(&last) = asked.last() {
             let start = last as f64 / self.status.nodes.len() as f64;
-            let (enter, exit) = (Point::at(start, LANE), Point::at(turn, LANE));
+            let enter = Point::at(start, LANE);
+            let exit = Point::at(turn, LANE);
             let from = self.centre(last).towards(enter, clearance);
             let to = Point::at(turn, RING_RADIUS - RING_WIDTH / 2.0 - 2.0);
             let is_clockwise = u8::from((turn - start).rem_euclid(1.0) < 0.5);
@@ -150,7 +161,8 @@ stroke-dasharray="{percent:.1} 100" transform="rotate(-90)"/>"#
                 continue;
             };
             let marks = marks(index, &self.status.nodes[index]);
-            let (turn, number) = (position.fraction(), rank + 1);
+            let turn = position.fraction();
+            let number = rank + 1;
             let is_near = |last: &f64| (turn - last + 0.5).rem_euclid(1.0) < 0.5 + PIN_SPACING;
             let aside = last_head
                 .filter(is_near)
@@ -194,7 +206,8 @@ impl Point {
     }
 
     fn towards(self, other: Self, distance: f64) -> Self {
-        let (dx, dy) = (other.0 - self.0, other.1 - self.1);
+        let dx = other.0 - self.0;
+        let dy = other.1 - self.1;
         let part = distance / dx.hypot(dy).max(1.0);
         Self(self.0 + dx * part, self.1 + dy * part)
     }

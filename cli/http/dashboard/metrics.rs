@@ -42,7 +42,9 @@ pub fn render(
 #[rustfmt::skip]
 fn own(registry: &mut Registry, node: &Node, health: &NodeHealth) {
     let report = node.report();
-    let (member, usage, repair) = (&report.member, report.usage, report.repair);
+    let member = &report.member;
+    let usage = report.usage;
+    let repair = report.repair;
     let scrubbed = node.store().last_scrub().duration_since(UNIX_EPOCH).unwrap_or_default();
     let labels = vec![
         ("node", member.id.to_string()),

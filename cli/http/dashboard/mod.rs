@@ -49,7 +49,8 @@ impl Dashboard {
     /// Answers until it is dropped.
     pub async fn serve(self: &Arc<Self>, listener: Listener) {
         let asset = |kind, text| get(move || async move { reply(StatusCode::OK, kind, text) });
-        let (style, script) = (include_str!("page.css"), include_str!("page.js"));
+        let style = include_str!("page.css");
+        let script = include_str!("page.js");
         let routes = Router::new()
             .route("/", get(page))
             .route("/page.css", asset("text/css", style))

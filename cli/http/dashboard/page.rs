@@ -29,7 +29,8 @@ pub enum Lookup {
 /// The script replaces each element that has `data-live` with its namesake in a newer page.
 impl Display for Page<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let (id, version) = (self.me.id, env!("CARGO_PKG_VERSION"));
+        let id = self.me.id;
+        let version = env!("CARGO_PKG_VERSION");
         let key = match self.lookup {
             Lookup::Made(key, _) => key.to_string(),
             _ => String::new(),
@@ -85,7 +86,8 @@ impl Page<'_> {
                 (class, verdict(status), detail)
             }
         };
-        let (headline, detail) = (escape(headline), escape(detail));
+        let headline = escape(headline);
+        let detail = escape(detail);
         write!(
             f,
             r#"<div class="verdict {class}"><strong>{headline}</strong><span>{detail}</span></div>"#
@@ -140,7 +142,8 @@ to see which nodes are asked and which hold the block.</p>"#,
         for (rank, &holder) in trace.holders.iter().enumerate() {
             let found = trace.route.nodes.iter().find(|(_, m)| m.id == holder);
             let at = found.map_or(String::new(), |(at, _)| format!("at position {at:.8}"));
-            let (number, chip) = (rank + 1, chip(holder));
+            let number = rank + 1;
+            let chip = chip(holder);
             write!(
                 f,
                 r#"<dt>Holder {number}</dt><dd class="holder">{chip} <small>{at}</small></dd>"#
@@ -159,8 +162,11 @@ to see which nodes are asked and which hold the block.</p>"#,
             shares[index] += length * 100.0;
         }
         for ((index, node), share) in status.nodes.iter().enumerate().zip(shares) {
-            let (member, report) = (&node.member, node.report.as_ref().ok());
-            let (id, marks, state) = (member.id, marks(index, node), state(node));
+            let member = &node.member;
+            let report = node.report.as_ref().ok();
+            let id = member.id;
+            let marks = marks(index, node);
+            let state = state(node);
             let mine = if id == self.me.id { "this node" } else { "" };
             let [address, zone, blocks, repaired] = [
                 address(member),
@@ -169,7 +175,8 @@ to see which nodes are asked and which hold the block.</p>"#,
                 report.map(|report| size(report.repair.fetched_bytes)),
             ]
             .map(|cell| cell.map_or("–".to_owned(), escape));
-            let (arcs, fill) = (member.slots.len(), fill_cell(node));
+            let arcs = member.slots.len();
+            let fill = fill_cell(node);
             write!(
                 f,
                 r#"
@@ -204,8 +211,10 @@ fn bar(part: f64) -> String {
 }
 
 fn repair(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
-    let (all, short) = (status.blocks.total(), status.under_replicated());
-    let (whole, copies) = (all.saturating_sub(short), status.copies);
+    let all = status.blocks.total();
+    let short = status.under_replicated();
+    let whole = all.saturating_sub(short);
+    let copies = status.copies;
     let part = match all {
         0 => 1.0,
         _ => whole as f64 / all as f64,
@@ -218,7 +227,8 @@ fn repair(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
     let bytes = size(sum(|report| report.repair.fetched_bytes));
     let handed_over = counted(sum(|report| report.repair.handed_over), "block");
     let damaged = counted(sum(|report| report.usage.wanted), "block");
-    let (bar, percent) = (bar(part), (part * 100.0).floor());
+    let bar = bar(part);
+    let percent = (part * 100.0).floor();
     write!(
         f,
         r#"<p><b>{percent}%</b> {whole} of {all} blocks have {copies} of {copies} copies</p>{bar}

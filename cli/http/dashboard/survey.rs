@@ -52,7 +52,8 @@ impl Surveyor {
     pub async fn run(&self, probe: &Probe) {
         loop {
             self.wanted.notified().await;
-            let (probe, began) = (probe.clone(), Instant::now());
+            let probe = probe.clone();
+            let began = Instant::now();
             let counting = Arc::clone(&self.counting).lock_owned().await;
             let count = spawn_blocking(move || {
                 let _counting = counting;

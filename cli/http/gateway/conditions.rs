@@ -32,9 +32,10 @@ pub fn begin(
 ) -> Result<Option<response::Builder>, Refusal> {
     let headers = &asked.request.headers;
     let is_strong = !tag.starts_with("W/");
-    let caching = match is_strong && !asked.is_published {
-        true => "private, max-age=31536000, immutable",
-        false => "private, no-cache",
+    let caching = if is_strong && !asked.is_published {
+        "private, max-age=31536000, immutable"
+    } else {
+        "private, no-cache"
     };
     let head = Response::builder()
         .header(ETAG, tag)
@@ -94,7 +95,8 @@ fn parse_range(text: &str, size: u64) -> Option<Range<u64>> {
         ("", length) => Some(size.saturating_sub(number(length)?)..size).filter(|_| size > 0),
         (first, "") => Some(number(first)?..size),
         (first, last) => {
-            let (first, last) = (number(first)?, number(last)?);
+            let first = number(first)?;
+            let last = number(last)?;
             (first <= last).then(|| first..last.saturating_add(1).min(size))
         }
     }

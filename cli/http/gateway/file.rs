@@ -14,7 +14,8 @@ use super::reply::{Refusal, Reply};
 use super::{Asked, media, parameter};
 
 pub fn answer(asked: &Asked, file: &File, reply: &mut Reply) -> Result<(), Refusal> {
-    let (tag, size) = (conditions::tag(asked), file.size());
+    let tag = conditions::tag(asked);
+    let size = file.size();
     let Some(head) = conditions::begin(asked, &tag, reply)? else {
         return Ok(());
     };

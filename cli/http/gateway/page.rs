@@ -48,7 +48,8 @@ fn page(asked: &Asked, directory: &Directory) -> Result<String, Refusal> {
         .map(|part| escape(part) + "/")
         .collect();
     let totals = directory.totals();
-    let (files, bytes) = (counted(totals.files, "file"), size(totals.bytes));
+    let files = counted(totals.files, "file");
+    let bytes = size(totals.bytes);
     let mut html = format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width\">\n\
@@ -77,7 +78,8 @@ fn page(asked: &Asked, directory: &Directory) -> Result<String, Refusal> {
 }
 
 fn row(here: &str, entry: &Entry) -> String {
-    let (text, href) = (escape(&entry.name), encoded(&entry.name));
+    let text = escape(&entry.name);
+    let href = encoded(&entry.name);
     let (name, size) = match &entry.content {
         Content::File(file) => (
             format!("<a href=\"{here}{href}\">{text}</a>"),

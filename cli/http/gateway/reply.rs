@@ -37,7 +37,9 @@ impl From<Error> for Refusal {
 impl Reply {
     pub fn new(is_head: bool) -> (Self, impl Future<Output = Response>) {
         let (head, response) = oneshot::channel();
-        let (head, body, piece) = (Some(head), None, Vec::new());
+        let head = Some(head);
+        let body = None;
+        let piece = Vec::new();
         let response = async {
             let busy = |_| StatusCode::SERVICE_UNAVAILABLE.into_response();
             response.await.unwrap_or_else(busy)

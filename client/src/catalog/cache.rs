@@ -65,7 +65,8 @@ impl Cache {
         }
         for block in new {
             let body = [&block.id().as_bytes()[..], block.bytes()].concat();
-            let (length, checksum) = (body.len() as u32, crc32fast::hash(&body));
+            let length = body.len() as u32;
+            let checksum = crc32fast::hash(&body);
             let entry = [&length.to_le_bytes()[..], &checksum.to_le_bytes(), &body].concat();
             (&file).write_all(&entry)?;
             self.position += entry.len() as u64;

@@ -157,7 +157,8 @@ pub(crate) fn seal(
     let mut plain = [&[kind][..], &(body.len() as u32).to_le_bytes(), body].concat();
     plain.resize(plain.len().next_power_of_two().max(MIN_PADDED_BYTES), 0);
     siv::seal(&owner.catalog_key(), &context(&grant), &mut plain)?;
-    let (epoch, payload) = (EPOCH, plain.into());
+    let epoch = EPOCH;
+    let payload = plain.into();
     Ok(Record {
         grant,
         epoch,
@@ -184,7 +185,9 @@ pub(crate) mod tests {
     }
 
     pub fn upload(name: impl AsRef<[u8]>, counter: u64, number: u64) -> Upload {
-        let (kind, root, key) = (LinkKind::File, BlockId::MIN, [0; 32]);
+        let kind = LinkKind::File;
+        let root = BlockId::MIN;
+        let key = [0; 32];
         Upload {
             number,
             name: name.as_ref().to_vec(),
@@ -207,7 +210,8 @@ pub(crate) mod tests {
 
     #[test]
     fn records_of_every_kind_come_back_and_look_alike() {
-        let (owner, device) = (owner(), DeviceId([2; 32]));
+        let owner = owner();
+        let device = DeviceId([2; 32]);
         for entry in [
             Entry::Version(upload("a", 1, 1).into()),
             Entry::Version(upload("secret".repeat(40), 1, 1).into()),

@@ -234,11 +234,16 @@ impl History {
             if closed && last.is_some_and(|last| through >= last) {
                 return u64::MAX;
             }
-            match self.voids(through + 1) {
-                true if closed => through += 1,
-                false if self.is_finished(through + 1) => through += 1,
-                _ => return through,
+            let next: u64 = through + 1;
+            let is_over: bool = if self.voids(next) {
+                closed
+            } else {
+                self.is_finished(next)
+            };
+            if !is_over {
+                return through;
             }
+            through = next;
         }
     }
 

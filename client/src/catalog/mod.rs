@@ -52,16 +52,18 @@ pub(crate) struct View {
 impl View {
     /// Turns "not found" into "unreachable" where the catalog cannot tell.
     pub fn doubt(&self, error: Error) -> Error {
-        match self.stale && error.kind() == ErrorKind::NotFound {
-            true => Error::StaleCatalog(error.into()),
-            false => error,
+        if self.stale && error.kind() == ErrorKind::NotFound {
+            Error::StaleCatalog(error.into())
+        } else {
+            error
         }
     }
 }
 
 impl Catalog {
     pub fn new(home: &Path, owner: Owner, ring: Ring) -> Self {
-        let (cache, index) = (Cache::new(home, owner.address()), Arc::default());
+        let cache = Cache::new(home, owner.address());
+        let index = Arc::default();
         Self {
             owner,
             ring,

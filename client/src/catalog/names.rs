@@ -52,9 +52,10 @@ pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
 fn name(path: &Path, depth: usize) -> OsString {
     let mut last: Vec<&OsStr> = parts(path).rev().take(depth).collect();
     last.reverse();
-    match last.is_empty() {
-        true => "root".into(),
-        false => last.join(OsStr::new("-")),
+    if last.is_empty() {
+        "root".into()
+    } else {
+        last.join(OsStr::new("-"))
     }
 }
 

@@ -53,7 +53,8 @@ fn mark_turns(versions: &mut [Version]) {
 }
 
 /// Moves each forked version behind the highest counter that its device had used before it.
-/// Overlapping uploads of one device take different counters, and so stay in the order of finishing.
+/// Overlapping uploads of one device take different counters, and so stay in the order of
+/// finishing.
 fn with_reused_counters_moved_up(mut versions: Vec<Version>) -> Vec<Version> {
     #[cfg(feature = "simulation")]
     if crate::simulation::Mistake::ReuseCounters.is_made() {
@@ -106,7 +107,8 @@ mod tests {
     #[test]
     fn a_void_version_is_shown_and_keeps_its_place_when_it_is_recorded_anew() {
         let device = DeviceId([9; 32]);
-        let (last, gaps) = (0, Vec::new());
+        let last = 0;
+        let gaps = Vec::new();
         let closed = Entry::Closed(Closure { device, last, gaps });
         let mut index = index_of([closed, version("a", 2, 7)]);
         index.add(id(10), device, version("a", 1, 1));

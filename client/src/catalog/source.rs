@@ -106,7 +106,8 @@ impl Index {
             .iter()
             .rposition(|&byte| byte == b'@')
             .ok_or_else(no_such_name)?;
-        let (name, label) = (&text[..at], String::from_utf8_lossy(&text[at + 1..]));
+        let name = &text[..at];
+        let label = String::from_utf8_lossy(&text[at + 1..]);
         let mut versions = self.shown_of(name);
         let newest = versions.last().ok_or_else(no_such_name)?;
         if label == "latest" {

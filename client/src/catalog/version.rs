@@ -63,9 +63,10 @@ impl Version {
 
     /// What follows `NAME@`: the counter, and a tag if another version shares that.
     pub fn label(&self) -> String {
-        match self.tied {
-            true => format!("{}-{}", self.counter(), self.tag()),
-            false => self.counter().to_string(),
+        if self.tied {
+            format!("{}-{}", self.counter(), self.tag())
+        } else {
+            self.counter().to_string()
         }
     }
 
@@ -113,8 +114,9 @@ impl Version {
         self.recovered
     }
 
-    /// Whether it is empty beside `earlier`, or almost: under a twentieth of the bytes, or at most a
-    /// quarter of both bytes and files. A bare mount point and a dump that broke off look like this.
+    /// Whether it is empty beside `earlier`, or almost: under a twentieth of the bytes, or at most
+    /// a quarter of both bytes and files. A bare mount point and a dump that broke off look like
+    /// this.
     pub(crate) fn is_shrunk_from(&self, earlier: &Self) -> bool {
         let has_few_bytes = self.bytes() < earlier.bytes().div_ceil(20);
         let has_little = self.files() <= earlier.files() / 4 && self.bytes() <= earlier.bytes() / 4;

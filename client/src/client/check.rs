@@ -66,8 +66,9 @@ impl Client {
                 view => view.index.kept().map(Selection::from).collect(),
             },
         };
-        let (source, mut checked, mut sound) =
-            (self.ring.source(), Checked::default(), Sound::default());
+        let source = self.ring.source();
+        let mut checked = Checked::default();
+        let mut sound = Sound::default();
         let copies = self.ring.copies().min(self.ring.members().len());
         for selection in selections {
             let inspect = |repeats| {
@@ -143,7 +144,8 @@ struct Wanted {
 
 impl Inspection<'_> {
     fn run(&mut self, client: &Client) -> Result<()> {
-        let (source, selection) = (self.source, self.selection);
+        let source = self.source;
+        let selection = self.selection;
         match (client.stat(selection), &selection.version) {
             (Err(error), _) if error.kind() == ErrorKind::Unavailable => self.note(b"", error),
             (Err(error), _) => return Err(error),
@@ -159,7 +161,8 @@ impl Inspection<'_> {
     fn flush(&mut self) -> Result<()> {
         let batch = std::mem::take(&mut self.batch);
         let ids: Vec<BlockId> = batch.iter().map(|wanted| wanted.id).collect();
-        let (mut fetches, mut ahead) = (VecDeque::<(Wanted, Pending)>::new(), 0);
+        let mut fetches = VecDeque::<(Wanted, Pending)>::new();
+        let mut ahead = 0;
         for (wanted, copies) in batch.into_iter().zip(self.source.present(&ids)?) {
             self.found.blocks += 1;
             self.found.under_replicated += u64::from(copies < self.copies);
@@ -188,9 +191,10 @@ impl Inspection<'_> {
             self.note(&wanted.path, error);
         }
         self.progress.advance(wanted.length.into());
-        match self.progress.cancelled() {
-            true => Err(Error::Interrupted),
-            false => Ok(()),
+        if self.progress.cancelled() {
+            Err(Error::Interrupted)
+        } else {
+            Ok(())
         }
     }
 
@@ -228,9 +232,10 @@ impl Visitor for Inspection<'_> {
                 length,
             });
         }
-        match self.batch.len() < BATCH {
-            true => Ok(()),
-            false => self.flush(),
+        if self.batch.len() < BATCH {
+            Ok(())
+        } else {
+            self.flush()
         }
     }
 

@@ -146,7 +146,8 @@ impl Client {
     }
 
     /// Takes versions out of the catalog, reading none of their blocks. Their space returns
-    /// with the next [`prune`](Self::prune). It starts with [`ensure_current`](Self::ensure_current).
+    /// with the next [`prune`](Self::prune). It starts with
+    /// [`ensure_current`](Self::ensure_current).
     pub fn remove(&self, versions: &[Version]) -> Result<()> {
         let entry = |batch: &[Version]| Entry::Removed(batch.iter().map(Version::id).collect());
         if let Some(catalog) = self.catalog()?.filter(|_| !versions.is_empty()) {
@@ -160,9 +161,10 @@ impl Client {
     /// Fails unless enough nodes answer to know every version and removal so far. Call it before
     /// choosing what to remove from a listing, which otherwise only warns.
     pub fn ensure_current(&self) -> Result<()> {
-        match self.refresh()? {
-            true => Ok(()),
-            false => Err(Error::PartialCatalog.within("nothing was removed")),
+        if self.refresh()? {
+            Ok(())
+        } else {
+            Err(Error::PartialCatalog.within("nothing was removed"))
         }
     }
 

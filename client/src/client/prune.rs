@@ -98,9 +98,10 @@ impl Client {
                 Ok(())
             })?;
         sweep.pruned.silent.extend(silent);
-        match answered.is_subset(&sweep.pruned.silent) && !sweep.pruned.silent.is_empty() {
-            true => Err(Error::NoNodePruned),
-            false => Ok(sweep.pruned),
+        if answered.is_subset(&sweep.pruned.silent) && !sweep.pruned.silent.is_empty() {
+            Err(Error::NoNodePruned)
+        } else {
+            Ok(sweep.pruned)
         }
     }
 
@@ -108,7 +109,8 @@ impl Client {
     /// read, since the blocks below that would look unused.
     fn mark(&self, index: &Index, progress: &dyn Progress) -> Result<Marks> {
         let source = self.ring.source();
-        let (mut entered, mut reached) = (Marks::default(), Marks::default());
+        let mut entered = Marks::default();
+        let mut reached = Marks::default();
         for version in index.kept().chain(index.void()) {
             let mut marker = Marker {
                 version: &version,
@@ -154,9 +156,10 @@ fn close_retired(catalog: &Catalog) -> Result<BTreeSet<DeviceId>> {
             history if history.closures.is_empty() => Vec::from_iter(history.closure(device)),
             history => history.closures.clone(),
         });
-    match catalog.put_on_all_holders(closures.map(Entry::Closed))? {
-        true => Ok(devices),
-        false => Ok(BTreeSet::new()),
+    if catalog.put_on_all_holders(closures.map(Entry::Closed))? {
+        Ok(devices)
+    } else {
+        Ok(BTreeSet::new())
     }
 }
 
@@ -178,9 +181,10 @@ impl Visitor for Marker<'_> {
         if self.reached.insert(id) {
             self.progress.advance(length.into());
         }
-        match self.progress.cancelled() {
-            true => Err(Error::Interrupted),
-            false => Ok(()),
+        if self.progress.cancelled() {
+            Err(Error::Interrupted)
+        } else {
+            Ok(())
         }
     }
 

@@ -63,13 +63,16 @@ impl Client {
         check_label(label)?;
         let content = self.stat(selection)?.content;
         let owner = &self.catalog_of(Owner::load_or_create(&self.home)?).owner;
-        let (keys, name) = (LabelKeys::new(owner, label)?, hidden_name(label));
+        let keys = LabelKeys::new(owner, label)?;
+        let name = hidden_name(label);
         let pointers = Pointers::new(&self.home, &self.ring, keys.link);
         let last = last_pointer(&pointers)?.map_or(0, |pointer| pointer.number);
 
-        let (options, source) = (UploadOptions::default(), self.ring.source());
+        let options = UploadOptions::default();
+        let source = self.ring.source();
         let mut claim = |attempt: &Attempt| {
-            let (began, totals) = (crate::environment::now(), content.totals());
+            let began = crate::environment::now();
+            let totals = content.totals();
             let link = tree::adopt(
                 &source,
                 &content,
@@ -94,7 +97,8 @@ impl Client {
             Ok((upload, Problems::default()))
         };
         let uploaded = self.add_version(TRIES, Counter::Next, &options, &mut claim)?;
-        let (version, copies) = (uploaded.version, uploaded.copies);
+        let version = uploaded.version;
+        let copies = uploaded.copies;
         let pointer = Pointer {
             number: version.counter(),
             target: Some(version.link()),
@@ -127,9 +131,11 @@ impl Client {
             label: label.into(),
         };
         let owner = &self.catalog()?.ok_or_else(no_such_label)?.owner;
-        let (keys, name) = (LabelKeys::new(owner, label)?, hidden_name(label));
+        let keys = LabelKeys::new(owner, label)?;
+        let name = hidden_name(label);
         let pointers = Pointers::new(&self.home, &self.ring, keys.link);
-        let (last, view) = (last_pointer(&pointers)?, self.view()?);
+        let last = last_pointer(&pointers)?;
+        let view = self.view()?;
         if last.is_none_or(|pointer| pointer.target.is_none())
             && view.index.shown_of(name.as_bytes()).is_empty()
         {
@@ -159,7 +165,8 @@ impl Client {
             let link = LabelKeys::new(&catalog.owner, &label)?.link;
             let pointer = self.highest_pointer(link)?;
             let is_current = |version: &&Version| {
-                let (number, target) = (version.counter(), Some(version.link()));
+                let number = version.counter();
+                let target = Some(version.link());
                 pointer == Some(Pointer { number, target })
             };
             match versions.iter().find(is_current) {
@@ -199,9 +206,10 @@ impl Client {
     fn remove_before(&self, label: &str, number: u64) -> Result<()> {
         let mut earlier = self.view()?.index.shown_of(hidden_name(label).as_bytes());
         earlier.retain(|version| version.counter() < number);
-        match earlier.is_empty() {
-            true => Ok(()),
-            false => self.remove(&earlier),
+        if earlier.is_empty() {
+            Ok(())
+        } else {
+            self.remove(&earlier)
         }
     }
 }

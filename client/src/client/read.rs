@@ -125,7 +125,8 @@ impl Client {
         overwrite: bool,
         progress: &dyn Progress,
     ) -> Result<Restored> {
-        let (node, options) = (self.stat(selection)?, RestoreOptions { overwrite });
+        let node = self.stat(selection)?;
+        let options = RestoreOptions { overwrite };
         self.warn_if_partial(selection);
         tree::restore(&self.ring.source(), &node, destination, &options, progress)
     }
@@ -190,9 +191,10 @@ impl Client {
     ) -> Result<Vec<NodeId>> {
         let node = self.stat(selection)?;
         let mut found = Found::default();
-        match selection.path.is_empty() {
-            true => tree::visit(&self.ring.source(), &selection.link, &mut found)?,
-            false => tree::visit_node(&self.ring.source(), &node, &mut found)?,
+        if selection.path.is_empty() {
+            tree::visit(&self.ring.source(), &selection.link, &mut found)?
+        } else {
+            tree::visit_node(&self.ring.source(), &node, &mut found)?
         }
         let mut silent = Vec::new();
         for batch in found.ids.chunks(LOCATE_BATCH) {

@@ -30,7 +30,8 @@ impl Client {
         }
     }
 
-    /// The void record is removed last, so a crash leaves the version shown twice rather than not at all.
+    /// The void record is removed last, so a crash leaves the version shown twice rather than not
+    /// at all.
     fn record_anew(
         &self,
         catalog: &Catalog,

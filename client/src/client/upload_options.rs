@@ -35,7 +35,8 @@ pub struct UploadOptions {
 }
 
 impl UploadOptions {
-    /// What an upload of `path` as `name` from `home` would read. Needs no ring and changes nothing.
+    /// What an upload of `path` as `name` from `home` would read. Needs no ring and changes
+    /// nothing.
     #[doc(hidden)]
     pub fn preview(
         &self,
@@ -55,9 +56,10 @@ impl UploadOptions {
     }
 
     pub(super) fn convergence(&self, owner: &Owner) -> Convergence {
-        match self.public {
-            true => Convergence::public(),
-            false => owner.convergence(),
+        if self.public {
+            Convergence::public()
+        } else {
+            owner.convergence()
         }
     }
 

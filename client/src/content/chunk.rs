@@ -113,7 +113,9 @@ fn first_cut(data: &[u8], seed: u64) -> usize {
     if data.len() <= MIN_CHUNK_BYTES {
         return data.len();
     }
-    let (min, average, max) = (MIN_CHUNK_BYTES, AVERAGE_CHUNK_BYTES, MAX_PLAIN_BYTES);
+    let min = MIN_CHUNK_BYTES;
+    let average = AVERAGE_CHUNK_BYTES;
+    let max = MAX_PLAIN_BYTES;
     let cutter = FastCDC::with_level_and_seed(data, min, average, max, Normalization::Level1, seed);
     cutter.cut(0, data.len()).1
 }

@@ -112,7 +112,8 @@ impl Record for Extent {
             CHUNK => Self::Chunk(BlockRef::read(input)?),
             PAGE => {
                 let block = BlockRef::read(input)?;
-                let (bytes, data) = (input.number()?, input.number()?);
+                let bytes = input.number()?;
+                let data = input.number()?;
                 // A page without data could be repeated without end at no cost in space.
                 if data == 0 || data > bytes {
                     return Err("a page's totals are impossible");

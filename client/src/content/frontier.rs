@@ -114,10 +114,12 @@ impl<'a, S: Step> Frontier<'a, S> {
                 break;
             }
             if let (Some(block), None) = (slot.step.page(), &slot.fetch) {
-                match wanted(block.id) {
-                    true => slot.fetch = Some(block.fetch(self.source)),
-                    false if started.is_empty() => break,
-                    false => continue,
+                if wanted(block.id) {
+                    slot.fetch = Some(block.fetch(self.source));
+                } else if started.is_empty() {
+                    break;
+                } else {
+                    continue;
                 }
             }
             allowance = allowance.saturating_sub(cost);

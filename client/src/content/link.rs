@@ -261,7 +261,8 @@ mod tests {
 
     #[test]
     fn a_link_is_found_in_a_note_but_not_in_a_path() {
-        let (text, fixed) = (link().to_string(), AnyLink::Fixed(link()));
+        let text = link().to_string();
+        let fixed = AnyLink::Fixed(link());
         let (head, tail) = text.split_at(60);
         for (pasted, path) in [
             (format!("here are the photos of our trip: {text} enjoy"), ""),

@@ -37,7 +37,8 @@ impl Memory {
 
 impl BlockSink for Memory {
     fn put(&self, block: Block) -> Result<()> {
-        let (id, bytes) = (block.id(), block.bytes().len());
+        let id = block.id();
+        let bytes = block.bytes().len();
         self.claimed.lock().push(id);
         if self.blocks.lock().insert(id, block).is_none() {
             self.sent.lock().push((id, bytes));

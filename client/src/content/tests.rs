@@ -286,13 +286,16 @@ proptest! {
 fn pages_and_reads_back(extents: impl Iterator<Item = Extent>) -> usize {
     let mut pages = std::collections::HashMap::new();
     let store = &mut |plain: Vec<u8>| {
-        let (id, key, length) = (BlockId::of(&plain), [0; 32], plain.len() as u32);
+        let id = BlockId::of(&plain);
+        let key = [0; 32];
+        let length = plain.len() as u32;
         pages.insert(id, plain);
         Ok(BlockRef { id, key, length })
     };
     let mut builder = FileBuilder::new();
     extents.for_each(|extent| builder.push(extent, store).unwrap());
-    let (mut unread, mut count) = (vec![builder.finish(store).unwrap().0], 0);
+    let mut unread = vec![builder.finish(store).unwrap().0];
+    let mut count = 0;
     while let Some(extent) = unread.pop() {
         match extent {
             Extent::Page(page) => unread.extend(page.records(&pages[&page.block.id], 0).unwrap()),

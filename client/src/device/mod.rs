@@ -76,7 +76,8 @@ impl OpenUpload {
     }
 
     pub fn claim(&self, owner: &Owner) -> Claim {
-        let (owner, device) = (owner.key().public().0, self.device.0);
+        let owner = owner.key().public().0;
+        let device = self.device.0;
         Claim {
             owner,
             device,
@@ -120,7 +121,8 @@ impl<'a> UploadSequencer<'a> {
     /// Takes the next number.
     pub fn issue(&self, index: &Index) -> Result<OpenUpload> {
         let mut locked = self.open(index)?;
-        let (device, number) = (DeviceId::of(&locked.state.key()?), locked.state.next);
+        let device = DeviceId::of(&locked.state.key()?);
+        let number = locked.state.next;
         let path = self.lock_path(device, number);
         let open_upload = OpenUpload {
             device,
@@ -137,8 +139,9 @@ impl<'a> UploadSequencer<'a> {
         Ok(open_upload)
     }
 
-    /// Signs the version that finishes `open_upload` and puts it in the outbox. `upload` is given the
-    /// highest counter that this home has given to `name`, and runs while no other process can sign.
+    /// Signs the version that finishes `open_upload` and puts it in the outbox. `upload` is given
+    /// the highest counter that this home has given to `name`, and runs while no other process can
+    /// sign.
     pub fn finish(
         &self,
         open_upload: &OpenUpload,
@@ -221,9 +224,10 @@ impl<'a> UploadSequencer<'a> {
         let before = locked.state.outbox.len();
         let done = outbox.sendable.iter().chain(&outbox.spoiled);
         (locked.state.outbox).retain(|bytes| done.clone().all(|block| block.bytes() != bytes));
-        match locked.state.outbox.len() < before {
-            true => locked.save(),
-            false => Ok(()),
+        if locked.state.outbox.len() < before {
+            locked.save()
+        } else {
+            Ok(())
         }
     }
 

@@ -148,7 +148,8 @@ fn stat(directory: &Path, slot: bool) -> Result<Metadata> {
 
 fn point_at(directory: &Path, slot: bool) -> Result<Pointer> {
     let file = stat(directory, slot)?;
-    let (inode, changed) = (file.ino(), (file.ctime(), file.ctime_nsec()));
+    let inode = file.ino();
+    let changed = (file.ctime(), file.ctime_nsec());
     Ok(Pointer {
         slot,
         inode,

@@ -71,8 +71,10 @@ fn uploads_that_start_at_once_get_consecutive_numbers_of_one_device() {
 
 #[test]
 fn a_number_is_cancelled_only_once_its_process_is_gone() {
-    let (home, index) = (Home::new(), Index::default());
-    let (first, second) = (home.issue(), home.issue());
+    let home = Home::new();
+    let index = Index::default();
+    let first = home.issue();
+    let second = home.issue();
     assert_eq!(home.finish_abandoned(&index), []);
     drop(second);
     assert_eq!(home.finish_abandoned(&index), [Entry::Cancelled(vec![2])]);
@@ -82,7 +84,8 @@ fn a_number_is_cancelled_only_once_its_process_is_gone() {
 
 #[test]
 fn a_signed_version_is_sent_again_after_a_crash_and_never_cancelled() {
-    let (home, index) = (Home::new(), Index::default());
+    let home = Home::new();
+    let index = Index::default();
     home.finish(&home.issue()).unwrap();
     assert_eq!(
         home.finish_abandoned(&index),
@@ -105,7 +108,8 @@ fn an_upload_whose_lock_file_was_deleted_cannot_finish_a_cancelled_number() {
 
 #[test]
 fn a_copy_is_a_new_device_and_cancels_nothing_of_the_original() {
-    let (home, copy) = (Home::new(), Home::new());
+    let home = Home::new();
+    let copy = Home::new();
     let open_upload = home.issue();
     home.copy_to(&copy);
     assert_eq!(copy.finish_abandoned(&Index::default()), []);
@@ -116,7 +120,8 @@ fn a_copy_is_a_new_device_and_cancels_nothing_of_the_original() {
 #[test]
 fn a_rolled_back_home_is_a_new_device_though_the_catalog_shows_nothing() {
     for later_uploads in 1..=2 {
-        let (home, backup) = (Home::new(), Home::new());
+        let home = Home::new();
+        let backup = Home::new();
         let device = home.issue().device;
         home.copy_to(&backup);
         (0..later_uploads).for_each(|_| drop(home.issue()));
@@ -159,7 +164,8 @@ fn a_retired_device_does_not_send_the_version_that_it_had_signed() {
 
 #[test]
 fn a_change_of_modes_keeps_the_device_but_a_copy_by_hard_links_does_not() {
-    let (home, linked) = (Home::new(), Home::new());
+    let home = Home::new();
+    let linked = Home::new();
     let device = home.issue().device;
     let files = || {
         fs::read_dir(home.sequencer().directory)
@@ -175,7 +181,8 @@ fn a_change_of_modes_keeps_the_device_but_a_copy_by_hard_links_does_not() {
     let to = linked.sequencer().directory;
     fs::create_dir_all(&to).unwrap();
     files().for_each(|file| fs::hard_link(file.path(), to.join(file.file_name())).unwrap());
-    let (original, copy) = (home.issue(), linked.issue());
+    let original = home.issue();
+    let copy = linked.issue();
     assert_ne!(original.device, copy.device);
 }
 

@@ -53,9 +53,8 @@ impl<'a> Pointers<'a> {
     pub fn find(&self) -> Result<Found> {
         let seen = self.load();
         let remembered = self.block(seen.highest);
-        let (address, is_seen) = (record_address(self.link.signer), |id: &_| {
-            seen.ids.contains(id)
-        });
+        let address = record_address(self.link.signer);
+        let is_seen = |id: &_| seen.ids.contains(id);
         let records = self.ring.records(address, &Digest::default(), &is_seen)?;
         let highest = self.remember(remembered, &records.new)?;
         let lacks_majority = records.silent.len() >= self.majority();

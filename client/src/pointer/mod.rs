@@ -134,7 +134,8 @@ mod tests {
     }
 
     pub fn pointer(number: u64, target: u8) -> Pointer {
-        let (kind, key) = (LinkKind::Directory, [target; 32]);
+        let kind = LinkKind::Directory;
+        let key = [target; 32];
         let root = BlockId::from_bytes(key);
         let target = Some(Link { kind, root, key });
         Pointer { number, target }
@@ -156,7 +157,8 @@ mod tests {
 
     #[test]
     fn only_its_own_link_opens_a_pointer() {
-        let (site, other) = (keys("site"), keys("other"));
+        let site = keys("site");
+        let other = keys("other");
         let block = site.sign(pointer(3, 9)).unwrap();
         let open = |link| Pointer::open(&link, &block).unwrap();
         assert_eq!(open(site.link), Some(pointer(3, 9)));

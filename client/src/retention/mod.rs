@@ -53,9 +53,10 @@ type Period = fn(DateTime) -> (i16, i16, i8);
 impl Policy {
     /// Refuses a policy that would remove everything.
     pub fn check(&self) -> Result<()> {
-        match *self == Self::default() {
-            true => Err(Error::EmptyPolicy),
-            false => Ok(()),
+        if *self == Self::default() {
+            Err(Error::EmptyPolicy)
+        } else {
+            Ok(())
         }
     }
 

@@ -151,8 +151,10 @@ fn paths_that_share_a_base_name_are_judged_apart_unless_the_user_chose_the_name(
 
 #[test]
 fn a_version_stays_until_a_later_one_can_stand_in_for_it() {
-    let (whole, marker) = ((50, 9000, 0), (1, 0, 0));
-    let (partial, worse) = ((40, 8000, 1), (30, 7000, 2));
+    let whole = (50, 9000, 0);
+    let marker = (1, 0, 0);
+    let partial = (40, 8000, 1);
+    let worse = (30, 7000, 2);
     for (sizes, expected) in [
         (&[whole, whole, partial, partial][..], &[2, 4][..]),
         (&[whole, partial, partial, worse], &[1, 3, 4]),

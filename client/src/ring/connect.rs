@@ -132,7 +132,8 @@ impl Ring {
 async fn hear_of_revocations(dialer: Dialer, member: Member, path: PathBuf) {
     let request = Request::Revocations(Vec::new());
     let reply = dialer.call(Arc::new(member), request, Vec::new()).await;
-    let (known, before) = (dialer.revoked(), dialer.revoked().count());
+    let known = dialer.revoked();
+    let before = dialer.revoked().count();
     if let Ok(Response::Revocations(theirs)) = reply.map(|reply| reply.response) {
         known.learn(&theirs);
     }

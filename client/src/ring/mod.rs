@@ -114,7 +114,8 @@ impl Ring {
         self.nodes.download.set(bytes_per_second);
     }
 
-    /// Has `warn` told of problems that stop nothing, such as a bad copy that is skipped. It must not block.
+    /// Has `warn` told of problems that stop nothing, such as a bad copy that is skipped. It must
+    /// not block.
     pub fn on_warning(&self, warn: impl Fn(&Error) + Send + Sync + 'static) {
         *self.nodes.warn.lock() = Arc::new(warn);
     }

@@ -42,7 +42,8 @@ impl Pages {
             if self.pages > FREE_PAGES + (coarse(span.first) - coarse(self.start)) {
                 return Err(nodes.malformed(&self.node));
             }
-            let (keyspace, owner) = (self.keyspace, self.owner);
+            let keyspace = self.keyspace;
+            let owner = self.owner;
             let request = Request::Rows {
                 shelf: keyspace,
                 span,

@@ -25,7 +25,8 @@ const MAX_HEDGE_TIMEOUT: Duration = Duration::from_millis(1500);
 const OUTAGE: Duration = Duration::from_secs(5);
 /// After an outage, the time that the other nodes get to follow the first that answers.
 const RECOVERY: Duration = Duration::from_secs(2);
-/// How long a stalled disk is waited for, after its node has given up, if no other node can stand in.
+/// How long a stalled disk is waited for, after its node has given up, if no other node can stand
+/// in.
 pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) const STALL_RETRY_PAUSE: Duration = Duration::from_secs(3);
 /// For this long, what a node has said of its disk is not asked again.
@@ -182,7 +183,8 @@ impl Health {
             return;
         }
         stats.probing = Some(Instant::now());
-        let (health, node) = (self.clone(), Arc::clone(node));
+        let health = self.clone();
+        let node = Arc::clone(node);
         tokio::spawn(async move {
             let request = Request::Have {
                 shelf: Keyspace::Blocks,
@@ -240,7 +242,8 @@ impl Health {
         };
         let start = Instant::now();
         let result = self.network.call(Arc::clone(node), request, bodies).await;
-        let (now, took) = (Instant::now(), start.elapsed());
+        let now = Instant::now();
+        let took = start.elapsed();
 
         let mut seen = self.seen.lock();
         let stats = seen.of(node);

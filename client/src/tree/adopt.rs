@@ -57,7 +57,9 @@ fn link_to(content: &Content, convergence: &Convergence, sink: &dyn BlockSink) -
         Content::File(file) => return file_link(file, store),
         _ => return Err(Error::NotPublishable),
     };
-    let (kind, root, key) = (LinkKind::Directory, page.block.id, page.block.key);
+    let kind = LinkKind::Directory;
+    let root = page.block.id;
+    let key = page.block.key;
     Ok(Link { kind, root, key })
 }
 
@@ -94,9 +96,10 @@ impl Visitor for Claimer<'_> {
         }
         self.progress.add_total(length.into());
         self.batch.push((id, length));
-        match self.batch.len() < CLAIM_BATCH {
-            true => Ok(()),
-            false => self.claim(),
+        if self.batch.len() < CLAIM_BATCH {
+            Ok(())
+        } else {
+            self.claim()
         }
     }
 

@@ -323,7 +323,9 @@ fn read_page(input: &mut Input) -> Result<Option<PageRef>, Flaw> {
     if entries == 0 {
         return Ok(None);
     }
-    let (files, bytes, data) = (input.number()?, input.number()?, input.number()?);
+    let files = input.number()?;
+    let bytes = input.number()?;
+    let data = input.number()?;
     let totals = Totals {
         entries,
         files,

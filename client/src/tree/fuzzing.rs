@@ -54,7 +54,8 @@ impl Visitor for Steps {
 
 /// Says whether every page that the root reaches could be read.
 pub(crate) fn manifest(input: &[u8]) -> bool {
-    let (mut pages, mut kind) = (Pages::default(), LinkKind::File);
+    let mut pages = Pages::default();
+    let mut kind = LinkKind::File;
     let mut last = previous(0);
     for page in input.splitn(4, |&byte| byte == BREAK) {
         let mut plain = page.to_vec();
@@ -136,7 +137,9 @@ pub(crate) fn manifests() -> Vec<Vec<u8>> {
     ];
     let nested = entry(b"dir", Content::Directory(Directory(Some(refer(&inner)))));
     let paged = Row::for_page(b"file".to_vec(), refer(&inner));
-    let (data, extents, inner) = (b"data".to_vec(), encode(&extents), encode(&inner));
+    let data = b"data".to_vec();
+    let extents = encode(&extents);
+    let inner = encode(&inner);
     vec![
         [data.clone(), extents.clone(), encode(&[file])].join(&BREAK),
         [

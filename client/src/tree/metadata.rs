@@ -73,7 +73,8 @@ impl Timestamp {
 
 impl Metadata {
     pub(super) fn of(stat: &Stat, xattrs: Xattrs) -> Self {
-        let (mode, mtime) = (stat.st_mode & MODE_BITS, Timestamp::modified(stat));
+        let mode = stat.st_mode & MODE_BITS;
+        let mtime = Timestamp::modified(stat);
         Self {
             mode,
             uid: stat.st_uid,
@@ -104,7 +105,9 @@ impl Metadata {
     }
 
     pub(super) fn read(input: &mut Input) -> Result<Self, Flaw> {
-        let (mode, uid, gid) = (input.number()?, input.number()?, input.number()?);
+        let mode = input.number()?;
+        let uid = input.number()?;
+        let gid = input.number()?;
         if mode > MODE_BITS {
             return Err("a mode has unknown bits");
         }
@@ -112,7 +115,8 @@ impl Metadata {
         let mut xattrs = Xattrs::new();
         let mut held = 0;
         for _ in 0..input.number::<u32>()? {
-            let (name, value) = (input.bytes()?, input.bytes()?);
+            let name = input.bytes()?;
+            let value = input.bytes()?;
             held += xattr_bytes(name, value);
             if held > MAX_XATTR_BYTES {
                 return Err("an entry's extended attributes are too large");

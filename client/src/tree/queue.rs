@@ -17,7 +17,9 @@ pub(super) fn queue<T>(limit: usize) -> (Producer<T>, Consumer<T>) {
         bytes: 0,
         closed: false,
     };
-    let (filled, drained, stalled) = (Condvar::new(), Condvar::new(), Condvar::new());
+    let filled = Condvar::new();
+    let drained = Condvar::new();
+    let stalled = Condvar::new();
     let shared = Arc::new(Shared {
         state: Mutex::new(state),
         limit,

@@ -74,7 +74,8 @@ impl Inode {
     }
 
     pub(super) fn root() -> Self {
-        let (content, now) = (Content::Directory(Directory::EMPTY), jiff::Timestamp::now());
+        let content = Content::Directory(Directory::EMPTY);
+        let now = jiff::Timestamp::now();
         Self::made_up(Volume::ROOT, Place::Root, content, now)
     }
 
@@ -144,7 +145,8 @@ impl Inode {
             },
             xattrs: Vec::new(),
         };
-        let (parent, links) = (Volume::ROOT, 1);
+        let parent = Volume::ROOT;
+        let links = 1;
         Self {
             number,
             parent,

@@ -67,7 +67,8 @@ impl Volume {
             }
             Place::Latest | Place::Stored(_) => {}
         }
-        let (rest, recent) = (None, (0, Vec::new()));
+        let rest = None;
+        let recent = (0, Vec::new());
         Ok(OpenDirectory {
             inode,
             first,
@@ -125,10 +126,8 @@ impl Volume {
         while let Some(entry) = entries.next().transpose()? {
             *next += 1;
             if *next > position {
-                let (number, kind) = (
-                    self.entry_number(&open.inode, tree, &entry),
-                    entry.content.kind(),
-                );
+                let number = self.entry_number(&open.inode, tree, &entry);
+                let kind = entry.content.kind();
                 return Ok(Some(Listed {
                     name: entry.name,
                     number,

@@ -101,7 +101,8 @@ impl VersionCache {
 
 impl Asked {
     fn since(began: Instant, is_sure: bool) -> Self {
-        let (ended, took) = (Instant::now(), began.elapsed());
+        let ended = Instant::now();
+        let took = began.elapsed();
         Self {
             ended,
             took,

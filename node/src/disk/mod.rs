@@ -24,7 +24,8 @@ use self::monitor::Monitor;
 
 /// A call that has taken this long has the disk probed.
 const SLOW_CALL: Duration = Duration::from_secs(4);
-/// The time that a read gets on a disk that is known to be stalled. A frozen file system still reads.
+/// The time that a read gets on a disk that is known to be stalled. A frozen file system still
+/// reads.
 const STALLED_READ_TIMEOUT: Duration = Duration::from_secs(1);
 /// The threads that a stalled disk can hold. They leave some of the runtime's 64 for hashing and
 /// for the probe, and stuck writes leave those for reads.

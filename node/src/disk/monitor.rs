@@ -74,7 +74,8 @@ impl Monitor {
             state.faulty_since.get_or_insert(began);
         });
         if is_first {
-            let (monitor, store) = (self.clone(), Arc::clone(store));
+            let monitor = self.clone();
+            let store = Arc::clone(store);
             let probe = move || monitor.finish_probe(store.probe());
             if self.inline {
                 probe();

@@ -19,7 +19,8 @@ impl Disk {
     ) -> Result<Reply, Refusal> {
         let mut room = MAX_BATCH_BYTES.min(max_bytes as usize);
         let read = self.read(move |store| {
-            let (mut found, mut bodies) = (Vec::new(), Vec::new());
+            let mut found = Vec::new();
+            let mut bodies = Vec::new();
             for id in ids {
                 found.push(match store.row(keyspace, id)? {
                     Some(row) if row.present && row.bytes as usize > room => {
@@ -103,7 +104,8 @@ pub(crate) fn page(
     keyspace: Keyspace,
     span: Span,
 ) -> Result<(Vec<Row>, Option<Span>), StoreError> {
-    let (mut rows, mut rest) = (Vec::new(), Some(span));
+    let mut rows = Vec::new();
+    let mut rest = Some(span);
     while let Some(unread) = rest.filter(|_| rows.len() < MAX_BATCH_ITEMS) {
         let step = store.rows(keyspace, unread, STEP_ROWS)?;
         rest = (step.get(STEP_ROWS - 1)).and_then(|row| span.after(row.id));
@@ -121,7 +123,8 @@ pub(crate) fn page(
 /// How many of the first `rows` fit one message and stand for at most `max_bytes` of bodies.
 /// The first always does.
 pub(crate) fn fitting(rows: &[Row], max_bytes: u64) -> usize {
-    let (mut claims, mut bytes) = (0, 0);
+    let mut claims = 0;
+    let mut bytes = 0;
     let fits = |(index, row): &(usize, &Row)| {
         claims += row.claims.len();
         bytes += u64::from(row.bytes);

@@ -41,7 +41,8 @@ pub(crate) async fn initial_record(parts: &Parts, host: &Arc<dyn Host>) -> Membe
     let seeds: Vec<_> = others.cloned().map(Arc::new).collect();
     let ring_settings = dhtfs_chord::Settings::for_copies(parts.copies);
     let router = (!seeds.is_empty()).then(|| Router::new(Arc::clone(host), seeds, ring_settings));
-    let (previous, capacity) = (parts.memory.me.as_ref(), parts.settings.capacity);
+    let previous = parts.memory.me.as_ref();
+    let capacity = parts.settings.capacity;
     let (slots, unit) = choose_slots(router.as_ref(), id, capacity, previous).await;
     let member = Member {
         id,
@@ -104,7 +105,8 @@ impl Membership {
         loop {
             let changes = self.chord.changes();
             sleep(REBALANCE_DELAY).await;
-            let (members, copies) = (self.chord.members(), self.peers.copies());
+            let members = self.chord.members();
+            let copies = self.peers.copies();
             let is_calm = || self.chord.changes() == changes;
             let all_up = members
                 .iter()

@@ -27,7 +27,8 @@ impl Peers {
         keyspace: Keyspace,
         ids: Vec<BlockId>,
     ) -> Vec<FetchResult> {
-        let (count, max_bytes) = (ids.len(), MAX_BATCH_BYTES as u32);
+        let count = ids.len();
+        let max_bytes = MAX_BATCH_BYTES as u32;
         let reply = if source.id == self.id {
             self.disk.get(keyspace, ids.clone(), max_bytes).await.ok()
         } else {

@@ -82,7 +82,8 @@ impl Peers {
         keyspace: Keyspace,
         spans: &[Span],
     ) -> Option<(Vec<Fingerprint>, bool)> {
-        let (mut all, mut is_full) = (Vec::new(), false);
+        let mut all = Vec::new();
+        let mut is_full = false;
         for batch in spans.chunks(MAX_BATCH_ITEMS) {
             let spans = batch.to_vec();
             let reply = self.call(

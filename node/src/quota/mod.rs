@@ -144,9 +144,10 @@ enum Need {
 impl Need {
     fn of(new: &Row, kept: Option<Row>) -> Self {
         let Some(kept) = kept else {
-            return match new.present {
-                true => Self::Bytes(u64::from(new.bytes) + Charge::ITEM),
-                false => Self::Unknown,
+            return if new.present {
+                Self::Bytes(u64::from(new.bytes) + Charge::ITEM)
+            } else {
+                Self::Unknown
             };
         };
         let live = || kept.claims.iter().filter(|claim| claim.is_live());
@@ -226,7 +227,9 @@ impl QuotaCheck<'_> {
                 .filter(|account| self.owners.subjects(*account).is_empty())
                 .collect(),
         };
-        let (mut live, mut released, mut records) = (0, 0, 0);
+        let mut live = 0;
+        let mut released = 0;
+        let mut records = 0;
         for account in accounts {
             let charge = self.charges.get(&account).copied().unwrap_or_default();
             live += charge.live;

@@ -151,7 +151,8 @@ impl Repair {
         keyspace: Keyspace,
         span: Span,
     ) -> Option<Vec<Span>> {
-        let (mut level, mut leaves) = (vec![span], Vec::new());
+        let mut level = vec![span];
+        let mut leaves = Vec::new();
         while !level.is_empty() {
             let (theirs, _) = self.peers.fingerprints_of(peer, keyspace, &level).await?;
             let mine = self.disk.fingerprints(keyspace, level.clone()).await.ok()?;

@@ -77,7 +77,8 @@ impl Repair {
         if wanted.is_empty() {
             return Ok(());
         }
-        let (offered, rate) = (Instant::now(), self.limit_repair);
+        let offered = Instant::now();
+        let rate = self.limit_repair;
         let mut pace = self.fetching.lock().await;
         // Another node's offer may have brought them while this one waited.
         let again = wanted
@@ -112,9 +113,11 @@ impl Repair {
             let count = portion(rate, wanted.iter().map(|&index| rows[index].bytes));
             let batch: Vec<usize> = wanted.drain(..count).collect();
             let ids = batch.iter().map(|&index| rows[index].id).collect();
-            let (start, mut bytes) = (Instant::now(), 0);
+            let start = Instant::now();
+            let mut bytes = 0;
             let bodies = self.peers.fetch(&from, keyspace, ids).await;
-            let (mut fetched, mut writes) = (Vec::new(), Vec::new());
+            let mut fetched = Vec::new();
+            let mut writes = Vec::new();
             for (index, got) in batch.into_iter().zip(bodies) {
                 match got {
                     FetchResult::Body(block) => {

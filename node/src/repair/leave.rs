@@ -63,8 +63,8 @@ impl Repair {
         true
     }
 
-    /// Makes passes until the store is empty. If no progress is made for [`LEAVE_STALL_TIMEOUT`], it
-    /// fails with the number of copies that no other node has confirmed.
+    /// Makes passes until the store is empty. If no progress is made for [`LEAVE_STALL_TIMEOUT`],
+    /// it fails with the number of copies that no other node has confirmed.
     async fn hand_over_everything(&self, passes: &mut PassState) -> Result<(), u64> {
         self.faulty_targets.lock().clear();
         self.review_targets().await;

@@ -186,7 +186,8 @@ impl Repair {
             Response::Offered(answers) if answers.len() == ids.len() => answers,
             _ => return None,
         };
-        let (mut verdicts, mut learned) = (Vec::new(), Vec::new());
+        let mut verdicts = Vec::new();
+        let mut learned = Vec::new();
         for (id, Offered { verdict, releases }) in ids.into_iter().zip(answers) {
             verdicts.push(verdict);
             learned.extend(releases.into_iter().map(|release| (id, release)));

@@ -47,7 +47,8 @@ impl Repair {
             .filter(|member| member.standing == MemberState::Active && member.id != self.id)
             .map(|member| (Arc::clone(&member), member.positions()))
             .collect();
-        let (mut arcs, mut failures) = (Vec::new(), 0);
+        let mut arcs = Vec::new();
+        let mut failures = 0;
         let mut rest = Some(Span::ALL);
         while let Some(span) = rest.filter(|_| failures < MAX_FAILED_LOOKUPS) {
             let rows = self

@@ -131,7 +131,8 @@ impl Repair {
         let mut wanted: Vec<_> = (0..rows.len())
             .filter(|&index| verdicts[index] == Verdict::Missing)
             .collect();
-        let (offered, rate) = (Instant::now(), self.limit_repair);
+        let offered = Instant::now();
+        let rate = self.limit_repair;
         let mut pace = self.fetching.lock().await;
         while !wanted.is_empty() && pace.wait(offered).await {
             let count = portion(rate, wanted.iter().map(|&index| rows[index].bytes));
@@ -139,7 +140,9 @@ impl Repair {
             let ids = batch.iter().map(|&index| rows[index].id).collect();
             let start = Instant::now();
             let bodies = self.peers.fetch(&from, KEYSPACE, ids).await;
-            let (mut fetched, mut writes, mut bytes) = (Vec::new(), Vec::new(), 0);
+            let mut fetched = Vec::new();
+            let mut writes = Vec::new();
+            let mut bytes = 0;
             for (index, got) in batch.into_iter().zip(bodies) {
                 match got {
                     FetchResult::Body(block) => {

@@ -34,7 +34,8 @@ impl Safety {
                 continue;
             }
             if is_new && !loss.is_closed {
-                let (node, cause) = (loss.node, loss.cause);
+                let node = loss.node;
+                let cause = loss.cause;
                 tracing::warn!(%node, ?cause, "data may have been lost; see `dhtfs status`");
             }
             loss.merge_into(known);
@@ -57,7 +58,8 @@ impl Safety {
         let me = self.chord.me();
         let state = &mut *self.state.lock();
         if self.has_started_empty {
-            // A node that has lost `last-run` learns only from the others what versions it has used.
+            // A node that has lost `last-run` learns only from the others what versions it has
+            // used.
             state.intact_since = me.version;
             return;
         }

@@ -49,7 +49,8 @@ impl Safety {
         let Response::Report(report) = call.await.ok()?.response else {
             return None;
         };
-        let (mine, theirs) = (&self.chord.me().addresses, report.member.addresses);
+        let mine = &self.chord.me().addresses;
+        let theirs = report.member.addresses;
         let distinct = theirs.iter().find(|address| !mine.contains(address));
         distinct
             .or(theirs.first())

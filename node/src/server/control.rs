@@ -67,7 +67,8 @@ impl ControlService {
             tracing::error!(%cause, "cannot admit a new member");
             Refusal::Disk("see its log".to_owned())
         };
-        let (node, member) = (&self.state_writer.node, applicant.key.id());
+        let node = &self.state_writer.node;
+        let member = applicant.key.id();
         let unknown = Refusal::Ticket(Rejection::Unknown);
         let authority = self.authority.as_ref().ok_or(unknown)?;
         if !applicant.is_genuine() {
@@ -88,7 +89,8 @@ impl ControlService {
     }
 
     async fn revoke(self: Arc<Self>, theirs: Vec<Revocation>) -> Result<Reply, Refusal> {
-        let (revoked, has_news) = (self.state_writer.revoked.clone(), !theirs.is_empty());
+        let revoked = self.state_writer.revoked.clone();
+        let has_news = !theirs.is_empty();
         if has_news {
             let learnt = self
                 .state_writer

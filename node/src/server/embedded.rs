@@ -209,7 +209,8 @@ fn serving_elsewhere(home: &Home) -> Result<Option<LastRun>, HostError> {
     Ok(home.last_run()?)
 }
 
-/// The settings of the node's last run. One that has never run stays on loopback while its peers do.
+/// The settings of the node's last run. One that has never run stays on loopback while its peers
+/// do.
 fn last_settings(home: &Home) -> Result<Settings, HostError> {
     home.ensure_store_is_there()?;
     let mut fresh: Settings = Settings::default();

@@ -59,7 +59,8 @@ impl Server {
         port: Port,
     ) -> Result<Self, StartError> {
         let last: Option<LastRun> = tolerating_damage(load_state(&paths.last_run))?;
-        let (is_new, was_required) = (last.is_none(), last.as_ref().map(|last| last.port));
+        let is_new = last.is_none();
+        let was_required = last.as_ref().map(|last| last.port);
         let dialer = Dialer::new(credentials)?;
         let revoked = dialer.revoked().clone();
         revoked.learn(&load_list::<Revocation>(&paths.revoked)?);
@@ -69,7 +70,8 @@ impl Server {
         let listener = bind_with_retry(settings.listen, port, last.as_ref(), credentials).await?;
         let listener = listener.shutting_out(revoked.clone());
         let address = listener.address().map_err(StartError::Socket)?;
-        let (directory, capacity) = (paths.store.clone(), settings.capacity);
+        let directory = paths.store.clone();
+        let capacity = settings.capacity;
         let members = tolerating_damage(paths.load_peers().map(Some))?;
         // Only a founder starts with no list: every other node is given one as it joins.
         let is_founder = credentials.role() == Role::Admin;
@@ -178,13 +180,14 @@ impl Server {
         let _ = timeout(JOIN_TIMEOUT, self.node.joined()).await;
         self.state_writer.save().await;
         self.running.spawn(Arc::clone(&self.state_writer).keep());
-        match self
+        if self
             .state_writer
             .revoked
             .contains(member_id(self.node.id()))
         {
-            true => Err(StartError::Revoked),
-            false => Ok(()),
+            Err(StartError::Revoked)
+        } else {
+            Ok(())
         }
     }
 
@@ -247,7 +250,8 @@ fn tolerating_damage<T>(loaded: Result<Option<T>, StateError>) -> Result<Option<
     }
 }
 
-/// Loads a list that is saved only when it grows. A damaged one is emptied, or it would stay damaged.
+/// Loads a list that is saved only when it grows. A damaged one is emptied, or it would stay
+/// damaged.
 fn load_list<T: Serialize + DeserializeOwned>(path: &Path) -> Result<Vec<T>, StateError> {
     let loaded: Result<Option<Vec<T>>, StateError> = load_state(path);
     if let Err(StateError::Damaged(_)) = loaded {

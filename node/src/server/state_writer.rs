@@ -58,9 +58,10 @@ impl StateWriter {
                 self.node.safety.state(),
             ));
             if now != written {
-                match self.save().await {
-                    true => written = now,
-                    false => sleep(RETRY_DELAY).await,
+                if self.save().await {
+                    written = now;
+                } else {
+                    sleep(RETRY_DELAY).await
                 }
             }
             sleep(POLL_INTERVAL).await;

@@ -96,7 +96,8 @@ pub(crate) fn write_in_batches(
     let mut outcomes = Vec::with_capacity(writes.len());
     let mut writes = writes.into_iter().peekable();
     while writes.peek().is_some() {
-        let (mut run, mut claims) = (Vec::new(), 0);
+        let mut run = Vec::new();
+        let mut claims = 0;
         while let Some(write) = writes.next_if(|_| claims < MAX_CLAIMS_PER_WRITE) {
             claims += (store.row(keyspace, write.id)?).map_or(0, |row| row.claims.len());
             run.push(write);

@@ -94,7 +94,8 @@ impl Placer {
         claim: Claim,
         ids: Vec<BlockId>,
     ) -> Result<Response, Refusal> {
-        let (keyspace, claim) = (Keyspace::Blocks, Some(claim));
+        let keyspace = Keyspace::Blocks;
+        let claim = Some(claim);
         let writes = self
             .writer
             .verify_writes(keyspace, claim, ids, Vec::new())
@@ -170,7 +171,9 @@ impl Placer {
     /// Sends `Hold` to the holders all at once, and then to the next node of the preference list
     /// for each that is down or full, until every block has its copies or its list is used up.
     async fn replicate(&self, placement: &mut Placement) {
-        let (asker, keyspace, claim) = (placement.asker, placement.keyspace, placement.claim);
+        let asker = placement.asker;
+        let keyspace = placement.keyspace;
+        let claim = placement.claim;
         let mut failed: Vec<NodeId> = Vec::new();
         loop {
             let round = placement.next_round(self.peers.copies_of(keyspace), &failed);

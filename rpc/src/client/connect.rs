@@ -31,7 +31,8 @@ pub(crate) async fn connect(
     addresses: Vec<Address>,
 ) -> Result<Connection, CallError> {
     let name = tls::server_name(node.map(member_id));
-    let (endpoint, name) = (&endpoint, name.as_str());
+    let endpoint = &endpoint;
+    let name = name.as_str();
     let attempts = (0..).zip(addresses).map(|(rank, address)| async move {
         if rank > 0 {
             sleep(STAGGER * rank).await;

@@ -127,7 +127,8 @@ impl Dialer {
             }
         }
         pool.retain(|_, slot| is_usable(&slot.dial));
-        let (node, addresses) = (member.id, member.addresses.clone());
+        let node = member.id;
+        let addresses = member.addresses.clone();
         let dial = connect(self.endpoint.clone(), Some(node), addresses);
         let dial = dial.boxed().shared();
         // The handshake ends, one way or the other, even if every caller loses interest.
@@ -239,7 +240,8 @@ async fn retry_while_busy(
 
 async fn exchange(connection: &Connection, ask: &EncodedRequest) -> Result<Reply, FrameError> {
     let (mut send, stream) = connection.open_bi().await.map_err(WriteError::from)?;
-    let (mut reader, mut frame) = (Reader(stream), ask.frame.clone());
+    let mut reader = Reader(stream);
+    let mut frame = ask.frame.clone();
     let mut early = None;
     // A long request sends only its prefix, and waits for the send permit. The node may instead
     // reply at once with a refusal.

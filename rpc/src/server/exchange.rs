@@ -134,9 +134,10 @@ impl Session {
             rest
         };
         let request = {
-            let _turn = match header.len() > MAX_UNANNOUNCED_BYTES {
-                true => Some(self.decoding.lock().await),
-                false => None,
+            let _turn = if header.len() > MAX_UNANNOUNCED_BYTES {
+                Some(self.decoding.lock().await)
+            } else {
+                None
             };
             decode_request(class, header)?
         };

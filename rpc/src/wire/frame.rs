@@ -144,9 +144,10 @@ impl<S: Source> Reader<S> {
             bodies.push(self.bytes(length).await?.into());
         }
         // Reading the end spares the peer a request to stop sending.
-        match self.has_more().await? {
-            false => Ok((header, bodies)),
-            true => Err(FrameError::Malformed),
+        if self.has_more().await? {
+            Err(FrameError::Malformed)
+        } else {
+            Ok((header, bodies))
         }
     }
 

@@ -24,7 +24,8 @@ fn every_message_is_written_as_its_golden_bytes() {
     ];
     lines.extend(Protocol::ALL.map(|protocol| format!("protocol {}", protocol.name())));
     for (name, request) in samples::requests() {
-        let (class, bytes) = (request.class() as u8, codec::encode(&request));
+        let class = request.class() as u8;
+        let bytes = codec::encode(&request);
         lines.push(format!("request {name} lane {class} {}", hex(&bytes)));
     }
     for (name, response) in samples::responses() {

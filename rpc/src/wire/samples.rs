@@ -41,7 +41,8 @@ pub(crate) const USE: Use = Use {
 };
 
 pub(crate) static MEMBER: LazyLock<Member> = LazyLock::new(|| {
-    let (host, port) = ("nas.example".to_owned(), 7420);
+    let host = "nas.example".to_owned();
+    let port = 7420;
     let member = Member {
         id: node_id(key().public().id()),
         version: 70_000,
@@ -67,13 +68,16 @@ pub(crate) static MEMBER: LazyLock<Member> = LazyLock::new(|| {
 type Named<T> = Vec<(&'static str, T)>;
 
 pub(crate) fn requests() -> Named<Request> {
-    let (keyspace, claim, ids) = (Keyspace::Blocks, Some(CLAIM), || vec![BLOCK]);
+    let keyspace = Keyspace::Blocks;
+    let claim = Some(CLAIM);
+    let ids = || vec![BLOCK];
     let applicant = Applicant {
         key: PublicKey([2; 32]),
         recovery_key: PublicKey([3; 32]),
         signature: dhtfs_certs::Signature([5; 64]),
     };
-    let (secret, me) = (TicketSecret([4; 16]), || Box::new(MEMBER.clone()));
+    let secret = TicketSecret([4; 16]);
+    let me = || Box::new(MEMBER.clone());
     let slots = |slot: u16| vec![(slot, Some(8u64))];
     let stabilize = (Some(me()), 1u64, 2u64, 3u64, slots(4), slots(5));
     vec![
@@ -194,8 +198,10 @@ pub(crate) fn requests() -> Named<Request> {
 }
 
 pub(crate) fn responses() -> Named<Response> {
-    let (members, admission) = (vec![MEMBER.clone()], cast((vec![1u8, 2], vec![3u8], 4u8)));
-    let (listings, known) = (vec![(&*MEMBER, true)], (0u32, NODE));
+    let members = vec![MEMBER.clone()];
+    let admission = cast((vec![1u8, 2], vec![3u8], 4u8));
+    let listings = vec![(&*MEMBER, true)];
+    let known = (0u32, NODE);
     let neighbours = (
         1u64,
         &listings,

@@ -90,9 +90,10 @@ impl RealDisk {
 
     /// A file is not lost while its whole directory is away, as on a disk that has been unmounted.
     fn unless_away(&self, error: io::Error) -> io::Error {
-        match error.kind() == io::ErrorKind::NotFound && !self.root.join(SEGMENTS).is_dir() {
-            true => io::Error::other("the journal's directory is gone; is its disk mounted?"),
-            false => error,
+        if error.kind() == io::ErrorKind::NotFound && !self.root.join(SEGMENTS).is_dir() {
+            io::Error::other("the journal's directory is gone; is its disk mounted?")
+        } else {
+            error
         }
     }
 

@@ -201,10 +201,8 @@ fn is_plain(directory: &File) -> bool {
     else {
         return false;
     };
-    let (major, minor) = (
-        rustix::fs::major(stat.st_dev),
-        rustix::fs::minor(stat.st_dev),
-    );
+    let major = rustix::fs::major(stat.st_dev);
+    let minor = rustix::fs::minor(stat.st_dev);
     let mounts = fs::read_to_string("/proc/self/mountinfo").unwrap_or_default();
     [EXT4, XFS, TMPFS, OVERLAY].contains(&(volume.f_type as u32))
         && !has_quota(&mounts, &format!("{major}:{minor}"))

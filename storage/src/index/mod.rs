@@ -290,14 +290,13 @@ impl Index {
 
     /// Checks, once for each open table, that a bucket's rows add up to the sums in the checkpoint.
     fn verify(&self, bucket: Bucket) -> Result<()> {
-        let (word, bit) = (
-            &self.verified[usize::from(bucket.0 / 64)],
-            1 << (bucket.0 % 64),
-        );
+        let word = &self.verified[usize::from(bucket.0 / 64)];
+        let bit = 1 << (bucket.0 % 64);
         if word.load(Relaxed) & bit != 0 {
             return Ok(());
         }
-        let (mut rows, mut check) = (0, 0u64);
+        let mut rows = 0;
+        let mut check = 0u64;
         self.scan_unverified(bucket.keyspace(), bucket.span(), &mut |key, row| {
             rows += 1;
             check = check.wrapping_add(summary::check(key, row));
@@ -316,16 +315,14 @@ impl Index {
 
     /// Merges the table's rows with the changes in memory. Returns whether it reached the end.
     fn scan_unverified(&self, keyspace: Keyspace, span: Span, visit: Visit<'_>) -> Result<bool> {
-        let (first, last) = (
-            Key {
-                keyspace,
-                id: span.first,
-            },
-            Key {
-                keyspace,
-                id: span.last,
-            },
-        );
+        let first = Key {
+            keyspace,
+            id: span.first,
+        };
+        let last = Key {
+            keyspace,
+            id: span.last,
+        };
         let mut changes = self.unflushed.range(first..=last).peekable();
         let mut going = true;
         if let Some(table) = &self.table {

@@ -66,7 +66,8 @@ impl Stored {
     }
 
     pub fn decode(mut value: &[u8]) -> Option<Self> {
-        let (head, state) = (Position::decode(&mut value)?, RowState::decode(&mut value)?);
+        let head = Position::decode(&mut value)?;
+        let state = RowState::decode(&mut value)?;
         let has_copy =
             state.body.is_some_and(|body| body.inline) && value.len() == state.bytes as usize;
         Some(Self {

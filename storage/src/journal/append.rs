@@ -85,7 +85,8 @@ impl Appender {
         };
 
         let mut offset = start.max(HEADER.len() as u32);
-        let (mut heads, mut encoded) = (Vec::new(), Vec::new());
+        let mut heads = Vec::new();
+        let mut encoded = Vec::new();
         for pair in entries.iter_mut() {
             if !heads.is_empty() && !fits(offset, pair) {
                 break;

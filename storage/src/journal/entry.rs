@@ -116,8 +116,9 @@ impl RowState {
             .filter(|&count| usize::from(count) <= MAX_CLAIMS)?;
         let mut claims = Vec::with_capacity(count.into());
         for _ in 0..count {
-            let (owner, device, number) =
-                (take(input)?, take(input)?, input.try_get_u64_le().ok()?);
+            let owner = take(input)?;
+            let device = take(input)?;
+            let number = input.try_get_u64_le().ok()?;
             let release = match input.try_get_u8().ok()? {
                 0 => None,
                 1 => Some(ReleaseSignature(take(input)?)),

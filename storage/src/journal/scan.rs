@@ -42,7 +42,8 @@ pub(crate) struct Scanner<'a> {
 impl<'a> Scanner<'a> {
     /// Starts at `offset`, which is zero or the start of an entry.
     pub fn new(disk: &'a dyn Disk, segment: &Segment, offset: u32) -> Result<Self> {
-        let (name, end) = (segment.name, segment.end());
+        let name = segment.name;
+        let end = segment.end();
         let (file, readable) = match disk.open(&name.path(), Mode::Read) {
             Ok(file) => (Some(file), name.stat(disk)?.len.min(end.into()) as u32),
             Err(error) if is_damage(&error) => (None, 0),
@@ -92,7 +93,8 @@ impl<'a> Scanner<'a> {
             return Ok(false);
         };
         let mut checksum = crc32fast::Hasher::new();
-        let (mut offset, mut left) = (body.at.offset, entry.body_bytes());
+        let mut offset = body.at.offset;
+        let mut left = entry.body_bytes();
         while left > 0 {
             let bytes = self.bytes_at(offset, 1)?;
             let bytes = &bytes[..left.min(bytes.len())];

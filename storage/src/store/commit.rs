@@ -121,7 +121,8 @@ impl Store {
         while done < changes.len() {
             let mut append = || {
                 let segments = &self.state.read().segments;
-                let (appender, rest) = (&mut writer.appender, &mut entries[done..]);
+                let appender = &mut writer.appender;
+                let rest = &mut entries[done..];
                 let appended = appender.append(&*self.disk, segments, space.segment_bytes(), rest);
                 appended.inspect_err(|error| self.learn_if_full(error))
             };

@@ -134,17 +134,17 @@ impl Store {
                 .map(|segment| field(&segment))
                 .sum::<u64>()
         };
-        let (live, garbage, discards) = (
-            sum(|segment| segment.live),
-            sum(Segment::garbage),
-            sum(|segment| segment.discards),
-        );
+        let live = sum(|segment| segment.live);
+        let garbage = sum(Segment::garbage);
+        let discards = sum(|segment| segment.discards);
         let slack = space.segment_bytes() / if is_tight { 32 } else { 4 };
-        let tolerated = match is_tight {
+        let tolerated = if !is_tight {
+            slack + live / 12
+        } else if space.room(Purpose::Release) < slack {
             // Deletion is about to stall, so any garbage is worth its copying.
-            true if space.room(Purpose::Release) < slack => 0,
-            true => slack + live / 100,
-            false => slack + live / 12,
+            0
+        } else {
+            slack + live / 100
         };
 
         let fits = |segment: &Segment| segment.kept() <= space.room(Purpose::Compaction);
@@ -161,7 +161,8 @@ impl Store {
         let oldest = state.segments.iter().next().filter(fits);
         (candidates().find(|segment| segment.damaged))
             .or(sparsest.filter(is_worth_it))
-            // Discards go only from the oldest segment, so with many of them the journal is turned over.
+            // Discards go only from the oldest segment, so with many of them the journal is turned
+            // over.
             .or(oldest.filter(|oldest| {
                 discards > slack.max(tolerated / 2) || oldest.discards > oldest.live.max(slack)
             }))
@@ -175,7 +176,8 @@ impl Store {
 
     /// The rows that have entries in `segment`, and those that it discards.
     fn keys_in(&self, segment: &Segment) -> Result<(Vec<Key>, BTreeSet<Key>)> {
-        let (mut rows, mut discards) = (BTreeSet::new(), BTreeSet::new());
+        let mut rows = BTreeSet::new();
+        let mut discards = BTreeSet::new();
         let mut scanner = Scanner::new(&*self.disk, segment, 0)?;
         while let Some(found) = scanner.next()? {
             if let Found::Entry(_, entry) = found {

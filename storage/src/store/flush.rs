@@ -111,10 +111,8 @@ impl Store {
     pub(super) fn shrink_table(&self, writer: &mut Writer) -> Result<u64> {
         let state = self.state.read();
         let space = self.space(&state);
-        let (before, rows) = (
-            state.index.disk_bytes(),
-            state.index.grand_total().table_bytes,
-        );
+        let before = state.index.disk_bytes();
+        let rows = state.index.grand_total().table_bytes;
         let fresh = rows * FRESH_TABLE_FACTOR;
         let copied_in_vain = writer
             .copied

@@ -90,7 +90,8 @@ mod tests {
 
     #[test]
     fn jobs_that_arrive_during_one_batch_form_the_next() {
-        let (group, batches) = (Group::new(), Mutex::new(Vec::new()));
+        let group = Group::new();
+        let batches = Mutex::new(Vec::new());
         let double = |jobs: Vec<u32>| {
             batches.lock().push(jobs.len());
             jobs.iter().map(|job| job * 2).collect()

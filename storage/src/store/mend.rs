@@ -91,7 +91,8 @@ impl Store {
     /// were lost. No entry tells which rows those are, so it reads the whole index.
     pub(super) fn rewrite_rows_in(&self, ranges: &JournalRanges) -> Result<u64> {
         let buckets: Vec<Bucket> = self.state.read().index.buckets().keys().copied().collect();
-        let (mut keys, mut lost) = (Vec::new(), 0);
+        let mut keys = Vec::new();
+        let mut lost = 0;
         for (at, bucket) in buckets.iter().enumerate() {
             self.state.read().index.scan(
                 bucket.keyspace(),
@@ -124,7 +125,9 @@ impl Store {
         ranges: &JournalRanges,
         commit: fn(&Self, &mut Writer, &[Change]) -> Result<()>,
     ) -> Result<u64> {
-        let (mut changes, mut bytes, mut lost) = (Vec::new(), 0, 0);
+        let mut changes = Vec::new();
+        let mut bytes = 0;
+        let mut lost = 0;
         for (at, &key) in keys.iter().enumerate() {
             let row = self
                 .stored(key)?
@@ -192,7 +195,8 @@ impl Store {
 
     /// Marks as suspect each segment whose file has another length or time than it was left with.
     pub(super) fn survey_if_due(&self, writer: &mut Writer) -> Result<()> {
-        let (now, count) = (self.now_ms(), self.state.read().segments.count());
+        let now = self.now_ms();
+        let count = self.state.read().segments.count();
         if count > QUICK_SURVEY_SEGMENTS
             && now.abs_diff(writer.surveyed_at) < count as u64 * SURVEY_PAUSE_MS
         {

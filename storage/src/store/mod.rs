@@ -158,10 +158,8 @@ impl Store {
     }
 
     fn usage_of(&self, state: &State) -> Usage {
-        let (blocks, records) = (
-            state.index.total(Keyspace::Blocks),
-            state.index.total(Keyspace::Records),
-        );
+        let blocks = state.index.total(Keyspace::Blocks);
+        let records = state.index.total(Keyspace::Records);
         let space = state.space(self.disk.last_volume(), self.capacity);
         Usage {
             blocks: blocks.held,

@@ -27,8 +27,8 @@ impl Store {
         }
     }
 
-    /// Fails if the disk as a whole cannot be read. Its copies may then all be good, and must not be
-    /// given up one by one.
+    /// Fails if the disk as a whole cannot be read. Its copies may then all be good, and must not
+    /// be given up one by one.
     pub(super) fn check_readable(&self) -> Result<()> {
         self.probe_reading(&self.sample_segments())
     }

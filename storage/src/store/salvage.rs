@@ -20,7 +20,8 @@ impl Store {
             stat,
             ..Segment::new(name)
         };
-        let (mut scanner, mut changes) = (Scanner::new(&*self.disk, &file, 0)?, Vec::new());
+        let mut scanner = Scanner::new(&*self.disk, &file, 0)?;
+        let mut changes = Vec::new();
         while let Some(found) = scanner.next()? {
             if let Found::Entry(_, entry) = found {
                 changes.extend(self.adoption(name, entry)?);
@@ -46,7 +47,8 @@ impl Store {
 
     /// The change that gives the row of `entry` its body, if it lacks one and this one is good.
     fn adoption(&self, name: SegmentName, entry: Entry) -> Result<Option<Change>> {
-        let (key, written) = (entry.key, entry.state.filter(|_| entry.has_body));
+        let key = entry.key;
+        let written = entry.state.filter(|_| entry.has_body);
         let Some((body, bytes)) = written.and_then(|state| Some((state.body?, state.bytes))) else {
             return Ok(None);
         };

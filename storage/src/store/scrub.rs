@@ -66,7 +66,9 @@ impl Store {
             .iter()
             .filter(|segment| segment.suspect)
             .collect();
-        let (mut findings, mut checked, mut bytes) = (Findings::default(), Vec::new(), 0);
+        let mut findings = Findings::default();
+        let mut checked = Vec::new();
+        let mut bytes = 0;
         for segment in suspects {
             let stat = segment.name.stat(&*self.disk)?;
             if bytes < budget_bytes.max(1) || stat.len < segment.stat.len {
@@ -109,7 +111,9 @@ impl Store {
 
     fn scrub_onward(&self, budget_bytes: u64) -> Result<Scrubbed> {
         let mut cursor = self.state.read().marks.scrub_cursor;
-        let (mut findings, mut bytes, mut finished) = (Findings::default(), 0, false);
+        let mut findings = Findings::default();
+        let mut bytes = 0;
+        let mut finished = false;
         while bytes < budget_bytes.max(1) && !finished {
             let next = self
                 .state

@@ -89,7 +89,8 @@ impl Store {
             return Ok((0, None));
         }
 
-        let (mut changes, mut next) = (Vec::new(), None);
+        let mut changes = Vec::new();
+        let mut next = None;
         for (&bucket, _) in state
             .index
             .buckets()
@@ -118,7 +119,8 @@ impl Store {
                         let is_plausible = self.clock.is_plausible(stamp, now);
                         let since = if is_plausible { stamp } else { now };
                         let is_due = age(since) >= grace;
-                        // An implausible stamp has its bucket read again, in case its row finds no room.
+                        // An implausible stamp has its bucket read again, in case its row finds no
+                        // room.
                         oldest = oldest.min(if is_plausible { stamp } else { 0 });
                         if is_due || !is_plausible {
                             let mut change = Change::restating(key, row.clone());

@@ -55,7 +55,8 @@ impl Store {
         self.write_for(purpose, keyspace, writes)
     }
 
-    /// [`Self::write`] for the records that deletion begins with. They find room where others do not.
+    /// [`Self::write`] for the records that deletion begins with. They find room where others do
+    /// not.
     pub fn write_removals(&self, records: Vec<Write>) -> Result<Vec<Outcome>> {
         self.write_for(Purpose::Removal, Keyspace::Records, records)
     }

@@ -29,7 +29,9 @@ enum Fault {
 
 /// Runs the workload of `seed` on `disk`, and says what went missing or came back.
 fn survive(seed: u64, steps: u64, disk: &FakeDisk, fault: Fault) -> Result<(), String> {
-    let (mut rng, blocks, mut model) = (Rng::with_seed(seed), blocks(), Model::default());
+    let mut rng = Rng::with_seed(seed);
+    let blocks = blocks();
+    let mut model = Model::default();
     let mut store = open(disk);
     let mut has_worked = false;
     for time in 0..steps {
@@ -137,7 +139,9 @@ fn long_workloads_match_the_model_before_and_after_a_rebuild() {
 #[test]
 fn damage_amid_a_workload_costs_bodies_but_no_claim() {
     for seed in 0..seeds().end * 5 {
-        let (mut rng, blocks, mut model) = (Rng::with_seed(seed), blocks(), Model::default());
+        let mut rng = Rng::with_seed(seed);
+        let blocks = blocks();
+        let mut model = Model::default();
         let disk = FakeDisk::new(seed);
         let mut store = open(&disk);
         for time in 0..300 {
@@ -189,7 +193,8 @@ fn damage_amid_a_workload_costs_bodies_but_no_claim() {
 fn a_block_whose_fsync_failed_is_not_held_after_a_restart() {
     let disk = FakeDisk::new(1);
     let store = simulated(&disk);
-    let (first, second) = (block(1, 5000), block(2, 5000));
+    let first = block(1, 5000);
+    let second = block(2, 5000);
     put(&store, &first);
     disk.fail_after(1);
     assert!(

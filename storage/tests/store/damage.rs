@@ -180,7 +180,8 @@ fn damage_to_the_index_or_the_checkpoint_costs_nothing() {
         .for_each(|half| put_all(&open(original.path()), half));
     let store = open(original.path());
     mark(&store, &blocks[..200], claim(2, 1));
-    let (rows, usage) = (all_rows(&store), store.usage());
+    let rows = all_rows(&store);
+    let usage = store.usage();
     drop(store);
 
     let places: Vec<_> = files(original.path())
@@ -237,7 +238,9 @@ fn an_index_that_opens_cleanly_with_rows_missing_is_rebuilt() {
 fn a_stored_copy_of_a_segment_is_never_read_as_entries() {
     let [home, other] = [(); 2].map(|()| tempfile::tempdir().unwrap());
     let open = |home: &tempfile::TempDir| Store::open(home.path(), Options::default()).unwrap();
-    let (ghost, stranger, last) = (block(1, 3000), block(2, 3000), block(3, 3000));
+    let ghost = block(1, 3000);
+    let stranger = block(2, 3000);
+    let last = block(3, 3000);
     put(&open(&other), &stranger);
     let store = open(&home);
     put(&store, &ghost);
@@ -268,7 +271,8 @@ fn a_stored_copy_of_a_segment_is_never_read_as_entries() {
 #[test]
 fn the_index_restores_a_lost_claim_and_a_small_body() {
     let home = tempfile::tempdir().unwrap();
-    let (large, small) = ([block(1, 131_000)], block(2, 1000));
+    let large = [block(1, 131_000)];
+    let small = block(2, 1000);
     let store = open(home.path());
     put_all(&store, &large);
     mark(&store, &large, claim(2, 1));
@@ -333,7 +337,8 @@ fn the_trash_is_emptied_again_a_day_after_such_damage() {
     drop(store);
     disk.lose_segment();
     disk.lose_index();
-    let (store, blocks) = (simulated(&disk), [block(2, 3000)]);
+    let store = simulated(&disk);
+    let blocks = [block(2, 3000)];
     put_all(&store, &blocks);
     mark(&store, &blocks, release(1, 1));
     assert_eq!(store.empty_trash(Duration::ZERO).unwrap(), 0);
@@ -346,7 +351,8 @@ fn a_segment_that_was_away_for_a_while_is_taken_back() {
     let home = tempfile::tempdir().unwrap();
     let blocks = [block(1, 100_000), block(2, 100_000)];
     put_all(&open(home.path()), &blocks);
-    let (path, away) = (segments(home.path()).remove(0), home.path().join("away"));
+    let path = segments(home.path()).remove(0);
+    let away = home.path().join("away");
     fs::rename(&path, &away).unwrap();
     let store = open(home.path());
     compact_fully(&store);
@@ -367,7 +373,8 @@ fn damage_under_a_running_store_is_noticed_and_never_acknowledged() {
         Damage::Overwrite(usize::MAX, 0),
     ] {
         let home = tempfile::tempdir().unwrap();
-        let (old, new) = ([block(1, 5000), block(2, 5000)], block(3, 5000));
+        let old = [block(1, 5000), block(2, 5000)];
+        let new = block(3, 5000);
         let store = open(home.path());
         put_all(&store, &old);
         damage.strike(&segments(home.path())[0]);
@@ -403,9 +410,10 @@ fn copies_outlast_a_while_in_which_their_files_are_away() {
         let home = tempfile::tempdir().unwrap();
         let store = open(home.path());
         put_all(&store, &blocks);
-        let path = match whole_directory {
-            true => home.path().join("segments"),
-            false => segments(home.path()).remove(0),
+        let path = if whole_directory {
+            home.path().join("segments")
+        } else {
+            segments(home.path()).remove(0)
         };
         let away = home.path().join("away");
         fs::rename(&path, &away).unwrap();
@@ -429,7 +437,8 @@ fn copies_outlast_a_while_in_which_their_files_are_away() {
 
 #[test]
 fn a_new_capacity_costs_no_rebuild() {
-    let (home, block) = (tempfile::tempdir().unwrap(), block(1, 9000));
+    let home = tempfile::tempdir().unwrap();
+    let block = block(1, 9000);
     put(&open(home.path()), &block);
     let table = files(&home.path().join("index"));
     let store = Store::open(home.path(), Options::default()).unwrap();

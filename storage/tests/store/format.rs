@@ -13,7 +13,8 @@ const NUMBER: u32 = 7;
 /// Writes a segment with one body entry, whose version, class and kind are `tags`.
 fn write_segment(home: &Path, extension: &str, tags: [u8; 3], block: &Block) {
     let claim = claim(1, 5);
-    let (offset, head_len) = (16u32, 150u16);
+    let offset = 16u32;
+    let head_len = 150u16;
     let id = block.id();
     let fields = [
         &head_len.to_le_bytes()[..],
@@ -63,7 +64,8 @@ fn write_segment(home: &Path, extension: &str, tags: [u8; 3], block: &Block) {
 
 #[test]
 fn a_segment_written_from_the_docs_is_read() {
-    let (home, block) = (tempfile::tempdir().unwrap(), block(1, 100));
+    let home = tempfile::tempdir().unwrap();
+    let block = block(1, 100);
     write_segment(home.path(), "v1", [1, 0, 1], &block);
     fs::write(home.path().join("segments/notes.txt"), "not a segment").unwrap();
     let store = Store::open(home.path(), Options::default()).unwrap();

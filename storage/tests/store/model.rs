@@ -51,7 +51,8 @@ impl Step {
                     .collect();
                 let writes = (0..rng.u8(1..5)).map(|_| {
                     let block = on_shelf[rng.usize(..on_shelf.len())];
-                    let (device, number) = (u8::from(rng.u8(..8) == 0), time + rng.u64(..4));
+                    let device = u8::from(rng.u8(..8) == 0);
+                    let number = time + rng.u64(..4);
                     let claim = if rng.u8(..5) < 2 {
                         release(device, number)
                     } else {
@@ -97,7 +98,8 @@ impl Model {
     /// accounts add up.
     pub fn of(store: &Store) -> Self {
         let mut model = Self::default();
-        let (charges, mut counted) = (store.charges(), BTreeMap::new());
+        let charges = store.charges();
+        let mut counted = BTreeMap::new();
         let rows =
             Keyspace::ALL.map(|keyspace| store.rows(keyspace, Span::ALL, usize::MAX).unwrap());
         for (keyspace, rows) in Keyspace::ALL.into_iter().zip(rows) {
@@ -189,9 +191,10 @@ fn count(charges: &mut BTreeMap<Account, Charge>, keyspace: Keyspace, row: &Row)
         charge.released += u64::from(row.bytes);
     }
     for claim in &row.claims {
-        match claim.is_live() {
-            true => charge.live += Charge::ITEM,
-            false => charge.released += Charge::ITEM,
+        if claim.is_live() {
+            charge.live += Charge::ITEM;
+        } else {
+            charge.released += Charge::ITEM;
         }
     }
 }

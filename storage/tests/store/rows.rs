@@ -74,7 +74,8 @@ fn an_oversized_or_misplaced_body_is_refused() {
 fn writes_that_change_nothing_and_idle_upkeep_leave_the_disk_alone() {
     let disk = FakeDisk::new(1);
     let store = simulated(&disk);
-    let (held, absent) = (block(1, 5000), block(2, 5000));
+    let held = block(1, 5000);
+    let absent = block(2, 5000);
     put(&store, &held);
     store.checkpoint().unwrap();
     let steps = disk.steps();
@@ -215,7 +216,8 @@ fn records_have_their_own_shelf_and_are_never_trash() {
 fn fingerprints_depend_only_on_the_live_claims_of_present_rows_in_the_span() {
     let mut blocks: Vec<_> = (0..3000).map(|seed| block(seed, 10)).collect();
     blocks.sort_by_key(Block::id);
-    let (whole, part) = (simulated(&FakeDisk::new(1)), simulated(&FakeDisk::new(2)));
+    let whole = simulated(&FakeDisk::new(1));
+    let part = simulated(&FakeDisk::new(2));
     // Half in the table and half in memory.
     put_all(
         &whole,

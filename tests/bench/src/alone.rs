@@ -72,10 +72,8 @@ pub fn delay(bench: &Bench) -> Result<()> {
         ("512 MiB of noise", &noise),
         ("source tree", &bench.inputs.tree),
     ] {
-        let (near, far) = (
-            trips(bench, input, None)?,
-            trips(bench, input, Some(ROUND_TRIP))?,
-        );
+        let near = trips(bench, input, None)?;
+        let far = trips(bench, input, Some(ROUND_TRIP))?;
         compare(
             &format!("{title} on loopback, then at {ROUND_TRIP:?}"),
             &near,
@@ -103,9 +101,11 @@ pub fn ten_times_the_bytes(bench: &Bench) -> Result<()> {
             &base,
             &[trip(bench, ring, &input)?],
         );
-        let (file, mut times) = (File::open(&input)?, Vec::new());
+        let file = File::open(&input)?;
+        let mut times = Vec::new();
         for _ in 0..READS {
-            let (offset, mut expected) = (fastrand::u64(..10 * LARGE_BYTES - 4096), [0; 4096]);
+            let offset = fastrand::u64(..10 * LARGE_BYTES - 4096);
+            let mut expected = [0; 4096];
             file.read_exact_at(&mut expected, offset)?;
             let mut cat = ring.command("client");
             cat.arg("cat")
@@ -203,10 +203,8 @@ pub fn million_blocks(bench: &Bench) -> Result<()> {
     let directory = bench.directory()?;
     let mut ring = Ring::start(&bench.binary, directory.path(), 1, None)?;
     let upload = measure(&mut ring.upload(&input, 0), &ring.nodes)?;
-    let (blocks, peak) = (
-        ring.status()?["blocks"].clone(),
-        peak_of(&ring.nodes)? / MIB,
-    );
+    let blocks = ring.status()?["blocks"].clone();
+    let peak = peak_of(&ring.nodes)? / MIB;
     println!(
         "\none node with {blocks} blocks\n  filled in {:.0} s, at a peak of {peak} MiB",
         upload.seconds

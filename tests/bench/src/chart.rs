@@ -19,18 +19,18 @@ pub fn draw(races: &[Race]) -> String {
          copies, restic and Borg one.</text>\n"
     );
     for (index, race) in races.iter().enumerate() {
-        let (x, y) = (
-            12 + index % COLUMNS * WIDTH / COLUMNS,
-            50 + index / COLUMNS * PANEL_HEIGHT,
-        );
+        let x = 12 + index % COLUMNS * WIDTH / COLUMNS;
+        let y = 50 + index / COLUMNS * PANEL_HEIGHT;
         svg += &format!(
             "<text x='{x}' y='{y}' font-weight='bold'>{}</text>\n",
             race.title
         );
         let slowest = race.seconds.iter().fold(0.0, |most, (_, s)| s.max(most));
         for (rank, (tool, seconds)) in race.seconds.iter().enumerate() {
-            let (left, top) = (x + 56, y + 10 + rank * BAR_PITCH);
-            let (length, baseline) = (LONGEST_BAR * seconds / slowest, top + 12);
+            let left = x + 56;
+            let top = y + 10 + rank * BAR_PITCH;
+            let length = LONGEST_BAR * seconds / slowest;
+            let baseline = top + 12;
             let colour = if rank == 0 { "#1565c0" } else { "#b0b7bd" };
             svg += &format!(
                 "<text x='{x}' y='{baseline}'>{tool}</text>\

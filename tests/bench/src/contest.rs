@@ -75,7 +75,8 @@ pub fn small(bench: &Bench) -> Result<Vec<Race>> {
 
 /// Uploads `input`, a tree twice, then downloads it and checks every byte.
 pub fn trip(bench: &Bench, tool: &dyn Tool, input: &Path) -> Result<Trip> {
-    let (servers, into) = (tool.servers(), bench.directory()?);
+    let servers = tool.servers();
+    let into = bench.directory()?;
     let upload = measure(&mut tool.upload(input, 0), servers)?;
     let unchanged = input
         .is_dir()
@@ -141,7 +142,8 @@ fn report(title: &str, bytes: f64, results: &[(Entrant, Vec<Trip>)]) -> Vec<Race
                 continue;
             };
             let times = || costs.iter().map(|cost| cost.seconds);
-            let (seconds, cpu) = (median(times()), median(costs.iter().map(|c| c.cpu_seconds)));
+            let seconds = median(times());
+            let cpu = median(costs.iter().map(|c| c.cpu_seconds));
             let spread = format!(
                 "({:.2}-{:.2})",
                 times().fold(f64::MAX, f64::min),
@@ -164,7 +166,8 @@ fn report(title: &str, bytes: f64, results: &[(Entrant, Vec<Trip>)]) -> Vec<Race
     }
     for (entrant, trips) in results {
         let stored = median(trips.iter().map(|trip| trip.stored_bytes as f64));
-        let (name, share) = (entrant.name(), stored / bytes);
+        let name = entrant.name();
+        let share = stored / bytes;
         print!(
             "  one copy   {name:<7} {:>7.1} MB, {share:.3}x the input",
             stored / 1e6

@@ -32,13 +32,15 @@ impl Garage {
         };
         let rpc_secret = hex(64);
         for node in 0..NODES {
-            let (own, rpc) = (directory.join(node.to_string()), free_address()?);
+            let own = directory.join(node.to_string());
+            let rpc = free_address()?;
             let api = if node == 0 {
                 garage.endpoint
             } else {
                 free_address()?
             };
-            let (meta, data) = (own.join("meta"), own.join("data"));
+            let meta = own.join("meta");
+            let data = own.join("data");
             let config = format!(
                 "metadata_dir = {meta:?}\ndata_dir = {data:?}\ndb_engine = \"lmdb\"\n\
                  replication_factor = 3\ndata_fsync = true\nmetadata_fsync = true\n\

@@ -27,7 +27,8 @@ impl Inputs {
         let path = self.directory.join(format!("noise-{seed}-{bytes}"));
         if !path.exists() {
             fs::create_dir_all(&self.directory)?;
-            let (mut file, mut rng) = (File::create(&path)?, Rng::with_seed(seed));
+            let mut file = File::create(&path)?;
+            let mut rng = Rng::with_seed(seed);
             let mut piece = vec![0; MIB as usize];
             for _ in 0..bytes / MIB {
                 rng.fill(&mut piece);
@@ -43,7 +44,8 @@ impl Inputs {
             .directory
             .join(format!("files-{count}-{}", lengths.start));
         if !path.exists() {
-            let (mut rng, mut bytes) = (Rng::with_seed(count), vec![0; lengths.end]);
+            let mut rng = Rng::with_seed(count);
+            let mut bytes = vec![0; lengths.end];
             for file in 0..count {
                 let directory = path.join((file / FILES_PER_DIRECTORY).to_string());
                 if file % FILES_PER_DIRECTORY == 0 {
@@ -80,7 +82,8 @@ pub fn walk(path: &Path, visit: &mut dyn FnMut(&Path, u64) -> Result<()>) -> Res
 
 /// The number of regular files at or under `path`, and their total length.
 pub fn size(path: &Path) -> Result<(u64, u64)> {
-    let (mut files, mut bytes) = (0, 0);
+    let mut files = 0;
+    let mut bytes = 0;
     walk(path, &mut |_, length| {
         (files, bytes) = (files + 1, bytes + length);
         Ok(())
@@ -90,7 +93,8 @@ pub fn size(path: &Path) -> Result<(u64, u64)> {
 
 /// Fails unless `copy` has just the regular files of `original`, with the same bytes.
 pub fn check(original: &Path, copy: &Path) -> Result<()> {
-    let (mut left, mut right) = (Vec::new(), Vec::new());
+    let mut left = Vec::new();
+    let mut right = Vec::new();
     walk(original, &mut |path, length| {
         let twin: PathBuf = copy
             .join(path.strip_prefix(original)?)
@@ -108,8 +112,9 @@ pub fn check(original: &Path, copy: &Path) -> Result<()> {
         }
         Ok(())
     })?;
-    match size(original)? == size(copy)? {
-        true => Ok(()),
-        false => Err(format!("{copy:?} has more than {original:?}").into()),
+    if size(original)? == size(copy)? {
+        Ok(())
+    } else {
+        Err(format!("{copy:?} has more than {original:?}").into())
     }
 }

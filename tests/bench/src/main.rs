@@ -166,9 +166,10 @@ fn in_namespace(bench: &Bench) -> Result<()> {
         .arg("--scratch")
         .arg(&bench.scratch);
     command.args((!bench.with_peers).then_some("--no-peers"));
-    match command.status()?.success() {
-        true => Ok(()),
-        false => Err("the run in a network namespace failed".into()),
+    if command.status()?.success() {
+        Ok(())
+    } else {
+        Err("the run in a network namespace failed".into())
     }
 }
 

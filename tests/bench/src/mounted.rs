@@ -35,19 +35,16 @@ pub fn beside_download(bench: &Bench) -> Result<()> {
 
 /// The seconds until a copy is on the disk, as a download is, and the mount's peak of memory.
 fn copy_out(bench: &Bench, ring: &Ring, input: &Path) -> Result<(f64, u64)> {
-    let (point, into) = (bench.directory()?, bench.directory()?);
+    let point = bench.directory()?;
+    let into = bench.directory()?;
     let mut mount = Server::start(ring.command("client").arg("mount").arg(point.path()))?;
     mount.first_line()?;
-    let (stored, copy) = (
-        point.path().join(name(input)).join("1"),
-        into.path().join("copy"),
-    );
+    let stored = point.path().join(name(input)).join("1");
+    let copy = into.path().join("copy");
     let mut command = Command::new("sh");
     command.args(["-c", r#"cp -a "$0" "$1" && sync -f "$1""#]);
-    let (copied, peak) = (
-        measure(command.arg(stored).arg(&copy), &[]),
-        mount.peak_bytes(),
-    );
+    let copied = measure(command.arg(stored).arg(&copy), &[]);
+    let peak = mount.peak_bytes();
     mount.stop()?;
     check(input, &copy)?;
     Ok((copied?.seconds, peak?))

@@ -52,11 +52,9 @@ impl Relay {
             back: Port::open()?.socket.local_addr()?,
             stopped: Arc::default(),
         };
-        let (back, stopped, line) = (
-            relay.back,
-            Arc::clone(&relay.stopped),
-            delay_line(round_trip / 2),
-        );
+        let back = relay.back;
+        let stopped = Arc::clone(&relay.stopped);
+        let line = delay_line(round_trip / 2);
         thread::spawn(move || {
             let mut ports: HashMap<SocketAddr, Arc<Port>> = HashMap::new();
             port.receive(&stopped, |batch, client| {
@@ -64,8 +62,10 @@ impl Relay {
                     Entry::Occupied(known) => known.into_mut(),
                     Entry::Vacant(new) => {
                         let own = new.insert(Port::open()?);
-                        let (inner, outer) = (Arc::clone(own), Arc::clone(&port));
-                        let (stopped, line) = (Arc::clone(&stopped), line.clone());
+                        let inner = Arc::clone(own);
+                        let outer = Arc::clone(&port);
+                        let stopped = Arc::clone(&stopped);
+                        let line = line.clone();
                         thread::spawn(move || {
                             inner.receive(&stopped, |answer, _| {
                                 let _ = line.try_send((answer, Arc::clone(&outer), client));
@@ -122,7 +122,8 @@ impl Port {
         stopped: &AtomicBool,
         mut pass_on: impl FnMut(Batch, SocketAddr) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (mut buffer, mut meta) = (vec![0; 1 << 16], [RecvMeta::default()]);
+        let mut buffer = vec![0; 1 << 16];
+        let mut meta = [RecvMeta::default()];
         while !stopped.load(Ordering::Relaxed) {
             let buffers = &mut [IoSliceMut::new(&mut buffer)];
             if let Ok(1) = self.state.recv((&self.socket).into(), buffers, &mut meta) {

@@ -1,4 +1,5 @@
-//! NFS, DNS and the clock, as `mocks.c` imitates them. It is built by the compiler that links dhtfs.
+//! NFS, DNS and the clock, as `mocks.c` imitates them. It is built by the compiler that links
+//! dhtfs.
 #![cfg(all(target_os = "linux", target_env = "gnu"))]
 
 use std::process::Command;

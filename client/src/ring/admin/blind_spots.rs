@@ -76,8 +76,8 @@ impl BlindSpots {
             ..Self::default()
         };
         // An unreadable holder may have blocks that none of the others got: it ran alone and took
-        // an upload with `--min-copies 1`, repair had yet to follow a retirement, or the others were
-        // full or have been restored from backups.
+        // an upload with `--min-copies 1`, repair had yet to follow a retirement, or the others
+        // were full or have been restored from backups.
         let is_ahead_of_all = |gone: &NodeId, holders: &BTreeSet<NodeId>| {
             let is_witness = |id: &NodeId| holders.contains(id) && !is_blank(id);
             let mut witnesses = nodes.iter().filter(|node| is_witness(&node.member.id));

@@ -45,7 +45,8 @@ impl Ring {
             nodes: Vec::new(),
         };
         let mut blocks: Vec<_> = ids.iter().map(unheld).collect();
-        let (mut silent, mut cause) = (Vec::new(), CallError::Silent);
+        let mut silent = Vec::new();
+        let mut cause = CallError::Silent;
         let mut answers = stream::iter(&members)
             .map(|node| async { (node.id, lengths(&self.nodes, node, ids).await) })
             .buffer_unordered(FAN_OUT);

@@ -1,4 +1,5 @@
-//! The calls that a node's dashboard makes. It reaches even its own node over QUIC, as others would.
+//! The calls that a node's dashboard makes. It reaches even its own node over QUIC, as others
+//! would.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -85,7 +86,8 @@ impl Probe {
             probe: self.clone(),
             answered: Arc::clone(&answered),
         }));
-        let (seeds, settings) = (vec![self.record.clone()], Settings::for_copies(self.copies));
+        let seeds = vec![self.record.clone()];
+        let settings = Settings::for_copies(self.copies);
         let lookup = async {
             let mut turn = self.next_lookup.lock().await;
             sleep_until(*turn).await;
@@ -117,9 +119,10 @@ impl Network for Probe {
         request: Request,
         bodies: Vec<Bytes>,
     ) -> BoxFuture<'static, Result<Reply, CallError>> {
-        let to = match to.id == self.local.id {
-            true => Arc::clone(&self.local),
-            false => to,
+        let to = if to.id == self.local.id {
+            Arc::clone(&self.local)
+        } else {
+            to
         };
         self.dialer.call(to, request, bodies)
     }
@@ -139,7 +142,8 @@ impl Network for Recorder {
         bodies: Vec<Bytes>,
     ) -> BoxFuture<'static, Result<Reply, CallError>> {
         let is_step = matches!(request, Request::Ring(dhtfs_chord::Request::Find { .. }));
-        let (node, answered) = (to.id, Arc::clone(&self.answered));
+        let node = to.id;
+        let answered = Arc::clone(&self.answered);
         let call = self.probe.call(to, request, bodies);
         Box::pin(async move {
             let reply = call.await?;

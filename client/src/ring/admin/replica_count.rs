@@ -97,7 +97,8 @@ impl Count<'_> {
     /// where they differ it is split, and in the end listed row by row.
     pub async fn run(&self) -> Result<ReplicaCount, Dropout> {
         let mut replicas = ReplicaCount::default();
-        let (mut spans, mut to_list) = (self.view.arcs(), Vec::new());
+        let mut spans = self.view.arcs();
+        let mut to_list = Vec::new();
         for depth in 0..=MAX_DEPTH {
             for batch in std::mem::take(&mut spans).chunks(MAX_BATCH_ITEMS) {
                 let asked = self.live.iter().map(|node| self.fingerprints(node, batch));
@@ -162,7 +163,8 @@ impl Count<'_> {
             let Some(id) = cursors.iter().map(|cursor| cursor.rows[0].id).min() else {
                 return Ok(replicas);
             };
-            let (mut holders, mut claims) = (Vec::new(), Vec::new());
+            let mut holders = Vec::new();
+            let mut claims = Vec::new();
             let at_id = cursors.iter_mut().filter(|cursor| cursor.rows[0].id == id);
             for (node, row) in at_id.filter_map(|it| Some((it.node, it.rows.pop_front()?))) {
                 if row.present && row.is_live(self.keyspace) {

@@ -71,7 +71,8 @@ impl Nodes {
             let (outcomes, bodies) = self.get(node, keyspace, ids, room).await?;
 
             let is_exact = batch.iter().all(|(index, _)| put_off[*index]);
-            let (mut bodies, mut arrived) = (bodies.into_iter(), Vec::new());
+            let mut bodies = bodies.into_iter();
+            let mut arrived = Vec::new();
             for ((index, (id, _)), outcome) in batch.into_iter().zip(outcomes) {
                 match outcome {
                     Fetched::Body => arrived.extend(bodies.next().map(|body| (index, id, body))),
@@ -97,7 +98,8 @@ impl Nodes {
         ids: Vec<BlockId>,
         room: usize,
     ) -> Result<(Vec<Fetched>, Vec<Bytes>), CallError> {
-        let (count, max_bytes) = (ids.len(), room as u32);
+        let count = ids.len();
+        let max_bytes = room as u32;
         let request = Request::Get {
             shelf: keyspace,
             ids,
@@ -156,7 +158,8 @@ impl Nodes {
 
 /// How many of these lengths go into one request, and the room to ask for.
 fn fitting(lengths: impl Iterator<Item = usize>) -> (usize, usize) {
-    let (mut count, mut room) = (0, 0);
+    let mut count = 0;
+    let mut room = 0;
     for length in lengths.take(MAX_BATCH_ITEMS) {
         // Sealing and padding make a block a little longer than its content.
         let length = length.min(MAX_BLOCK_BYTES);

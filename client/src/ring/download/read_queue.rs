@@ -112,7 +112,8 @@ async fn run(nodes: Arc<Nodes>, mut queue: mpsc::UnboundedReceiver<Read>) {
         let Ok(permit) = Arc::clone(&requests).acquire_owned().await else {
             return;
         };
-        let (node, mut bytes) = (Arc::clone(&first.node), first.want.1);
+        let node = Arc::clone(&first.node);
+        let mut bytes = first.want.1;
         let is_busy = MAX_REQUESTS - requests.available_permits() > PROMPT_REQUESTS;
         if is_busy && bytes < REQUEST_BYTES / 2 && queue.is_empty() {
             sleep(LINGER).await;
@@ -168,10 +169,8 @@ impl Drop for Share {
     fn drop(&mut self) {
         let mut gauge = self.gauge.lock();
         gauge.load -= self.bytes;
-        let (pace, sample) = (
-            gauge.pace(),
-            self.start.elapsed().as_secs_f64() / self.load as f64,
-        );
+        let pace = gauge.pace();
+        let sample = self.start.elapsed().as_secs_f64() / self.load as f64;
         // A read that brought nothing can show that the node is slow, but not that it is fast.
         if self.delivered || sample > pace {
             // Kept above zero, so that load still counts on the fastest node.

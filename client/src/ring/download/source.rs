@@ -68,7 +68,8 @@ impl Ring {
 impl BlockSource for RingSource {
     fn fetch(&self, id: BlockId, size_hint: u32) -> Pending {
         let (delivery, pending) = Pending::channel();
-        let (reader, bytes) = (Arc::clone(&self.reader), size_hint as usize);
+        let reader = Arc::clone(&self.reader);
+        let bytes = size_hint as usize;
         self.ring.runtime.spawn(async move {
             delivery.send(reader.read((id, bytes.min(MAX_BLOCK_BYTES))).await);
         });
@@ -171,7 +172,8 @@ impl<'a> Search<'a> {
         let reader = self.reader;
         let health = &reader.nodes.health;
         let expected = wave.iter().map(|node| self.start(node)).max()?;
-        let (bytes, may_hedge) = (self.want.1 as u32, self.hedge.is_some());
+        let bytes = self.want.1 as u32;
+        let may_hedge = self.hedge.is_some();
         let mut overdue = pin!(async move {
             sleep(OVERDUE + 4 * expected).await;
             if may_hedge {
@@ -201,7 +203,8 @@ impl<'a> Search<'a> {
 
     /// Sends the question to `node`, and says when to expect the block.
     fn start(&mut self, node: &Arc<Member>) -> Duration {
-        let (id, want) = (node.id, self.want);
+        let id = node.id;
+        let want = self.want;
         if !self.open.is_empty() {
             tracing::debug!(block = %want.0, node = %id, "asking one more node");
         }

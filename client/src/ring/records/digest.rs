@@ -49,7 +49,8 @@ impl Digest {
             Response::Fingerprints { prints, .. } if prints.len() == PARTS => Some(prints),
             _ => None,
         });
-        let (mut different, mut same) = (Vec::new(), Vec::new());
+        let mut different = Vec::new();
+        let mut same = Vec::new();
         for ((part, theirs), ours) in parts.into_iter().zip(prints.await?).zip(&self.0) {
             if (theirs.digest, theirs.count) == (ours.digest, ours.count) {
                 same.push(part);

@@ -101,7 +101,8 @@ impl Ring {
         let listings =
             (self.runtime).block_on(list_all(&self.nodes, span, digest, &mut records))?;
 
-        let (mut have, mut newer) = (BTreeMap::new(), None);
+        let mut have = BTreeMap::new();
+        let mut newer = None;
         for (node, mut wants) in listings {
             wants.retain(|(id, _)| !*have.entry(*id).or_insert_with(|| known(id)));
             // Few enough at a time that a node listing forgeries cannot fill the memory with them.
@@ -126,9 +127,10 @@ impl Ring {
             self.warn(&crate::Error::UnknownFormat { id, what, found });
         }
         for (id, is_read) in have {
-            match is_read {
-                true => records.ids.push(id),
-                false => records.unreadable.push(id),
+            if is_read {
+                records.ids.push(id)
+            } else {
+                records.unreadable.push(id)
             }
         }
         Ok(records)
@@ -183,7 +185,8 @@ async fn list_all(
     // The holders by the members' positions are asked during the lookup, which saves its time.
     let mut asked = nodes.view().holders(span.first, copies);
     let mut open: FuturesUnordered<_> = asked.iter().cloned().map(ask).collect();
-    let (mut lookup, mut early) = (pin!(nodes.route(span.first)), Vec::new());
+    let mut lookup = pin!(nodes.route(span.first));
+    let mut early = Vec::new();
     let route = loop {
         tokio::select! {
             biased;
@@ -206,7 +209,8 @@ async fn list_all(
     records.silent = expected_holders.iter().map(|node| node.id).collect();
     records.silent.sort_unstable();
     records.silent.dedup();
-    let (mut listings, mut cause) = (Vec::new(), CallError::Silent);
+    let mut listings = Vec::new();
+    let mut cause = CallError::Silent;
     loop {
         // Holders that the route leaves out are down as far as the ring knows. While most others
         // answer, every command would pay in vain for waiting until they time out.

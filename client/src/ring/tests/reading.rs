@@ -68,7 +68,8 @@ fn a_block_is_found_far_past_its_holders() {
 #[test]
 fn a_block_that_is_handed_over_during_the_search_is_found() {
     let stage = Stage::new(4);
-    let (id, held) = (block(0).id(), stage.nodes.held.clone());
+    let id = block(0).id();
+    let held = stage.nodes.held.clone();
     let order = stage.order(id);
     stage.script(move |node, request| {
         if node == order[3] && is_get(request) {
@@ -101,7 +102,8 @@ fn bad_copies_are_skipped_and_reported_to_the_user_and_their_nodes() {
         let wrong = Some(Bytes::from_static(b"rot"));
         (stage.nodes.held.lock()).insert((node, Keyspace::Blocks, id), wrong);
     }
-    let (ring, warnings) = (stage.ring(), Arc::new(Mutex::new(String::new())));
+    let ring = stage.ring();
+    let warnings = Arc::new(Mutex::new(String::new()));
     let said = Arc::clone(&warnings);
     ring.on_warning(move |problem| said.lock().push_str(&problem.to_string()));
     let found = ring.source().fetch(id, 4).wait();

@@ -31,7 +31,8 @@ fn stocked(count: u32) -> Stage {
 fn records_are_the_union_of_the_holders_and_spares_and_say_what_may_be_missing() {
     let stage = Stage::new(8);
     let [old, new, spare] = [0, 1, 2].map(record);
-    let (address, order) = (old.id().address(), stage.order(old.id()));
+    let address = old.id().address();
+    let order = stage.order(old.id());
     stage.give(&order[..7], &old);
     stage.give(&order[6..7], &new);
     stage.give(&order[7..], &spare);
@@ -149,7 +150,8 @@ fn a_node_that_fails_during_the_count_is_down() {
     let stage = stocked(1);
     let holder = stage.order(block(0).id())[0];
     stage.script(move |node, request| {
-        let (prints, full) = (Vec::new(), false);
+        let prints = Vec::new();
+        let full = false;
         (node == holder && matches!(request, Request::Fingerprints { .. }))
             .then_some(Act::Say(Response::Fingerprints { prints, full }))
     });

@@ -221,9 +221,10 @@ impl Cast {
                 let copy = |node: &Arc<Member>| ((node.id, keyspace, id), Some(body.clone()));
                 held.extend(holders.iter().map(copy));
             }
-            match held.contains_key(&(holders[0].id, keyspace, id)) {
-                true => Placed::Copies(holders.len() as u8),
-                false => Placed::Missing,
+            if held.contains_key(&(holders[0].id, keyspace, id)) {
+                Placed::Copies(holders.len() as u8)
+            } else {
+                Placed::Missing
             }
         };
         placed(ids.into_iter().map(place).collect(), false)

@@ -47,7 +47,8 @@ fn each_block_is_sent_once_and_only_if_it_is_missing() {
 #[test]
 fn a_manifest_is_not_mentioned_before_its_data_is_durable() {
     let stage = Stage::new(3);
-    let (data, manifest) = (block(1).id(), block(2).id());
+    let data = block(1).id();
+    let manifest = block(2).id();
     let held = stage.nodes.held.clone();
     stage.script(move |node, request| match request {
         Request::Claim { ids, .. } if ids.contains(&manifest) => {

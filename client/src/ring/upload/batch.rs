@@ -47,9 +47,10 @@ pub(crate) fn batches(mut items: Vec<Item>, most_bytes: usize) -> Vec<Vec<Item>>
     let mut bytes = 0;
     for item in items {
         let length = if item.send { item.bytes() } else { 0 };
-        let most_items = match item.send {
-            true => MAX_BATCH_ITEMS,
-            false => MAX_CLAIM_ITEMS,
+        let most_items = if item.send {
+            MAX_BATCH_ITEMS
+        } else {
+            MAX_CLAIM_ITEMS
         };
         bytes += length;
         match batches.last_mut() {

@@ -87,7 +87,8 @@ impl Placer {
 
     /// The node to ask next for `id`, and whether it is the successor.
     async fn coordinator(&self, id: BlockId, history: &History) -> Option<(Arc<Member>, bool)> {
-        let (route, health) = (self.nodes.route(id).await, &self.nodes.health);
+        let route = self.nodes.route(id).await;
+        let health = &self.nodes.health;
         let mut preference_list = preference(&route, self.target());
         if !history.tried.is_empty() || preference_list.is_empty() {
             let others = self.nodes.view().order(id).into_iter();
@@ -118,7 +119,9 @@ impl Placer {
         history: &History,
         done: Done<'_>,
     ) -> Result<(), RingError> {
-        let (mut elsewhere, mut error, mut pauses) = (Vec::new(), None, 0);
+        let mut elsewhere = Vec::new();
+        let mut error = None;
+        let mut pauses = 0;
         // Repeat with this node for as long as it makes progress: it answers a claim with the
         // bodies that it needs.
         let mut backoff: Backoff = BACKOFF;
@@ -141,7 +144,8 @@ impl Placer {
                 pauses += 1;
             } else {
                 self.nodes.health.fault(&node);
-                let (node, cause) = (node.id, CallError::Deadline);
+                let node = node.id;
+                let cause = CallError::Deadline;
                 error = Some(RingError::NotPlaced { node, cause });
                 elsewhere.append(&mut items);
             }

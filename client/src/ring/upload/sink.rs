@@ -198,7 +198,8 @@ impl Upload {
 
     fn finish(&self, id: BlockId) {
         let mut queue = self.queue.lock();
-        let (was_full, held) = (queue.bytes >= QUEUE_BYTES, queue.held.len());
+        let was_full = queue.bytes >= QUEUE_BYTES;
+        let held = queue.held.len();
         queue.remove(id);
         if queue.held.len() < held {
             self.filled.notify_one();

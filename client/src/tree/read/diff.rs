@@ -53,7 +53,8 @@ pub fn diff(
         if let Some((change, content)) = compare(source, &pair)? {
             each(trail.bytes(), change, content)?;
         }
-        let (old, new) = (directory(&pair.0), directory(&pair.1));
+        let old = directory(&pair.0);
+        let new = directory(&pair.1);
         if old == new {
             trail.pop();
         } else {

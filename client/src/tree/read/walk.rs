@@ -113,9 +113,10 @@ impl<'a> Walk<'a> {
 /// The most that a walk holds for `entry` while it waits its turn.
 pub(crate) fn waiting_bytes(entry: &Entry) -> usize {
     let slot = size_of::<Step>() + size_of::<Option<Pending>>();
-    let slots = match has_page(&entry.content) {
-        true => 3 * slot + size_of::<Rows>(),
-        false => slot,
+    let slots = if has_page(&entry.content) {
+        3 * slot + size_of::<Rows>()
+    } else {
+        slot
     };
     slots + size_of::<Entry>() + entry.heap_bytes()
 }
@@ -206,8 +207,10 @@ impl Rows {
                 }
                 Row::Page { first, page } => {
                     let next = rows.peek().map(Row::name).or(self.before.as_deref());
-                    let (first, before) = (Some(first), next.map(<[u8]>::to_vec));
-                    let (level, depth) = (self.level + 1, self.depth);
+                    let first = Some(first);
+                    let before = next.map(<[u8]>::to_vec);
+                    let level = self.level + 1;
+                    let depth = self.depth;
                     steps.push(Step::Rows(Box::new(Self {
                         page,
                         level,

@@ -64,7 +64,8 @@ pub(super) fn run(
     finished: Consumer<Finished>,
     job: &Job,
 ) -> Result<(u64, u64)> {
-    let (mut files, mut bytes) = (0, 0u64);
+    let mut files = 0;
+    let mut bytes = 0u64;
     while let Some(batch) = finished.pop_all(LINGER) {
         if batch
             .iter()

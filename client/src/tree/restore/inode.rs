@@ -58,7 +58,8 @@ pub(super) fn has_time(stat: &Stat, wanted: Timestamp) -> bool {
 fn is_kept_as(wanted: Timestamp, found: Timestamp) -> bool {
     const TICKS_IN_NANOS: [i128; 6] = [1, 100, 1000, 10_000_000, 1_000_000_000, 2_000_000_000];
     let nanos = |time: Timestamp| i128::from(time.seconds) * 1_000_000_000 + i128::from(time.nanos);
-    let (wanted, found) = (nanos(wanted), nanos(found));
+    let wanted = nanos(wanted);
+    let found = nanos(found);
     TICKS_IN_NANOS
         .iter()
         .any(|&tick| wanted - wanted.rem_euclid(tick) == found)

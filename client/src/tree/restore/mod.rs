@@ -258,7 +258,8 @@ pub fn restore(
         let written = write::run(cursor(), ordered, finished, &job);
         // A stage that fails stops the one before it, so the error of the last stage is the cause
         // of the others.
-        let (committed, planned) = (committing(), planning());
+        let committed = committing();
+        let planned = planning();
         Ok((committed?, written?, planned?))
     });
     job.links.clear();
@@ -365,7 +366,8 @@ fn check_fit(directory: &OwnedFd, totals: Totals, path: &Path) -> Result<()> {
     };
     let exceeds = |wanted: u64, room: u64| room > 0 && wanted / HOPELESS_FACTOR > room;
     if exceeds(totals.entries, entries) || exceeds(totals.data, bytes) {
-        let (entries, bytes) = (totals.entries, totals.data);
+        let entries = totals.entries;
+        let bytes = totals.data;
         return Err(Error::DoesNotFit {
             path: path.into(),
             entries,

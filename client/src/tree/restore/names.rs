@@ -1,5 +1,6 @@
 //! What a directory held before the restore: names that the file system takes for others, as one
-//! that ignores case does, entries that the stored directory lacks, and leftovers of other restores.
+//! that ignores case does, entries that the stored directory lacks, and leftovers of other
+//! restores.
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};

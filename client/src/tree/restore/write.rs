@@ -306,7 +306,8 @@ fn write_sparsely(file: &File, offset: u64, bytes: &[u8]) -> io::Result<u64> {
         }
         file.write_all_at(&bytes[range.clone()], offset + range.start as u64)
     };
-    let (mut unwritten, mut at) = (0, 0);
+    let mut unwritten = 0;
+    let mut at = 0;
     while at < bytes.len() {
         let to_boundary = SPARSE_BYTES - (offset + at as u64) % SPARSE_BYTES;
         let next = bytes.len().min(at + to_boundary as usize);

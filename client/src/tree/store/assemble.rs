@@ -92,7 +92,9 @@ impl<'a> Assembler<'a> {
         sink: &'a dyn BlockSink,
         cache: cache::Writer<'a>,
     ) -> Self {
-        let (directories, name, file) = (Vec::new(), Vec::new(), FileBuilder::new());
+        let directories = Vec::new();
+        let name = Vec::new();
+        let file = FileBuilder::new();
         Self {
             convergence,
             sink,
@@ -140,7 +142,8 @@ impl<'a> Assembler<'a> {
                     &mut self.cache,
                 ))?;
                 let size = file.size();
-                let (name, content) = (mem::take(&mut self.name), Content::File(file));
+                let name = mem::take(&mut self.name);
+                let content = Content::File(file);
                 self.add(
                     Entry {
                         name,

@@ -197,8 +197,8 @@ impl<'a, 'b> Ingest<'a, 'b> {
                     .flawed(Error::io("read the attributes of", path, error));
                 Vec::new()
             });
-            let (metadata, hard_link) =
-                (Metadata::of(&stat, xattrs), hard_link(&stat, self.device));
+            let metadata = Metadata::of(&stat, xattrs);
+            let hard_link = hard_link(&stat, self.device);
             let bytes = metadata.heap_bytes();
             self.sealing.mark(
                 Mark::End {

@@ -347,7 +347,8 @@ impl<'a> Scanner<'a> {
 
     fn special(&mut self, name: &[u8], stat: &Stat) -> io::Result<Entry> {
         let directory = self.cursor.directory()?;
-        let (major, minor) = (major(stat.st_rdev), minor(stat.st_rdev));
+        let major = major(stat.st_rdev);
+        let minor = minor(stat.st_rdev);
         let content = match FileType::from_raw_mode(stat.st_mode) {
             FileType::Symlink => Content::Symlink(readlinkat(&directory, name, [])?.into_bytes()),
             FileType::Fifo => Content::Fifo,
@@ -357,7 +358,8 @@ impl<'a> Scanner<'a> {
             _ => return Err(io::Error::other("it is of an unknown kind")),
         };
         let xattrs = self.or_no_xattrs(name, xattrs::of_name(directory.as_fd(), name));
-        let (metadata, hard_link) = (Metadata::of(stat, xattrs), hard_link(stat, self.top.st_dev));
+        let metadata = Metadata::of(stat, xattrs);
+        let hard_link = hard_link(stat, self.top.st_dev);
         Ok(Entry {
             name: name.to_vec(),
             metadata,

@@ -388,7 +388,8 @@ fn overwriting_joins_and_separates_hard_links_and_changes_no_name_outside() {
     for name in ["first", "shared", "twin-a", "twin-b"] {
         set_mode(bench.write(name, "text"), 0o644);
     }
-    let (source, out) = (&bench.source, &bench.out);
+    let source = &bench.source;
+    let out = &bench.out;
     fs::hard_link(source.join("first"), source.join("second")).unwrap();
     let twin_time = source.join("twin-a").metadata().unwrap().modified();
     let twin = fs::File::open(source.join("twin-b")).unwrap();
@@ -477,10 +478,8 @@ fn many_hard_links_and_many_unfinished_files_need_few_descriptors() {
             maximum: Some(48),
         };
         rustix::process::setrlimit(rustix::process::Resource::Nofile, limit).unwrap();
-        let (options, slow) = (
-            RestoreOptions { overwrite: true },
-            SlowWriter(std::sync::Once::new()),
-        );
+        let options = RestoreOptions { overwrite: true };
+        let slow = SlowWriter(std::sync::Once::new());
         let restored = restore(&bench.memory, &node, &bench.out, &options, &slow).unwrap();
         assert_eq!(messages(&restored.problems), "");
         assert_eq!(snapshot(&bench.out), snapshot(&bench.source));

@@ -83,7 +83,8 @@ fn another_version_removes_what_an_interrupted_one_left_but_no_other_download() 
     let last = bench.blocks_of(&old, "sub/big", Role::Data).pop().unwrap();
     *bench.memory.unreachable.lock() = vec![last];
     bench.restore(&bench.node(&old, ""), false).unwrap();
-    let (top, sub) = (bench.out.clone(), bench.out.join("sub"));
+    let top = bench.out.clone();
+    let sub = bench.out.join("sub");
     bench.out = sub.join("single");
     bench
         .restore(&bench.node(&old, "sub/big"), false)

@@ -39,7 +39,8 @@ impl Inode {
 
     /// Keeps none of the unsynced bytes, a prefix of them, or some of their sectors.
     pub fn cut_power(&mut self, rng: &mut Rng) {
-        let (old, new) = (self.durable.len(), self.cached.len());
+        let old = self.durable.len();
+        let new = self.cached.len();
         let dirty = std::mem::take(&mut self.dirty);
         let tear = rng.u8(..3);
         if tear > 0 {

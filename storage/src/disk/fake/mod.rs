@@ -127,7 +127,8 @@ impl FakeDisk {
         if let Some(file) = inode.and_then(|inode| machine.files.inodes.get_mut(inode))
             && !file.cached.is_empty()
         {
-            let (at, flip) = (machine.rng.usize(..file.cached.len()), machine.rng.u8(1..));
+            let at = machine.rng.usize(..file.cached.len());
+            let flip = machine.rng.u8(1..);
             for bytes in [&mut file.cached, &mut file.durable] {
                 bytes.get_mut(at).into_iter().for_each(|byte| *byte ^= flip);
             }

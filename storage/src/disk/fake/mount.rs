@@ -184,7 +184,8 @@ impl File for Handle {
 
     fn sync(&self) -> io::Result<()> {
         let mut machine = self.0.machine()?;
-        let (result, ignored) = (machine.step(), machine.ignores_syncs);
+        let result = machine.step();
+        let ignored = machine.ignores_syncs;
         let file = machine.inode(self.1)?;
         match result {
             Err(_) => file.dirty.clear(),

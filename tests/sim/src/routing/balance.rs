@@ -178,7 +178,8 @@ fn fullest(members: &[Member]) -> f64 {
     let capacity = |member: &Member| member.capacity.unwrap_or(1) as f64;
     // Finds by bisection the load per byte at which the shares, each at most one copy, add up.
     let share = |rate: f64, member: &Member| (rate * capacity(member)).min(1.0);
-    let (mut low, mut high) = (0.0, 1.0);
+    let mut low = 0.0;
+    let mut high = 1.0;
     for _ in 0..100 {
         let rate = (low + high) / 2.0;
         let total: f64 = members.iter().map(|member| share(rate, member)).sum();
@@ -201,7 +202,8 @@ fn moved_by_join(members: &[Member]) -> f64 {
         return 0.0;
     };
     let boundaries = boundaries(members);
-    let (before, after) = (arcs(others, &boundaries), arcs(members, &boundaries));
+    let before = arcs(others, &boundaries);
+    let after = arcs(members, &boundaries);
     let made = before.iter().zip(&after).map(|((width, old), (_, new))| {
         width * new.iter().filter(|holder| !old.contains(holder)).count() as f64
     });
@@ -217,7 +219,8 @@ mod tests {
     fn check(seed: u64, case: &Case, sizes: &[usize]) -> Result<(), String> {
         let members = grow(seed, case, sizes[sizes.len() - 1])?;
         for &size in sizes {
-            let (fullest, moved) = (fullest(&members[..size]), moved_by_join(&members[..size]));
+            let fullest = fullest(&members[..size]);
+            let moved = moved_by_join(&members[..size]);
             if fullest > 1.25 || moved > 1.25 {
                 let name = case.name;
                 return Err(format!(
@@ -283,7 +286,8 @@ mod tests {
         for (case, size) in [(&CASES[7], 20), (&CASES[5], 7)] {
             let check_rest = |seed| {
                 let members = grow(seed, case, size)?;
-                let (before, rested) = (fullest(&members), at_rest(&members));
+                let before = fullest(&members);
+                let rested = at_rest(&members);
                 assert!(fullest(&rested) <= 1.25 && rested.iter().all(Member::is_well_formed));
                 assert!(before > 1.2 || rested == members);
                 Ok(())

@@ -139,7 +139,8 @@ impl Network {
         if let Some(bytes) = &mut self.bytes {
             *bytes += encode(&request).len() as u64;
         }
-        let (from, to) = (call.from, machine_of(&call.to));
+        let from = call.from;
+        let to = machine_of(&call.to);
         let is_open = !self.conditions.shielded.contains(&(from, to));
         match self.passage(from, to) {
             Some(at) if is_open && at < call.deadline => {

@@ -167,7 +167,8 @@ impl Ring {
         task: impl Future<Output = T> + 'static,
     ) -> Option<(T, Duration)> {
         let (sender, mut result) = oneshot::channel();
-        let (start, clock) = (self.now(), self.network.clone());
+        let start = self.now();
+        let clock = self.network.clone();
         self.spawn(async move { drop(sender.send((task.await, clock.lock().now - start))) });
         self.executor.run_until_idle();
         loop {

@@ -131,7 +131,8 @@ impl Session {
         {
             return Ok(());
         }
-        let (serial, cause) = (upload.serial, &damage.cause);
+        let serial = upload.serial;
+        let cause = &damage.cause;
         Err(format!("upload {serial} is out of reach: {cause}"))
     }
 

@@ -1,4 +1,5 @@
-//! Single requests to chosen nodes, for the operator and for scripts that need blocks in exact places.
+//! Single requests to chosen nodes, for the operator and for scripts that need blocks in exact
+//! places.
 
 use std::sync::Arc;
 
@@ -49,7 +50,8 @@ impl Device {
     /// machine `via`. It gives up when that fails it.
     pub async fn upload(&mut self, via: usize, blocks: &[Block]) {
         let claim = self.next_claim();
-        let (mut to_claim, mut to_put) = (blocks.to_vec(), Vec::new());
+        let mut to_claim = blocks.to_vec();
+        let mut to_put = Vec::new();
         for _ in 0..3 {
             let ids = to_claim.iter().map(Block::id).collect();
             let request = Request::Claim { claim, ids };

@@ -101,7 +101,8 @@ impl Storm {
             Fault::RetireNode => self.retire_node(one),
             Fault::Partition => self.partition(),
             Fault::LossAndDelay => {
-                let (loss, delay) = (self.rng.f64() * 0.2, ms(self.rng.u64(1..800)));
+                let loss = self.rng.f64() * 0.2;
+                let delay = ms(self.rng.u64(1..800));
                 let mut state = self.world.lock();
                 (state.conditions.loss, state.conditions.delay) = (loss, delay);
                 let what = format!("loss {loss:.2}, delay {delay:?}");
@@ -127,8 +128,9 @@ impl Storm {
                 *home = self.user.add_home(host);
             }
             Fault::RetireDevice => {
-                let (user, launch, choice) =
-                    (self.user.clone(), self.launch(one), self.rng.usize(..));
+                let user = self.user.clone();
+                let launch = self.launch(one);
+                let choice = self.rng.usize(..);
                 (self.errands).spawn(async move { user.retire_device(launch, choice).await });
             }
             Fault::NodeClockJump => {
@@ -141,7 +143,8 @@ impl Storm {
                 state.ledger.note(Event::NodeClockJumped, what);
             }
             Fault::ClockJump => {
-                let (home, days) = (self.any_home(), [-365, -1, 0, 365][self.rng.usize(..4)]);
+                let home = self.any_home();
+                let days = [-365, -1, 0, 365][self.rng.usize(..4)];
                 self.user.lock().homes[home].skew = SignedDuration::from_hours(24 * days);
                 let what = format!("home {home} has its clock off by {days} days");
                 self.world.lock().ledger.note(Event::ClockJumped, what);
@@ -179,7 +182,8 @@ impl Storm {
         self.world.start(index);
     }
 
-    /// Stops every machine that has a certain block. The user goes on, and then asks for the verdict.
+    /// Stops every machine that has a certain block. The user goes on, and then asks for the
+    /// verdict.
     async fn take_holders_down(&mut self) {
         {
             let mut state = self.world.lock();
@@ -259,7 +263,8 @@ impl Storm {
 
     /// A node that is only cut off can be retired too, by mistake.
     fn retire_node(&mut self, via: usize) {
-        let (user, launch) = (self.user.clone(), self.launch(via));
+        let user = self.user.clone();
+        let launch = self.launch(via);
         let state = self.world.lock();
         let machine = self.rng.choice(state.stopped());
         let machine = machine.unwrap_or(self.rng.usize(..state.machines.len()));

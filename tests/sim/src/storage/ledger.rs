@@ -35,8 +35,8 @@ pub struct Ledger {
     pub history: Vec<String>,
     /// Machines whose disks were ever harmed.
     damaged: BTreeSet<usize>,
-    /// When a copy was last put at risk or lost by damage, or given up by a node that was leaving. It
-    /// may have been vouched for just before.
+    /// When a copy was last put at risk or lost by damage, or given up by a node that was leaving.
+    /// It may have been vouched for just before.
     excused: BTreeMap<(Key, usize), Duration>,
     changed_at: BTreeMap<(Key, usize), Duration>,
     broken: Option<String>,
@@ -224,9 +224,10 @@ impl Ledger {
         }
         let is_active = |member: &&Member| member.standing == MemberState::Active;
         let is_leaving = members.first().is_some_and(|me| !is_active(&me));
-        let needed = match is_leaving {
-            true => members.iter().filter(is_active).count().clamp(1, copies),
-            false => copies_of(key.0, copies),
+        let needed = if is_leaving {
+            members.iter().filter(is_active).count().clamp(1, copies)
+        } else {
+            copies_of(key.0, copies)
         };
         let mut holders = self.holders(key, &claims);
         holders.retain(|&holder| !(self.is_damaged(holder) && is_rotten(holder, key)));

@@ -1,8 +1,8 @@
 //! Whole nodes and clients, as shipped, on made-up disks, a made-up network and a paused clock.
 //!
-//! A [`world`] of machines is joined by a [`network`]. The [`ledger`] checks every change to a store
-//! as it happens. A [`user`] runs [`commands`], each a [`process`] with the real client, and what
-//! they do is checked against the true history of the [`backups`].
+//! A [`world`] of machines is joined by a [`network`]. The [`ledger`] checks every change to a
+//! store as it happens. A [`user`] runs [`commands`], each a [`process`] with the real client, and
+//! what they do is checked against the true history of the [`backups`].
 //!
 //! A seeded trial is a [`storm`] of commands and [`faults`], then [`calm`], in which the ring must
 //! come to match the [`truth`], and last an [`audit`] of every backup.

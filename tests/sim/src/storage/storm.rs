@@ -117,7 +117,9 @@ impl Storm {
     }
 
     pub fn upload(&mut self, via: usize) -> BoxFuture<'static, ()> {
-        let (user, launch, name) = (self.user.clone(), self.launch(via), self.any_name());
+        let user = self.user.clone();
+        let launch = self.launch(via);
+        let name = self.any_name();
         let mut content = vec![0; CONTENT_BYTES];
         Rng::with_seed(self.rng.u64(..CONTENTS)).fill(&mut content);
         async move { user.upload(launch, name, content).await }.boxed()
@@ -133,8 +135,11 @@ impl Storm {
     }
 
     async fn use_ring(&mut self, via: usize) {
-        let (user, launch) = (self.user.clone(), self.launch(via));
-        let (name, policy, choice) = (self.any_name(), self.any_policy(), self.rng.usize(..));
+        let user = self.user.clone();
+        let launch = self.launch(via);
+        let name = self.any_name();
+        let policy = self.any_policy();
+        let choice = self.rng.usize(..);
         let command = match self.rng.u8(..16) {
             0..=5 => self.upload(via),
             6..=7 => self.then_prune(via, async move { user.remove(launch, choice).await }),
@@ -156,7 +161,8 @@ impl Storm {
         via: usize,
         removal: impl Future<Output = ()> + Send + 'static,
     ) -> BoxFuture<'static, ()> {
-        let (user, launch) = (self.user.clone(), self.launch(via));
+        let user = self.user.clone();
+        let launch = self.launch(via);
         async move {
             removal.await;
             user.prune(launch).await;

@@ -19,7 +19,8 @@ pub struct Circle {
 
 impl Circle {
     fn of<'a>(machines: impl Iterator<Item = &'a Machine>, copies: usize) -> Self {
-        let (mut positions, mut zones) = (Vec::new(), BTreeMap::new());
+        let mut positions = Vec::new();
+        let mut zones = BTreeMap::new();
         for machine in machines {
             let own = machine.record().positions();
             positions.extend(own.iter().map(|at| (*at.as_bytes(), machine.index)));
@@ -48,7 +49,8 @@ impl Circle {
 
     /// The first machine of each zone, and then the first of the others, by number.
     pub fn holders(&self, key: Key) -> Vec<usize> {
-        let (mut holders, mut others) = (Vec::new(), Vec::new());
+        let mut holders = Vec::new();
+        let mut others = Vec::new();
         for machine in self.line(key) {
             let zone = &self.zones[&machine];
             if zone.is_some() && holders.iter().any(|other| self.zones[other] == *zone) {
@@ -99,7 +101,8 @@ impl State {
                 row.is_some_and(|row| row.is_live(key.0))
             };
             let keepers: Vec<usize> = self.running().map(|(it, _)| it).filter(is_live).collect();
-            let (mut whole, rightful) = (self.ledger.holders(key, &claims), circle.holders(key));
+            let mut whole = self.ledger.holders(key, &claims);
+            let rightful = circle.holders(key);
             whole.retain(|machine| keepers.contains(machine));
             if whole != rightful || keepers != rightful {
                 return Err(format!(

@@ -121,7 +121,9 @@ impl OpenFile {
 
     /// The extent, never a page, that holds a byte of the file, and where it starts.
     fn extent_at(&self, offset: u64) -> Result<(u64, Extent)> {
-        let (mut start, mut extent, mut level) = (0, self.file.0.clone(), 0);
+        let mut start = 0;
+        let mut extent = self.file.0.clone();
+        let mut level = 0;
         while let Extent::Page(page) = extent {
             let extents = self.browser.extents(page, level)?;
             let before = extents.partition_point(|(at, _)| *at <= offset - start);

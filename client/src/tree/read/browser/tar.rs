@@ -36,10 +36,13 @@ impl Browser {
         metadata: Option<&Metadata>,
         out: &mut dyn Write,
     ) -> Result<()> {
-        let (source, share) = (&*self.0.source, self.share());
+        let source = &*self.0.source;
+        let share = self.share();
         let content = Content::Directory(*directory);
-        let (mut queue, mut trail) = (Queue::default(), Trail::default());
-        let (mut links, mut padding) = (Links::default(), 0);
+        let mut queue = Queue::default();
+        let mut trail = Trail::default();
+        let mut links = Links::default();
+        let mut padding = 0;
         trail.push(top);
         if let Some(metadata) = metadata {
             queue.bytes(headers(top, metadata, &content, None));
@@ -163,7 +166,8 @@ fn headers(
     content: &Content,
     first_name: Option<&[u8]>,
 ) -> Vec<u8> {
-    let (mut header, mut path) = (Header::new_gnu(), path.to_vec());
+    let mut header = Header::new_gnu();
+    let mut path = path.to_vec();
     let (kind, size, target): (_, _, &[u8]) = match (first_name, content) {
         (Some(first), _) => (EntryType::Link, 0, first),
         (_, Content::File(file)) => (EntryType::Regular, file.size(), b""),
@@ -237,7 +241,8 @@ fn pax_records(metadata: &Metadata) -> Vec<u8> {
     let Timestamp { seconds, nanos } = metadata.mtime;
     if seconds < 0 || nanos > 0 {
         let time = i128::from(seconds) * 1_000_000_000 + i128::from(nanos);
-        let (sign, time) = (if time < 0 { "-" } else { "" }, time.abs());
+        let sign = if time < 0 { "-" } else { "" };
+        let time = time.abs();
         let text = format!("{sign}{}.{:09}", time / 1_000_000_000, time % 1_000_000_000);
         add(b"mtime", text.as_bytes());
     }

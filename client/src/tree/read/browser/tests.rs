@@ -48,7 +48,8 @@ fn any_offset_gives_the_stored_bytes_and_holes_are_found() {
     let file = open(&memory, &browser, &bytes);
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..500 {
-        let (offset, most) = (random.usize(..bytes.len()), random.usize(1..300_000));
+        let offset = random.usize(..bytes.len());
+        let most = random.usize(1..300_000);
         let read = file.read(offset as u64, most as u64).unwrap();
         assert!((1..=most).contains(&read.len()) && bytes[offset..].starts_with(&read));
     }
@@ -136,7 +137,8 @@ fn a_directory_of_many_pages_is_listed_from_any_name() {
 #[test]
 fn an_archive_has_long_names_links_and_data_and_no_end_after_a_loss() {
     let ((memory, browser), top) = (browser(), tempfile::tempdir().unwrap());
-    let (long, data) = ("n".repeat(200), noise(4, 10_000));
+    let long = "n".repeat(200);
+    let data = noise(4, 10_000);
     fs::write(top.path().join(&long), &data).unwrap();
     fs::hard_link(top.path().join(&long), top.path().join("other")).unwrap();
     std::os::unix::fs::symlink("/to/../nowhere", top.path().join("symlink")).unwrap();
@@ -149,7 +151,8 @@ fn an_archive_has_long_names_links_and_data_and_no_end_after_a_loss() {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let mut members = Vec::new();
     for member in ::tar::Archive::new(&archive[..]).entries().unwrap() {
-        let (mut member, mut bytes) = (member.unwrap(), Vec::new());
+        let mut member = member.unwrap();
+        let mut bytes = Vec::new();
         member.read_to_end(&mut bytes).unwrap();
         let target = member.link_name_bytes().map(|target| text(&target));
         members.push((text(&member.path_bytes()), target, bytes));

@@ -1,4 +1,5 @@
-//! Decides about a name that is taken: the entry there is right, can be put right, or is in the way.
+//! Decides about a name that is taken: the entry there is right, can be put right, or is in the
+//! way.
 
 use std::fs::File;
 use std::io;
@@ -141,7 +142,8 @@ impl Planner<'_> {
         found: &Stat,
         metadata: &Metadata,
     ) -> Option<String> {
-        let (user, owner) = (geteuid(), found.st_uid);
+        let user = geteuid();
+        let owner = found.st_uid;
         // A server may know us by another id, which the directory around the entry then has too.
         let may_be_us =
             || !self.level.file_system.is_local && fstat(parent).is_ok_and(|it| it.st_uid == owner);

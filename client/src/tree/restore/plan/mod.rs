@@ -332,7 +332,8 @@ impl<'a> Planner<'a> {
                 Some(Event::Lost(_, error)) => return Ok(Some(error)),
                 Some(Event::End | Event::Begin(_)) | None => return Ok(None),
             };
-            let (offset, length) = (end, extent.length());
+            let offset = end;
+            let length = extent.length();
             end += length;
             match (salvage.take(offset, &extent), extent) {
                 (Err(error), _) => {

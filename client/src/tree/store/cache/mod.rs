@@ -50,7 +50,8 @@ pub(super) struct Stamp {
 
 impl Stamp {
     pub fn of(stat: &Stat, volume: &Volume) -> Self {
-        let (modified, changed) = (Timestamp::modified(stat), Timestamp::changed(stat));
+        let modified = Timestamp::modified(stat);
+        let changed = Timestamp::changed(stat);
         Self {
             origin: volume.origin(changed),
             size: stat.st_size as u64,
@@ -107,8 +108,10 @@ impl Record {
             2 => {
                 let name = input.bytes()?.to_vec();
                 let origin = input.number()?;
-                let (size, inode) = (input.number()?, input.number()?);
-                let (modified, changed) = (Timestamp::read(input)?, Timestamp::read(input)?);
+                let size = input.number()?;
+                let inode = input.number()?;
+                let modified = Timestamp::read(input)?;
+                let changed = Timestamp::read(input)?;
                 Self::Begin(
                     name,
                     Stamp {

@@ -2,9 +2,9 @@
 //!
 //! A move sets the change time of the entry and of the directory that it goes to. So the search
 //! lists every directory, but looks at files only in those that have changed. An entry there was
-//! missed if it has changed too, is older than the upload, and has an inode that the walk never met.
-//! The files of a directory that moved between its scan and their reading keep their times, so in
-//! a directory that the walk left incomplete every entry is looked up.
+//! missed if it has changed too, is older than the upload, and has an inode that the walk never
+//! met. The files of a directory that moved between its scan and their reading keep their times, so
+//! in a directory that the walk left incomplete every entry is looked up.
 
 use std::collections::HashMap;
 use std::io;

@@ -236,7 +236,8 @@ impl Matcher {
             if is_parent && self.excludes(below.as_os_str().as_bytes(), true) {
                 // A needless exclusion is harmless, but a needless `!` means files that are missed.
                 return glob.is_negated.then(|| {
-                    let (inside, instead) = (&below, Path::new("/").join(&below).join("*"));
+                    let inside = &below;
+                    let instead = Path::new("/").join(&below).join("*");
                     format!("all of {inside:?} is left out; exclude {instead:?} in its place")
                 });
             }

@@ -143,7 +143,8 @@ fn wildcard_match<P, T>(
     is_star: impl Fn(&P) -> bool,
     takes: impl Fn(&P, &T) -> bool,
 ) -> bool {
-    let (mut in_pattern, mut in_text) = (0, 0);
+    let mut in_pattern = 0;
+    let mut in_text = 0;
     let mut retry = None;
     while let Some(item) = text.get(in_text) {
         match (pattern.get(in_pattern), retry) {

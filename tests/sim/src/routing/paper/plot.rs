@@ -54,7 +54,9 @@ pub fn draw(report: &Report) -> String {
             ("dhtfs, crashes for leaves", wrong(&report.crashes)),
         ],
     };
-    let (left, right, width) = (paths.draw(), churn.draw(), 2.0 * PANEL_WIDTH);
+    let left = paths.draw();
+    let right = churn.draw();
+    let width = 2.0 * PANEL_WIDTH;
     format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {HEIGHT}" font-family="sans-serif" font-size="12">
 <rect width="{width}" height="{HEIGHT}" fill="white"/>

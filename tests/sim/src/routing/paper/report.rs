@@ -123,7 +123,8 @@ impl Report {
             let cells: Vec<String> = it.fullest.iter().map(cell).collect();
             let ratios = it.fullest.iter().flatten();
             let over = ratios.clone().filter(|ratio| **ratio > 1.25).count();
-            let (cells, rings) = (cells.join(" | "), ratios.count());
+            let cells = cells.join(" | ");
+            let rings = ratios.count();
             format!(
                 "{} | {cells} | {over} of {rings} | {} | {:.2}",
                 case.name, it.rebalanced, it.moved

@@ -37,7 +37,8 @@ pub fn measure(
         return Err("a lookup in a ring without faults was wrong".to_owned());
     }
     let stretch = |sample: &Sample| {
-        let (from, to) = (&sample.origin, sample.successor.as_ref()?);
+        let from = &sample.origin;
+        let to = sample.successor.as_ref()?;
         let direct = 2 * distance(points[machine_of(from)], points[machine_of(to)]);
         (from.id != to.id).then(|| sample.time.div_duration_f64(direct))
     };

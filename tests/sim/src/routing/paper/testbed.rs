@@ -89,7 +89,8 @@ impl Testbed {
         }
         // Each node finds its fingers one after another.
         ring.run_for(Duration::from_millis(1400) * count.ilog2());
-        let (interval, limit) = (Duration::from_millis(300), Duration::from_secs(120));
+        let interval = Duration::from_millis(300);
+        let limit = Duration::from_secs(120);
         (ring.run_until(interval, limit, Ring::is_settled))
             .ok_or_else(|| format!("a ring of {count} nodes did not settle"))?;
         Ok(Testbed {
@@ -123,9 +124,12 @@ impl Testbed {
 
     /// Starts a lookup of a random key from a random member.
     pub fn look_up(&mut self) {
-        let (chord, key) = (self.any_member(), self.ring.random_key());
-        let (census, samples) = (self.census.clone(), self.samples.clone());
-        let (network, start) = (self.ring.network.clone(), self.ring.now());
+        let chord = self.any_member();
+        let key = self.ring.random_key();
+        let census = self.census.clone();
+        let samples = self.samples.clone();
+        let network = self.ring.network.clone();
+        let start = self.ring.now();
         network.lock().timeouts.insert(key, 0);
         self.started += 1;
         self.ring.spawn(async move {

@@ -129,7 +129,8 @@ impl Trial {
             (10, Some(machine)) => drop(chord.retire(self.stopped[&machine].me.id)),
             (11..=12, _) => self.partition(&running),
             (13, _) => {
-                let (loss, delay) = (self.ring.rng.f64() * 0.3, self.ring.rng.u64(1..600));
+                let loss = self.ring.rng.f64() * 0.3;
+                let delay = self.ring.rng.u64(1..600);
                 let conditions = &mut self.ring.network.lock().conditions;
                 conditions.loss = loss;
                 conditions.delay = Delay::Exponential(ms(delay));
@@ -225,7 +226,8 @@ impl Trial {
             let mut ticket = Member::clone(&contact.me());
             ticket.version += 100;
             contact.announce(ticket.clone());
-            let (mut me, mut remembered) = (Member::clone(&stray.me()), stray.remembered());
+            let mut me = Member::clone(&stray.me());
+            let mut remembered = stray.remembered();
             me.version += 1;
             remembered.push(ticket);
             self.ring.start(&me, remembered);

@@ -15,8 +15,10 @@ fn still_ring(seed: u64, count: usize) -> (Ring, Vec<Member>) {
 
 /// Routes `keys` all at once, checks the routes, and returns the calls that took.
 fn route_all(ring: &mut Ring, client: &Arc<Router>, keys: &[Id]) -> u64 {
-    let (calls, truth) = (ring.calls(), ring.truth());
-    let (client, keys) = (client.clone(), keys.to_vec());
+    let calls = ring.calls();
+    let truth = ring.truth();
+    let client = client.clone();
+    let keys = keys.to_vec();
     ring.finish(join_all(keys.into_iter().map(|key| {
         let client = client.clone();
         async move { (key, client.route(key).await.unwrap()) }
@@ -54,13 +56,15 @@ fn each_arc_is_looked_up_once_and_a_warm_route_costs_no_call() {
 fn a_lookup_does_not_wait_for_a_dead_predecessor_or_successor() {
     check_seeds(8, |seed| {
         let (mut ring, records) = settled_ring(seed, [5, 20][seed as usize % 2], defaults());
-        let (truth, key) = (ring.truth(), ring.random_key());
+        let truth = ring.truth();
+        let key = ring.random_key();
         let around = [truth.from(key).last(), truth.successor(key)];
         let is_next_to_key = |it: &&Member| around.iter().any(|at| at.unwrap().1 == it.id);
         let (dead, alive): (Vec<&Member>, Vec<&Member>) = records.iter().partition(is_next_to_key);
         dead.iter().for_each(|it| ring.stop(machine_of(it)));
 
-        let (client, chord) = (ring.client(&records), ring.node(alive[0]));
+        let client = ring.client(&records);
+        let chord = ring.node(alive[0]);
         let both = async move { futures::future::join(client.route(key), chord.route(key)).await };
         let (routes, time) = ring.finish(both);
         assert!(time < secs(1), "{time:?}");
@@ -77,7 +81,8 @@ fn one_live_seed_among_many_is_found_quickly_and_then_preferred() {
     let client = ring.client(&records);
     let mut total = Duration::ZERO;
     for _ in 0..50 {
-        let (client, key) = (client.clone(), ring.random_key());
+        let client = client.clone();
+        let key = ring.random_key();
         let (route, time) = ring.finish(async move { client.lookup(key).await });
         assert!(route.is_ok() && time < ms(700), "{time:?}");
         total += time;
@@ -114,7 +119,8 @@ fn a_recursive_lookup_that_is_lost_goes_on_iteratively() {
     let truth = ring.truth();
     let slow_lookups = |ring: &mut Ring| {
         let is_slow = |_: &_| {
-            let (chord, key) = (ring.node(&records[0]), ring.random_key());
+            let chord = ring.node(&records[0]);
+            let key = ring.random_key();
             let (route, time) = ring.finish(async move { chord.lookup(key).await });
             check_route(&truth, key, &route.unwrap(), 3).unwrap();
             assert!(time < secs(1));

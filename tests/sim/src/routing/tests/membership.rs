@@ -34,7 +34,8 @@ fn a_ring_larger_than_the_table_of_members_still_routes() {
     ring.run_for(secs(30));
     let truth = ring.truth();
     for record in &records {
-        let (chord, key) = (ring.node(record), ring.random_key());
+        let chord = ring.node(record);
+        let key = ring.random_key();
         assert!(chord.members().len() <= 30);
         let (route, _) = ring.finish(async move { chord.lookup(key).await });
         check_route(&truth, key, &route.unwrap(), 4).unwrap();
@@ -119,7 +120,8 @@ fn a_node_learns_that_it_must_outbid_an_earlier_record() {
 #[test]
 fn an_id_and_an_address_are_enough_to_join_through_even_later() {
     let mut ring = local_network(6, defaults());
-    let (founder, joiner) = (ring.enrol(8), ring.enrol(8));
+    let founder = ring.enrol(8);
+    let joiner = ring.enrol(8);
     let ticket = Member {
         version: 0,
         slots: Vec::new(),

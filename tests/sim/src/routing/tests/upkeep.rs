@@ -23,7 +23,8 @@ fn is_listed(ring: &Ring, node: NodeId) -> bool {
 fn rings_of_one_and_two_settle_and_survive_each_other() {
     for positions in [1, 8] {
         let mut ring = local_network(1, defaults());
-        let (first, second) = (ring.enrol(positions), ring.enrol(positions));
+        let first = ring.enrol(positions);
+        let second = ring.enrol(positions);
         ring.start(&first, Vec::new());
         assert!(ring.is_settled());
         assert_eq!(ring.calls(), 0);
@@ -112,7 +113,8 @@ fn an_idle_node_in_a_ring_of_five_uses_under_two_kilobytes_a_second() {
     ring.network.lock().bytes = Some(0);
     for _ in 0..120 {
         for record in &records {
-            let (chord, key) = (ring.node(record), ring.random_key());
+            let chord = ring.node(record);
+            let key = ring.random_key();
             ring.spawn(async move { drop(chord.lookup(key).await.unwrap()) });
         }
         ring.run_for(secs(1));

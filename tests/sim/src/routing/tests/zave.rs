@@ -143,9 +143,11 @@ fn come_and_crash(seed: u64, is_unchecked: bool) -> Result<(), String> {
         ring.running().for_each(|(_, it)| it.stabilize_unchecked());
     }
     for _ in 0..12 {
-        let (visitor, contact) = (ring.enrol(1), ring.rng.usize(..base.len()));
+        let visitor = ring.enrol(1);
+        let contact = ring.rng.usize(..base.len());
         ring.start(&visitor, vec![base[contact].clone()]);
-        let (stay, pause) = (ring.rng.u64(..40), ring.rng.u64(..2000));
+        let stay = ring.rng.u64(..40);
+        let pause = ring.rng.u64(..2000);
         ring.run_watching(&base, ms(stay))?;
         if ring.rng.u8(..4) != 0 {
             ring.stop(machine_of(&visitor));

@@ -82,7 +82,8 @@ fn a_release_is_kept_until_an_absent_holder_has_applied_it() {
         world.lock().settings.repair_after = secs(5);
         world.lock().settings.trash_for = secs(5);
         world.stocked_ring(5, &[]).await?;
-        let (mut device, blocks) = (Device::new(world, 0), world.random_blocks(20, 64));
+        let mut device = Device::new(world, 0);
+        let blocks = world.random_blocks(20, 64);
         device.upload(0, &blocks).await;
         world.lock().crash(0);
         world.until_exact(A_PASS).await?;

@@ -44,7 +44,8 @@ fn an_idle_ring_says_no_more_with_many_blocks_than_with_few() {
         });
         measured.unwrap()
     };
-    let (few, many) = (bytes_per_second(1_000), bytes_per_second(30_000));
+    let few = bytes_per_second(1_000);
+    let many = bytes_per_second(30_000);
     println!("repair's bytes a second and node: {few:.0} with 1,000 blocks, {many:.0} with 30,000");
     // Larger counts take a few more bytes, and with few blocks a narrow arc may be empty.
     assert!(few > 0.0 && many <= few * 1.2);

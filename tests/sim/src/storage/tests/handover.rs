@@ -29,10 +29,8 @@ fn a_record_comes_to_rest_with_a_holder_in_a_zone_beyond_its_route() {
 fn two_nodes_that_hand_one_block_to_each_other_do_not_both_drop_it() {
     stories(10, async |world| {
         world.lock().copies = 1;
-        let (blocks, claim) = (
-            world.random_blocks(5, 64),
-            Device::new(world, 0).next_claim(),
-        );
+        let blocks = world.random_blocks(5, 64);
+        let claim = Device::new(world, 0).next_claim();
         world.lock().found(2, 8, &[]);
         (0..2).for_each(|machine| world.plant(machine, &blocks, claim));
         world.start_all().await?;

@@ -36,7 +36,8 @@ fn a_claim_whose_only_body_is_bad_takes_another_out_of_the_trash() {
     stories(3, async |world| {
         world.lock().settings.trash_for = secs(60);
         world.stocked_ring(3, &[]).await?;
-        let (mut device, blocks) = (Device::new(world, 0), world.random_blocks(1, BLOCK_BYTES));
+        let mut device = Device::new(world, 0);
+        let blocks = world.random_blocks(1, BLOCK_BYTES);
         device.upload(0, &blocks).await;
         world.release(0, device.sign_releases(&blocks)).await;
         (1..3).for_each(|machine| world.lock().crash(machine));

@@ -138,7 +138,8 @@ impl User {
             }
             Ok(())
         };
-        let (role, title) = (Role::Node, format!("retire {machine}"));
+        let role = Role::Node;
+        let title = format!("retire {machine}");
         if self
             .run(Launch { role, ..launch }, &title, write_off)
             .await

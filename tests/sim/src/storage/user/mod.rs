@@ -60,7 +60,8 @@ pub struct Home {
 #[derive(Clone, Copy)]
 pub struct Launch {
     pub home: usize,
-    /// A running machine. The command finds the ring through it, and is on its side of any partition.
+    /// A running machine. The command finds the ring through it, and is on its side of any
+    /// partition.
     pub via: usize,
     pub role: Role,
     pub killed_after: Option<Duration>,
@@ -186,7 +187,9 @@ impl User {
             rng: state.rng.fork(),
             mistake: self.lock().mistake,
         };
-        let (user, home, copies) = (self.clone(), home.to_owned(), state.copies);
+        let user = self.clone();
+        let home = home.to_owned();
+        let copies = state.copies;
         Some(Process::new(environment, move || {
             let ring = Ring::connect(network, Handle::current(), seeds, copies)?;
             command(&Session {

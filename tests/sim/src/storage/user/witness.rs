@@ -44,7 +44,8 @@ impl Network for Witness {
         };
         let asked = self.world.lock().ledger.now();
         let call = self.link.call(to, request, bodies);
-        let (world, claims) = (self.world.clone(), Arc::clone(&self.claims));
+        let world = self.world.clone();
+        let claims = Arc::clone(&self.claims);
         Box::pin(async move {
             let reply = call.await?;
             if let Response::Placed { blocks, .. } = &reply.response {

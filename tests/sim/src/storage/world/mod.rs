@@ -106,7 +106,8 @@ impl World {
     /// Runs `work` on a machine until that stops. No other task runs between a change that it
     /// makes to the store and the ledger's check of that change.
     pub fn spawn(&self, machine: &mut Machine, work: impl Future<Output = ()> + Send + 'static) {
-        let (world, index) = (self.clone(), machine.index);
+        let world = self.clone();
+        let index = machine.index;
         let tasks = machine.tasks.as_mut().unwrap();
         while tasks.try_join_next().is_some() {}
         let watched = async move {

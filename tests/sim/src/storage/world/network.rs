@@ -93,7 +93,8 @@ impl Link {
         request: Request,
         bodies: Vec<Bytes>,
     ) -> Option<Result<Reply, CallError>> {
-        let (from, target) = (self.from, machine_of(to));
+        let from = self.from;
+        let target = machine_of(to);
         let delay = self.world.lock().transit(from, target)?;
         sleep(delay).await;
         let is_ring = matches!(request, Request::Ring(_));

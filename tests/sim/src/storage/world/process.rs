@@ -1,7 +1,8 @@
 //! Blocking code as a task of the simulation.
 //!
 //! The code has a thread of its own, which runs only while the task is being polled, and the
-//! simulation's thread waits meanwhile. So one thread runs at a time, in an order that the seed decides.
+//! simulation's thread waits meanwhile. So one thread runs at a time, in an order that the seed
+//! decides.
 
 use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
