@@ -1,6 +1,7 @@
 //! Tests of the `dhtfs` binary: real processes, QUIC on loopback, sled and files.
 #![cfg(test)]
 
+mod api;
 mod backup;
 mod homes;
 mod model;
