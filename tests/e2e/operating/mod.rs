@@ -4,5 +4,6 @@ pub mod alone;
 pub mod bad_input;
 pub mod dashboard;
 pub mod logs;
+mod manual;
 pub mod service;
 pub mod settings;
