@@ -89,7 +89,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let mut uploads = Vec::new();
     let mut problems = 0;
     let mut outcome = Ok(());
-    // The backups go on whatever becomes of stdout. Its first failure is reported at the end.
+    // A failure to write to stdout does not stop the uploads. The first one is reported at the end.
     let mut printed = Ok(());
     for (name, source) in &sources {
         match store(&session, name, source, &options, output) {
@@ -136,7 +136,7 @@ fn warn_of_patterns(sources: &[(OsString, Source)], options: &UploadOptions, out
         Source::Stdin | Source::Command(..) => None,
     });
     let mut warnings = options.excludes.warnings(&paths.collect::<Vec<_>>());
-    // The last are those of `--exclude`, which were written for this command.
+    // Keep the last warnings: they are about `--exclude`, which was typed for this command.
     let hidden = warnings.len().saturating_sub(MAX_SHOWN);
     if hidden > 0 && output.verbose == 0 {
         warnings.drain(..hidden);
@@ -147,7 +147,8 @@ fn warn_of_patterns(sources: &[(OsString, Source)], options: &UploadOptions, out
 }
 
 impl Args {
-    /// Each source with its name. What is wrong with them all is found before a ring is founded.
+    /// Each source with the name to store it under. This runs before the session is opened, so that
+    /// bad arguments do not make a new home found a ring.
     fn sources(&self) -> Result<Vec<(OsString, Source<'_>)>, Failure> {
         let is_stdin = |path: &&OsString| *path == "-";
         let sources: Vec<Source> = match self.paths.split_first() {

@@ -14,7 +14,8 @@ use crate::owner::Owner;
 use crate::ring::RingSink;
 use crate::tree::{self, Problems};
 
-/// Each try is as a new device, so a second is nearly always the last.
+/// The most tries of one upload. A retry runs as a new device or with a new convergence key, so the
+/// second try is nearly always the last.
 pub(super) const TRIES: usize = 3;
 
 /// A callback that makes a version's blocks durable under the attempt's number, and describes the
@@ -77,7 +78,8 @@ impl Client {
                 Err(Error::Superseded | Error::Ring(RingError::Released { .. })) => {
                     if_writable(sequencer.rotate_device(device))?;
                 }
-                // A number that is left open keeps what was sent safe from prune for the retry.
+                // Cancel the number, so that prune can free what was sent. Errors of the other
+                // kinds skip this: their number stays open and guards the blocks for a retry.
                 Err(error) if matches!(error.kind(), ErrorKind::Other | ErrorKind::Usage) => {
                     if let Err(cause) = catalog
                         .sync()

@@ -49,15 +49,16 @@ pub struct Uploaded {
     pub version: Version,
     /// The version of the name that the same host made before it.
     pub previous: Option<Version>,
-    /// The version of the same source before it, if this one is empty beside that, or almost.
+    /// The previous version of the same source, if the new one is empty or almost empty by
+    /// comparison.
     pub shrunk_from: Option<Version>,
     /// Whether it is the only version that the owner has ever made.
     pub is_first: bool,
-    /// The bytes of the blocks that the ring did not have.
+    /// The bytes of the blocks that were sent because the ring lacked them, retries included.
     pub sent_bytes: u64,
     /// The fewest nodes that have any one part of it on disk.
     pub copies: usize,
-    /// Why those are fewer than the ring is set to keep.
+    /// Why a block got fewer copies than the ring is set to keep, if one did.
     pub shortage: Option<Shortage>,
     /// The entries that could not be read or kept changing.
     pub problems: Problems,
@@ -103,7 +104,8 @@ impl Client {
 }
 
 impl Attempt<'_> {
-    /// Makes every block durable.
+    /// Puts `input` into this attempt's [`RingSink`](crate::ring::RingSink), waits until every
+    /// block is durable, and describes the version. The caller records it in the catalog.
     fn store(
         &self,
         name: &OsStr,

@@ -69,7 +69,7 @@ impl Membership {
         self.announce(MemberState::Active);
     }
 
-    /// The other members on which blocks may lie, up or not.
+    /// The other active members, up or not: those to which a leaving node can hand its blocks.
     pub(crate) fn handoff_targets(&self) -> Vec<NodeId> {
         let members = self.chord.members().into_iter();
         let active = members.filter(|member| member.standing == MemberState::Active);

@@ -15,7 +15,7 @@ const ROUTE_NODES: usize = 8;
 const MAX_OUTSIDERS: usize = 32;
 
 impl Peers {
-    /// How many nodes should hold each item on `keyspace`.
+    /// How many nodes should hold each item in `keyspace`.
     pub(crate) fn copies_of(&self, keyspace: Keyspace) -> usize {
         match keyspace {
             Keyspace::Blocks => self.copies,

@@ -64,7 +64,8 @@ impl Repair {
             if is_exhausted || is_level || !self.mend_arc(keyspace, arc, &state).await {
                 continue;
             }
-            // A situation that mending has changed may come about again, and need it again.
+            // Mark the arc as exhausted only if mending left its state unchanged. A state that
+            // mending did change may come about again, and must then be mended again.
             let after = self.arc_states(keyspace, std::slice::from_ref(arc)).await;
             if after.is_some_and(|after| after.contains(&state)) {
                 passes.exhausted.insert(key, (state, Instant::now()));
@@ -72,7 +73,7 @@ impl Repair {
         }
     }
 
-    /// The situation of each arc, for one request to each holder.
+    /// The state of each arc. The fingerprints are batched by holder, not asked for arc by arc.
     async fn arc_states(&self, keyspace: Keyspace, arcs: &[RingArc]) -> Option<Vec<ArcState>> {
         let spans = arcs.iter().map(|arc| arc.span).collect();
         let mine = self.disk.fingerprints(keyspace, spans).await.ok()?;

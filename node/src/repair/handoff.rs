@@ -16,8 +16,10 @@ impl Repair {
     pub(super) fn surplus(&self, keyspace: Keyspace, tallies: Vec<Tally>) -> Vec<Row> {
         let mut needed = self.peers.copies_of(keyspace);
         if self.membership.is_leaving() {
-            // Records have more copies than blocks, but need not wait for nodes that are down
-            // or faulty.
+            // The ring that remains may be too small for the full number. Require every target that
+            // is up and sound, but no fewer than a block's copies (or all targets, if there are
+            // fewer), and never none. Records, which have more copies, thus do not wait for nodes
+            // that are down or faulty.
             let handoff_targets = self.membership.handoff_targets();
             let faulty = self.faulty_targets.lock().clone();
             let up = (handoff_targets.iter())
@@ -46,9 +48,10 @@ impl Repair {
         if count == 0 {
             return true;
         }
-        // 1. Mark. From now on this node confirms none of these rows to anyone (see `take_offer`).
-        // Of nodes that hand one block to each other, the one that marks last is thus confirmed
-        // only by nodes that keep it.
+        // 1. Mark. From now on this node confirms none of these rows to an offer (see
+        // `take_offer`). If several nodes hand over one block at once, the last to mark it gets no
+        // confirmation from the others, so it can drop its copy only if nodes outside that group
+        // have one.
         *self.handing_over.lock() = rows.iter().map(|row| (keyspace, row.id)).collect();
         // 2. Confirm. The earlier answers predate the marks, so ask again. This time each holder
         // also reads and hashes its copy.
@@ -58,7 +61,9 @@ impl Repair {
         let rows = self.surplus(keyspace, tallies);
         let bodies = rows.iter().filter(|row| row.present).count() as u64;
         // 3. Discard. The store skips a row whose claims have changed since they were confirmed, so
-        // a claim that arrived meanwhile is not lost. The marks stay until the discard has ended.
+        // a claim that arrived meanwhile is not lost. The marks stay until this call returns. If
+        // the disk stalls, it returns while the discard may still land; the node then confirms
+        // nothing until the discard has ended (see `Monitor::abandon`).
         let dropped = self
             .disk
             .with(move |store| store.discard(keyspace, &rows))

@@ -26,10 +26,11 @@ impl Repair {
         handover: bool,
     ) -> Result<Vec<Offered>, Refusal> {
         // The race: two nodes hand one block to each other, each confirms the other's, and both
-        // drop it. So a copy that is marked for hand-over is never confirmed, and the marks are
-        // read before the store is. A copy that is marked after this point is dropped only on
-        // confirmations that are later still, by which time the sender has marked its own. See
-        // "Handing over" in `docs/repair.md`.
+        // drop it. So a copy that is marked for hand-over is never confirmed. The marks are read
+        // before the store: in the other order, a copy could be seen, then discarded and unmarked,
+        // and still be confirmed. If this node marks its copy after this point, it must then ask
+        // for confirmations, and a sender that is handing over has marked its own by then and gives
+        // none. See "Handing over" in `docs/repair.md`.
         let is_going: Vec<bool> = {
             let (marked, leaving) = (self.handing_over.lock(), self.membership.is_leaving());
             let is_going = |row: &Row| leaving || marked.contains(&(keyspace, row.id));

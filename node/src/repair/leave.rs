@@ -1,4 +1,8 @@
 //! Leaving: making passes until the other nodes have everything, or can take no more.
+//!
+//! A leaving node is on no preference list, so ordinary passes hand over all its rows. If they
+//! cannot, the node stays. Only a forced leave goes with the last good copy of a block, and it
+//! records a [`Loss`] first.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -28,8 +32,8 @@ pub(super) struct Handover {
 }
 
 impl Repair {
-    /// Hands everything over and tells the ring, or else gives up and stays. Returns whether the
-    /// node has left.
+    /// Hands everything over and tells the ring. If some copies cannot be handed over, the node
+    /// stays, unless the leave is forced. Returns whether the node has left.
     pub(super) async fn depart(&self, passes: &mut PassState) -> bool {
         let last_copies = match self.hand_over_everything(passes).await {
             Ok(()) => 0,
@@ -39,7 +43,8 @@ impl Repair {
                 return false;
             }
         };
-        // A row without a body is all that tells the ring of that block's loss, and it goes too.
+        // A row without a body is the only evidence that its block is lost, and it leaves with this
+        // node. So such rows are reported as a loss too.
         let damaged: u64 = self
             .handover
             .lock()
@@ -55,7 +60,8 @@ impl Repair {
         self.safety.spread_losses(&mut BTreeMap::new()).await;
         self.membership.announce(MemberState::Left);
         let _ = timeout(ANNOUNCE_TIMEOUT, self.chord.announced()).await;
-        // The home cannot learn the outcome from a file that could not be written.
+        // A faulty disk may not take the file that says the node has left, so stay up until the
+        // `leave` command has heard it over the network.
         if self.disk.fault().is_some() {
             let _ = timeout(ANNOUNCE_TIMEOUT, self.membership.departure_reported()).await;
             sleep(POLL_INTERVAL).await;
@@ -63,8 +69,9 @@ impl Repair {
         true
     }
 
-    /// Makes passes until the store is empty. If no progress is made for [`LEAVE_STALL_TIMEOUT`],
-    /// it fails with the number of copies that no other node has confirmed.
+    /// Makes passes until every live body is handed over. If no progress is made for
+    /// [`LEAVE_STALL_TIMEOUT`], it fails with the number of copies that no other node has
+    /// confirmed. That may be 0, when each has been confirmed, but by too few nodes to drop it.
     async fn hand_over_everything(&self, passes: &mut PassState) -> Result<(), u64> {
         self.faulty_targets.lock().clear();
         self.review_targets().await;

@@ -63,6 +63,7 @@ pub(crate) struct Repair {
     handing_over: Mutex<BTreeSet<(Keyspace, BlockId)>>,
     /// Held while fetching, so that two offers of one block cause one transfer.
     fetching: tokio::sync::Mutex<RateLimiter>,
+    /// While this node is leaving, the counts of the current pass.
     handover: Mutex<Handover>,
     /// While this node is leaving, the others whose disks are faulty. It does not wait for them.
     faulty_targets: Mutex<BTreeSet<NodeId>>,

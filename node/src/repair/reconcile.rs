@@ -22,8 +22,9 @@ pub(super) struct Tally {
     pub(super) confirmed: Vec<Arc<Member>>,
     /// Nodes that had no room, if only for a claim, and so may yet have the body.
     full: Vec<Arc<Member>>,
-    /// Nodes that count as holders without having confirmed: they are away but awaited, silent, or
-    /// still fetching. They stop the row from going to a spare, but never justify dropping a copy.
+    /// Nodes that count as holders without having confirmed: they are away but awaited, silent,
+    /// still fetching, or giving up their own copy. They stop the row from going to a spare, but
+    /// never justify dropping a copy.
     presumed: usize,
     /// Whether this node came up in the preference list before the row had enough holders, so that
     /// it keeps its copy.

@@ -140,8 +140,9 @@ impl Node {
         Ok(response.into())
     }
 
-    /// The answer to another node's repair once this disk has been faulty for `repair-after`.
-    /// Repair of any release waits for a node that refuses, but goes round one that is full.
+    /// Answers another node's repair as a full node would, once this disk has been faulty for
+    /// `repair-after`. In every version of dhtfs, repair waits for a node that refuses but passes
+    /// over one that is full, so this is what sends the blocks to a spare.
     fn pose_as_full(&self, request: &Request) -> Option<Response> {
         match request {
             Request::Fingerprints { spans, .. } => {

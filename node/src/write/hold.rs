@@ -42,7 +42,8 @@ impl Writer {
         }
     }
 
-    /// Stores checked writes for `member`, each with at most one claim. `Held` means fsynced.
+    /// Stores verified writes for `member`, each with at most one claim. `Held` means that the body
+    /// and the claim are fsynced: [`dhtfs_storage::Store::write`] answers only after that.
     pub(crate) async fn hold(
         &self,
         member: MemberId,

@@ -1,9 +1,9 @@
 //! The coordinator's part in a write: getting each block and its claim onto `copies` nodes.
 //!
 //! The client sends a block once, normally to its successor. That node works out the block's
-//! preference list, sends `Hold` to the first `copies` nodes on it at once (itself among them), and
-//! goes further down the list for each that is down or full. It answers with the number of nodes
-//! that have fsynced the block, and the client decides whether that is enough.
+//! preference list, sends `Hold` to the first `copies` nodes on it at once (normally itself among
+//! them), and goes further down the list for each that is down, full or leaving. It answers with
+//! the number of nodes that have fsynced the block, and the client decides whether that is enough.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use crate::node::point;
 use crate::peers::Peers;
 use crate::peers::fetch::FetchResult;
 
-/// Claims that may be copying bodies at once, a batch each.
+/// How many `Claim` requests may be copying bodies at once, a batch each.
 const CONCURRENT_FILLS: usize = 2;
 
 /// Coordinates the writes that clients send to this node.
@@ -102,8 +102,8 @@ impl Placer {
             .await?;
         let mut placement = self.plan(asker, keyspace, claim, writes).await?;
         self.replicate(&mut placement).await;
-        // No holder has the block, so the client must send it; or only some do, so it is copied
-        // here.
+        // If no holder has a block, the client must send it. If only some have it, `fill` copies it
+        // to the others, and the client asks again for what `fill` does not get to.
         for entry in &mut placement.entries {
             if entry.holding.is_empty() {
                 entry.outcome.get_or_insert(Placed::Missing);

@@ -33,15 +33,15 @@ pub enum Request {
     Members,
     /// Asks how the node is doing. Gets `Report`.
     Report,
-    /// Asks the blocks' successor to claim them durably on their holders, and to make up the
-    /// copies of those that the ring has. Gets `Placed`.
+    /// Asks a coordinator, normally the blocks' successor, to claim them durably on their holders,
+    /// and to make up the copies of those that the ring has. Gets `Placed`.
     Claim {
         /// A live claim.
         claim: Claim,
         /// The blocks.
         ids: Vec<BlockId>,
     },
-    /// Asks the successor to store the bodies, one per id, on their holders. Gets `Placed`.
+    /// Asks a coordinator to store the bodies, one per id, on their holders. Gets `Placed`.
     Put {
         /// The keyspace to write to.
         shelf: Keyspace,
@@ -86,9 +86,9 @@ pub enum Request {
     },
     /// Hands one node signed releases. It applies those it has rows for. Gets `Done`.
     Release(Vec<(BlockId, Claim)>),
-    /// From a successor to a holder: `Claim` or `Put` on that node alone. Gets `Verdicts`.
+    /// From a coordinator to a holder: `Claim` or `Put` on that node alone. Gets `Verdicts`.
     Hold {
-        /// Who asked the successor, and whose quota it is on.
+        /// The member that asked the coordinator, and whose quota is charged.
         member: MemberId,
         /// The keyspace to write to.
         shelf: Keyspace,
@@ -346,9 +346,10 @@ pub enum Response {
 /// What became of one block of a `Claim` or `Put`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Placed {
-    /// The body and the claim are fsynced on this many distinct nodes: all that can take them.
+    /// The body and the claim are fsynced on this many distinct nodes. It is below the ring's
+    /// setting, and may be 0, if too few nodes could take them.
     Copies(u8),
-    /// No holder has the body: put it.
+    /// No node that was asked could supply the body: put it.
     Missing,
     /// The owner has released this claim, so the upload must not go on under it.
     Released,

@@ -11,6 +11,7 @@ const MAX_CLAIM_ITEMS: usize = (MAX_UNANNOUNCED_BYTES - 1024) / size_of::<BlockI
 /// A block to place.
 pub(crate) struct Item {
     pub id: BlockId,
+    /// `None` if the block can only be claimed, because its bytes are not at hand.
     pub body: Option<Bytes>,
     /// Whether the next request carries the body.
     pub send: bool,

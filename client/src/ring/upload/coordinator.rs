@@ -18,12 +18,14 @@ use crate::ring::peer_stats::{Condition, STALL_RETRY_PAUSE, STALL_TIMEOUT};
 
 /// The bodies in one request, unless one alone is longer. A node takes several such at once.
 const PUT_BYTES: usize = 4 << 20;
-/// How often other nodes are tried after too few copies: the first may be cut off or out of date.
+/// How many more coordinators are tried after one reports too few copies: it may be cut off from
+/// the holders, or have a stale view of the ring.
 const MAX_SHORTFALLS: usize = 2;
 const SHORTFALL_PAUSE: Duration = Duration::from_millis(400);
-/// How often a batch starts over after no node answered. A network may pass probes but no blocks.
+/// How many times a batch starts over after every coordinator failed. It is bounded because a
+/// network may pass probes and yet drop blocks.
 const MAX_OUTAGES: usize = 3;
-/// The nodes that are tried for one batch.
+/// The most coordinators that are tried for one batch.
 const MAX_COORDINATORS: usize = 16;
 /// A node that puts off a whole request is asked again after growing pauses, half a minute in all.
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(10), Duration::from_secs(1));

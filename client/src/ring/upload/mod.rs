@@ -1,4 +1,9 @@
 //! Sending blocks to the ring.
+//!
+//! [`sink`] queues an upload's blocks, [`coordinator`] picks one node for each, and [`place`] asks
+//! that node to claim the block and sends the body if the ring lacks it. The coordinator makes the
+//! copies (`node/src/write/placement.rs`) and answers with their number. On the client, a block is
+//! durable once that number reaches the upload's `min_copies`; repair adds the rest.
 
 pub(crate) mod batch;
 pub(crate) mod coordinator;

@@ -19,8 +19,8 @@ use crate::ring::nodes::Nodes;
 /// A request that took this long may have waited for a node to give up on its disk.
 const SLOW_REQUEST: Duration = Duration::from_secs(8);
 
-/// Called for each block that is dealt with: with `true` once it is durable, with `false` if it is
-/// gone and there was no body to send.
+/// Called once for each finished block: with `true` when at least `min_copies` nodes have fsynced
+/// it, with `false` if no node confirmed it and there is no body to send.
 pub(crate) type Done<'a> = &'a (dyn Fn(BlockId, bool) + Sync);
 
 /// Places the blocks of one upload, or records if it has no claim.
@@ -38,18 +38,19 @@ pub(crate) struct Tally {
     pub sent_bytes: u64,
     /// The fewest copies that a block got.
     pub copies: Option<usize>,
-    /// Why that is not all of them.
+    /// Why `copies` is below [`Placer::target`], if it is.
     pub shortage: Option<Shortage>,
 }
 
 /// The blocks of a request that are not placed yet.
 #[derive(Default)]
 pub(crate) struct Rest {
-    /// For the same node.
+    /// To ask the same coordinator about again: it wants the body, or is still copying the block.
     pub again: Vec<Item>,
-    /// For another node, because of `error`.
+    /// To try with another coordinator, because of `error`.
     pub elsewhere: Vec<Item>,
     pub error: Option<RingError>,
+    /// Whether any block got an answer other than `Placed::Later`, so that no backoff is needed.
     pub advanced: bool,
 }
 
@@ -85,7 +86,8 @@ impl Placer {
                 return Ok(rest);
             }
         };
-        // Where a spare has taken over, nothing else would tell the user why that took so long.
+        // A spare hides a holder's stalled disk, except for the delay. Ask the nodes about their
+        // disks, once per upload, so that the user is warned of the cause.
         if let Some(item) = batch.first()
             && began.elapsed() >= SLOW_REQUEST
             && !self.has_been_slow.swap(true, Ordering::Relaxed)

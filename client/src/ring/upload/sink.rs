@@ -21,12 +21,12 @@ use crate::ring::Ring;
 /// Blocks that are queued or on their way. A block takes about six round trips from its claim to
 /// its last fsync, so at 50 ms this allows under 200 MB/s. It is half of an upload's memory.
 const QUEUE_BYTES: usize = 56 << 20;
-/// What a block counts for beyond its body.
+/// The overhead that each block is charged against `QUEUE_BYTES`, on top of its body.
 const ITEM_BYTES: usize = 1 << 10;
 /// A batch leaves when it has this much, or when its first block has waited for `LINGER`.
 const BATCH_BYTES: usize = 2 << 20;
 const LINGER: Duration = Duration::from_millis(25);
-/// The blocks of one batch, over all of their successors.
+/// The most blocks in one batch, before it is split among their coordinators.
 const BATCH_ITEMS: usize = 8 << 10;
 const MAX_BATCHES: usize = 32;
 
@@ -41,9 +41,9 @@ pub struct RingSink {
 struct Upload {
     placer: Placer,
     queue: Mutex<Queue>,
-    /// For the threads that wait for room or for the end.
+    /// Wakes the threads that wait for room in the queue, or for a flush.
     drained: Notify,
-    /// For the dispatcher.
+    /// Wakes the dispatcher when blocks are ready or a flush begins.
     filled: Notify,
 }
 
@@ -59,6 +59,7 @@ struct Queue {
     held: VecDeque<(u64, Item)>,
     ready: VecDeque<Item>,
     ready_bytes: usize,
+    /// How many threads wait in `flush`. While any does, batches leave without lingering.
     flushing: usize,
     failure: Option<RingError>,
 }
@@ -245,8 +246,9 @@ impl Queue {
         }
     }
 
-    /// Makes ready each manifest whose earlier data is all durable. No manifest is thus ever on the
-    /// ring without the blocks that it names (promise 2 of `docs/architecture.md`).
+    /// Makes ready each manifest whose earlier data blocks are all durable. A manifest does not
+    /// wait for other manifests, so a parent may reach the ring before its child: a tree is known
+    /// to be whole only once `flush` has returned.
     fn release_manifests(&mut self) {
         let oldest = self.data.first().copied().unwrap_or(u64::MAX);
         while self.held.front().is_some_and(|(at, _)| *at < oldest)
