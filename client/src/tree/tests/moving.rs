@@ -102,7 +102,9 @@ fn what_is_moved_under_the_walk_is_stored_where_it_went() {
 #[test]
 fn what_is_moved_over_a_file_that_is_not_yet_read_is_stored_in_one_walk() {
     let bench = tree();
-    let (stored, walks, _) = store_while(&bench, &["mv y/file a/file"]);
+    // The scan has passed `a`, so the version has the time that `a` had before the move.
+    let command = "touch -r a ../time; mv y/file a/file; touch -r ../time a";
+    let (stored, walks, _) = store_while(&bench, &[command]);
     assert_eq!((messages(&stored.problems), walks), (String::new(), 1));
     bench.assert_restores(&stored);
 }
