@@ -15,7 +15,7 @@ use crate::repair::Repair;
 use crate::safety::Safety;
 use crate::upkeep::Upkeep;
 use crate::write::Writer;
-use crate::write::placement::Placer;
+use crate::write::placement::Coordinator;
 use crate::{Memory, Settings};
 
 /// What a [`Node`] is made from.
@@ -51,7 +51,7 @@ pub struct Node {
     pub(crate) membership: Arc<Membership>,
     pub(crate) safety: Arc<Safety>,
     pub(crate) writer: Arc<Writer>,
-    pub(crate) placer: Placer,
+    pub(crate) coordinator: Coordinator,
     pub(crate) repair: Repair,
 }
 
@@ -90,7 +90,7 @@ impl Node {
             safety.clone(),
         )
         .into();
-        let placer: Placer = Placer::new(peers.clone(), writer.clone());
+        let coordinator: Coordinator = Coordinator::new(peers.clone(), writer.clone());
         let repair: Repair = Repair::new(
             peers.clone(),
             disk.clone(),
@@ -109,7 +109,7 @@ impl Node {
             membership,
             safety,
             writer,
-            placer,
+            coordinator,
             repair,
         })
     }

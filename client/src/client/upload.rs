@@ -121,7 +121,7 @@ impl Attempt<'_> {
             name: name.as_bytes().to_vec(),
             counter: 0,
             link,
-            top: RootMetadata::None,
+            root_metadata: RootMetadata::None,
             bytes,
             files: 1,
             skipped: 0,
@@ -144,8 +144,8 @@ impl Attempt<'_> {
                 };
                 let stored = store_path(path, &convergence, &options, &self.sink, progress)?;
                 let upload = Upload {
-                    top: stored.metadata.map_or(Ok(RootMetadata::None), |metadata| {
-                        self.top(metadata, generation)
+                    root_metadata: stored.metadata.map_or(Ok(RootMetadata::None), |metadata| {
+                        self.root_metadata(metadata, generation)
                     })?,
                     files: stored.files,
                     skipped: stored.problems.count,
@@ -157,7 +157,7 @@ impl Attempt<'_> {
         }
     }
 
-    fn top(&self, metadata: Metadata, generation: Generation) -> Result<RootMetadata> {
+    fn root_metadata(&self, metadata: Metadata, generation: Generation) -> Result<RootMetadata> {
         let encoded = codec::encode(&metadata);
         if encoded.len() <= MAX_INLINE_ROOT_METADATA_BYTES {
             return Ok(RootMetadata::Inline(metadata));

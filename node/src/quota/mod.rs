@@ -58,9 +58,9 @@ impl Quota {
         *self.owners.lock() = Owners::restore(file, uses);
     }
 
-    /// See [`Owners::note`]. It may block on the disk.
-    pub(crate) fn note(&self, uses: impl IntoIterator<Item = Use>) -> bool {
-        self.owners.lock().note(uses)
+    /// See [`Owners::record_uses`]. It may block on the disk.
+    pub(crate) fn record_uses(&self, uses: impl IntoIterator<Item = Use>) -> bool {
+        self.owners.lock().record_uses(uses)
     }
 
     /// See [`Owners::behind`]. It may wait for another thread's fsync.

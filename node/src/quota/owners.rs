@@ -23,14 +23,14 @@ impl Owners {
     /// Those that were read from `file`, to be saved there from now on.
     pub(crate) fn restore(file: PathBuf, uses: Vec<Use>) -> Self {
         let mut owners = Self::default();
-        owners.note(uses);
+        owners.record_uses(uses);
         owners.file = Some(file);
         owners
     }
 
     /// Takes in `uses`, and says whether all were within their members' number of owners. It may
     /// block on the disk.
-    pub(crate) fn note(&mut self, uses: impl IntoIterator<Item = Use>) -> bool {
+    pub(crate) fn record_uses(&mut self, uses: impl IntoIterator<Item = Use>) -> bool {
         let mut within = true;
         for used in uses {
             if self.uses.contains(&used) {

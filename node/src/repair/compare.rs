@@ -40,7 +40,7 @@ pub(super) struct ArcState {
 
 impl ArcState {
     /// How many other holders seem to have all that this node has.
-    fn safety(&self) -> usize {
+    fn whole_holders(&self) -> usize {
         let is_whole = |(print, _): &&(Fingerprint, bool)| print.count >= self.mine.count;
         self.theirs.values().filter(is_whole).count()
     }
@@ -51,17 +51,17 @@ impl Repair {
     pub(super) async fn mend(&self, keyspace: Keyspace, arcs: &[RingArc], passes: &mut PassState) {
         let arc_states = self.arc_states(keyspace, arcs).await.unwrap_or_default();
         let mut work: Vec<_> = arcs.iter().zip(arc_states).collect();
-        work.sort_by_key(|(_, state)| state.safety());
+        work.sort_by_key(|(_, state)| state.whole_holders());
         passes
             .exhausted
             .retain(|_, (_, at)| at.elapsed() < RETRY_EXHAUSTED);
         for (arc, state) in work {
             let key = (keyspace, arc.span);
             let is_exhausted = (passes.exhausted.get(&key)).is_some_and(|(was, _)| *was == state);
-            let is_level = arc.is_holder(self.id)
+            let is_in_sync = arc.is_holder(self.id)
                 && state.lost.is_empty()
                 && (state.theirs.values()).all(|(print, _)| *print == state.mine);
-            if is_exhausted || is_level || !self.mend_arc(keyspace, arc, &state).await {
+            if is_exhausted || is_in_sync || !self.mend_arc(keyspace, arc, &state).await {
                 continue;
             }
             // Mark the arc as exhausted only if mending left its state unchanged. A state that

@@ -69,9 +69,9 @@ impl Repair {
             let position = member.positions().into_iter().min_by_key(&clockwise)?;
             Some((position, Arc::clone(member)))
         };
-        let mut line: Vec<_> = members.iter().filter_map(place).collect();
-        line.sort_by_key(|(position, _)| clockwise(position));
-        let mut holders = preference(&line, self.peers.copies());
+        let mut ring_order: Vec<_> = members.iter().filter_map(place).collect();
+        ring_order.sort_by_key(|(position, _)| clockwise(position));
+        let mut holders = preference(&ring_order, self.peers.copies());
         holders.truncate(self.peers.copies() + FORMER_HOLDERS);
         let leaving = members
             .iter()

@@ -70,7 +70,7 @@ impl Repair {
             .await;
         // A leaving node vouches for nothing, so a copy that it cannot drop is as good as gone.
         if dropped.is_err() && self.is_leaving_read_only().await {
-            self.handover.lock().undroppable += bodies;
+            self.leave_counts.lock().undroppable += bodies;
         }
         let dropped = dropped.unwrap_or(0);
         self.handing_over.lock().clear();

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::Repair;
 use super::pace::portion;
 use crate::peers::fetch::FetchResult;
-use crate::write::hold::releases;
+use crate::write::hold::outranks;
 use crate::write::local::write_in_batches;
 
 impl Repair {
@@ -31,10 +31,10 @@ impl Repair {
         // and still be confirmed. If this node marks its copy after this point, it must then ask
         // for confirmations, and a sender that is handing over has marked its own by then and gives
         // none. See "Handing over" in `docs/repair.md`.
-        let is_going: Vec<bool> = {
+        let is_giving_up: Vec<bool> = {
             let (marked, leaving) = (self.handing_over.lock(), self.membership.is_leaving());
-            let is_going = |row: &Row| leaving || marked.contains(&(keyspace, row.id));
-            rows.iter().map(is_going).collect()
+            let is_giving_up = |row: &Row| leaving || marked.contains(&(keyspace, row.id));
+            rows.iter().map(is_giving_up).collect()
         };
         // Merge the offered claims into the rows that are here, which also shows the missing
         // bodies.
@@ -50,7 +50,7 @@ impl Repair {
         });
         let (rows, mut outcomes) = merged.await?;
         let wanted = (0..rows.len())
-            .filter(|&i| !is_going[i] && is_wanted(keyspace, &rows[i], &outcomes[i]));
+            .filter(|&i| !is_giving_up[i] && is_wanted(keyspace, &rows[i], &outcomes[i]));
         let wanted = wanted.collect();
         self.fetch_wanted(Arc::new(from), keyspace, &rows, &mut outcomes, wanted)
             .await?;
@@ -60,7 +60,7 @@ impl Repair {
         // Check again: if the node began to leave during the fetch, its hand-over may have missed
         // these blocks, so it must not confirm them.
         let is_leaving = self.membership.is_leaving();
-        let answers = rows.iter().zip(outcomes).zip(is_going);
+        let answers = rows.iter().zip(outcomes).zip(is_giving_up);
         Ok(answers
             .map(|((row, outcome), going)| answer(row, outcome, going || is_leaving))
             .collect())
@@ -184,18 +184,18 @@ fn is_wanted(keyspace: Keyspace, row: &Row, outcome: &Outcome) -> bool {
     let Outcome::Missing(kept) = outcome else {
         return false;
     };
-    let stands = |claim: &Claim| claim.is_live() && !kept.iter().any(|kept| releases(kept, claim));
+    let stands = |claim: &Claim| claim.is_live() && !kept.iter().any(|kept| outranks(kept, claim));
     row.present && (keyspace == Keyspace::Records || row.claims.iter().any(stands))
 }
 
-fn answer(row: &Row, outcome: Outcome, is_going: bool) -> Offered {
+fn answer(row: &Row, outcome: Outcome, is_giving_up: bool) -> Offered {
     let (verdict, mut kept) = match outcome {
-        Outcome::Held(kept) | Outcome::Missing(kept) if is_going => (Verdict::Leaving, kept),
+        Outcome::Held(kept) | Outcome::Missing(kept) if is_giving_up => (Verdict::Leaving, kept),
         Outcome::Held(kept) => (Verdict::Held, kept),
         Outcome::Missing(kept) => (Verdict::Missing, kept),
         Outcome::Full => (Verdict::Full, Vec::new()),
     };
-    kept.retain(|kept| row.claims.iter().any(|claim| releases(kept, claim)));
+    kept.retain(|kept| row.claims.iter().any(|claim| outranks(kept, claim)));
     Offered {
         verdict,
         releases: kept,

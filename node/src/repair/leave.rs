@@ -22,7 +22,7 @@ const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// What became of the copies of a leaving node in one pass.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Handover {
+pub(super) struct LeaveCounts {
     /// Those that at least one other node has confirmed.
     pub(super) confirmed: u64,
     /// Those that are handed over, but cannot be dropped from a read-only disk.
@@ -46,7 +46,7 @@ impl Repair {
         // A row without a body is the only evidence that its block is lost, and it leaves with this
         // node. So such rows are reported as a loss too.
         let damaged: u64 = self
-            .handover
+            .leave_counts
             .lock()
             .damaged
             .min(self.disk.store().usage().wanted);
@@ -81,12 +81,12 @@ impl Repair {
         loop {
             let held_before = self.disk.holdings();
             passes.exhausted.clear();
-            *self.handover.lock() = Handover::default();
+            *self.leave_counts.lock() = LeaveCounts::default();
             self.pass(passes).await;
             // Writes that began before the node started leaving get time to show.
             sleep(POLL_INTERVAL).await;
-            let handover = *self.handover.lock();
-            let remaining = self.disk.holdings().saturating_sub(handover.undroppable);
+            let counts = *self.leave_counts.lock();
+            let remaining = self.disk.holdings().saturating_sub(counts.undroppable);
             if remaining == 0 && self.has_passed_on_claims() {
                 return Ok(());
             }
@@ -99,7 +99,7 @@ impl Repair {
                 let before = std::mem::replace(&mut fetched, self.fetched_by_targets().await);
                 let has_fetched = |(target, count)| before.get(target).is_some_and(|it| it < count);
                 if !fetched.iter().any(has_fetched) && !self.review_targets().await {
-                    return Err(remaining.min(held_before.saturating_sub(handover.confirmed)));
+                    return Err(remaining.min(held_before.saturating_sub(counts.confirmed)));
                 }
                 progressed = Instant::now();
             }

@@ -31,7 +31,7 @@ use tokio::time::{Instant, sleep};
 
 use self::absence::Absences;
 use self::compare::ArcState;
-use self::leave::Handover;
+use self::leave::LeaveCounts;
 use self::pace::RateLimiter;
 use crate::Settings;
 use crate::disk::Disk;
@@ -64,7 +64,7 @@ pub(crate) struct Repair {
     /// Held while fetching, so that two offers of one block cause one transfer.
     fetching: tokio::sync::Mutex<RateLimiter>,
     /// While this node is leaving, the counts of the current pass.
-    handover: Mutex<Handover>,
+    leave_counts: Mutex<LeaveCounts>,
     /// While this node is leaving, the others whose disks are faulty. It does not wait for them.
     faulty_targets: Mutex<BTreeSet<NodeId>>,
 }
@@ -93,7 +93,7 @@ impl Repair {
             progress: Mutex::default(),
             handing_over: Mutex::default(),
             fetching: tokio::sync::Mutex::default(),
-            handover: Mutex::default(),
+            leave_counts: Mutex::default(),
             faulty_targets: Mutex::default(),
         }
     }

@@ -84,9 +84,9 @@ impl Repair {
         if self.membership.is_leaving() {
             let is_confirmed = |tally: &&Tally| tally.row.present && !tally.confirmed.is_empty();
             let is_damaged = |tally: &&Tally| !tally.row.present && tally.confirmed.is_empty();
-            let handover = &mut *self.handover.lock();
-            handover.confirmed += tallies.iter().filter(is_confirmed).count() as u64;
-            handover.damaged += tallies.iter().filter(is_damaged).count() as u64;
+            let counts = &mut *self.leave_counts.lock();
+            counts.confirmed += tallies.iter().filter(is_confirmed).count() as u64;
+            counts.damaged += tallies.iter().filter(is_damaged).count() as u64;
         }
         let replaced = self.replace_lost(keyspace, &tallies).await;
         let surplus = self.surplus(keyspace, tallies);

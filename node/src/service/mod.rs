@@ -53,13 +53,13 @@ impl Node {
             Request::Ring(request) => Response::Ring(self.chord().handle(node, request).await),
             Request::Members => Response::Members(self.members()),
             Request::Report => Response::Report(Box::new(self.report())),
-            Request::Claim { claim, ids } => self.placer.claim(member, claim, ids).await?,
+            Request::Claim { claim, ids } => self.coordinator.claim(member, claim, ids).await?,
             Request::Put {
                 shelf: keyspace,
                 claim,
                 ids,
             } => {
-                self.placer
+                self.coordinator
                     .put(member, keyspace, claim, ids, bodies)
                     .await?
             }
@@ -89,7 +89,7 @@ impl Node {
                 let owners = releases.iter().map(|(_, release)| release.owner);
                 if !self
                     .writer
-                    .note(owners.map(|owner| Use { member, owner }).collect())
+                    .record_uses(owners.map(|owner| Use { member, owner }).collect())
                     .await?
                 {
                     return Err(Refusal::NotAllowed);
@@ -116,7 +116,7 @@ impl Node {
                 handover,
                 uses,
             } => {
-                self.writer.note(uses).await?;
+                self.writer.record_uses(uses).await?;
                 Response::Offered(
                     self.repair
                         .take_offer(*from, keyspace, rows, handover)

@@ -71,7 +71,7 @@ impl Writer {
         let full = self.disk.store().usage().full;
         let verdict = |(outcome, claim): (Option<Outcome>, Option<Claim>)| match outcome {
             Some(Outcome::Held(kept) | Outcome::Missing(kept))
-                if claim.is_some_and(|claim| kept.iter().any(|kept| releases(kept, &claim))) =>
+                if claim.is_some_and(|claim| kept.iter().any(|kept| outranks(kept, &claim))) =>
             {
                 Verdict::Released
             }
@@ -127,7 +127,7 @@ pub(crate) fn verified(keyspace: Keyspace, id: BlockId, bytes: Bytes) -> Result<
 }
 
 /// Whether `kept` is a release that outranks the live `claim`.
-pub(crate) fn releases(kept: &Claim, claim: &Claim) -> bool {
+pub(crate) fn outranks(kept: &Claim, claim: &Claim) -> bool {
     (kept.owner, kept.device) == (claim.owner, claim.device)
         && claim.is_live()
         && !kept.is_live()

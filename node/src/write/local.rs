@@ -37,7 +37,7 @@ impl Writer {
         let write = move |store: &Store| {
             if let Some(member) = member {
                 let owners = writes.iter().filter_map(|write| owner_of(keyspace, write));
-                if !quota.note(owners.map(|owner| Use { member, owner })) {
+                if !quota.record_uses(owners.map(|owner| Use { member, owner })) {
                     return Ok(vec![None; writes.len()]);
                 }
             }
@@ -78,11 +78,11 @@ impl Writer {
 
     /// Records which members have used which owners. Returns false if a member has passed its limit
     /// on owners.
-    pub(crate) async fn note(&self, uses: Vec<Use>) -> Result<bool, Refusal> {
+    pub(crate) async fn record_uses(&self, uses: Vec<Use>) -> Result<bool, Refusal> {
         let quota = Arc::clone(&self.quota);
         // This may save a file in the home, which can stall with the store's disk.
-        let note = move |_: &Store| Ok(quota.note(uses));
-        self.disk.with(note).await
+        let record_uses = move |_: &Store| Ok(quota.record_uses(uses));
+        self.disk.with(record_uses).await
     }
 }
 

@@ -25,7 +25,7 @@ use crate::peers::fetch::FetchResult;
 const CONCURRENT_FILLS: usize = 2;
 
 /// Coordinates the writes that clients send to this node.
-pub(crate) struct Placer {
+pub(crate) struct Coordinator {
     peers: Arc<Peers>,
     writer: Arc<Writer>,
     /// Bounds the memory for bodies that a claim has to copy.
@@ -34,7 +34,7 @@ pub(crate) struct Placer {
 
 /// The blocks of one request on their way to their holders.
 struct Placement {
-    asker: MemberId,
+    requester: MemberId,
     keyspace: Keyspace,
     claim: Option<Claim>,
     entries: Vec<Entry>,
@@ -56,7 +56,7 @@ struct Entry {
     outcome: Option<Placed>,
 }
 
-impl Placer {
+impl Coordinator {
     pub(crate) fn new(peers: Arc<Peers>, writer: Arc<Writer>) -> Self {
         Self {
             peers,
@@ -68,7 +68,7 @@ impl Placer {
     /// Answers [`Request::Put`]: verifies the bodies and stores each on its holders.
     pub(crate) async fn put(
         &self,
-        asker: MemberId,
+        requester: MemberId,
         keyspace: Keyspace,
         claim: Option<Claim>,
         ids: Vec<BlockId>,
@@ -81,7 +81,7 @@ impl Placer {
             .writer
             .verify_writes(keyspace, claim, ids, bodies)
             .await?;
-        let mut placement = self.plan(asker, keyspace, claim, writes).await?;
+        let mut placement = self.plan(requester, keyspace, claim, writes).await?;
         self.replicate(&mut placement).await;
         Ok(placement.into_response())
     }
@@ -90,7 +90,7 @@ impl Placer {
     /// client which it has to send.
     pub(crate) async fn claim(
         &self,
-        asker: MemberId,
+        requester: MemberId,
         claim: Claim,
         ids: Vec<BlockId>,
     ) -> Result<Response, Refusal> {
@@ -100,10 +100,10 @@ impl Placer {
             .writer
             .verify_writes(keyspace, claim, ids, Vec::new())
             .await?;
-        let mut placement = self.plan(asker, keyspace, claim, writes).await?;
+        let mut placement = self.plan(requester, keyspace, claim, writes).await?;
         self.replicate(&mut placement).await;
-        // If no holder has a block, the client must send it. If only some have it, `fill` copies it
-        // to the others, and the client asks again for what `fill` does not get to.
+        // If no holder has a block, the client must send it. If only some have it, `copy_to_lacking` copies it
+        // to the others, and the client asks again for what `copy_to_lacking` does not get to.
         for entry in &mut placement.entries {
             if entry.holding.is_empty() {
                 entry.outcome.get_or_insert(Placed::Missing);
@@ -111,14 +111,14 @@ impl Placer {
                 entry.outcome.get_or_insert(Placed::Later);
             }
         }
-        self.fill(&mut placement).await;
+        self.copy_to_lacking(&mut placement).await;
         Ok(placement.into_response())
     }
 
     /// Finds the preference list of each write. Suspect nodes go to its end.
     async fn plan(
         &self,
-        asker: MemberId,
+        requester: MemberId,
         keyspace: Keyspace,
         claim: Option<Claim>,
         writes: Vec<Write>,
@@ -158,7 +158,7 @@ impl Placer {
                 .is_some_and(|(_, m)| m.id == self.peers.id())
         };
         Ok(Placement {
-            asker,
+            requester,
             keyspace,
             claim,
             entries,
@@ -171,7 +171,7 @@ impl Placer {
     /// Sends `Hold` to the holders all at once, and then to the next node of the preference list
     /// for each that is down or full, until every block has its copies or its list is used up.
     async fn replicate(&self, placement: &mut Placement) {
-        let asker = placement.asker;
+        let requester = placement.requester;
         let keyspace = placement.keyspace;
         let claim = placement.claim;
         let mut failed: Vec<NodeId> = Vec::new();
@@ -182,7 +182,7 @@ impl Placer {
             }
             let calls = round.values().map(|(member, indexes)| {
                 let writes = indexes.iter().map(|&i| placement.entries[i].write.clone());
-                self.hold_on(member, asker, keyspace, claim, writes.collect())
+                self.hold_on(member, requester, keyspace, claim, writes.collect())
             });
             let answers = join_all(calls).await;
             for ((member, indexes), answer) in round.into_values().zip(answers) {
@@ -198,19 +198,19 @@ impl Placer {
     async fn hold_on(
         &self,
         member: &Arc<Member>,
-        asker: MemberId,
+        requester: MemberId,
         keyspace: Keyspace,
         claim: Option<Claim>,
         writes: Vec<Write>,
     ) -> Option<Vec<Verdict>> {
         if member.id == self.peers.id() {
-            return self.writer.hold(asker, keyspace, writes).await.ok();
+            return self.writer.hold(requester, keyspace, writes).await.ok();
         }
         let ids = writes.iter().map(|write| write.id).collect();
         let bodies = writes.into_iter().filter_map(|write| write.body);
         let bodies = bodies.map(|block| block.into_bytes()).collect();
         let request = Request::Hold {
-            member: asker,
+            member: requester,
             shelf: keyspace,
             claim,
             ids,
@@ -224,7 +224,7 @@ impl Placer {
 
     /// Copies one batch of the blocks that some holders have and others lack, which spares the
     /// client sending them. The rest stay [`Placed::Later`].
-    async fn fill(&self, placement: &mut Placement) {
+    async fn copy_to_lacking(&self, placement: &mut Placement) {
         let is_waiting = |entry: &Entry| entry.outcome == Some(Placed::Later);
         let first = placement.entries.iter().find(|entry| is_waiting(entry));
         let Some(source) = first.and_then(|entry| entry.holding.first()).cloned() else {

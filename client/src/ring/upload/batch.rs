@@ -14,9 +14,9 @@ pub(crate) struct Item {
     /// `None` if the block can only be claimed, because its bytes are not at hand.
     pub body: Option<Bytes>,
     /// Whether the next request carries the body.
-    pub send: bool,
+    pub sends_body: bool,
     /// Whether it is going to the node that its route names as the successor.
-    pub direct: bool,
+    pub is_to_successor: bool,
 }
 
 impl Item {
@@ -24,8 +24,8 @@ impl Item {
         Self {
             id,
             body: None,
-            send: false,
-            direct: false,
+            sends_body: false,
+            is_to_successor: false,
         }
     }
 
@@ -43,12 +43,12 @@ impl Item {
 
 /// Cuts `items` into requests, each with all of its bodies or none.
 pub(crate) fn batches(mut items: Vec<Item>, most_bytes: usize) -> Vec<Vec<Item>> {
-    items.sort_by_key(|item| item.send);
+    items.sort_by_key(|item| item.sends_body);
     let mut batches: Vec<Vec<Item>> = Vec::new();
     let mut bytes = 0;
     for item in items {
-        let length = if item.send { item.bytes() } else { 0 };
-        let most_items = if item.send {
+        let length = if item.sends_body { item.bytes() } else { 0 };
+        let most_items = if item.sends_body {
             MAX_BATCH_ITEMS
         } else {
             MAX_CLAIM_ITEMS
@@ -58,7 +58,7 @@ pub(crate) fn batches(mut items: Vec<Item>, most_bytes: usize) -> Vec<Vec<Item>>
             Some(batch)
                 if batch.len() < most_items
                     && bytes <= most_bytes
-                    && batch[0].send == item.send =>
+                    && batch[0].sends_body == item.sends_body =>
             {
                 batch.push(item);
             }

@@ -33,7 +33,7 @@ const MAX_PAUSES: u32 = 36;
 
 /// What has gone wrong for some blocks so far.
 #[derive(Clone, Default)]
-struct History {
+struct RetryState {
     tried: Vec<NodeId>,
     shortfalls: usize,
     outages: usize,
@@ -45,42 +45,43 @@ struct History {
 impl Placer {
     /// Places `items`, each through its successor or else another node of its route.
     pub async fn place(&self, items: Vec<Item>, done: Done<'_>) -> Result<(), RingError> {
-        self.spread(items, History::default(), done).await
+        self.place_by_coordinator(items, RetryState::default(), done)
+            .await
     }
 
-    /// Groups `items` by their coordinators, leaving out the nodes in `history`, and places each
+    /// Groups `items` by their coordinators, leaving out the nodes in `retries`, and places each
     /// group.
-    fn spread<'a>(
+    fn place_by_coordinator<'a>(
         &'a self,
         items: Vec<Item>,
-        history: History,
+        retries: RetryState,
         done: Done<'a>,
     ) -> BoxFuture<'a, Result<(), RingError>> {
         async move {
-            let chosen = items.iter().map(|item| self.coordinator(item.id, &history));
+            let chosen = items.iter().map(|item| self.coordinator(item.id, &retries));
             let chosen = join_all(chosen).await;
             let Some(chosen) = chosen.into_iter().collect::<Option<Vec<_>>>() else {
                 let members = self.nodes.view().members();
-                let outages = history.outages + 1;
+                let outages = retries.outages + 1;
                 if outages <= MAX_OUTAGES && self.nodes.health.outlast_outage(&members).await {
-                    let afresh = History {
+                    let afresh = RetryState {
                         outages,
-                        ..History::default()
+                        ..RetryState::default()
                     };
-                    return self.spread(items, afresh, done).await;
+                    return self.place_by_coordinator(items, afresh, done).await;
                 }
-                return Err(history.error.unwrap_or(RingError::NoSeeds));
+                return Err(retries.error.unwrap_or(RingError::NoSeeds));
             };
             let mut groups = BTreeMap::new();
-            for (mut item, (node, direct)) in items.into_iter().zip(chosen) {
+            for (mut item, (node, is_to_successor)) in items.into_iter().zip(chosen) {
                 // Always start with a claim, even on a retry: the body may have arrived the last
                 // time.
-                (item.send, item.direct) = (self.claim.is_none(), direct);
+                (item.sends_body, item.is_to_successor) = (self.claim.is_none(), is_to_successor);
                 let (_, group) = groups.entry(node.id).or_insert((node, Vec::new()));
                 group.push(item);
             }
             let groups = groups.into_values();
-            try_join_all(groups.map(|(node, items)| self.through(node, items, &history, done)))
+            try_join_all(groups.map(|(node, items)| self.place_via(node, items, &retries, done)))
                 .await
                 .map(drop)
         }
@@ -88,14 +89,14 @@ impl Placer {
     }
 
     /// The node to ask next for `id`, and whether it is the successor.
-    async fn coordinator(&self, id: BlockId, history: &History) -> Option<(Arc<Member>, bool)> {
+    async fn coordinator(&self, id: BlockId, retries: &RetryState) -> Option<(Arc<Member>, bool)> {
         let route = self.nodes.route(id).await;
         let health = &self.nodes.health;
         let mut preference_list = preference(&route, self.target());
-        if !history.tried.is_empty() || preference_list.is_empty() {
+        if !retries.tried.is_empty() || preference_list.is_empty() {
             let others = self.nodes.view().order(id).into_iter();
             preference_list.extend(others.map(|(_, node)| node).take(MAX_COORDINATORS));
-            preference_list.retain(|node| !history.tried.contains(&node.id));
+            preference_list.retain(|node| !retries.tried.contains(&node.id));
             // Probe them all now, so that several dead nodes cost one wait.
             for node in &preference_list {
                 health.has_stalled(node);
@@ -108,17 +109,17 @@ impl Placer {
                     .iter()
                     .min_by_key(|node| health.condition(node))
             })
-            .filter(|_| history.tried.len() < MAX_COORDINATORS)?;
-        let direct = route.first().is_some_and(|(_, first)| first.id == node.id);
-        Some((Arc::clone(node), direct))
+            .filter(|_| retries.tried.len() < MAX_COORDINATORS)?;
+        let is_to_successor = route.first().is_some_and(|(_, first)| first.id == node.id);
+        Some((Arc::clone(node), is_to_successor))
     }
 
     /// Places `items` through `node`, and passes on what it fails to place.
-    async fn through(
+    async fn place_via(
         &self,
         node: Arc<Member>,
         mut items: Vec<Item>,
-        history: &History,
+        retries: &RetryState,
         done: Done<'_>,
     ) -> Result<(), RingError> {
         let mut elsewhere = Vec::new();
@@ -132,11 +133,11 @@ impl Placer {
             let requests = batches.into_iter().map(|b| self.request(&node, b, done));
             let mut advanced = false;
             items = Vec::new();
-            for rest in try_join_all(requests).await? {
-                items.extend(rest.again);
-                elsewhere.extend(rest.elsewhere);
-                error = rest.error.or(error);
-                advanced |= rest.advanced;
+            for unplaced in try_join_all(requests).await? {
+                items.extend(unplaced.again);
+                elsewhere.extend(unplaced.elsewhere);
+                error = unplaced.error.or(error);
+                advanced |= unplaced.advanced;
             }
             if advanced || items.is_empty() {
                 pauses = 0;
@@ -158,8 +159,8 @@ impl Placer {
 
         // Some blocks failed here. Try another coordinator, unless the cause is one that it would
         // meet too.
-        let mut history = history.clone();
-        history.tried.push(node.id);
+        let mut retries = retries.clone();
+        retries.tried.push(node.id);
         if let RingError::TooFewCopies { shortage, .. } = error {
             if let Shortage::Disk {
                 fault: FaultKind::Stalled,
@@ -167,26 +168,26 @@ impl Placer {
             } = shortage
             {
                 // There is no spare, and the disk may only be slow to wake.
-                let since = *history.stalled_since.get_or_insert_with(Instant::now);
+                let since = *retries.stalled_since.get_or_insert_with(Instant::now);
                 if since.elapsed() >= STALL_TIMEOUT {
                     return Err(error);
                 }
-                history.tried.clear();
-                history.error = Some(error);
+                retries.tried.clear();
+                retries.error = Some(error);
                 sleep(STALL_RETRY_PAUSE).await;
-                return self.spread(elsewhere, history, done).await;
+                return self.place_by_coordinator(elsewhere, retries, done).await;
             }
             let may_pass = matches!(shortage, Shortage::Down | Shortage::Disk { .. });
-            if !may_pass || history.shortfalls == MAX_SHORTFALLS {
+            if !may_pass || retries.shortfalls == MAX_SHORTFALLS {
                 return Err(error);
             }
-            history.shortfalls += 1;
-            history.error = Some(error);
+            retries.shortfalls += 1;
+            retries.error = Some(error);
             sleep(SHORTFALL_PAUSE).await;
-        } else if history.shortfalls == 0 {
-            history.error = Some(error);
+        } else if retries.shortfalls == 0 {
+            retries.error = Some(error);
         }
         self.forget_routes(&elsewhere);
-        self.spread(elsewhere, history, done).await
+        self.place_by_coordinator(elsewhere, retries, done).await
     }
 }

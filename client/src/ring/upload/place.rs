@@ -44,7 +44,7 @@ pub(crate) struct Tally {
 
 /// The blocks of a request that are not placed yet.
 #[derive(Default)]
-pub(crate) struct Rest {
+pub(crate) struct Unplaced {
     /// To ask the same coordinator about again: it wants the body, or is still copying the block.
     pub again: Vec<Item>,
     /// To try with another coordinator, because of `error`.
@@ -75,15 +75,16 @@ impl Placer {
         node: &Arc<Member>,
         batch: Vec<Item>,
         done: Done<'_>,
-    ) -> Result<Rest, RingError> {
-        let mut rest = Rest::default();
+    ) -> Result<Unplaced, RingError> {
+        let mut unplaced = Unplaced::default();
         let began = Instant::now();
         let (outcomes, full) = match self.exchange(node, &batch).await {
             Ok(answer) => answer,
             Err(cause) => {
                 let node = node.id;
-                (rest.elsewhere, rest.error) = (batch, Some(RingError::NotPlaced { node, cause }));
-                return Ok(rest);
+                (unplaced.elsewhere, unplaced.error) =
+                    (batch, Some(RingError::NotPlaced { node, cause }));
+                return Ok(unplaced);
             }
         };
         // A spare hides a holder's stalled disk, except for the delay. Ask the nodes about their
@@ -101,34 +102,34 @@ impl Placer {
                 Placed::Missing => 0,
                 Placed::Released => return Err(RingError::Released { id: item.id }),
                 Placed::Later => {
-                    rest.again.push(item);
+                    unplaced.again.push(item);
                     continue;
                 }
             };
-            rest.advanced = true;
+            unplaced.advanced = true;
             // A block is done once enough nodes have fsynced it. After a claim that found too few,
             // its body is sent.
             if stored >= self.min_copies {
                 self.count(item.id, stored, full).await;
                 done(item.id, true);
-            } else if item.body.is_some() && !item.send {
-                item.send = true;
-                rest.again.push(item);
+            } else if item.body.is_some() && !item.sends_body {
+                item.sends_body = true;
+                unplaced.again.push(item);
             } else if item.body.is_none() && stored == 0 {
                 done(item.id, false);
             } else {
                 short = Some((item.id, stored));
-                rest.elsewhere.push(item);
+                unplaced.elsewhere.push(item);
             }
         }
         if let Some((id, stored)) = short {
-            rest.error = Some(RingError::TooFewCopies {
+            unplaced.error = Some(RingError::TooFewCopies {
                 stored,
                 needed: self.min_copies,
                 shortage: self.shortage(id, stored, full).await,
             });
         }
-        Ok(rest)
+        Ok(unplaced)
     }
 
     /// What `node` says became of each block, and why nodes had no room, if some had none.
@@ -138,7 +139,7 @@ impl Placer {
         batch: &[Item],
     ) -> Result<(Vec<Placed>, Option<Shortage>), CallError> {
         let ids = batch.iter().map(|item| item.id).collect();
-        let sent = batch.iter().filter(|item| item.send);
+        let sent = batch.iter().filter(|item| item.sends_body);
         let bodies: Vec<_> = sent.filter_map(|item| item.body.clone()).collect();
         let request = match self.claim {
             Some(claim) if bodies.is_empty() => Request::Claim { claim, ids },
@@ -183,7 +184,7 @@ impl Placer {
     }
 
     pub fn forget_routes(&self, items: &[Item]) {
-        for item in items.iter().filter(|item| item.direct) {
+        for item in items.iter().filter(|item| item.is_to_successor) {
             self.nodes.forget(item.id);
         }
     }

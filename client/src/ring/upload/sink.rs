@@ -56,7 +56,7 @@ struct Queue {
     /// The serial numbers of the data blocks among them.
     data: BTreeSet<u64>,
     /// Manifests that wait until the data queued before them is durable.
-    held: VecDeque<(u64, Item)>,
+    waiting_manifests: VecDeque<(u64, Item)>,
     ready: VecDeque<Item>,
     ready_bytes: usize,
     /// How many threads wait in `flush`. While any does, batches leave without lingering.
@@ -200,9 +200,9 @@ impl Upload {
     fn finish(&self, id: BlockId) {
         let mut queue = self.queue.lock();
         let was_full = queue.bytes >= QUEUE_BYTES;
-        let held = queue.held.len();
+        let waiting = queue.waiting_manifests.len();
         queue.remove(id);
-        if queue.held.len() < held {
+        if queue.waiting_manifests.len() < waiting {
             self.filled.notify_one();
         }
         if was_full || queue.pending.is_empty() {
@@ -230,7 +230,7 @@ impl Queue {
         self.bytes += cost(&item);
         self.pending.insert(item.id, (self.serial, cost(&item)));
         if is_manifest {
-            self.held.push_back((self.serial, item));
+            self.waiting_manifests.push_back((self.serial, item));
             self.release_manifests();
         } else {
             self.data.insert(self.serial);
@@ -251,8 +251,11 @@ impl Queue {
     /// to be whole only once `flush` has returned.
     fn release_manifests(&mut self) {
         let oldest = self.data.first().copied().unwrap_or(u64::MAX);
-        while self.held.front().is_some_and(|(at, _)| *at < oldest)
-            && let Some((_, item)) = self.held.pop_front()
+        while self
+            .waiting_manifests
+            .front()
+            .is_some_and(|(at, _)| *at < oldest)
+            && let Some((_, item)) = self.waiting_manifests.pop_front()
         {
             self.make_ready(item);
         }
