@@ -139,7 +139,7 @@ fn catalogs() -> Vec<Vec<u8>> {
         name: b"name".to_vec(),
         counter: 1,
         link: LINK,
-        top: RootMetadata::Inline(Metadata::default()),
+        root_metadata: RootMetadata::Inline(Metadata::default()),
         bytes: 5,
         files: 1,
         skipped: 0,

@@ -43,7 +43,7 @@ pub(crate) struct Upload {
     pub name: Vec<u8>,
     pub counter: u64,
     pub link: Link,
-    pub top: RootMetadata,
+    pub root_metadata: RootMetadata,
     pub bytes: u64,
     pub files: u64,
     pub skipped: u64,
@@ -56,7 +56,7 @@ pub(crate) struct Upload {
 impl Upload {
     /// The roots of all the blocks that it needs.
     pub fn roots(&self) -> impl Iterator<Item = Link> + use<> {
-        let top = match self.top {
+        let top = match self.root_metadata {
             RootMetadata::Stored(link) => Some(link),
             RootMetadata::None | RootMetadata::Inline(_) => None,
         };
@@ -193,7 +193,7 @@ pub(crate) mod tests {
             name: name.as_ref().to_vec(),
             counter,
             link: Link { kind, root, key },
-            top: RootMetadata::None,
+            root_metadata: RootMetadata::None,
             bytes: 1,
             files: 1,
             skipped: 0,

@@ -85,7 +85,7 @@ impl Client {
                 name: name.clone().into_bytes(),
                 counter: last.saturating_add(1),
                 link,
-                top: RootMetadata::None,
+                root_metadata: RootMetadata::None,
                 bytes: totals.bytes,
                 files: totals.files,
                 skipped: 0,

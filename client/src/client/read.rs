@@ -104,7 +104,10 @@ impl Client {
             path,
         } = selection;
         let resolve = || {
-            let top = match version.as_ref().map(|version| &version.upload.top) {
+            let top = match version
+                .as_ref()
+                .map(|version| &version.upload.root_metadata)
+            {
                 Some(RootMetadata::Inline(metadata)) => Some(metadata.clone()),
                 Some(RootMetadata::Stored(link)) => self.stored_root_metadata(link)?,
                 Some(RootMetadata::None) | None => None,
