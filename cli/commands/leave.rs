@@ -22,6 +22,11 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let home = &context.home;
     let output = context.output;
     let credentials = home.credentials()?;
+    if !credentials.role().is_node() {
+        return Err(Failure::other(
+            "this home is a client, so it has no node that could leave",
+        ));
+    }
     let mut document = json!({ "left": credentials.id().to_string() });
     let mut text = "the node has handed over its blocks and left the ring";
     if !has_finished_leaving(home)? {
@@ -50,7 +55,10 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             ));
         }
         if may_have_lost && !args.force {
-            output.warn("some of this node's blocks were damaged, and no other node has them; the ring remembers a possible loss, see `dhtfs status`");
+            output.warn(
+                "some of this node's blocks were damaged, and no other node has them; \
+                 the ring remembers a possible loss, see `dhtfs status`",
+            );
         } else if may_have_lost {
             output.warn(
                 "what no other node took is now out of reach; it is still in this home's store, \

@@ -133,7 +133,9 @@ pub fn is_on_loopback(member: &Member) -> bool {
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant's message is its description")]
 pub enum HostError {
-    #[error("a node is already running on {0:?}; stop it, or give this one its own --home")]
+    #[error(
+        "a node is already running on {0:?}, perhaps in a suspended command; stop it, or give this one its own --home"
+    )]
     AlreadyRunning(PathBuf),
     #[error("another process holds the node of {0:?} but does not serve")]
     Stuck(PathBuf),

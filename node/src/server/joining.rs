@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use dhtfs_certs::{Authority, Credentials, Keyring, KeyringError, Role, Ticket};
 use dhtfs_chord::{Member, MemberState};
 use dhtfs_rpc::{
-    CallError, Dialer, Request, Response, StateError, load_state, node_id, save_state,
+    CallError, Dialer, Refusal, Request, Response, StateError, load_state, node_id, save_state,
     verify_member,
 };
 use tokio::time::timeout;
@@ -132,6 +132,7 @@ async fn refresh_peers(
     dialer.close().await;
     let mut members = match reply.map(|reply| reply.response) {
         Ok(Response::Members(members)) => members,
+        Err(CallError::Refused(Refusal::NotAllowed)) => return Err(EnrolError::Revoked.into()),
         _ if !known.is_empty() => return Ok(()),
         other => {
             let cause = other.err().unwrap_or(CallError::Malformed);
@@ -150,8 +151,8 @@ async fn refresh_peers(
 pub enum JoinError {
     /// It shares another ring with others.
     #[error(
-        "this home is a member of another ring, and not its only one; use a new --home, or \
-         `dhtfs retire` the other nodes if they are gone for good"
+        "this home is a member of another ring, and not its only one; use a new --home, or, if \
+         that ring has admitted no client, `dhtfs retire` the other nodes that are gone for good"
     )]
     OtherRing,
     /// Its node is serving another ring.

@@ -72,6 +72,9 @@ fn a_revoked_client_is_refused_by_every_node_even_one_that_was_away() {
         NOT_ALLOWED
     );
     friend.run(&["ls"]).fails(7, "revoked");
+    friend
+        .run(&["join", &cluster.invite(&["--client"])])
+        .refuses(7, "revoked");
     assert!(other.ok(&["members"]).contains(&format!("{id}  revoked")));
 
     cluster.nodes[0].kill();

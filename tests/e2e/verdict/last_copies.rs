@@ -30,6 +30,7 @@ fn revoking_a_last_copy_needs_force_and_is_remembered_until_accepted() {
     cluster.nodes[0].stop();
     assert_eq!(cluster.status()["losses"][0]["node"], victim);
     client.run(&["accept-loss"]).refuses(7, "is a client");
+    client.run(&["leave"]).refuses(1, "is a client");
     cluster.nodes[1].home.ok(&["accept-loss"]);
     cluster.nodes[0].restart();
     wait_status(&client, 6, "the ring keeps one copy of each block");

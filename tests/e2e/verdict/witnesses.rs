@@ -151,3 +151,18 @@ fn a_node_that_returns_empty_does_not_close_its_own_loss() {
         cluster.nodes[1].stop();
     }
 }
+
+#[test]
+fn a_newcomer_that_has_its_share_is_not_said_to_have_lost_its_ring() {
+    let mut cluster = ring(3, 2, EAGER);
+    let client = cluster.client();
+    upload_files(&client, "files", 40);
+    cluster.nodes[2].kill();
+    let late = cluster.add(EAGER);
+    cluster.wait_settled();
+    upload_files(&client, "more", 40);
+    cluster.nodes[0].kill();
+    cluster.nodes[1].kill();
+    let text = assert_status(&cluster.nodes[late].home, 5, "Bring back the 3 nodes");
+    assert!(!text.contains("cannot find its ring"), "{text}");
+}

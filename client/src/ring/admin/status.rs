@@ -126,8 +126,11 @@ impl Status {
 
     /// Whether the only nodes that answer are newcomers that have yet to get their share.
     pub fn is_cut_off(&self) -> bool {
-        let is_new_or_down =
-            |node: &NodeStatus| node.report.is_err() || node.health.history == StoreHistory::New;
+        let is_new_or_down = |node: &NodeStatus| {
+            // A node stays `New` while any member is down, though it may have its share from the rest.
+            let is_new: bool = node.health.history == StoreHistory::New;
+            (node.report.as_ref()).map_or(true, |report| is_new && report.usage.blocks == 0)
+        };
         self.may_hide_blocks()
             && self.up() < self.nodes.len()
             && self.nodes.iter().all(is_new_or_down)
