@@ -90,7 +90,7 @@ fn the_page_has_every_command_with_its_flags() {
 #[test]
 fn the_page_has_every_variable() {
     let mut offered = BTreeSet::new();
-    for text in commands(&[]).values() {
+    for text in commands(&[]).into_values().chain([help(&["key"])]) {
         let words = text.split(|it: char| !it.is_ascii_uppercase() && it != '_');
         let variables = words.filter(|word| word.starts_with("DHTFS_") && *word != "DHTFS_");
         offered.extend(variables.map(String::from));
