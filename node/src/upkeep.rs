@@ -49,7 +49,6 @@ impl Upkeep {
     }
 
     /// Empties the trash, compacts and checkpoints, for ever.
-
     pub(crate) async fn keep_store(&self) {
         for round in 1u64.. {
             sleep(ROUND).await;

@@ -1,6 +1,6 @@
 //! The classes of failure.
 
-/// The class of an [`Error`]. Each has its own exit code.
+/// The class of an [`Error`](crate::Error). Each has its own exit code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
