@@ -114,6 +114,12 @@ impl Version {
         self.recovered
     }
 
+    /// Whether it is [recovered](Self::is_recovered) and not yet recorded anew.
+    #[doc(hidden)]
+    pub fn is_void(&self) -> bool {
+        self.void
+    }
+
     /// Whether it is empty beside `earlier`, or almost: under a twentieth of the bytes, or at most
     /// a quarter of both bytes and files. A bare mount point and a dump that broke off look like
     /// this.

@@ -265,12 +265,15 @@ impl Model {
         self.world.empty_trash();
         let listed = self.observer.versions(None).unwrap();
         let promises = self.promises.lock().unwrap();
-        let owed = promises.acknowledged.iter().chain(&listed);
+        // A retired device's upload that dies just after sending its record leaves a void version.
+        // That is shown with a mark, and is owed only if it was acknowledged.
+        let listed = listed.iter().filter(|version| !version.is_void());
+        let owed = promises.acknowledged.iter().chain(listed);
         for version in owed.filter(|version| !promises.removed.contains(&version.id())) {
             let node = internal::resolve(&*self.world, &version.link(), None, b"");
             let problems = node.and_then(|node| internal::verify(&*self.world, &node, &()));
             let is_whole = problems.as_ref().is_ok_and(Problems::is_empty);
-            assert!(is_whole, "{:?} is not whole: {problems:?}", version.title());
+            assert!(is_whole, "{version:?} is not whole: {problems:?}");
         }
     }
 
@@ -305,7 +308,12 @@ impl Model {
             acknowledged.iter().all(is_accounted_for),
             "an acknowledged version is not listed"
         );
-        assert_eq!(self.observer.check(None, true, &()).unwrap().damaged, 0);
+        // The prunes have recorded anew each void version that is whole.
+        let void = listed.iter().filter(|version| version.is_void()).count();
+        assert_eq!(
+            self.observer.check(None, true, &()).unwrap().damaged,
+            void as u64
+        );
 
         self.observer.remove(&listed).unwrap();
         wait_until("every block is released", || {

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use super::healing::{assert_serves, store, total};
 use crate::support::cluster::*;
+use crate::verdict::{HTTP, fetch};
 
 const MIB: usize = 1 << 20;
 /// Small enough for the data to fill several segments.
@@ -25,6 +26,15 @@ fn overwrite(node: &Node) {
             file.write_all_at(&noise(offset, 200), offset).unwrap();
         }
     }
+}
+
+fn last_scrub(node: &Node) -> String {
+    let metrics = fetch(node, "metrics").1;
+    let mut values = metrics.lines().filter(|line| !line.starts_with('#'));
+    values
+        .find(|line| line.contains("last_scrub_timestamp"))
+        .unwrap()
+        .to_owned()
 }
 
 /// Damages the last node of three, which is down meanwhile unless `while_running`.
@@ -56,7 +66,18 @@ fn bytes_overwritten_across_the_segments_and_their_headers() {
 
 #[test]
 fn bytes_overwritten_under_a_running_node() {
-    mends(&[FLAGS, &["--scrub-every", "1s"]].concat(), true, overwrite);
+    mends(
+        &[FLAGS, HTTP, &["--scrub-every", "1s"]].concat(),
+        true,
+        |node| {
+            overwrite(node);
+            // The scrub that is under way may have read some segments before they were damaged.
+            for _ in 0..2 {
+                let before = last_scrub(node);
+                wait_until("a scrub ends", || last_scrub(node) != before);
+            }
+        },
+    );
 }
 
 #[test]

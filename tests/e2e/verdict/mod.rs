@@ -9,7 +9,7 @@ mod witnesses;
 use crate::support::browser::get;
 use crate::support::cluster::*;
 
-const HTTP: &[&str] = &["--http", "127.0.0.1:0"];
+pub const HTTP: &[&str] = &["--http", "127.0.0.1:0"];
 const EAGER: &[&str] = &["--repair-after", "1s"];
 
 /// A ring of `size` nodes that keeps `copies`, in which every node has caught up with the others.
@@ -66,7 +66,7 @@ fn wait_status(home: &Home, code: i32, words: &str) {
 }
 
 /// The status code and the body of `path` on a node that was started with [`HTTP`].
-fn fetch(node: &Node, path: &str) -> (u16, String) {
+pub fn fetch(node: &Node, path: &str) -> (u16, String) {
     let find = || {
         Some(
             node.log()
