@@ -22,6 +22,11 @@ pub struct Home {
 }
 
 impl Home {
+    /// The directory in [`cache`](Self::cache) of what earlier uploads stored for each file.
+    pub const FILE_CACHE: &str = "files";
+    /// The lock file in [`pointer_cache`](Self::pointer_cache).
+    pub const POINTER_LOCK: &str = "lock";
+
     /// The home in the directory `root`.
     pub fn at(root: impl Into<PathBuf>) -> Self {
         Self { root: root.into() }

@@ -96,7 +96,7 @@ impl<'a> Pointers<'a> {
             return Ok(known);
         };
         let save = || -> Result<()> {
-            let _lock = file::lock(&self.path.with_file_name("lock"))?;
+            let _lock = file::lock(&self.path.with_file_name(Home::POINTER_LOCK))?;
             // Another process may have seen a higher one meanwhile.
             let Seen {
                 highest: theirs,

@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use data_encoding::HEXLOWER;
+use dhtfs_home::Home;
 use dhtfs_storage::BlockId;
 
 use crate::content::Convergence;
@@ -59,7 +60,7 @@ impl CacheFiles {
         };
         let path_key = key(PATH_LABEL, source.as_os_str());
         let name_key = key(NAME_LABEL, name.unwrap_or(source.as_os_str()));
-        let directory = cache.join("files");
+        let directory = cache.join(Home::FILE_CACHE);
         let mut found = list(&directory, &path_key, &name_key);
         // Other paths are of use only to an upload that has no cache of its own yet.
         if (found.iter()).any(|it| it.is_same_path && it.is_same_name && it.is_complete) {
