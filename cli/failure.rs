@@ -8,7 +8,7 @@ use dhtfs_certs::{KeyringError, TicketError};
 use dhtfs_client::ErrorKind;
 use dhtfs_client::internal::DepartureError;
 use dhtfs_home::HomeError;
-use dhtfs_node::{EnrolError, HostError, JoinError, StartError};
+use dhtfs_node::{AcceptError, EnrolError, HostError, JoinError, StartError};
 use dhtfs_rpc::{CallError, EndpointError, Refusal, StateError};
 
 pub const EXIT_CODES: &str = "\
@@ -112,6 +112,16 @@ impl From<JoinError> for Failure {
     }
 }
 
+impl From<AcceptError> for Failure {
+    fn from(error: AcceptError) -> Self {
+        match error {
+            AcceptError::Rejected(_) => Self::new(Exit::NotAllowed, error),
+            AcceptError::NoAnswer { .. } => Self::new(Exit::Unavailable, error),
+            _ => Self::other(error),
+        }
+    }
+}
+
 impl From<HomeError> for Failure {
     fn from(error: HomeError) -> Self {
         match error {
@@ -160,6 +170,7 @@ impl From<StartError> for Failure {
                 Self::other(format!("{error}; choose another address with --listen"))
             }
             StartError::Unreachable(_) => Self::new(Exit::Unavailable, error),
+            StartError::HoldsData => Self::usage(error),
             StartError::Revoked => Self::new(Exit::NotAllowed, error),
             _ => Self::other(error),
         }

@@ -13,6 +13,7 @@ mod http;
 mod output;
 mod passphrase;
 mod producer;
+mod rates;
 mod session;
 mod signals;
 mod units;

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use dhtfs_certs::Credentials;
 use dhtfs_chord::{Member, MemberState, NodeId};
-use dhtfs_client::internal::RecoveryKit;
+use dhtfs_client::internal::{RecoveryKit, Ring};
 use dhtfs_client::{AnyLink, Client, ConnectOptions, Error, RingError, Selection, Version};
-use dhtfs_home::{DEFAULT_COPIES, Home, HomeError};
+use dhtfs_home::{DEFAULT_COPIES, Home, HomeError, Timetable};
 use dhtfs_node::{Configure, Embedded, Settings};
 use dhtfs_rpc::{CallError, Refusal, node_id};
 use rustix::fs::{Access, access};
@@ -20,6 +20,7 @@ use crate::config::{Config, Flags};
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
 use crate::output::{Output, log};
+use crate::rates;
 
 /// A connected [`Client`]. Dropping it closes the connections, and then stops the node.
 pub struct Session {
@@ -105,6 +106,18 @@ impl Session {
             credentials,
             _node: node,
         })
+    }
+
+    /// Limits the rate at which block bytes are sent.
+    pub fn limit_upload(&self, context: &Context, timetable: Option<Timetable>) {
+        let ring: Ring = self.ring().clone();
+        rates::follow(context, timetable, move |rate| ring.limit_upload(rate));
+    }
+
+    /// Limits the rate at which block bytes are fetched.
+    pub fn limit_download(&self, context: &Context, timetable: Option<Timetable>) {
+        let ring: Ring = self.ring().clone();
+        rates::follow(context, timetable, move |rate| ring.limit_download(rate));
     }
 
     pub fn credentials(&self) -> &Credentials {

@@ -1,6 +1,5 @@
 //! Sizes and durations as people write them.
 
-use std::num::NonZeroU64;
 use std::time::Duration;
 
 const DAY: u128 = 24 * 60 * 60 * 1000;
@@ -86,12 +85,6 @@ fn term(text: &str, scale: impl Fn(&str) -> Option<u128>) -> Option<(u128, &str)
 fn take(text: &str, belongs: impl Fn(char) -> bool) -> (&str, &str) {
     let text = text.trim_start();
     text.split_at(text.find(|c| !belongs(c)).unwrap_or(text.len()))
-}
-
-/// Reads bytes a second: a size, with or without `/s`.
-pub fn parse_rate(text: &str) -> Result<NonZeroU64, String> {
-    let size = parse_size(text.trim().trim_end_matches("/s"))?;
-    NonZeroU64::new(size).ok_or_else(|| "a rate must be above zero".into())
 }
 
 #[cfg(test)]

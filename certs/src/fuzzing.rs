@@ -4,7 +4,8 @@
 use crate::invitations::Invitation;
 use crate::ticket::PREFIX;
 use crate::{
-    Authority, Credentials, PublicKey, Role, SecretKey, Ticket, TicketSecret, checksum, pasted,
+    Authority, Credentials, PublicKey, Role, SecretKey, Ticket, TicketReply, TicketSecret,
+    checksum, pasted, ticket_reply,
 };
 
 /// A decoder's name, a check that says whether it accepted its input, and inputs that it accepts.
@@ -13,6 +14,7 @@ pub type Target = (&'static str, fn(&[u8]) -> bool, fn() -> Vec<Vec<u8>>);
 /// Every check.
 pub const TARGETS: &[Target] = &[
     ("ticket", ticket, tickets),
+    ("reply", reply, replies),
     ("credentials", key_file, key_files),
 ];
 
@@ -36,6 +38,31 @@ fn tickets() -> Vec<Vec<u8>> {
     };
     let text = format!("“{ticket}”\r\n");
     vec![pasted::decode(PREFIX, &text).unwrap(), text.into_bytes()]
+}
+
+/// Reads the input as pasted text, and as the bytes under a good checksum.
+fn reply(input: &[u8]) -> bool {
+    let texts: [String; 2] = [
+        String::from_utf8_lossy(input).into_owned(),
+        pasted::encode(ticket_reply::PREFIX, input),
+    ];
+    let read = texts
+        .iter()
+        .filter_map(|text| text.parse::<TicketReply>().ok());
+    let again = |reply: &TicketReply| assert_eq!(reply.to_string().parse().as_ref(), Ok(reply));
+    read.inspect(again).count() > 0
+}
+
+fn replies() -> Vec<Vec<u8>> {
+    let reply: TicketReply = TicketReply {
+        ticket: [3; 32],
+        addresses: vec!["192.0.2.7:7420".to_owned(), "nas.example:7420".to_owned()],
+    };
+    let text: String = format!("> {reply}\r\n");
+    vec![
+        pasted::decode(ticket_reply::PREFIX, &text).unwrap(),
+        text.into_bytes(),
+    ]
 }
 
 /// Reads the input as stored credentials, and as the issuer's account of a ticket, under a good

@@ -11,7 +11,6 @@ use std::time::{Duration, SystemTime};
 use bytes::{Buf, BufMut};
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
 use crate::file::{self, FileError};
 use crate::keyring::check_version;
@@ -90,6 +89,23 @@ impl Invitations {
             self.write(&path, &invitation, issued)?;
         }
         Ok(Ok(invitation.role))
+    }
+
+    /// The role that the ticket with this hash offers, and the keys that have used it. It is rejected
+    /// if it could admit no new key.
+    pub fn inspect(
+        &self,
+        hash: &[u8; 32],
+        now: SystemTime,
+    ) -> Result<Result<(Role, Vec<PublicKey>), Rejection>, KeyringError> {
+        Ok(
+            match Invitation::read(&self.directory.join(HEXLOWER.encode(hash)))? {
+                None => Err(Rejection::Unknown),
+                Some(it) if milliseconds(now) >= it.expires => Err(Rejection::Expired),
+                Some(it) if it.admitted.len() >= it.uses as usize => Err(Rejection::Spent),
+                Some(it) => Ok((it.role, it.admitted)),
+            },
+        )
     }
 
     /// The keys of everyone who has used a ticket.
@@ -193,8 +209,7 @@ impl Invitations {
     }
 
     fn path(&self, secret: &TicketSecret) -> PathBuf {
-        self.directory
-            .join(HEXLOWER.encode(&Sha256::digest(secret.0)))
+        self.directory.join(HEXLOWER.encode(&secret.hash()))
     }
 }
 

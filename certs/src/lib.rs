@@ -15,6 +15,7 @@ mod markup;
 pub mod pasted;
 mod revocation;
 mod ticket;
+mod ticket_reply;
 pub mod tls;
 
 pub use authority::{Admission, Applicant, Authority, CertificateError, Peer, Role};
@@ -24,3 +25,4 @@ pub use key::{CryptoError, MemberId, PublicKey, SecretKey, Signature, random};
 pub use keyring::{Keyring, KeyringError};
 pub use revocation::Revocation;
 pub use ticket::{Ticket, TicketError, TicketSecret};
+pub use ticket_reply::{TicketReply, TicketReplyError};

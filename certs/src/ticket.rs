@@ -10,6 +10,9 @@ use crate::{PublicKey, Role};
 
 pub(crate) const PREFIX: &str = "dhtfs-ticket-";
 const VERSION: u8 = 1;
+/// The same layout, for a ticket whose node can be reached only through relays. The first release
+/// refuses it by its version, where it would find no address in it.
+const RELAYED_VERSION: u8 = 2;
 const MAX_ADDRESSES: usize = 16;
 
 /// An invitation to one ring. Its uses and its expiry are counted by the node that issued it.
@@ -21,7 +24,7 @@ pub struct Ticket {
     pub role: Role,
     /// What the joiner presents.
     pub secret: TicketSecret,
-    /// Where the issuing node listens, each as `host:port`.
+    /// Where the issuing node listens, each as `host:port`, and words `key=value` about its relays.
     pub addresses: Vec<String>,
 }
 
@@ -43,7 +46,12 @@ impl Ticket {
 impl fmt::Display for Ticket {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let addresses = self.addresses.join(" ");
-        let head = [VERSION, self.role.code()];
+        let is_relayed: bool =
+            !self.addresses.is_empty() && self.addresses.iter().all(|word| word.contains('='));
+        let head = [
+            if is_relayed { RELAYED_VERSION } else { VERSION },
+            self.role.code(),
+        ];
         let payload = [
             &head[..],
             &self.ring.0,
@@ -65,7 +73,9 @@ impl FromStr for Ticket {
             PasteError::Several => TicketError::Several,
         })?;
         match payload.split_first() {
-            Some((&VERSION, rest)) => Self::decode(rest).ok_or(TicketError::NotATicket),
+            Some((&(VERSION | RELAYED_VERSION), rest)) => {
+                Self::decode(rest).ok_or(TicketError::NotATicket)
+            }
             Some((&version, _)) => Err(TicketError::Version(version)),
             None => Err(TicketError::NotATicket),
         }
@@ -138,7 +148,7 @@ mod tests {
 
     #[test]
     fn a_newer_ticket_is_refused_by_its_version() {
-        let text = pasted::encode(PREFIX, &[2; 60]);
-        assert_eq!(text.parse::<Ticket>(), Err(TicketError::Version(2)));
+        let text = pasted::encode(PREFIX, &[3; 60]);
+        assert_eq!(text.parse::<Ticket>(), Err(TicketError::Version(3)));
     }
 }

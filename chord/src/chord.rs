@@ -30,6 +30,9 @@ pub struct Chord {
 /// The node's routing table and the protocol work that is due or under way.
 pub(crate) struct State {
     pub table: Table,
+    /// The settings by which the lists are cut. Unlike those of [`Contacts`], they follow a change of
+    /// the ring's copies.
+    pub settings: Settings,
     pub exchanges: Exchanges,
     pub forwards: Forwards,
     pub gossip: Gossip,
@@ -60,10 +63,11 @@ impl Chord {
         let seed = digest::fold(digest::of_run(&me), host.now().as_nanos() as u64);
         let remembered = remembered.into_iter().map(Arc::new).collect();
         let chord = Chord {
-            contacts: Contacts::new(host, Some(me.clone()), remembered, settings),
+            contacts: Contacts::new(host, Some(me.clone()), remembered, settings.clone()),
             cache: Cache::default(),
             state: Mutex::new(State {
                 table: Table::new(me),
+                settings: settings.within_limits(),
                 exchanges: Exchanges::default(),
                 forwards: Forwards::default(),
                 gossip: Gossip::default(),
@@ -178,6 +182,19 @@ impl Chord {
         });
     }
 
+    /// Follows a change of the ring's copies, for which the successor lists may have to reach further.
+    pub fn set_copies(&self, copies: usize) {
+        self.edit(|state, _| {
+            let successors: usize = Settings::for_copies(copies).within_limits().successors;
+            (state.settings.copies, state.settings.successors) = (copies, successors);
+            for position in &mut state.table.positions {
+                position.start_from(Vec::from_iter(position.listed().cloned()), &state.settings);
+            }
+            state.view_changes += 1;
+        });
+        self.cache.clear();
+    }
+
     /// A version of this node's record that the ring has retired, or holds in place of the current
     /// one. The node is shut out until it announces a higher one.
     pub fn outdated(&self) -> Option<u64> {
@@ -199,7 +216,8 @@ impl Chord {
 
     /// The predecessor and the successor list of each position.
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot::of(&self.state.lock().table, &self.contacts.settings)
+        let state = self.state.lock();
+        Snapshot::of(&state.table, &state.settings)
     }
 
     /// Applies `change`, updates the routing table to match, and wakes the upkeep task.
@@ -214,7 +232,7 @@ impl Chord {
 
     /// Updates the routing table from `known`. A changed neighbour makes every cached route stale.
     pub(crate) fn tidy(&self, state: &mut State, known: &mut Known) {
-        if state.table.tidy(known, &self.contacts.settings) {
+        if state.table.tidy(known, &state.settings) {
             state.view_changes += 1;
             self.cache.clear();
         }
@@ -222,7 +240,7 @@ impl Chord {
 
     /// This node's answer to a lookup of `key`: the route, or nodes that are closer to the key.
     pub(crate) fn step(&self, state: &State, known: &Known, key: Id, knows: u64) -> Step {
-        let mut step = state.table.step(key, knows, known, &self.contacts.settings);
+        let mut step = state.table.step(key, knows, known, &state.settings);
         if let Some(route) = &mut step.route {
             // Until it has joined, a node knows only the ring that it remembers.
             route.whole &= state.announced.is_some();

@@ -16,7 +16,7 @@ use crate::session::Session;
 /// Blocks in its trash and copies known to be damaged are left out.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The node's id, or the start of it, as `dhtfs status` shows it [default: this home's node]
+    /// The node's name, or its id or the start of that, as `dhtfs status` shows it [default: this home's node]
     node: Option<String>,
 }
 

@@ -3,16 +3,16 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
-use std::num::NonZeroU64;
 use std::os::fd::AsFd;
 
 use dhtfs_client::Error;
+use dhtfs_home::Timetable;
 
 use crate::context::Context;
 use crate::failure::Failure;
 use crate::output::progress::Bar;
+use crate::rates::parse_rate;
 use crate::session::Session;
-use crate::units::parse_rate;
 use crate::units::parse_size;
 
 /// Write a stored file to stdout, fetching only the blocks needed
@@ -26,15 +26,15 @@ pub struct Args {
     /// Write at most this many bytes
     #[arg(long, value_name = "N", value_parser = parse_size)]
     length: Option<u64>,
-    /// Fetch at most this much a second, such as 2M
+    /// Fetch at most this much a second, such as 2M, or by time of day: "08:00 500K, 23:00 off"
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
-    limit_download: Option<NonZeroU64>,
+    limit_download: Option<Timetable>,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let output = context.output;
     let (session, selection) = Session::open_at(context, &args.source)?;
-    session.limit_download(args.limit_download);
+    session.limit_download(context, args.limit_download.clone());
     // Past `Stdout`, which would search every block for line ends.
     let mut out = File::from(
         io::stdout()

@@ -1,17 +1,17 @@
 //! `dhtfs check`.
 
 use std::ffi::OsString;
-use std::num::NonZeroU64;
 
 use dhtfs_client::Damage;
+use dhtfs_home::Timetable;
 use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
 use crate::output::describe::{counted, label, shown, with_text};
 use crate::output::progress::Bar;
+use crate::rates::parse_rate;
 use crate::session::Session;
-use crate::units::parse_rate;
 
 /// Prove that versions can be restored, and name the files that cannot
 ///
@@ -23,9 +23,9 @@ pub struct Args {
     /// Also fetch and verify every block
     #[arg(long)]
     read_data: bool,
-    /// Fetch at most this much a second, such as 2M
+    /// Fetch at most this much a second, such as 2M, or by time of day: "08:00 500K, 23:00 off"
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
-    limit_download: Option<NonZeroU64>,
+    limit_download: Option<Timetable>,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
@@ -36,7 +36,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         }
         None => (Session::open_for_files(context)?, None),
     };
-    session.limit_download(args.limit_download);
+    session.limit_download(context, args.limit_download.clone());
     let checked = session.check(selection, args.read_data, &Bar::new(output, "checking"))?;
 
     let versions = counted(checked.sources, "version");

@@ -1,9 +1,9 @@
 //! `dhtfs download`.
 
 use std::ffi::OsString;
-use std::num::NonZeroU64;
 use std::path::PathBuf;
 
+use dhtfs_home::Timetable;
 use serde_json::json;
 
 use crate::context::Context;
@@ -12,8 +12,8 @@ use crate::output::describe::{
     counted, label, problems_json, shown, size, unless_problems, with_text,
 };
 use crate::output::progress::Bar;
+use crate::rates::parse_rate;
 use crate::session::Session;
-use crate::units::parse_rate;
 
 /// Fetch a file or a directory
 ///
@@ -29,9 +29,9 @@ pub struct Args {
     /// Replace existing files that differ, and give existing directories their stored metadata
     #[arg(long)]
     overwrite: bool,
-    /// Fetch at most this much a second, such as 2M
+    /// Fetch at most this much a second, such as 2M, or by time of day: "08:00 500K, 23:00 off"
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
-    limit_download: Option<NonZeroU64>,
+    limit_download: Option<Timetable>,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
@@ -41,7 +41,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         return Err(Failure::usage(advice));
     }
     let (session, selection) = Session::open_at(context, &args.source)?;
-    session.limit_download(args.limit_download);
+    session.limit_download(context, args.limit_download.clone());
     let destination = args.dest.unwrap_or_else(|| selection.name().into());
     let restored = session.download(
         &selection,

@@ -1,10 +1,14 @@
 //! `dhtfs join`.
 
-use dhtfs_certs::Ticket;
+use dhtfs_certs::{Ticket, TicketReply};
+use dhtfs_node::{Rendezvous, Settings, join_or_reply};
 use serde_json::json;
 
+use super::node::defaults;
+use crate::config::{Config, Flags};
 use crate::context::Context;
 use crate::failure::Failure;
+use crate::output::Output;
 use dhtfs_home::Lock;
 
 /// Make this home a member of a ring, without starting a node
@@ -22,8 +26,17 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let store = home.try_lock(Lock::Store)?;
     let keyring = home.keyring();
     let paths = home.paths();
-    let join = dhtfs_node::join(&keyring, &paths, &ticket, store.is_none());
-    let joined = context.runtime.block_on(join)?;
+    // Only a joiner that has to be called needs its node's settings, so a mistake in them can wait.
+    let settings: Result<Settings, Failure> =
+        Config::read(&Flags::default(), home).and_then(|it| it.node(defaults(home)?));
+    let output: Output = context.output;
+    let show = |reply: &TicketReply| show_reply(output, reply);
+    let rendezvous: Option<Rendezvous> = (settings.as_ref().ok()).map(|settings| Rendezvous {
+        settings,
+        show: &show,
+    });
+    let join = join_or_reply(&keyring, &paths, &ticket, store.is_none(), rendezvous);
+    let (joined, _) = context.runtime.block_on(join)?;
     if joined.enrolled && paths.may_hold_data() {
         (context.output).note("run `dhtfs node` to copy this home's files to the other nodes");
     }
@@ -38,4 +51,9 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         &json!({ "node": id, "copies": copies }),
         format!("{state} the ring as {id}"),
     )
+}
+
+/// Tells the user what to send to the issuer of a ticket, whose node cannot be reached.
+pub fn show_reply(output: Output, reply: &TicketReply) {
+    output.warn(format!("the node that made the ticket cannot be reached from here, so it has to call first; this waits for up to an hour while its owner runs: dhtfs invite --accept {reply}"));
 }

@@ -1,6 +1,7 @@
 //! `dhtfs leave`.
 
 use dhtfs_client::internal::{Departed, has_finished_leaving, leave};
+use dhtfs_rpc::{RingSettings, load_state};
 use indicatif::ProgressBar;
 use serde_json::json;
 
@@ -46,7 +47,9 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             remaining_nodes,
             may_have_lost,
         } = left?;
-        let wanted = usize::from(credentials.copies());
+        let settings: Option<RingSettings> =
+            load_state(&home.paths().ring_settings()).unwrap_or_default();
+        let wanted: usize = settings.map_or(credentials.copies(), |it| it.copies).into();
         if remaining_nodes < wanted {
             output.warn(format!(
                 "the ring is left with {}, so it now keeps {remaining_nodes} of {wanted} copies; add a node \

@@ -52,15 +52,23 @@ async fn serve(
 ) -> Result<(), Failure> {
     let mut settings = Settings::default();
     settings.listen = (Ipv4Addr::LOCALHOST, 0).into();
+    settings.network.name = "node1".to_owned();
     let home = |number: u8| Home::at(directory.join(format!("node{number}")));
     let founder = home(1);
-    let first = Hosted::start_daemon(&home(1), None, settings.clone()).await?;
+    let first = Hosted::start_daemon(&home(1), None, settings.clone(), &|_| {}).await?;
     let ticket = ticket(&founder, &first.1);
     nodes.push(first);
     let ticket = ticket?;
     for number in 2..=count {
+        settings.network.name = format!("node{number}");
         nodes.push(
-            Hosted::start_daemon(&home(number), Some(ticket.clone()), settings.clone()).await?,
+            Hosted::start_daemon(
+                &home(number),
+                Some(ticket.clone()),
+                settings.clone(),
+                &|_| {},
+            )
+            .await?,
         );
     }
 

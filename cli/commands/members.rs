@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 
 use dhtfs_certs::MemberId;
-use dhtfs_rpc::member_id;
+use dhtfs_rpc::{member_id, name_of};
 use serde_json::json;
 
 use crate::context::Context;
 use crate::failure::Failure;
+use crate::output::plain;
 use crate::session::Session;
 
 /// List the ring's nodes, the members that this home has invited, and who is revoked
@@ -29,10 +30,15 @@ pub fn run(_: Args, context: &Context) -> Result<(), Failure> {
             _ => "client",
         };
         let mine = member == session.credentials().id();
-        documents.push(json!({ "id": member.to_string(), "state": state }));
+        let name: Option<String> = nodes
+            .iter()
+            .find(|node| member_id(node.id) == member)
+            .and_then(name_of);
+        documents.push(json!({ "id": member.to_string(), "state": state, "name": name }));
         lines.push(format!(
-            "{member}  {state}{}",
-            if mine { " (this home)" } else { "" }
+            "{member}  {state}{}{}",
+            if mine { " (this home)" } else { "" },
+            name.map_or(String::new(), |name| format!("  {}", plain(name)))
         ));
     }
     context

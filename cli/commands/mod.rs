@@ -26,6 +26,7 @@ mod prune;
 mod publish;
 mod retire;
 mod revoke;
+mod ring;
 mod rm;
 mod serve;
 mod status;
@@ -64,6 +65,7 @@ pub enum Command {
     Join(join::Args),
     Local(local::Args),
     Status(status::Args),
+    Ring(ring::Args),
     Lookup(lookup::Args),
     Blocks(blocks::Args),
     Leave(leave::Args),
@@ -100,6 +102,7 @@ impl Command {
             Self::Join(args) => join::run(args, context),
             Self::Local(args) => local::run(args, context),
             Self::Status(args) => status::run(args, context),
+            Self::Ring(args) => ring::run(args, context),
             Self::Lookup(args) => lookup::run(args, context),
             Self::Blocks(args) => blocks::run(args, context),
             Self::Leave(args) => leave::run(args, context),

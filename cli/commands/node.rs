@@ -3,10 +3,14 @@
 use std::time::Duration;
 use std::{future, process, thread};
 
+use dhtfs_certs::TicketReply;
+use dhtfs_chord::Member;
 use dhtfs_node::{Port, Settings};
+use dhtfs_rpc::{Profile, Reach};
 use sd_notify::NotifyState;
 use serde_json::{Map, json};
 
+use super::join::show_reply;
 use crate::config::{Config, Daemon, Flags};
 use crate::context::Context;
 use crate::failure::Failure;
@@ -113,13 +117,19 @@ async fn serve(
     let output = context.output;
     tokio::pin!(stop);
     let is_founding = daemon.join.is_none() && home.keyring().credentials()?.is_none();
+    let maps_port: bool = settings.network.maps_port;
+    let show_reply = |reply: &TicketReply| show_reply(output, reply);
     let (_daemon, mut hosted) = tokio::select! {
-        started = Hosted::start_daemon(home, daemon.join, settings) => started?,
+        started = Hosted::start_daemon(home, daemon.join, settings, &show_reply) => started?,
         _ = &mut stop => return Ok(()),
     };
     if is_founding {
         let root = home.root();
         output.note(format!("founded a new ring, since {root:?} was in none"));
+    }
+    let me: Member = hosted.server.last_run().member;
+    if !maps_port && Profile::of(&me).is_some_and(|profile| profile.reach == Reach::Closed) {
+        output.note("other members cannot dial this node, as is usual behind a router, so they come through relays and holes that it opens; --map-port may let them in directly");
     }
     let mut dashboard = None;
     let running = async {
@@ -169,7 +179,7 @@ fn notify(state: NotifyState) {
 }
 
 /// A node keeps the address that it was last told to listen on, since its peers know no other.
-fn defaults(home: &Home) -> Result<Settings, Failure> {
+pub fn defaults(home: &Home) -> Result<Settings, Failure> {
     let mut settings = Settings::default();
     if let Some(last) = home.last_run()?.filter(|last| last.port == Port::Required) {
         settings.listen = last.settings.listen;

@@ -13,7 +13,7 @@ use crate::session::Session;
 /// Its copies are made anew at once, and it no longer counts as a member.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The node's id, or the start of it, as `dhtfs status` shows it
+    /// The node's name, or its id or the start of that, as `dhtfs status` shows it
     node: String,
     /// Go on although the node may have the last copy of something
     #[arg(long)]

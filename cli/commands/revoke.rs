@@ -18,7 +18,7 @@ use crate::session::Session;
 /// member's home. The member's files stay in the ring, and its node's copies are made anew.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The member's id, or the start of it, as `dhtfs members` shows it
+    /// The member's id, or the start of it, as `dhtfs members` shows it, or its node's name
     id: String,
     /// Go on although its node has, or may have, the last copy of something
     #[arg(long)]
@@ -76,9 +76,12 @@ fn find(text: &str, session: &Session, context: &Context) -> Result<MemberId, Fa
     if let Ok(id) = text.parse::<NodeId>() {
         return Ok(member_id(id));
     }
+    if let Some(node) = session.ring().find_by_name(text)? {
+        return Ok(member_id(node));
+    }
     if text.len() < MIN_PREFIX_DIGITS || !text.bytes().all(|digit| digit.is_ascii_hexdigit()) {
         return Err(Failure::usage(format!(
-            "{text:?} is not an id, or at least four of its digits"
+            "{text:?} is not an id, or at least four of its digits, or a node's name"
         )));
     }
     match find_by_prefix(known_members(session, context)?, text) {

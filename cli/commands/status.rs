@@ -1,28 +1,42 @@
 //! `dhtfs status`.
 
+use std::collections::BTreeMap;
+
+use dhtfs_certs::MemberId;
 use dhtfs_chord::{MemberState, NodeId};
-use dhtfs_client::internal::Verdict;
+use dhtfs_client::internal::{Share, Verdict};
 use dhtfs_client::{NodeStatus, Status};
-use dhtfs_rpc::{Loss, LossCause, StoreHistory, node_id};
+use dhtfs_rpc::{Loss, LossCause, StoreHistory, is_relay_only, name_of, node_id};
 use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
 use crate::output::describe::size;
 use crate::output::plain;
-use crate::output::verdict::{address, fault, fault_kind, problems, state, summary, verdict};
+use crate::output::table::{Column, table};
+use crate::output::verdict::{
+    address, fault, fault_kind, hints, path, problems, state, summary, verdict, version,
+};
 use crate::session::Session;
 
-/// The headings, and whether the column is set flush right. The zone comes last, since its text
-/// may be of any width.
-const COLUMNS: [(&str, bool); 7] = [
+/// The zone and the name come last, since their text may be of any width.
+const COLUMNS: [Column; 10] = [
     ("NODE", false),
     ("ADDRESS", false),
     ("STATE", false),
     ("BLOCKS", true),
     ("STORED", true),
     ("CAPACITY", true),
+    ("PATH", false),
+    ("VERSION", false),
     ("ZONE", false),
+    ("NAME", false),
+];
+const SHARE_COLUMNS: [Column; 4] = [
+    ("MEMBER", false),
+    ("STORES", true),
+    ("GIVES", true),
+    ("NAME", false),
 ];
 
 /// Say whether the data is safe, and how each node is doing
@@ -43,7 +57,16 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let me = node_id(session.credentials().id());
     let mut text = vec![verdict(&status), summary(&status)];
     text.extend(problems(&status));
-    text.extend([String::new(), table(&status, me)]);
+    text.extend(hints(&status));
+    let rows = status.everyone().map(|node| row(&status, node, me));
+    text.extend([String::new(), table(COLUMNS, rows)]);
+    let shares: BTreeMap<MemberId, Share> = status.shares();
+    if shares.len() > 1 {
+        text.extend([
+            String::new(),
+            table(SHARE_COLUMNS, shares.into_iter().map(share_row)),
+        ]);
+    }
     (context.output).result(&document(&status, me), text.join("\n"))?;
     if args.check {
         check(&status)?;
@@ -60,26 +83,7 @@ fn check(status: &Status) -> Result<(), Failure> {
     }
 }
 
-fn table(status: &Status, me: NodeId) -> String {
-    let mut rows = vec![COLUMNS.map(|(heading, _)| heading.to_owned())];
-    rows.extend(status.nodes.iter().map(|node| row(node, me)));
-    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    let widths: Vec<_> = (0..COLUMNS.len()).map(width).collect();
-    let line = |row: &[String; 7]| {
-        let cells = row.iter().zip(&widths).zip(COLUMNS);
-        let cells = cells.map(|((cell, &width), (_, is_right))| {
-            if is_right {
-                format!("{cell:>width$}")
-            } else {
-                format!("{cell:width$}")
-            }
-        });
-        cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
-}
-
-fn row(node: &NodeStatus, me: NodeId) -> [String; 7] {
+fn row(status: &Status, node: &NodeStatus, me: NodeId) -> [String; 10] {
     let member = &node.member;
     let usage = node.report.as_ref().ok().map(|report| report.usage);
     let mine = if member.id == me { " (this home)" } else { "" };
@@ -90,9 +94,26 @@ fn row(node: &NodeStatus, me: NodeId) -> [String; 7] {
         usage.map(|usage| usage.blocks.to_string()),
         usage.map(|usage| size(usage.bytes)),
         member.capacity.map(size),
+        path(status, node).map(str::to_owned),
+        version(member),
         member.zone.clone(),
+        name_of(member),
     ]
     .map(|cell| cell.map_or("-".to_owned(), plain))
+}
+
+fn share_row((member, share): (MemberId, Share)) -> [String; 4] {
+    [
+        Some(format!("{member:.8}")),
+        Some(size(share.stores)),
+        share.gives.map(size),
+        share.name,
+    ]
+    .map(|cell| cell.map_or("-".to_owned(), plain))
+}
+
+fn share_document((member, share): (MemberId, Share)) -> Value {
+    json!({ "id": member.to_string(), "name": share.name, "stores": share.stores, "gives": share.gives })
 }
 
 fn document(status: &Status, me: NodeId) -> Value {
@@ -113,7 +134,9 @@ fn document(status: &Status, me: NodeId) -> Value {
         "out_of_reach": status.is_out_of_reach(),
         "losses": status.open_losses().map(loss_document).collect::<Vec<_>>(),
         "problems": problems(status),
-        "nodes": status.nodes.iter().map(|node| node_document(status, node)).collect::<Vec<_>>(),
+        "hints": hints(status),
+        "members": status.shares().into_iter().map(share_document).collect::<Vec<_>>(),
+        "nodes": status.everyone().map(|node| node_document(status, node)).collect::<Vec<_>>(),
     })
 }
 
@@ -137,13 +160,17 @@ fn node_document(status: &Status, node: &NodeStatus) -> Value {
     positions.sort_unstable();
     json!({
         "id": member.id,
+        "name": name_of(member),
+        "version": version(member),
+        "path": path(status, node),
+        "relay_only": is_relay_only(member),
         "address": address(member),
         "state": if report.is_ok() { "up" } else { "down" },
         "cause": report.err().map(ToString::to_string).or_else(|| fault(node)),
         "fault": fault_kind(node),
         "catching_up": !node.health.unsynced.is_empty() || node.health.history != StoreHistory::Kept,
         "last_copies": status.last_copies_on(member.id),
-        "leaving": member.standing == MemberState::Leaving,
+        "leaving": member.standing == MemberState::Leaving && !is_relay_only(member),
         "zone": member.zone,
         "positions": positions,
         "blocks": usage.blocks,

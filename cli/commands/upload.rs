@@ -2,11 +2,12 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io;
-use std::num::{NonZeroU64, NonZeroUsize};
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use dhtfs_client::internal::{check_name, default_names};
 use dhtfs_client::{Client, Error, Input, Omission, Progress, UploadOptions, Uploaded};
+use dhtfs_home::Timetable;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
@@ -18,8 +19,8 @@ use crate::output::describe::{
 };
 use crate::output::progress::Bar;
 use crate::producer::Producer;
+use crate::rates::parse_rate;
 use crate::session::Session;
-use crate::units::parse_rate;
 
 /// Store files, directories or stdin, each as a new version of a name, and print their links
 ///
@@ -61,9 +62,9 @@ pub struct Args {
     /// version
     #[arg(long)]
     stdin_from_command: bool,
-    /// Send at most this much a second, such as 2M
+    /// Send at most this much a second, such as 2M, or by time of day: "08:00 500K, 23:00 off"
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
-    limit_upload: Option<NonZeroU64>,
+    limit_upload: Option<Timetable>,
     /// The host name to record, by which `forget` groups versions [default: this machine's]
     #[arg(long)]
     host: Option<OsString>,
@@ -84,7 +85,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         return preview(&sources, &options, context);
     }
     let session = Session::open_or_found(context)?;
-    session.limit_upload(args.limit_upload);
+    session.limit_upload(context, args.limit_upload.clone());
 
     let mut uploads = Vec::new();
     let mut problems = 0;

@@ -7,6 +7,7 @@ use dhtfs_client::internal::decode_text;
 use toml::de::{DeTable, DeValue};
 
 use super::Given;
+use super::network::SWITCHES;
 use crate::failure::Failure;
 
 /// The settings in `bytes`, the contents of `path`. Each must be one of `keys`.
@@ -32,7 +33,11 @@ pub fn parse(
     let mut found = BTreeMap::new();
     for (key, value) in entries {
         let offset = key.span().start;
-        let text = text_of(value.get_ref()).map_err(|cause| bad(offset, cause))?;
+        let is_switch: bool = SWITCHES.contains(&key.get_ref().replace('_', "-").as_str());
+        let text: String = match value.get_ref() {
+            DeValue::Boolean(value) if is_switch => value.to_string(),
+            value => text_of(value).map_err(|cause| bad(offset, cause))?,
+        };
         let key = known_key(key.get_ref(), keys).map_err(|cause| bad(offset, &cause))?;
         let source = format!("{}: {key}", place(offset));
         if found.insert(key, Given { text, source }).is_some() {

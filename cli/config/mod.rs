@@ -3,6 +3,7 @@
 mod address;
 mod daemon;
 mod file;
+mod network;
 
 use std::collections::BTreeMap;
 use std::env;
@@ -16,7 +17,7 @@ use self::address::parse_bind_address;
 pub use self::address::parse_http_address;
 pub use self::daemon::Daemon;
 use crate::failure::Failure;
-use crate::units::parse_rate;
+use crate::rates::parse_rate;
 use crate::units::{parse_duration, parse_size};
 use dhtfs_home::Home;
 
@@ -54,6 +55,8 @@ pub struct Flags {
     /// The most bytes a second that this node fetches for repair [default: off]
     #[arg(long, value_name = "RATE")]
     limit_repair: Option<String>,
+    #[command(flatten)]
+    network: network::NetworkFlags,
     #[command(flatten)]
     daemon: daemon::DaemonFlags,
 }
@@ -109,7 +112,10 @@ const SETTINGS: [Setting; 9] = [
         key: "limit-repair",
         flag: |flags| flags.limit_repair.clone(),
         apply: |settings, text| {
-            unless_off(text, parse_rate).map(|value| settings.limit_repair = value)
+            settings.network.limit_repair = parse_rate(text)?;
+            let timetable = &settings.network.limit_repair;
+            settings.limit_repair = timetable.lowest().filter(|_| timetable.is_constant());
+            Ok(())
         },
     },
 ];
@@ -117,7 +123,13 @@ const SETTINGS: [Setting; 9] = [
 /// Every key, in the order in which they are listed.
 fn keys() -> Vec<&'static str> {
     let of_daemon = daemon::SETTINGS.map(|setting| setting.key);
-    [&SETTINGS.map(|setting| setting.key)[..], &of_daemon].concat()
+    let of_network = network::SETTINGS.map(|setting| setting.key);
+    [
+        &SETTINGS.map(|setting| setting.key)[..],
+        &of_network,
+        &of_daemon,
+    ]
+    .concat()
 }
 
 /// The settings that were given, each as its strongest source has it.
@@ -135,6 +147,7 @@ impl Config {
         let bytes = dhtfs_certs::file::read(&path)?.unwrap_or_default();
         let mut config = Self(file::parse(&bytes, &path, &keys())?);
         config.overlay(flags, &SETTINGS);
+        config.overlay(flags, &network::SETTINGS);
         config.overlay(flags, &daemon::SETTINGS);
         Ok(config)
     }
@@ -154,7 +167,12 @@ impl Config {
 
     /// `settings` with whatever was given.
     pub fn node(&self, mut settings: Settings) -> Result<Settings, Failure> {
-        self.apply(&mut settings, &SETTINGS).map(|()| settings)
+        self.apply(&mut settings, &SETTINGS)?;
+        self.apply(&mut settings, &network::SETTINGS)?;
+        if settings.network.name.is_empty() {
+            settings.network.name = network::host_name();
+        }
+        Ok(settings)
     }
 
     /// Applies what only `dhtfs node` heeds, up to the first mistake.

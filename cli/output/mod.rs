@@ -6,6 +6,7 @@ mod escape;
 pub mod listing;
 pub mod log;
 pub mod progress;
+pub mod table;
 pub mod verdict;
 
 use std::fmt::Display;

@@ -3,7 +3,7 @@
 use dhtfs_chord::{Member, MemberState};
 use dhtfs_client::internal::Verdict;
 use dhtfs_client::{NodeStatus, Status};
-use dhtfs_rpc::{FaultKind, Loss, LossCause};
+use dhtfs_rpc::{FaultKind, Loss, LossCause, Profile, Reach, dialable, is_relay_only, name_of};
 
 use crate::output::describe::counted;
 use crate::output::plain;
@@ -61,8 +61,8 @@ fn reason(status: &Status) -> String {
 }
 
 pub fn summary(status: &Status) -> String {
-    let up = status.up();
-    let all = status.nodes.len();
+    let up = status.everyone().filter(|node| node.report.is_ok()).count();
+    let all = status.everyone().count();
     let blocks = status.blocks.total();
     let settled = if status.settled {
         "settled"
@@ -145,6 +145,7 @@ pub fn state(node: &NodeStatus) -> &'static str {
     match (&node.report, fault_kind(node)) {
         (Err(_), _) => "down",
         (_, Some(kind)) => kind,
+        _ if is_relay_only(&node.member) => "relay",
         _ if node.member.standing == MemberState::Leaving => "leaving",
         (Ok(report), _) if report.usage.full => "full",
         _ => "up",
@@ -159,5 +160,42 @@ pub fn fault_kind(node: &NodeStatus) -> Option<&'static str> {
 
 /// The address that a member would like to be reached at.
 pub fn address(member: &Member) -> Option<String> {
-    member.addresses.first().map(ToString::to_string)
+    dialable(&member.addresses).next().map(ToString::to_string)
+}
+
+/// A node by its id and its name, made safe for a terminal.
+pub fn title(member: &Member) -> String {
+    let name: String = name_of(member).map_or(String::new(), |name| format!(" ({})", plain(name)));
+    format!("node {:.8}{name}", member.id)
+}
+
+/// The version of dhtfs that a node runs. The first release does not say.
+pub fn version(member: &Member) -> Option<String> {
+    Profile::of(member).map(|profile| profile.version)
+}
+
+/// One word for the way to a node, if it answers.
+pub fn path(status: &Status, node: &NodeStatus) -> Option<&'static str> {
+    (status.is_relayed(node)).map(|is_relayed| if is_relayed { "relayed" } else { "direct" })
+}
+
+/// A line for each thing that would make the ring better, and endangers nothing.
+pub fn hints(status: &Status) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    let storing: usize = status.nodes.len();
+    if (2..status.copies).contains(&storing) {
+        lines.push(format!("The ring keeps {} copies and has {storing} nodes to store on: invite another, or run `dhtfs ring set --copies {storing}` on the founder's home.", status.copies));
+    }
+    let reach = |node: &NodeStatus| Profile::of(&node.member).map(|profile| profile.reach);
+    let is_any_open: bool =
+        (status.everyone()).any(|it| it.report.is_ok() && reach(it) != Some(Reach::Closed));
+    if status
+        .everyone()
+        .any(|node| status.is_relayed(node) == Some(true))
+    {
+        lines.push("A relayed path takes the relay's line too; `dhtfs node --map-port` at either end may make it direct.".to_owned());
+    } else if !is_any_open && status.everyone().count() > 1 {
+        lines.push("No node that is up can be dialled from outside, so none can relay; `dhtfs node --map-port` on one may change that.".to_owned());
+    }
+    lines
 }

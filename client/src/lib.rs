@@ -87,8 +87,8 @@ pub mod internal {
     pub use crate::kit::{Membership, RecoveryKit, Replaced};
     pub use crate::prefix::{MIN_PREFIX_DIGITS, NoMatch, find_by_prefix};
     pub use crate::ring::{
-        Departed, DepartureError, NodeStatus, OwnNode, Probe, Ring, Status, Trace, Verdict,
-        has_finished_leaving, leave, members_at,
+        Departed, DepartureError, NodeStatus, OwnNode, Probe, Ring, SettingsAnswers, Share, Status,
+        Trace, Verdict, has_finished_leaving, leave, members_at,
     };
     pub use crate::text::decode_text;
     pub use crate::tree::{Browser, Kind, OpenFile, resolve, verify};

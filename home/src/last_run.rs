@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use dhtfs_chord::{Address, Member, NodeId, Retirement};
+use dhtfs_chord::{Address, Member, MemberState, NodeId, Retirement};
+use dhtfs_rpc::is_relay_only;
 use serde::{Deserialize, Serialize};
 
 use crate::Settings;
@@ -36,6 +37,11 @@ impl LastRun {
     /// Whether it knew that `node` was retired.
     pub fn has_retired(&self, node: NodeId) -> bool {
         self.retired.iter().any(|retired| retired.node() == node)
+    }
+
+    /// Whether the ring may count on blocks in its store.
+    pub fn may_have_stored(&self) -> bool {
+        self.member.standing != MemberState::Left && !is_relay_only(&self.member)
     }
 
     /// The node at the address that works on its own machine, whatever it tells others.

@@ -10,6 +10,7 @@ mod locks;
 mod membership;
 mod node_files;
 mod settings;
+mod timetable;
 
 pub use error::HomeError;
 pub use home::Home;
@@ -17,4 +18,5 @@ pub use last_run::{LastRun, Port};
 pub use locks::Lock;
 pub use membership::DEFAULT_COPIES;
 pub use node_files::Paths;
-pub use settings::Settings;
+pub use settings::{NetworkSettings, Settings};
+pub use timetable::Timetable;

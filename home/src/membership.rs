@@ -1,11 +1,12 @@
 //! What a home's files say about its place in a ring, and about its node.
 
 use std::fs::File;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use dhtfs_certs::{Authority, Credentials, Keyring};
 use dhtfs_chord::{Member, MemberState, NodeId};
-use dhtfs_rpc::{StateError, load_state, node_id};
+use dhtfs_rpc::{StateError, node_id};
 
 use crate::{Home, HomeError, LastRun, Lock, Paths};
 
@@ -64,7 +65,7 @@ impl Home {
 
     /// How the node last ran. A damaged record counts as none, as it does for the node.
     pub fn last_run(&self) -> Result<Option<LastRun>, StateError> {
-        match load_state(&self.paths().last_run) {
+        match self.paths().load_last_run() {
             Err(StateError::Damaged(_)) => Ok(None),
             loaded => loaded,
         }
@@ -74,6 +75,13 @@ impl Home {
     pub fn running_daemon(&self) -> Result<Option<LastRun>, HomeError> {
         let is_up: bool = self.is_locked(Lock::Daemon)? && self.is_locked(Lock::Serving)?;
         Ok(self.last_run()?.filter(|_| is_up))
+    }
+
+    /// The home's node and its address on this machine, while any process serves it.
+    pub fn serving_node(&self) -> Option<(NodeId, SocketAddr)> {
+        let is_served: bool = self.is_locked(Lock::Serving).ok()?;
+        let run: LastRun = self.last_run().ok()?.filter(|_| is_served)?;
+        Some((run.member.id, run.local))
     }
 
     /// Whether the home's node has left the ring.
@@ -96,9 +104,9 @@ impl Home {
     pub fn ensure_store_is_there(&self) -> Result<(), HomeError> {
         let store: PathBuf = self.paths().store;
         let segments: PathBuf = store.join("segments");
-        let had_blocks = |last: LastRun| last.member.standing != MemberState::Left;
+
         let is_there: bool = segments.exists() || self.paths().checkpoint().exists();
-        if is_there || !self.last_run()?.is_some_and(had_blocks) {
+        if is_there || !self.last_run()?.is_some_and(|last| last.may_have_stored()) {
             return Ok(());
         }
         Err(HomeError::LostStore { store, segments })

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use dhtfs_certs::file;
 use dhtfs_chord::{Member, MemberState};
-use dhtfs_rpc::{StateError, load_state, save_state};
+use dhtfs_rpc::{StateError, is_relay_only, load_state, save_state};
 
 use crate::LastRun;
 
@@ -36,6 +36,37 @@ impl Paths {
     /// The file of the node's safety state.
     pub fn safety(&self) -> PathBuf {
         self.last_run.with_file_name("safety")
+    }
+
+    /// The file of the ring's settings, once they have been changed.
+    pub fn ring_settings(&self) -> PathBuf {
+        self.last_run.with_file_name("ring-settings")
+    }
+
+    /// How the node last ran.
+    pub fn load_last_run(&self) -> Result<Option<LastRun>, StateError> {
+        let mut last: Option<LastRun> = load_state(&self.last_run)?;
+        if let Some(LastRun {
+            settings, member, ..
+        }) = &mut last
+        {
+            settings.network = load_state(&self.network_settings())
+                .ok()
+                .flatten()
+                .unwrap_or_default();
+            // An earlier release may have run since, and stored blocks.
+            settings.network.is_relay_only = is_relay_only(member);
+        }
+        Ok(last)
+    }
+
+    /// Saves how the node runs.
+    pub fn save_last_run(&self, run: &LastRun) -> Result<(), StateError> {
+        let path: PathBuf = self.network_settings();
+        if load_state(&path).ok().flatten().as_ref() != Some(&run.settings.network) {
+            save_state(&path, &run.settings.network)?;
+        }
+        save_state(&self.last_run, run)
     }
 
     /// The store's checkpoint, which shows that the store has been opened before.
@@ -75,10 +106,22 @@ impl Paths {
     pub fn forget_ring(&self) -> Result<(), StateError> {
         let spare = self.spare_peers();
         let safety = self.safety();
-        for path in [&self.last_run, &safety, &self.revoked, &spare, &self.peers] {
+        let settings = self.ring_settings();
+        for path in [
+            &self.last_run,
+            &safety,
+            &settings,
+            &self.revoked,
+            &spare,
+            &self.peers,
+        ] {
             file::remove(path)?;
         }
         Ok(())
+    }
+
+    fn network_settings(&self) -> PathBuf {
+        self.last_run.with_extension("network")
     }
 
     fn spare_peers(&self) -> PathBuf {

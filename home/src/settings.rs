@@ -5,7 +5,10 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use dhtfs_chord::Address;
+use dhtfs_rpc::Extensions;
 use serde::{Deserialize, Serialize};
+
+use crate::Timetable;
 
 const HOUR: u64 = 60 * 60;
 
@@ -33,6 +36,30 @@ pub struct Settings {
     pub quota: Option<u64>,
     /// The most bytes a second that its repair fetches.
     pub limit_repair: Option<NonZeroU64>,
+    /// The settings for which the format of `last-run` has no place. They have a file of their own.
+    #[serde(skip)]
+    pub network: NetworkSettings,
+}
+
+/// What a node is called, and how it uses its line.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NetworkSettings {
+    /// A name for people.
+    pub name: String,
+    /// Whether it asks its router to forward its port.
+    pub maps_port: bool,
+    /// Whether it relays for others and stores nothing.
+    pub is_relay_only: bool,
+    /// The limit on all that it sends.
+    pub limit_upload: Timetable,
+    /// The limit on all that it receives.
+    pub limit_download: Timetable,
+    /// The limit on what it relays.
+    pub limit_relay: Timetable,
+    /// The limit on what its repair fetches, where [`Settings::limit_repair`] sets none.
+    pub limit_repair: Timetable,
+    extensions: Extensions,
 }
 
 impl Settings {
@@ -52,6 +79,7 @@ impl Default for Settings {
             trash_for: Duration::from_secs(7 * DAY),
             quota: None,
             limit_repair: None,
+            network: NetworkSettings::default(),
         }
     }
 }

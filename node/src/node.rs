@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use dhtfs_certs::SecretKey;
+use dhtfs_certs::{PublicKey, SecretKey};
 use dhtfs_chord::{Address, Chord, Host, Id, Member, NodeId};
-use dhtfs_rpc::{DiskFault, Network, NodeHealth, Report, RingHost};
+use dhtfs_rpc::{DiskFault, Network, NodeHealth, Report, RingHost, RingSettings};
 use dhtfs_storage::{BlockId, Store};
 
 use crate::disk::Disk;
+use crate::membership::ring_settings::SharedSettings;
 use crate::membership::{self, Membership};
 use crate::peers::Peers;
 use crate::quota::Quota;
@@ -22,7 +23,7 @@ use crate::{Memory, Settings};
 pub struct Parts {
     /// Its identity.
     pub key: SecretKey,
-    /// How many copies of each block the ring keeps.
+    /// How many copies of each block the ring keeps, unless `memory` has later settings.
     pub copies: usize,
     /// Its settings. It takes `addresses` in place of `listen` and `advertise`.
     pub settings: Settings,
@@ -50,6 +51,7 @@ pub struct Node {
     pub(crate) peers: Arc<Peers>,
     pub(crate) membership: Arc<Membership>,
     pub(crate) safety: Arc<Safety>,
+    pub(crate) ring_settings: SharedSettings,
     pub(crate) writer: Arc<Writer>,
     pub(crate) coordinator: Coordinator,
     pub(crate) repair: Repair,
@@ -58,7 +60,14 @@ pub struct Node {
 impl Node {
     /// Makes a node, choosing its positions if it has none. It does nothing until it is
     /// [`run`](Self::run).
-    pub async fn new(parts: Parts) -> Arc<Self> {
+    pub async fn new(mut parts: Parts) -> Arc<Self> {
+        let ring: Option<PublicKey> = parts.network.authority();
+        let is_genuine = |it: &RingSettings| ring.is_some_and(|ring| it.is_from(ring));
+        let ring_settings: Option<RingSettings> =
+            parts.memory.ring_settings.take().filter(is_genuine);
+        parts.copies = ring_settings
+            .as_ref()
+            .map_or(parts.copies, |it| it.copies.into());
         let host: Arc<dyn Host> = Arc::new(RingHost::new(Arc::clone(&parts.network)));
         let me: Member = membership::initial_record(&parts, &host).await;
         let Parts {
@@ -82,6 +91,8 @@ impl Node {
         let peers: Arc<Peers> = Peers::new(chord, network, disk.clone(), copies).into();
         let membership: Arc<Membership> = Membership::new(key, peers.clone(), disk.clone()).into();
         let safety: Arc<Safety> = Safety::new(&memory, peers.clone(), disk.clone()).into();
+        let ring_settings: SharedSettings =
+            SharedSettings::new(ring_settings, peers.clone(), safety.clone());
         let writer: Arc<Writer> = Writer::new(
             disk.clone(),
             quota.clone(),
@@ -108,6 +119,7 @@ impl Node {
             peers,
             membership,
             safety,
+            ring_settings,
             writer,
             coordinator,
             repair,
@@ -121,6 +133,7 @@ impl Node {
             () = Arc::clone(self.chord()).run() => {}
             () = self.membership.keep_record_current() => {}
             () = self.membership.keep_balanced() => {}
+            () = self.ring_settings.keep_spreading() => {}
             () = self.repair.keep_repairing() => {}
             () = self.safety.keep_catching_up() => {}
             () = self.safety.keep_spreading_losses() => {}
@@ -138,6 +151,11 @@ impl Node {
         self.peers.chord()
     }
 
+    /// How many copies of each block it takes the ring to keep.
+    pub fn copies(&self) -> usize {
+        self.peers.copies()
+    }
+
     /// What to keep for its next run.
     pub fn memory(&self) -> Memory {
         Memory {
@@ -145,6 +163,7 @@ impl Node {
             members: self.chord().remembered(),
             retired: self.chord().retired(),
             safety: Some(self.safety.state()),
+            ring_settings: self.ring_settings.current(),
         }
     }
 
@@ -161,7 +180,20 @@ impl Node {
 
     /// Probes its disk, and says whether it can keep data.
     pub async fn health(&self) -> NodeHealth {
+        // Read first: whom the node has caught up with then holds for this number or a later one.
+        let copies: u8 = self.peers.copies() as u8;
         let mut health: NodeHealth = self.safety.health().await;
+        health.extensions.put(NodeHealth::COPIES, &copies);
+        if let Some(settings) = self.ring_settings.current() {
+            health.extensions.put(NodeHealth::SETTINGS, &settings);
+        }
+        if health.fault.is_none() {
+            let quota: Arc<Quota> = Arc::clone(&self.quota);
+            let accounts = self.disk.with(move |store| Ok(quota.accounts(store))).await;
+            health
+                .extensions
+                .put(NodeHealth::ACCOUNTS, &accounts.unwrap_or_default());
+        }
         health.is_fetching = self.repair.is_fetching();
         health
     }

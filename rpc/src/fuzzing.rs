@@ -5,16 +5,17 @@ use std::fmt::Debug;
 use std::path::Path;
 
 use bytes::Bytes;
-use dhtfs_certs::Revocation;
-use dhtfs_chord::{Member, Retirement};
+use dhtfs_certs::{PublicKey, Revocation};
+use dhtfs_chord::{Address, Member, Retirement};
 use futures::FutureExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::server::exchange::{decode_request, read_prefix};
+use crate::udp::packet::Packet;
 use crate::wire::frame::{Frame, FrameError, REPLY, Reader, Source};
 use crate::wire::{codec, samples};
-use crate::{Response, Use, state, verify_member};
+use crate::{Profile, Relay, Response, RingSettings, Use, state, verify_member};
 
 /// A decoder's name, a check that says whether it accepted its input, and inputs that it accepts.
 pub type Target = (&'static str, fn(&[u8]) -> bool, fn() -> Vec<Vec<u8>>);
@@ -23,6 +24,8 @@ pub type Target = (&'static str, fn(&[u8]) -> bool, fn() -> Vec<Vec<u8>>);
 pub const TARGETS: &[Target] = &[
     ("frame", frame, frames),
     ("member", member, members),
+    ("packet", packet, packets),
+    ("profile", profile, profiles),
     ("state", state_file, state_files),
 ];
 
@@ -96,12 +99,65 @@ fn members() -> Vec<Vec<u8>> {
     vec![codec::encode(&*samples::MEMBER)]
 }
 
+/// A UDP packet that is understood is written back the same.
+fn packet(input: &[u8]) -> bool {
+    let mut again: Vec<u8> = Vec::new();
+    let parsed: Option<Packet> = Packet::parse(input).inspect(|it| it.append_to(&mut again));
+    assert!(parsed.is_none() || again == input);
+    parsed.is_some()
+}
+
+fn packets() -> Vec<Vec<u8>> {
+    vec![vec![0x40, 1, 2], vec![1, 9, 0, 0, 0, 0xc0, 7], vec![2; 9]]
+}
+
+/// Reads the input as a tag and an address of a record, and as the ring's settings.
+fn profile(input: &[u8]) -> bool {
+    if let Ok(settings) = codec::decode::<RingSettings>(input) {
+        assert_survives(&settings);
+        let ring: PublicKey = samples::key().public();
+        assert_eq!(settings.is_from(ring), settings == samples::ring_settings());
+        return true;
+    }
+    let Some((&tag, bytes)) = input.split_first() else {
+        return false;
+    };
+    let addresses: [Address; 1] = [Address::Unknown {
+        tag,
+        bytes: bytes.to_vec(),
+    }];
+    let relays: Vec<Relay> = Relay::among(&addresses);
+    for relay in &relays {
+        assert_eq!(Relay::among(&[relay.to_address()]), relays);
+    }
+    let profile: Option<Profile> = Profile::among(&addresses);
+    if let Some(profile) = &profile {
+        assert_eq!(
+            Profile::among(&[profile.to_address()]).as_ref(),
+            Some(profile)
+        );
+    }
+    profile.is_some() || !relays.is_empty()
+}
+
+fn profiles() -> Vec<Vec<u8>> {
+    let encode = |address: Address| match address {
+        Address::Unknown { tag, bytes } => [vec![tag], bytes].concat(),
+        _ => Vec::new(),
+    };
+    let addresses = samples::tagged_addresses().into_iter().map(encode);
+    addresses
+        .chain([codec::encode(&samples::ring_settings())])
+        .collect()
+}
+
 fn state_file(input: &[u8]) -> bool {
     [
         state_of::<Vec<Member>>(input),
         state_of::<Vec<Retirement>>(input),
         state_of::<Vec<Revocation>>(input),
         state_of::<Vec<Use>>(input),
+        state_of::<RingSettings>(input),
         state_of::<[u8; 32]>(input),
     ]
     .contains(&true)

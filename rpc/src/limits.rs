@@ -62,6 +62,23 @@ pub const MAX_CONNECTIONS_PER_MEMBER: usize = 128;
 /// Connections to one node that are in their handshake.
 pub(crate) const MAX_HANDSHAKES: usize = 128;
 
+/// The circuits that a node relays at once.
+pub(crate) const MAX_CIRCUITS: usize = 4 * KIB;
+/// Those of one member, or of all peers with no certificate.
+pub(crate) const MAX_CIRCUITS_PER_MEMBER: usize = 256;
+/// What a circuit carries for a peer with no certificate, which only has to enrol.
+pub(crate) const MAX_STRANGER_CIRCUIT_BYTES: u64 = MAX_HEADER_BYTES as u64;
+/// The addresses that one side of a hole punch, or a reply to a ticket, may name.
+pub const MAX_CANDIDATES: usize = 8;
+/// The members whose use of a node its health lists.
+pub const MAX_ACCOUNTS_LISTED: usize = KIB;
+/// What a node sends to have its uplink measured.
+pub const SPEED_TEST_BYTES: usize = 96 * KIB;
+
+/// A circuit that carries nothing for this long is closed.
+pub(crate) const CIRCUIT_IDLE: Duration = Duration::from_secs(90);
+/// The interval of the probes that keep routers from forgetting a flow, as they do after 30 s.
+pub(crate) const KEEPALIVE: Duration = Duration::from_secs(8);
 /// A peer that sends nothing for this long, though it is probed, counts as unreachable.
 pub const SILENCE: Duration = Duration::from_secs(3);
 /// The time for a handshake, and the life of a connection with no certificate.

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use dhtfs_chord::{Host, Member, Unreachable};
+use dhtfs_certs::PublicKey;
+use dhtfs_chord::{Host, Member, NodeId, Unreachable};
 use futures::future::BoxFuture;
 use tokio::time::{Instant, sleep};
 
-use crate::{CallError, Reply, Request, Response, verify_member};
+use crate::{CallError, PathKind, Reply, Request, Response, verify_member};
 
 /// Carries calls: QUIC in the product, a faulty imitation in the simulator.
 pub trait Network: Send + Sync + 'static {
@@ -24,6 +25,22 @@ pub trait Network: Send + Sync + 'static {
     /// Whether a member's record is signed by the node that it describes.
     fn verify(&self, member: &Member) -> bool {
         verify_member(member)
+    }
+
+    /// The public key of the ring's authority. Without it, no change of settings is followed.
+    fn authority(&self) -> Option<PublicKey> {
+        None
+    }
+
+    /// The way that calls to `node` take, once one has been made.
+    fn path(&self, _node: NodeId) -> Option<PathKind> {
+        None
+    }
+
+    /// A count of the bytes that have come from `node`, whole replies or not. It starts again with
+    /// each connection.
+    fn received(&self, _node: NodeId) -> u64 {
+        0
     }
 }
 

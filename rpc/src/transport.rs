@@ -1,107 +1,123 @@
-//! UDP sockets and QUIC settings, for both ends.
+//! QUIC endpoints and their settings, for both ends.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use dhtfs_certs::{Credentials, PublicKey, tls};
-use quinn::congestion::CubicConfig;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
-    ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TokioRuntime,
-    TransportConfig, VarInt,
+    ClientConfig, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TokioRuntime, TransportConfig,
+    VarInt,
 };
 use quinn_proto::HashedConnectionIdGenerator;
-use socket2::{Domain, Socket, Type};
 
 use crate::EndpointError;
 use crate::limits::{
     IDLE, MAX_HANDSHAKES, MAX_STREAMS, REPLY_WINDOW_BYTES, REQUEST_WINDOW_BYTES,
     STREAM_WINDOW_BYTES,
 };
+use crate::udp::congestion;
+use crate::udp::limits::Limits;
+use crate::udp::socket::Socket;
 use crate::wire::protocol::Protocol;
 
 /// Loopback and jumbo frames carry more, but ten segments must fit one 64 KiB send.
 const MAX_UDP_PAYLOAD: u16 = 6000;
-const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 /// Below the standard's 333 ms, so that a handshake gets several tries before a peer counts
 /// as silent.
 const INITIAL_RTT: Duration = Duration::from_millis(80);
-/// Each command opens new connections, and would spend three more round trips in slow start
-/// from the standard's 12 kB. The first flight is paced.
-const INITIAL_WINDOW_BYTES: u64 = 128 << 10;
 
-/// An endpoint that accepts connections on `address`.
-pub(crate) fn listening(
-    address: SocketAddr,
-    credentials: &Credentials,
-) -> Result<Endpoint, EndpointError> {
-    let mut tls = tls::server(credentials)?;
-    tls.alpn_protocols = Protocol::offered();
-    let mut server = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
-    server
-        .transport_config(transport(MAX_STREAMS, REQUEST_WINDOW_BYTES))
-        .max_incoming(MAX_HANDSHAKES)
-        .incoming_buffer_size(REQUEST_WINDOW_BYTES.into());
-
-    // With the same keys after a restart, the node can reset its old connections at once.
-    let key = credentials.key();
-    let reset_key = hmac::Key::new(hmac::HMAC_SHA256, &key.derive("dhtfs-quic-reset-v1"));
-    let id_secret = key.derive("dhtfs-quic-connection-id-v1");
-    let id_key = u64::from_le_bytes(std::array::from_fn(|i| id_secret[i]));
-    let mut config = EndpointConfig::new(Arc::new(reset_key));
-    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
-    endpoint(address, config, Some(server))
+/// A QUIC endpoint with its socket.
+#[derive(Clone, Debug)]
+pub(crate) struct Endpoint {
+    pub(crate) quic: quinn::Endpoint,
+    pub(crate) socket: Arc<Socket>,
 }
 
-/// An endpoint that only dials, to IPv4 and, where the machine has it, IPv6.
-pub(crate) fn dialling(
+impl Endpoint {
+    /// One that accepts connections on `address`.
+    pub(crate) fn listening(
+        address: SocketAddr,
+        credentials: &Credentials,
+    ) -> Result<Self, EndpointError> {
+        let mut tls = tls::server(credentials)?;
+        tls.alpn_protocols = Protocol::offered();
+        let mut server = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
+        server
+            .transport_config(transport(MAX_STREAMS, REQUEST_WINDOW_BYTES))
+            .max_incoming(MAX_HANDSHAKES)
+            .incoming_buffer_size(REQUEST_WINDOW_BYTES.into());
+
+        // With the same keys after a restart, the node can reset its old connections at once.
+        let key = credentials.key();
+        let reset_key = hmac::Key::new(hmac::HMAC_SHA256, &key.derive("dhtfs-quic-reset-v1"));
+        let id_secret = key.derive("dhtfs-quic-connection-id-v1");
+        let id_key = u64::from_le_bytes(std::array::from_fn(|i| id_secret[i]));
+        let mut config = EndpointConfig::new(Arc::new(reset_key));
+        config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
+        Self::bind(address, config, Some(server), Arc::new(Limits::new()))
+    }
+
+    /// One that only dials, from `address`. Where that is all of IPv6 and the machine has none, it
+    /// takes all of IPv4.
+    pub(crate) fn dialling(
+        address: SocketAddr,
+        limits: Arc<Limits>,
+    ) -> Result<Self, EndpointError> {
+        let bind = |address| Self::bind(address, EndpointConfig::default(), None, limits.clone());
+        match bind(address) {
+            Err(_) if address.is_ipv6() && address.ip().is_unspecified() => {
+                bind(([0u8; 4], address.port()).into())
+            }
+            bound => bound,
+        }
+    }
+
+    /// One that only dials, from any port.
+    pub(crate) fn ephemeral(limits: Arc<Limits>) -> Result<Self, EndpointError> {
+        Self::dialling(([0u16; 8], 0).into(), limits)
+    }
+
+    fn bind(
+        address: SocketAddr,
+        mut config: EndpointConfig,
+        server: Option<ServerConfig>,
+        limits: Arc<Limits>,
+    ) -> Result<Self, EndpointError> {
+        let open = || {
+            config
+                .max_udp_payload_size(MAX_UDP_PAYLOAD)
+                .map_err(io::Error::other)?
+                // The socket tells QUIC's packets from its own by the fixed bit.
+                .grease_quic_bit(false);
+            let socket: Arc<Socket> = Socket::bind(address, limits)?;
+            let runtime: Arc<TokioRuntime> = Arc::new(TokioRuntime);
+            let quic: quinn::Endpoint =
+                quinn::Endpoint::new_with_abstract_socket(config, server, socket.clone(), runtime)?;
+            Ok(Self { quic, socket })
+        };
+        open().map_err(|cause| EndpointError::Bind { address, cause })
+    }
+}
+
+/// The settings for dialling the nodes of `ring`, as a member or, to enrol, as nobody.
+pub(crate) fn client(
     ring: PublicKey,
     credentials: Option<&Credentials>,
-) -> Result<Endpoint, EndpointError> {
+) -> Result<ClientConfig, EndpointError> {
     let mut tls = tls::client(ring, credentials)?;
     tls.alpn_protocols = Protocol::offered();
     let mut client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
     client.transport_config(transport(0, REPLY_WINDOW_BYTES));
-    let bind = |address: SocketAddr| endpoint(address, EndpointConfig::default(), None);
-    let mut endpoint = bind(([0u16; 8], 0).into()).or_else(|_| bind(([0u8; 4], 0).into()))?;
-    endpoint.set_default_client_config(client);
-    Ok(endpoint)
-}
-
-fn endpoint(
-    address: SocketAddr,
-    mut config: EndpointConfig,
-    server: Option<ServerConfig>,
-) -> Result<Endpoint, EndpointError> {
-    let open = || {
-        config
-            .max_udp_payload_size(MAX_UDP_PAYLOAD)
-            .map_err(io::Error::other)?;
-        Endpoint::new(config, server, socket(address)?, Arc::new(TokioRuntime))
-    };
-    open().map_err(|cause| EndpointError::Bind { address, cause })
-}
-
-fn socket(address: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(false)?;
-    }
-    // Smaller buffers only cost speed, so a system that refuses these is no reason to stop.
-    let _ = socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES);
-    let _ = socket.set_send_buffer_size(SOCKET_BUFFER_BYTES);
-    socket.bind(&address.into())?;
-    Ok(socket.into())
+    Ok(client)
 }
 
 fn transport(streams: u32, window: u32) -> Arc<TransportConfig> {
     let mut discovery = MtuDiscoveryConfig::default();
     discovery.upper_bound(MAX_UDP_PAYLOAD);
-    let mut congestion = CubicConfig::default();
-    congestion.initial_window(INITIAL_WINDOW_BYTES);
     let mut config = TransportConfig::default();
     config
         .max_concurrent_bidi_streams(streams.into())
@@ -109,9 +125,11 @@ fn transport(streams: u32, window: u32) -> Arc<TransportConfig> {
         .stream_receive_window(STREAM_WINDOW_BYTES.into())
         .receive_window(window.into())
         .send_window(REPLY_WINDOW_BYTES.into())
+        // A message is of no use until it is whole, so on a slow line they go one after another.
+        .send_fairness(false)
         .max_idle_timeout(Some(VarInt::from_u32(IDLE.as_millis() as u32).into()))
         .initial_rtt(INITIAL_RTT)
-        .congestion_controller_factory(Arc::new(congestion))
+        .congestion_controller_factory(Arc::new(congestion::Factory))
         .mtu_discovery_config(Some(discovery))
         // Datagrams serve only as probes.
         .datagram_receive_buffer_size(Some(256))

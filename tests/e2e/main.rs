@@ -3,6 +3,7 @@
 
 mod api;
 mod backup;
+mod friends;
 mod homes;
 mod model;
 mod operating;

@@ -50,6 +50,16 @@ impl Chord {
         });
     }
 
+    /// Probes every suspect soon, since the fault may have been this machine's network.
+    pub fn probe_suspects(&self) {
+        let now = self.contacts.host.now();
+        self.edit(|_, known| {
+            for peer in known.members.peers() {
+                known.health.note_sign_of_life(peer.id(), now);
+            }
+        });
+    }
+
     /// Declares another node gone for good, and tells the ring. False if it is not known.
     /// Should it run again after all, it comes back with a later record.
     pub fn retire(&self, node: NodeId) -> bool {

@@ -199,7 +199,7 @@ impl Chord {
 
     /// Copies the successor lists in a neighbour's answer, and learns the members that it names.
     fn take_answer(&self, state: &mut State, known: &mut Known, node: NodeId, answer: Neighbours) {
-        let settings = &self.contacts.settings;
+        let settings = &state.settings;
         let now = self.contacts.host.now();
         for Listing { member, retired } in &answer.corrections {
             known.members.learn(member, *retired);

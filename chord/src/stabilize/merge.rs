@@ -72,9 +72,9 @@ impl Chord {
         });
         let mut lookups = lookups.buffer_unordered(LOOKUPS_AT_ONCE);
         while let Some((id, Ok(found))) = lookups.next().await {
-            let mut state = self.state.lock();
+            let state = &mut *self.state.lock();
             if let Some(position) = state.table.positions.iter_mut().find(|at| at.id == id) {
-                position.start_from(found.nodes, &self.contacts.settings);
+                position.start_from(found.nodes, &state.settings);
             }
         }
     }

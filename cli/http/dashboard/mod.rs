@@ -75,7 +75,10 @@ async fn page(State(dashboard): State<Arc<Dashboard>>, uri: Uri) -> Response {
     let lookup = async {
         match key_in(uri.query().unwrap_or("")) {
             Ok(None) => Lookup::None,
-            Ok(Some(key)) => Lookup::Made(key, dashboard.probe.trace(key).await),
+            Ok(Some(key)) => Lookup::Made(
+                key,
+                dashboard.probe.trace(key, dashboard.node.copies()).await,
+            ),
             Err(NotAKey) => Lookup::NotAKey,
         }
     };

@@ -5,12 +5,13 @@ use std::fmt::{self, Display, Formatter};
 use dhtfs_chord::{Id, Member, NodeId};
 use dhtfs_client::internal::Verdict;
 use dhtfs_client::{NodeStatus, Status};
+use dhtfs_rpc::name_of;
 
 use super::circle::{Circle, fill, marks};
 use super::survey::Survey;
 use crate::http::escape;
 use crate::output::describe::{counted, size};
-use crate::output::verdict::{address, problems, state, summary, verdict};
+use crate::output::verdict::{address, hints, path, problems, state, summary, verdict, version};
 use dhtfs_client::internal::Trace;
 
 pub struct Page<'a> {
@@ -65,6 +66,7 @@ spellcheck="false" autocomplete="off"><button>Trace</button></form><div data-liv
         f.write_str(r#"</section><section id="nodes" data-live="nodes"><h2>Nodes</h2>"#)?;
         if let Some((survey, status)) = counted {
             self.table(f, survey, status)?;
+            shares(f, status)?;
         }
         f.write_str("</section></main></html>\n")
     }
@@ -95,6 +97,9 @@ impl Page<'_> {
         let status = self.survey.and_then(|survey| survey.status.as_ref().ok());
         for problem in status.map(problems).unwrap_or_default() {
             write!(f, r#"<p class="bad">{}</p>"#, escape(problem))?;
+        }
+        for hint in status.map(hints).unwrap_or_default() {
+            write!(f, r#"<p class="hint">{}</p>"#, escape(hint))?;
         }
         Ok(())
     }
@@ -154,21 +159,24 @@ to see which nodes are asked and which hold the block.</p>"#,
 
     fn table(&self, f: &mut Formatter<'_>, survey: &Survey, status: &Status) -> fmt::Result {
         f.write_str(
-            r#"<table><tr><th>Node<th>State<th>Address<th>Zone<th class="n">Arcs<th class="n">Blocks
+            r#"<table><tr><th>Node<th>Name<th>State<th>Address<th>Path<th>Version<th>Zone<th class="n">Arcs<th class="n">Blocks
 <th>Fill<th class="n">Repaired"#,
         )?;
-        let mut shares = vec![0.0; status.nodes.len()];
+        let mut shares = vec![0.0; status.everyone().count()];
         for (_, length, index) in survey.arcs() {
             shares[index] += length * 100.0;
         }
-        for ((index, node), share) in status.nodes.iter().enumerate().zip(shares) {
+        for ((index, node), share) in status.everyone().enumerate().zip(shares) {
             let member = &node.member;
             let report = node.report.as_ref().ok();
             let id = member.id;
             let marks = marks(index, node);
             let state = state(node);
             let mine = if id == self.me.id { "this node" } else { "" };
-            let [address, zone, blocks, repaired] = [
+            let [name, path, version, address, zone, blocks, repaired] = [
+                name_of(member),
+                path(status, node).map(str::to_owned),
+                version(member),
                 address(member),
                 member.zone.clone(),
                 report.map(|report| report.usage.blocks.to_string()),
@@ -181,12 +189,30 @@ to see which nodes are asked and which hold the block.</p>"#,
                 f,
                 r#"
 <tr {marks}><td><code class="chip" title="{id}">{id:.8}</code> <small>{mine}</small>
-<td><span class="state">{state}</span><td class="text">{address}<td class="text">{zone}
+<td class="text">{name}<td><span class="state">{state}</span><td class="text">{address}<td>{path}
+<td class="text">{version}<td class="text">{zone}
 <td class="n">{arcs} <small>{share:.0}%</small><td class="n">{blocks}<td>{fill}<td class="n">{repaired}"#
             )?;
         }
         f.write_str("</table>")
     }
+}
+
+fn shares(f: &mut Formatter<'_>, status: &Status) -> fmt::Result {
+    f.write_str(
+        r#"<h2>Members</h2><table><tr><th>Member<th>Name<th class="n">Stores<th class="n">Gives"#,
+    )?;
+    for (id, share) in status.shares() {
+        let [name, stores, gives] = [share.name, Some(size(share.stores)), share.gives.map(size)]
+            .map(|cell| cell.map_or("–".to_owned(), escape));
+        write!(
+            f,
+            r#"
+<tr><td><code title="{id}">{id:.8}</code><td class="text">{name}<td class="n">{stores}<td class="n">{gives}"#
+        )?;
+    }
+    f.write_str(r#"</table><p class="hint">A member stores its data on all the nodes, every copy counted, and
+gives what its own node holds.</p>"#)
 }
 
 fn fill_cell(node: &NodeStatus) -> String {

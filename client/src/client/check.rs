@@ -69,7 +69,7 @@ impl Client {
         let source = self.ring.source();
         let mut checked = Checked::default();
         let mut sound = Sound::default();
-        let copies = self.ring.copies().min(self.ring.members().len());
+        let copies = self.ring.copies().min(self.ring.storing_nodes());
         for selection in selections {
             let inspect = |repeats| {
                 let mut inspection = Inspection {

@@ -37,9 +37,13 @@ pub enum RingError {
         "too many devices have claimed a block of this upload, so it is stored anew under another link"
     )]
     StoredAnew,
-    #[error("no member's id starts with {prefix:?}; `dhtfs status` lists them")]
+    #[error(
+        "no member's id starts with {prefix:?}, and no node has that name; `dhtfs status` lists them"
+    )]
     NoSuchNode { prefix: String },
-    #[error("{prefix:?} is too short to name one node; give more digits")]
+    #[error(
+        "{prefix:?} is too short to name one node, or several have that name; give more digits of the id"
+    )]
     AmbiguousNode { prefix: String },
 }
 

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use dhtfs_certs::{Credentials, Revocation};
+use dhtfs_certs::{Credentials, PublicKey, Revocation};
 use dhtfs_chord::{Member, MemberState, NodeId};
 use dhtfs_home::{Home, Paths};
 use dhtfs_rpc::{
-    CallError, Dialer, Network, Reply, Request, Response, StateError, load_state, node_id,
-    save_state,
+    CallError, Dialer, Network, PathKind, Reply, Request, Response, RingSettings, StateError,
+    load_state, node_id, save_state,
 };
 use futures::future::BoxFuture;
 use tokio::runtime::{Builder, Handle, Runtime};
@@ -100,15 +100,24 @@ impl Ring {
         let revocations: Option<Vec<Revocation>> = load_state(&paths.revoked).unwrap_or_default();
         dialer.revoked().learn(&revocations.unwrap_or_default());
 
+        let own_home: Home = Home::at(home);
+        dialer.borrow_paths_of(Arc::new(move || own_home.serving_node()));
+        // Likewise for the settings.
+        let saved: Option<RingSettings> = load_state(&paths.ring_settings()).unwrap_or_default();
+        let connect = |network: Arc<dyn Network>, seeds: Vec<Member>| {
+            let ring: Result<Self> =
+                Self::connect(network, runtime, seeds, credentials.copies().into());
+            ring.inspect(|ring| ring.nodes.follow(saved.clone()))
+        };
+
         let mut seeds = peers.clone();
         seeds.retain(|peer| peer.standing != MemberState::Left);
-        let copies = credentials.copies().into();
         if let Some((own, network)) = own {
             seeds.retain(|seed| seed.id != own.id);
             seeds.insert(0, own);
-            return Self::connect(network, runtime, seeds, copies);
+            return connect(network, seeds);
         }
-        let ring = Self::connect(Arc::new(dialer.clone()), runtime, seeds, copies)?;
+        let ring = connect(Arc::new(dialer.clone()), seeds)?;
         let members = ring.members();
         // The node of a home keeps these files itself.
         let me = node_id(credentials.id());
@@ -117,6 +126,9 @@ impl Ring {
             if members != peers {
                 // The old list has just worked, so a home that cannot be written is no obstacle.
                 let _ = save_state(&paths.peers, &members);
+            }
+            if let Some(settings) = ring.settings().filter(|it| saved.as_ref() != Some(it)) {
+                let _ = save_state(&paths.ring_settings(), &settings);
             }
             for member in members.into_iter().take(INFORMANTS) {
                 let heard = hear_of_revocations(dialer.clone(), member, paths.revoked.clone());
@@ -154,6 +166,22 @@ impl Network for WithOwnNode {
         } else {
             self.to_others.call(to, request, bodies)
         }
+    }
+
+    fn authority(&self) -> Option<PublicKey> {
+        self.to_others.authority()
+    }
+
+    fn path(&self, node: NodeId) -> Option<PathKind> {
+        if node == self.own {
+            Some(PathKind::Local)
+        } else {
+            self.to_others.path(node)
+        }
+    }
+
+    fn received(&self, node: NodeId) -> u64 {
+        self.to_others.received(node)
     }
 }
 

@@ -20,7 +20,7 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use dhtfs_chord::{Id, Member, NodeId, Route};
-use dhtfs_rpc::Network;
+use dhtfs_rpc::{Network, name_of};
 use tokio::runtime::Handle;
 
 pub use self::admin::inventory::Held;
@@ -33,6 +33,8 @@ pub use self::admin::departure::{Departed, DepartureError, has_finished_leaving,
 pub use self::admin::membership::members_at;
 pub use self::admin::probe::{Probe, Trace};
 pub use self::admin::replica_count::ReplicaCount;
+pub use self::admin::settings::SettingsAnswers;
+pub use self::admin::shares::Share;
 pub use connect::{ConnectOptions, OwnNode};
 pub use records::Records;
 
@@ -72,7 +74,7 @@ impl Ring {
 
     /// How many copies of each block the ring keeps.
     pub fn copies(&self) -> usize {
-        self.nodes.copies
+        self.nodes.copies()
     }
 
     /// The copies below which an upload fails: a majority of [`copies`](Self::copies), or of the
@@ -83,12 +85,39 @@ impl Ring {
 
     /// Every known member, down ones too, in order of id.
     pub fn members(&self) -> Vec<Member> {
-        let members = self.nodes.view().members();
+        let members = self.nodes.view().everyone();
         members.into_iter().map(Arc::unwrap_or_clone).collect()
     }
 
-    /// The one member whose id starts with `prefix`.
+    /// How many members store blocks, or are handing them over.
+    pub(crate) fn storing_nodes(&self) -> usize {
+        self.nodes.view().len()
+    }
+
+    /// The member that is called `name`, if any is. It fails if several are, or if `name` is also the
+    /// start of another's id.
+    pub fn find_by_name(&self, name: &str) -> Result<Option<NodeId>> {
+        let members: Vec<Member> = self.members();
+        let named = members
+            .iter()
+            .filter(|it| name_of(it).as_deref() == Some(name.trim()));
+        let named: Vec<NodeId> = named.map(|member| member.id).collect();
+        let by_id: Option<NodeId> = find_by_prefix(members.iter().map(|it| it.id), name).ok();
+        match named[..] {
+            [] => Ok(None),
+            [only] if by_id.is_none_or(|id| id == only) => Ok(Some(only)),
+            _ => Err(RingError::AmbiguousNode {
+                prefix: name.to_owned(),
+            }
+            .into()),
+        }
+    }
+
+    /// The one member that is called `prefix`, or whose id starts with it.
     pub fn find_node(&self, prefix: &str) -> Result<NodeId> {
+        if let Some(node) = self.find_by_name(prefix)? {
+            return Ok(node);
+        }
         let ids = self.members().into_iter().map(|member| member.id);
         find_by_prefix(ids, prefix).map_err(|cause| {
             let prefix: String = prefix.to_owned();

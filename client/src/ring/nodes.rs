@@ -6,9 +6,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use dhtfs_chord::{Address, Id, Member, Route, Router, Settings};
 use dhtfs_rpc::limits::RECORD_COPIES;
-use dhtfs_rpc::{CallError, Network, Refusal, Reply, Request, Response, RingHost};
+use dhtfs_rpc::{
+    CallError, Network, Refusal, Reply, Request, Response, RingHost, RingSettings, dialable,
+    is_relay_only,
+};
 use dhtfs_storage::BlockId;
 use futures::StreamExt;
+use futures::future::join;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -32,7 +36,9 @@ pub(super) const FAN_OUT: usize = 64;
 type Warn = Arc<dyn Fn(&Error) + Send + Sync>;
 
 pub(super) struct Nodes {
-    pub copies: usize,
+    /// The copies in the credentials, which hold until there are settings.
+    first_copies: usize,
+    settings: Mutex<Option<RingSettings>>,
     pub health: Health,
     pub upload: Throttle,
     pub download: Throttle,
@@ -54,20 +60,39 @@ impl Nodes {
         for seed in seeds.iter().take(RECORD_COPIES).skip(1) {
             health.condition(seed);
         }
-        let (first, view) = first_view(&health, &seeds).await?;
+        let (first, view, heard) = first_view(&health, &seeds).await?;
         // Lookups start at the node that is known to be up.
-        let mut entries = view.members();
+        let mut entries = view.everyone();
         entries.sort_by_key(|member| member.id != first.id);
         let host = Arc::new(RingHost::new(Arc::new(health.clone())));
-        Ok(Self {
-            copies,
+        let nodes: Self = Self {
+            first_copies: copies,
+            settings: Mutex::default(),
             health,
             upload: Throttle::default(),
             download: Throttle::default(),
             warn: Mutex::new(Arc::new(|problem| tracing::warn!("{problem}"))),
             router: Arc::new(Router::new(host, entries, Settings::for_copies(copies))),
             view: Mutex::new(Arc::new(view)),
-        })
+        };
+        nodes.follow(heard);
+        Ok(nodes)
+    }
+
+    /// How many copies of each block the ring keeps.
+    pub fn copies(&self) -> usize {
+        (self.settings.lock().as_ref()).map_or(self.first_copies, |it| it.copies.into())
+    }
+
+    pub fn settings(&self) -> Option<RingSettings> {
+        self.settings.lock().clone()
+    }
+
+    /// Goes by `heard` from now on, if they are newer and the ring's authority signed them.
+    pub fn follow(&self, heard: Option<RingSettings>) {
+        if let Some((heard, ring)) = heard.zip(self.health.authority()) {
+            heard.merge_into(&mut self.settings.lock(), ring);
+        }
     }
 
     pub fn view(&self) -> Arc<RingView> {
@@ -76,9 +101,11 @@ impl Nodes {
 
     /// Asks for the members again.
     pub async fn refresh(&self) -> Result<Arc<RingView>, RingError> {
-        let mut seeds = self.view().members();
+        let mut seeds = self.view().everyone();
         seeds.sort_by_cached_key(|node| self.health.condition(node));
-        let view = Arc::new(first_view(&self.health, &seeds).await?.1);
+        let (_, view, heard) = first_view(&self.health, &seeds).await?;
+        self.follow(heard);
+        let view = Arc::new(view);
         *self.view.lock() = Arc::clone(&view);
         Ok(view)
     }
@@ -95,8 +122,9 @@ impl Nodes {
         let router = Arc::clone(&self.router);
         let mut lookup = Box::pin(async move { router.route(key(id)).await });
         match timeout(2 * self.health.hedge_timeout(), &mut lookup).await {
-            Ok(Ok(route)) => {
+            Ok(Ok(mut route)) => {
                 self.learn(route.nodes.iter().map(|(_, member)| member));
+                route.nodes.retain(|(_, member)| !is_relay_only(member));
                 return route.nodes;
             }
             Ok(Err(cause)) => tracing::debug!(%id, %cause, "a lookup failed"),
@@ -152,16 +180,16 @@ impl Nodes {
         let mut view = self.view.lock();
         let news: Vec<_> = members.filter(|m| view.lacks(m)).cloned().collect();
         if !news.is_empty() {
-            *view = Arc::new(RingView::new(view.members().into_iter().chain(news)));
+            *view = Arc::new(RingView::new(view.everyone().into_iter().chain(news)));
         }
     }
 }
 
-/// The first of `seeds` to answer, and the members that it knows.
+/// The first of `seeds` to answer, the members that it knows, and its settings.
 async fn first_view(
     health: &Health,
     seeds: &[Arc<Member>],
-) -> Result<(Arc<Member>, RingView), RingError> {
+) -> Result<(Arc<Member>, RingView, Option<RingSettings>), RingError> {
     if seeds.is_empty() {
         return Err(RingError::NoSeeds);
     }
@@ -169,7 +197,9 @@ async fn first_view(
         if rank > 0 {
             sleep(SEED_STAGGER * (rank + 1).ilog2()).await;
         }
-        (seed, members_of(health, seed).await)
+        let (members, settings) =
+            join(members_of(health, seed), settings_of(health, seed, None)).await;
+        (seed, members, settings.ok().flatten())
     };
     let mut asked = FuturesUnordered::new();
     for (rank, seed) in seeds.iter().enumerate() {
@@ -181,14 +211,14 @@ async fn first_view(
         deadline += RESOLVE_DEADLINE;
     }
     let mut cause = CallError::Silent;
-    while let Ok(Some((seed, answer))) = timeout_at(deadline, asked.next()).await {
+    while let Ok(Some((seed, answer, settings))) = timeout_at(deadline, asked.next()).await {
         match answer {
             Ok(members) => {
                 // A seed that is not listed has left or been retired.
                 let listed = RingView::new(members);
                 let kept = seeds.iter().filter(|seed| listed.member(seed.id).is_some());
-                let view = RingView::new(kept.cloned().chain(listed.members()));
-                return Ok((Arc::clone(seed), view));
+                let view = RingView::new(kept.cloned().chain(listed.everyone()));
+                return Ok((Arc::clone(seed), view, settings));
             }
             Err(CallError::Silent) => {}
             Err(_) if cause == CallError::Refused(Refusal::NotAllowed) => {}
@@ -210,9 +240,25 @@ async fn members_of(health: &Health, node: &Arc<Member>) -> Result<Vec<Arc<Membe
     Ok(members.into_iter().map(Arc::new).collect())
 }
 
+/// Hands `node` the settings `ours`, and returns those that it goes by. They are not verified.
+pub(super) async fn settings_of(
+    health: &Health,
+    node: &Arc<Member>,
+    ours: Option<RingSettings>,
+) -> Result<Option<RingSettings>, CallError> {
+    if health.authority().is_none() {
+        return Ok(None);
+    }
+    let reply = health.call(Arc::clone(node), Request::Settings(ours), Vec::new());
+    match reply.await?.response {
+        Response::Settings(theirs) => Ok(theirs),
+        _ => Err(CallError::Malformed),
+    }
+}
+
 /// The error for when none of `nodes` answered.
 pub(super) fn unreachable(nodes: &[Arc<Member>], cause: CallError) -> RingError {
-    let addresses = nodes.iter().flat_map(|node| &node.addresses);
+    let addresses = nodes.iter().flat_map(|node| dialable(&node.addresses));
     let addresses: Vec<_> = addresses.map(ToString::to_string).collect();
     let tried = match addresses.len() {
         0 => "any address".to_owned(),

@@ -5,8 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use dhtfs_certs::PublicKey;
 use dhtfs_chord::{Member, NodeId};
-use dhtfs_rpc::{CallError, DiskFault, FaultKind, Network, Refusal, Reply, Request, Response};
+use dhtfs_rpc::limits::SILENCE;
+use dhtfs_rpc::{
+    CallError, DiskFault, FaultKind, Network, PathKind, Refusal, Reply, Request, Response,
+    is_on_loopback,
+};
 use dhtfs_storage::Keyspace;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -20,7 +25,7 @@ const PROBE_AFTER: Duration = Duration::from_millis(500);
 const FAULTY_FOR: Duration = Duration::from_secs(30);
 /// Bounds on the silence after which other nodes are asked as well.
 const MIN_HEDGE_TIMEOUT: Duration = Duration::from_millis(100);
-const MAX_HEDGE_TIMEOUT: Duration = Duration::from_millis(1500);
+pub(super) const MAX_HEDGE_TIMEOUT: Duration = Duration::from_millis(1500);
 /// How long a transfer outlasts a network on which no node answers.
 const OUTAGE: Duration = Duration::from_secs(5);
 /// After an outage, the time that the other nodes get to follow the first that answers.
@@ -31,6 +36,10 @@ pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) const STALL_RETRY_PAUSE: Duration = Duration::from_secs(3);
 /// For this long, what a node has said of its disk is not asked again.
 const DISK_ANSWER_LIFETIME: Duration = Duration::from_secs(2);
+
+/// So much from a node is more than acknowledgements of probes.
+pub(super) const ARRIVING_BYTES: u64 = 2 << 10;
+const PATH_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// A [`Network`] that keeps statistics on each node, and fails fast on those that are down. Clones
 /// share them.
@@ -68,6 +77,8 @@ struct PeerStats {
     down: Option<(Instant, CallError)>,
     heard: Option<Instant>,
     probing: Option<Instant>,
+    /// What had come from it when `heard` was last brought forward for that, or the probe began.
+    received: u64,
     faulted: Option<Instant>,
     round_trip: Option<Duration>,
     disk: Option<(Instant, Option<DiskFault>)>,
@@ -90,8 +101,17 @@ impl Health {
         if stats.down.is_some() || stats.heard.is_none() {
             self.probe(node, stats);
         }
+        let is_overdue = |since: Instant| since.elapsed() > hedge_timeout;
+        if stats.probing.is_some_and(is_overdue) {
+            // On a slow line a probe queues behind blocks, which show just as well that the node is up.
+            let received: u64 = self.network.received(node.id);
+            if received.saturating_sub(stats.received) >= ARRIVING_BYTES && stats.heard.is_some() {
+                stats.received = received;
+                stats.heard = Some(Instant::now());
+            }
+        }
         let is_overdue =
-            |since: Instant| since.elapsed() > hedge_timeout && stats.heard < Some(since);
+            |since: Instant| since.max(stats.heard.unwrap_or(since)).elapsed() > hedge_timeout;
         if stats.down.is_some() {
             Condition::Down
         } else if stats.probing.is_some_and(is_overdue) {
@@ -115,6 +135,31 @@ impl Health {
         }
         drop(seen);
         self.condition(node) >= Condition::Stalled
+    }
+
+    /// The way to `node`, if it is known.
+    pub fn path(&self, node: &Member) -> Option<PathKind> {
+        (self.network.path(node.id)).or_else(|| is_on_loopback(node).then_some(PathKind::Local))
+    }
+
+    /// The way to `node`, once it has answered or has had the time to.
+    pub async fn path_to(&self, node: &Arc<Member>) -> Option<PathKind> {
+        while self.path(node) != Some(PathKind::Local) && self.is_being_dialled(node, SILENCE) {
+            sleep(PATH_POLL_INTERVAL).await;
+        }
+        self.path(node)
+    }
+
+    /// Whether the first call to `node` began less than `limit` ago, and is still open. Through
+    /// routers it takes several round trips.
+    pub fn is_being_dialled(&self, node: &Arc<Member>, limit: Duration) -> bool {
+        let mut seen = self.seen.lock();
+        let stats: &mut PeerStats = seen.of(node);
+        if stats.heard.is_some() || stats.down.is_some() {
+            return false;
+        }
+        self.probe(node, stats);
+        stats.probing.is_some_and(|since| since.elapsed() < limit)
     }
 
     /// Notes that a node answered, but not as it should.
@@ -183,6 +228,7 @@ impl Health {
             return;
         }
         stats.probing = Some(Instant::now());
+        stats.received = self.network.received(node.id);
         let health = self.clone();
         let node = Arc::clone(node);
         tokio::spawn(async move {
@@ -296,6 +342,14 @@ impl Network for Health {
 
     fn verify(&self, member: &Member) -> bool {
         self.network.verify(member)
+    }
+
+    fn authority(&self) -> Option<PublicKey> {
+        self.network.authority()
+    }
+
+    fn received(&self, node: NodeId) -> u64 {
+        self.network.received(node)
     }
 }
 

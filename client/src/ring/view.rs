@@ -7,12 +7,15 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use dhtfs_chord::{Id, Member, MemberState, NodeId, preference};
+use dhtfs_rpc::is_relay_only;
 use dhtfs_storage::{BlockId, Span};
 
-/// Members whose records have been verified, and their positions.
+/// Members whose records have been verified, and their positions. Relay-only nodes are kept apart,
+/// since no question about data concerns them.
 pub(super) struct RingView {
     members: BTreeMap<NodeId, Arc<Member>>,
     positions: Vec<(Id, Arc<Member>)>,
+    relays: Vec<Arc<Member>>,
 }
 
 impl RingView {
@@ -23,21 +26,42 @@ impl RingView {
         let mut members = BTreeMap::new();
         members.extend(records.into_iter().map(|member| (member.id, member)));
         members.retain(|_, member| member.standing != MemberState::Left);
+        let relays: Vec<Arc<Member>> = members
+            .values()
+            .filter(|it| is_relay_only(it))
+            .cloned()
+            .collect();
+        members.retain(|_, member| !is_relay_only(member));
         let mut positions = Vec::new();
         for member in members.values() {
             let own = member.positions().into_iter();
             positions.extend(own.map(|position| (position, Arc::clone(member))));
         }
         positions.sort_by_key(|(position, _)| *position);
-        Self { members, positions }
+        Self {
+            members,
+            positions,
+            relays,
+        }
     }
 
+    /// Every member, relay-only ones too, in order of id.
+    pub fn everyone(&self) -> Vec<Arc<Member>> {
+        let mut all: Vec<Arc<Member>> =
+            self.members.values().chain(&self.relays).cloned().collect();
+        all.sort_by_key(|member| member.id);
+        all
+    }
+
+    /// The members that store, or are handing over what they stored.
     pub fn members(&self) -> Vec<Arc<Member>> {
         self.members.values().cloned().collect()
     }
 
     pub fn member(&self, id: NodeId) -> Option<&Arc<Member>> {
-        self.members.get(&id)
+        self.members
+            .get(&id)
+            .or_else(|| self.relays.iter().find(|relay| relay.id == id))
     }
 
     pub fn len(&self) -> usize {

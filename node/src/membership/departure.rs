@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use dhtfs_chord::{Member, MemberState, NodeId};
-use dhtfs_rpc::{Refusal, Response};
+use dhtfs_rpc::{Refusal, Response, is_relay_only};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -27,11 +27,21 @@ pub(super) struct Departure {
     reported: Notify,
     /// Set when the node begins to leave, until repair has noticed.
     is_new: AtomicBool,
+    /// Set when a relay-only node is asked to leave, which its standing cannot show.
+    is_relay_leaving: AtomicBool,
 }
 
 impl Membership {
+    /// Whether it takes no blocks, as a relay-only node never does.
     pub(crate) fn is_leaving(&self) -> bool {
         self.chord.me().standing != MemberState::Active
+    }
+
+    /// Whether it has been asked to leave.
+    pub(crate) fn is_departing(&self) -> bool {
+        self.is_leaving()
+            && (!is_relay_only(&self.chord.me())
+                || self.departure.is_relay_leaving.load(Ordering::Relaxed))
     }
 
     /// Answers `Leave`: starts a hand-over of everything, which repair carries out, or says how
@@ -45,7 +55,12 @@ impl Membership {
         }
         // The last request counts, so a plain `leave` takes back a forced one that was interrupted.
         self.departure.is_forced.store(is_forced, Ordering::Relaxed);
-        if !self.is_leaving() {
+        if is_relay_only(&self.chord.me()) {
+            self.departure
+                .is_relay_leaving
+                .store(true, Ordering::Relaxed);
+            self.departure.is_new.store(true, Ordering::Relaxed);
+        } else if !self.is_leaving() {
             if !is_forced && !self.has_enough_handoff_targets() {
                 return Err(Refusal::NoHeirs);
             }
@@ -66,7 +81,13 @@ impl Membership {
     pub(crate) fn stay(&self) {
         let mut abandoned = self.departure.abandoned.lock();
         *abandoned = Some(Instant::now());
-        self.announce(MemberState::Active);
+        if !self
+            .departure
+            .is_relay_leaving
+            .swap(false, Ordering::Relaxed)
+        {
+            self.announce(MemberState::Active);
+        }
     }
 
     /// The other active members, up or not: those to which a leaving node can hand its blocks.

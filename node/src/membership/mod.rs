@@ -1,14 +1,16 @@
 //! A node's own record and its state in the ring: joining, moving, leaving, and retiring another.
 
 mod departure;
+pub(crate) mod ring_settings;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_certs::SecretKey;
-use dhtfs_chord::Chord;
+use dhtfs_chord::{Address, Chord};
 use dhtfs_chord::{Host, Member, MemberState, NodeId, Retirement, Router, choose_slots, next_move};
-use dhtfs_rpc::{Refusal, Request, Response, node_id, sign_member};
+use dhtfs_rpc::{Refusal, Request, Response, RingSettings, is_relay_only, node_id, sign_member};
+use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use self::departure::Departure;
@@ -31,6 +33,8 @@ pub struct Memory {
     pub retired: Vec<Retirement>,
     /// What it knew of its store and of the ring's losses.
     pub safety: Option<SafetyState>,
+    /// The ring's settings, if they were ever changed.
+    pub ring_settings: Option<RingSettings>,
 }
 
 /// The record with which a node starts. It always has a new version, which tells the others that
@@ -43,7 +47,10 @@ pub(crate) async fn initial_record(parts: &Parts, host: &Arc<dyn Host>) -> Membe
     let router = (!seeds.is_empty()).then(|| Router::new(Arc::clone(host), seeds, ring_settings));
     let previous = parts.memory.me.as_ref();
     let capacity = parts.settings.capacity;
-    let (slots, unit) = choose_slots(router.as_ref(), id, capacity, previous).await;
+    let stores_nothing: bool = parts.settings.network.is_relay_only;
+    // Nodes that joined after a relay took no account of its positions.
+    let placed: Option<&Member> = previous.filter(|me| stores_nothing || !is_relay_only(me));
+    let (slots, unit) = choose_slots(router.as_ref(), id, capacity, placed).await;
     let member = Member {
         id,
         version: previous.map_or(1, |previous| previous.version.saturating_add(1)),
@@ -52,7 +59,11 @@ pub(crate) async fn initial_record(parts: &Parts, host: &Arc<dyn Host>) -> Membe
         capacity,
         unit,
         slots,
-        standing: MemberState::Active,
+        standing: if stores_nothing {
+            MemberState::Leaving
+        } else {
+            MemberState::Active
+        },
         proof: Vec::new(),
     };
     sign_member(member, &parts.key)
@@ -66,6 +77,8 @@ pub(crate) struct Membership {
     peers: Arc<Peers>,
     disk: Arc<Disk>,
     departure: Departure,
+    /// Held while the record is changed, so that two changes never take one version.
+    revising: Mutex<()>,
 }
 
 impl Membership {
@@ -77,6 +90,7 @@ impl Membership {
             peers,
             disk,
             departure: Departure::default(),
+            revising: Mutex::default(),
         }
     }
 
@@ -131,12 +145,22 @@ impl Membership {
 
     /// Announces the present record again under `version`, if that is higher.
     pub(crate) fn raise_version(&self, version: u64) {
+        let _alone = self.revising.lock();
         let mut member: Member = Arc::unwrap_or_clone(self.chord.me());
         member.version = version;
         self.chord.announce(sign_member(member, &self.key));
     }
 
+    /// Announces `addresses`, unless they are those of the record.
+    pub(crate) fn set_addresses(&self, addresses: Vec<Address>) {
+        let me: Arc<Member> = self.chord.me();
+        if me.addresses != addresses && me.standing != MemberState::Left {
+            self.revise(|me| me.addresses = addresses);
+        }
+    }
+
     fn revise(&self, change: impl FnOnce(&mut Member)) {
+        let _alone = self.revising.lock();
         let mut member = Arc::unwrap_or_clone(self.chord.me());
         let highest = member.version.max(self.chord.outdated().unwrap_or(0));
         member.version = highest.saturating_add(1);

@@ -5,6 +5,7 @@ pub(crate) mod fetch;
 mod preference;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
 use dhtfs_chord::{Chord, Member, NodeId};
@@ -16,7 +17,7 @@ use crate::disk::Disk;
 
 pub(crate) struct Peers {
     id: NodeId,
-    copies: usize,
+    copies: AtomicUsize,
     chord: Arc<Chord>,
     network: Arc<dyn Network>,
     /// For fetches from this node itself, and for hashing what is fetched.
@@ -32,7 +33,7 @@ impl Peers {
     ) -> Self {
         Self {
             id: chord.me().id,
-            copies,
+            copies: copies.into(),
             chord,
             network,
             disk,
@@ -46,7 +47,12 @@ impl Peers {
 
     /// How many copies of each block the ring keeps.
     pub(crate) fn copies(&self) -> usize {
-        self.copies
+        self.copies.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn set_copies(&self, copies: usize) {
+        self.copies.store(copies, Ordering::SeqCst);
+        self.chord.set_copies(copies);
     }
 
     pub(crate) fn chord(&self) -> &Arc<Chord> {

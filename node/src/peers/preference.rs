@@ -18,8 +18,8 @@ impl Peers {
     /// How many nodes should hold each item in `keyspace`.
     pub(crate) fn copies_of(&self, keyspace: Keyspace) -> usize {
         match keyspace {
-            Keyspace::Blocks => self.copies,
-            Keyspace::Records => record_copies(self.copies),
+            Keyspace::Blocks => self.copies(),
+            Keyspace::Records => record_copies(self.copies()),
         }
     }
 
@@ -37,7 +37,7 @@ impl Peers {
             route.extend(self.further_zones(nodes));
         }
         let mut list = preference(&route, self.copies_of(keyspace));
-        list.truncate(ROUTE_NODES.max(self.copies + 2));
+        list.truncate(ROUTE_NODES.max(self.copies() + 2));
         let mut outsiders = self.chord.members();
         outsiders.retain(|member| {
             member.standing == MemberState::Active

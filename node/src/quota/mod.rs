@@ -4,9 +4,11 @@ mod owners;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use dhtfs_certs::MemberId;
 use dhtfs_rpc::Use;
+use dhtfs_rpc::limits::MAX_ACCOUNTS_LISTED;
 use dhtfs_storage::{Account, Charge, Error as StoreError, Keyspace, Row, Store};
 use parking_lot::{Condvar, Mutex};
 
@@ -15,6 +17,7 @@ use self::owners::{Owners, charged};
 /// Removing a version takes a record, so records go on past the quota until they alone take this
 /// much and an eighth of it.
 const RECORD_ALLOWANCE: u64 = 16 << 20;
+const ACCOUNTS_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// Whose quota a row counts against. `None` stands for all the owners that no member is known to
 /// have used, which share one quota.
@@ -66,6 +69,25 @@ impl Quota {
     /// See [`Owners::behind`]. It may wait for another thread's fsync.
     pub(crate) fn uses_behind(&self, keyspace: Keyspace, rows: &[Row]) -> Vec<Use> {
         self.owners.lock().behind(keyspace, rows)
+    }
+
+    /// The bytes that each member keeps on this node, the most first. Members that share an owner
+    /// are each listed with all of it. It is empty while a stalled disk holds the table.
+    pub(crate) fn accounts(&self, store: &Store) -> Vec<(MemberId, u64)> {
+        let mut totals: BTreeMap<MemberId, u64> = BTreeMap::new();
+        let charges: BTreeMap<Account, Charge> = store.charges();
+        let Some(owners) = self.owners.try_lock_for(ACCOUNTS_TIMEOUT) else {
+            return Vec::new();
+        };
+        for (account, charge) in charges {
+            for used in owners.subjects(account) {
+                *totals.entry(used.member).or_default() += charge.live;
+            }
+        }
+        let mut totals: Vec<(MemberId, u64)> = totals.into_iter().collect();
+        totals.sort_by_key(|(_, bytes)| std::cmp::Reverse(*bytes));
+        totals.truncate(MAX_ACCOUNTS_LISTED);
+        totals
     }
 
     /// Decides which `rows` fit the quota of `member`, or with `None` that of any member who has

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use dhtfs_chord::{Member, MemberState, preference};
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
-use dhtfs_rpc::{Refusal, Verdict};
+use dhtfs_rpc::{Refusal, Verdict, is_relay_only};
 use dhtfs_storage::{BlockId, Keyspace, Row};
 use futures::future::join_all;
 
@@ -75,7 +75,7 @@ impl Repair {
         holders.truncate(self.peers.copies() + FORMER_HOLDERS);
         let leaving = members
             .iter()
-            .filter(|it| it.standing == MemberState::Leaving);
+            .filter(|it| it.standing == MemberState::Leaving && !is_relay_only(it));
         holders.extend(leaving.cloned());
         holders.retain(|holder| holder.id != self.id);
         holders

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use dhtfs_chord::Member;
+use dhtfs_chord::{Member, MemberState};
 use dhtfs_rpc::{Offered, Refusal, Verdict, verify_release};
 use dhtfs_storage::{Claim, Error as StoreError, Keyspace, Outcome, Row, Store, Write};
 use tokio::time::Instant;
@@ -51,7 +51,11 @@ impl Repair {
         let (rows, mut outcomes) = merged.await?;
         let wanted = (0..rows.len())
             .filter(|&i| !is_giving_up[i] && is_wanted(keyspace, &rows[i], &outcomes[i]));
-        let wanted = wanted.collect();
+        let mut wanted: Vec<usize> = wanted.collect();
+        // What an upload is about to bring stays `Missing` for now. A leaving node cannot wait for that.
+        if !handover && from.standing == MemberState::Active && keyspace == Keyspace::Blocks {
+            wanted.retain(|&index| !self.writer.expects(rows[index].id));
+        }
         self.fetch_wanted(Arc::new(from), keyspace, &rows, &mut outcomes, wanted)
             .await?;
         if outcomes.contains(&Outcome::Full) {
@@ -79,7 +83,7 @@ impl Repair {
             return Ok(());
         }
         let offered = Instant::now();
-        let rate = self.limit_repair;
+        let rate = self.limit_repair.now();
         let mut pace = self.fetching.lock().await;
         // Another node's offer may have brought them while this one waited.
         let again = wanted

@@ -18,12 +18,13 @@ mod survey;
 mod trash;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::num::NonZeroU64;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_chord::Chord;
 use dhtfs_chord::NodeId;
+use dhtfs_home::Timetable;
 use dhtfs_rpc::{Backoff, RepairProgress};
 use dhtfs_storage::{BlockId, Keyspace, Span};
 use parking_lot::Mutex;
@@ -57,7 +58,7 @@ pub(crate) struct Repair {
     membership: Arc<Membership>,
     safety: Arc<Safety>,
     repair_after: Duration,
-    limit_repair: Option<NonZeroU64>,
+    limit_repair: Timetable,
     progress: Mutex<RepairProgress>,
     /// The copies that this node may be about to drop, and so must not vouch for.
     handing_over: Mutex<BTreeSet<(Keyspace, BlockId)>>,
@@ -89,7 +90,10 @@ impl Repair {
             membership,
             safety,
             repair_after: settings.repair_after,
-            limit_repair: settings.limit_repair,
+            limit_repair: match settings.limit_repair {
+                None => settings.network.limit_repair.clone(),
+                rate => Timetable::constant(rate),
+            },
             progress: Mutex::default(),
             handing_over: Mutex::default(),
             fetching: tokio::sync::Mutex::default(),
@@ -143,7 +147,7 @@ impl Repair {
             } else if Instant::now() < due {
                 continue;
             }
-            if self.membership.is_leaving() && self.depart(&mut passes).await {
+            if self.membership.is_departing() && self.depart(&mut passes).await {
                 return;
             }
             self.pass(&mut passes).await;

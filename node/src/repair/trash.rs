@@ -132,7 +132,7 @@ impl Repair {
             .filter(|&index| verdicts[index] == Verdict::Missing)
             .collect();
         let offered = Instant::now();
-        let rate = self.limit_repair;
+        let rate = self.limit_repair.now();
         let mut pace = self.fetching.lock().await;
         while !wanted.is_empty() && pace.wait(offered).await {
             let count = portion(rate, wanted.iter().map(|&index| rows[index].bytes));

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use dhtfs_chord::{Member, NodeId, held_arcs};
 use dhtfs_rpc::limits::SILENCE;
-use dhtfs_rpc::{Backoff, FaultKind, Loss, LossCause, StoreHistory};
+use dhtfs_rpc::{Backoff, FaultKind, Loss, LossCause, StoreHistory, is_relay_only};
 use dhtfs_storage::{BlockId, Fingerprint, Keyspace, Span};
 use futures::{StreamExt, stream};
 use tokio::time::{Instant, sleep};
@@ -29,12 +29,20 @@ impl Safety {
             return Vec::new();
         };
         let mut members = self.chord.members();
-        members.retain(|member| member.id != self.id && !synced.contains(&member.id));
+        members.retain(|member| {
+            member.id != self.id && !synced.contains(&member.id) && !is_relay_only(member)
+        });
         members
     }
 
     pub(super) fn hasten_catching_up(&self) {
         self.is_sync_wanted.store(true, Ordering::Relaxed);
+    }
+
+    /// Notes that any member may have something that belongs on this node.
+    pub(crate) fn restart_catching_up(&self) {
+        *self.synced.lock() = Some(BTreeSet::new());
+        self.restarted.notify_one();
     }
 
     /// Notes that this node had no room for a block, which the others may now have without it.
@@ -50,6 +58,7 @@ impl Safety {
         loop {
             let synced: BTreeSet<NodeId> = tokio::select! {
                 biased;
+                () = self.restarted.notified() => BTreeSet::new(),
                 () = until_suspended() => BTreeSet::new(),
                 () = self.until_member_departs() => self.synced_and_down(),
                 () = self.refused.notified() => self.synced_and_down(),

@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicBool;
 
 use dhtfs_chord::Chord;
 use dhtfs_chord::{Address, MemberState, NodeId};
-use dhtfs_rpc::{Extensions, Loss, NodeHealth, StoreHistory};
+use dhtfs_rpc::{Extensions, Loss, NodeHealth, StoreHistory, is_relay_only};
 use dhtfs_storage::Usage;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -43,6 +43,11 @@ impl SafetyState {
             ..Self::default()
         }
     }
+
+    /// Whether the ring may count on blocks in the node's store, or has yet to learn of their loss.
+    pub(crate) fn has_duties(&self) -> bool {
+        self.had_data || self.history == StoreHistory::Emptied
+    }
 }
 
 pub(crate) struct Safety {
@@ -59,13 +64,16 @@ pub(crate) struct Safety {
     is_sync_wanted: AtomicBool,
     /// Signalled when this node has had no room for a block.
     refused: Notify,
+    /// Signalled when all that it has caught up with no longer counts.
+    restarted: Notify,
     twin: Mutex<Option<Address>>,
 }
 
 impl Safety {
     /// Call it before the node serves: an empty store is judged against `memory`.
     pub(crate) fn new(memory: &Memory, peers: Arc<Peers>, disk: Arc<Disk>) -> Self {
-        let had_left = (memory.me.as_ref()).is_some_and(|me| me.standing == MemberState::Left);
+        let had_left = (memory.me.as_ref())
+            .is_some_and(|me| me.standing == MemberState::Left || is_relay_only(me));
         let mut state = memory.safety.clone().unwrap_or_default();
         let has_started_empty: bool = !has_data(disk.store().usage());
         if has_started_empty {
@@ -87,6 +95,7 @@ impl Safety {
             synced: Mutex::new(Some(BTreeSet::new())),
             is_sync_wanted: AtomicBool::new(false),
             refused: Notify::new(),
+            restarted: Notify::new(),
             twin: Mutex::new(None),
         }
     }
@@ -121,6 +130,6 @@ impl Safety {
     }
 }
 
-fn has_data(usage: Usage) -> bool {
+pub(crate) fn has_data(usage: Usage) -> bool {
     usage.blocks > 0 || usage.records > 0 || usage.wanted > 0
 }

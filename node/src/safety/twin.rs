@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_chord::{Address, Member};
-use dhtfs_rpc::{Request, Response};
+use dhtfs_rpc::{Request, Response, dialable};
 use tokio::time::sleep;
 
 use super::Safety;
@@ -49,12 +49,13 @@ impl Safety {
         let Response::Report(report) = call.await.ok()?.response else {
             return None;
         };
-        let mine = &self.chord.me().addresses;
-        let theirs = report.member.addresses;
+        // Relays come and go, so only the addresses that it listens on tell a twin from this node.
+        let mine: Vec<Address> = dialable(&self.chord.me().addresses).cloned().collect();
+        let theirs: Vec<Address> = dialable(&report.member.addresses).cloned().collect();
         let distinct = theirs.iter().find(|address| !mine.contains(address));
         distinct
             .or(theirs.first())
-            .filter(|_| theirs != *mine)
+            .filter(|_| theirs != mine)
             .cloned()
     }
 }

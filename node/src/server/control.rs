@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dhtfs_certs::{Applicant, Authority, Peer, Rejection, Revocation, TicketSecret};
-use dhtfs_rpc::{Dialer, Refusal, Reply, Request, Response, Service, member_id};
+use dhtfs_chord::Member;
+use dhtfs_rpc::{Dialer, Profile, Reach, Refusal, Reply, Request, Response, Service, member_id};
 use futures::future::BoxFuture;
 
+use super::reach::Reachability;
 use super::state_writer::StateWriter;
+use crate::Node;
 use crate::server::tickets::Tickets;
 
 /// Answers those requests, and passes every other to the node.
@@ -17,6 +20,7 @@ pub(crate) struct ControlService {
     pub(crate) dialer: Dialer,
     pub(crate) authority: Option<Authority>,
     pub(crate) tickets: Arc<Tickets>,
+    pub(crate) reachability: Arc<Reachability>,
 }
 
 impl Service for ControlService {
@@ -30,6 +34,7 @@ impl Service for ControlService {
         let caller_node = caller
             .filter(|peer| peer.role.is_node())
             .map(|peer| peer.member);
+        let is_own_home: bool = caller_node == Some(member_id(node.id()));
         match request {
             // Whoever took this node's word for it would see a ring of one.
             Request::Members | Request::Enrol { .. } if self.state_writer.has_lost_ring() => {
@@ -48,15 +53,45 @@ impl Service for ControlService {
                     Ok(Response::Reached(reached).into())
                 })
             }
-            Request::Losses(_) => Box::pin(async move {
+            Request::Addresses if is_own_home => Box::pin(async move {
+                Ok(Response::Addresses(self.reachability.current_addresses().await).into())
+            }),
+            Request::Knock { addresses, token } if is_own_home => Box::pin(async move {
+                if self.reachability.knock(addresses, token) {
+                    Ok(Response::Done.into())
+                } else {
+                    Err(Refusal::TooLarge)
+                }
+            }),
+            Request::Losses(_) | Request::Settings(Some(_)) => Box::pin(async move {
                 let reply = node.handle(caller, request, bodies).await?;
                 if !self.state_writer.save().await {
-                    return Err(Refusal::Disk("cannot save the losses".to_owned()));
+                    return Err(Refusal::Disk("cannot save its state files".to_owned()));
                 }
                 Ok(reply)
             }),
             request => node.handle(caller, request, bodies),
         }
+    }
+
+    fn excludes_old_peer(&self, caller: Option<Peer>, request: &Request) -> Option<String> {
+        let node: &Node = &self.state_writer.node;
+        let is_joining_node: bool =
+            matches!(request, Request::Enrol { secret, .. } if self.tickets.is_for_node(secret));
+        let is_closed =
+            |it: &Arc<Member>| Profile::of(it).is_some_and(|it| it.reach == Reach::Closed);
+        let reason: &str = if (is_joining_node || caller.is_some_and(|it| it.role.is_node()))
+            && node.ring_settings.differ_from_first()
+        {
+            "has changed its number of copies"
+        } else if is_joining_node && node.chord().members().iter().any(is_closed) {
+            "has nodes behind routers"
+        } else {
+            return None;
+        };
+        Some(format!(
+            "this ring {reason}, so its nodes need a newer dhtfs; upgrade this one"
+        ))
     }
 }
 

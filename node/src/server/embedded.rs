@@ -13,13 +13,13 @@ use bytes::Bytes;
 use dhtfs_certs::Credentials;
 use dhtfs_chord::Member;
 use dhtfs_home::{Home, Lock};
-use dhtfs_rpc::{CallError, Dialer, Network, Reply, Request};
+use dhtfs_rpc::{CallError, Dialer, Network, Reply, Request, is_on_loopback};
 use futures::future::BoxFuture;
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
-use super::hosted::{HostError, Hosted, is_on_loopback};
+use super::hosted::{HostError, Hosted};
 use crate::{LastRun, Port, Server, Settings, StartError};
 
 /// How often the locks are looked at.

@@ -6,13 +6,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use dhtfs_certs::file::FileError;
-use dhtfs_certs::{Credentials, Keyring, Ticket};
-use dhtfs_chord::{Address, Member};
+use dhtfs_certs::{Keyring, Ticket, TicketReply};
+
 use dhtfs_home::{DEFAULT_COPIES, Home, HomeError, Lock};
 use dhtfs_rpc::StateError;
 use tokio::time::{Instant, sleep};
 
-use crate::{JoinError, Port, Server, Settings, StartError, join};
+use crate::{JoinError, Port, Rendezvous, Server, Settings, StartError, join_or_reply};
 
 /// Long enough to outlast a command that only looks at the lock, or a node that was just killed.
 const DAEMON_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
@@ -46,11 +46,13 @@ impl Hosted {
     }
 
     /// Starts the node of `home` as its daemon, which it is while the returned lock is held. The
-    /// home joins the ring of `ticket` first, or else founds one if it is in none.
+    /// home joins the ring of `ticket` first, or else founds one if it is in none. If the issuer of the
+    /// ticket has to call first, `show_reply` is given what to tell it.
     pub async fn start_daemon(
         home: &Home,
         ticket: Option<Ticket>,
         settings: Settings,
+        show_reply: &(dyn Fn(&TicketReply) + Sync),
     ) -> Result<(File, Self), HostError> {
         let daemon: File = take(home, Lock::Daemon, DAEMON_LOCK_TIMEOUT).await?;
         let store: File = take(home, Lock::Store, STORE_LOCK_TIMEOUT).await?;
@@ -60,24 +62,30 @@ impl Hosted {
         {
             return Err(HostError::Client("the ticket is for a client"));
         }
-        let credentials: Credentials = match ticket {
+        let (credentials, caller) = match ticket {
             Some(ticket) => {
-                join(&keyring, &home.paths(), &ticket, false)
-                    .await?
-                    .credentials
+                let rendezvous: Rendezvous = Rendezvous {
+                    settings: &settings,
+                    show: show_reply,
+                };
+                let (joined, caller) =
+                    join_or_reply(&keyring, &home.paths(), &ticket, false, Some(rendezvous))
+                        .await?;
+                (joined.credentials, caller)
             }
-            None => home.credentials_or_found(DEFAULT_COPIES)?,
+            None => (home.credentials_or_found(DEFAULT_COPIES)?, None),
         };
         if !credentials.role().is_node() {
             return Err(HostError::Client("this home is a client"));
         }
         warn_of_lapses(home, &settings)?;
-        let server: Server = Server::start(
+        let server: Server = Server::start_after_call(
             home.paths(),
             &keyring,
             &credentials,
             settings,
             Port::Required,
+            caller,
         )
         .await?;
         Ok((daemon, Self::new(server, Some(store), home)?))
@@ -114,18 +122,17 @@ fn warn_of_lapses(home: &Home, now: &Settings) -> Result<(), StateError> {
         ),
         ("zone", last.zone.is_some() && now.zone.is_none()),
     ];
+    if last.network.is_relay_only && !now.network.is_relay_only {
+        tracing::warn!(
+            "the node last ran with --relay-only and now stores blocks; config.toml can keep that setting"
+        );
+    }
     for (setting, _) in lapses.iter().filter(|(_, has_lapsed)| *has_lapsed) {
         tracing::warn!(
             "the node last ran with a {setting} and now has none; config.toml can keep one"
         );
     }
     Ok(())
-}
-
-/// Whether only its own machine can reach `member`.
-pub fn is_on_loopback(member: &Member) -> bool {
-    let is_loopback = |address: &Address| matches!(address, Address::Ip(a) if a.ip().is_loopback());
-    member.addresses.iter().all(is_loopback)
 }
 
 /// A home's node could not be started or found.

@@ -1,16 +1,18 @@
 //! What a ticket does to a home: issuing one, and joining a ring with one.
 
+use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
 use dhtfs_certs::{Authority, Credentials, Keyring, KeyringError, Role, Ticket};
-use dhtfs_chord::{Member, MemberState};
+use dhtfs_chord::{Member, MemberState, NodeId};
 use dhtfs_rpc::{
-    CallError, Dialer, Refusal, Request, Response, StateError, load_state, node_id, save_state,
-    verify_member,
+    CallError, Dialer, Refusal, Request, Response, StateError, Target, load_state, node_id,
+    save_state, verify_member,
 };
 use tokio::time::timeout;
 
-use super::enrolment::{addresses_in, enrol};
+use super::directions;
+use super::enrolment::{Enrolled, Rendezvous, enrol};
 use crate::{EnrolError, LastRun, Paths};
 
 /// How long a member waits for fresh addresses from a ticket that it does not need.
@@ -30,7 +32,12 @@ pub fn invite(
         ring: authority.key().public(),
         role,
         secret: keyring.invitations().issue(role, uses, now, lifetime)?,
-        addresses: node.addresses.iter().map(ToString::to_string).collect(),
+        addresses: directions::words(
+            node,
+            keyring
+                .credentials()?
+                .map(|it| directions::relay_pass(it.key())),
+        ),
     })
 }
 
@@ -51,6 +58,20 @@ pub async fn join(
     ticket: &Ticket,
     node_is_running: bool,
 ) -> Result<Joined, JoinError> {
+    Ok(join_or_reply(keyring, paths, ticket, node_is_running, None)
+        .await?
+        .0)
+}
+
+/// [`join`], which with a `rendezvous` also works where the ticket's node has to call first. It then
+/// returns that node too, with the address that it called from.
+pub async fn join_or_reply(
+    keyring: &Keyring,
+    paths: &Paths,
+    ticket: &Ticket,
+    node_is_running: bool,
+    rendezvous: Option<Rendezvous<'_>>,
+) -> Result<(Joined, Option<(NodeId, SocketAddr)>), JoinError> {
     let _lock = keyring.lock()?;
     let key = match keyring.credentials()? {
         Some(credentials) if credentials.ring() != ticket.ring => {
@@ -69,10 +90,13 @@ pub async fn join(
             if !node_is_running {
                 refresh_peers(paths, ticket, &credentials).await?;
             }
-            return Ok(Joined {
-                credentials,
-                enrolled: false,
-            });
+            return Ok((
+                Joined {
+                    credentials,
+                    enrolled: false,
+                },
+                None,
+            ));
         }
         None if paths.may_hold_data() && paths.is_only_node() && !ticket.role.is_node() => {
             return Err(JoinError::ClientTicket);
@@ -80,14 +104,21 @@ pub async fn join(
         // A client's key may have come from a recovery kit, so it never becomes a node's.
         _ => keyring.applicant_key()?,
     };
-    let (credentials, members) = enrol(ticket, key).await?;
+    let Enrolled {
+        credentials,
+        members,
+        caller,
+    } = enrol(ticket, key, rendezvous).await?;
     keyring.save(&credentials)?;
     paths.forget_ring()?;
     save_state(&paths.peers, &members)?;
-    Ok(Joined {
-        credentials,
-        enrolled: true,
-    })
+    Ok((
+        Joined {
+            credentials,
+            enrolled: true,
+        },
+        caller,
+    ))
 }
 
 /// Whether nobody else relies on this home's ring.
@@ -121,8 +152,8 @@ async fn refresh_peers(
 ) -> Result<(), JoinError> {
     let dialer = Dialer::new(credentials).map_err(EnrolError::from)?;
     let known = paths.load_peers().unwrap_or_default();
-    let addresses = addresses_in(ticket);
-    let call = dialer.call_any(addresses.clone(), Request::Members);
+    let target: Target = directions::target(ticket);
+    let call = dialer.call_once(&target, Request::Members);
     let reply = if known.is_empty() {
         call.await
     } else {
@@ -136,7 +167,7 @@ async fn refresh_peers(
         _ if !known.is_empty() => return Ok(()),
         other => {
             let cause = other.err().unwrap_or(CallError::Malformed);
-            return Err(EnrolError::unreachable(&addresses, cause).into());
+            return Err(EnrolError::unreachable(&target.addresses, cause).into());
         }
     };
     members.retain(|member| member.is_well_formed() && verify_member(member));

@@ -1,42 +1,46 @@
 //! A node in a home and on a UDP port: starting it and stopping it.
 
-pub(crate) mod advertise;
 pub(crate) mod control;
+mod directions;
 pub(crate) mod embedded;
 pub(crate) mod enrolment;
 pub(crate) mod hosted;
+pub(crate) mod inviting;
 pub(crate) mod joining;
+mod port;
+pub(crate) mod reach;
 pub(crate) mod revocations;
+mod state_reader;
 pub(crate) mod state_writer;
 pub(crate) mod tickets;
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dhtfs_certs::{Credentials, Keyring, KeyringError, Revocation, Role};
-use dhtfs_chord::MemberState;
-use dhtfs_rpc::{Dialer, EndpointError, Listener, StateError, load_state, member_id, save_state};
+use dhtfs_certs::{Credentials, Keyring, KeyringError, Revocation};
+use dhtfs_chord::NodeId;
+use dhtfs_rpc::{Dialer, EndpointError, Listener, RelayPass, StateError, member_id};
 use dhtfs_storage::{Error as StoreError, Options, Store};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use tokio::task::{JoinSet, spawn_blocking};
-use tokio::time::{Instant, sleep, timeout};
 
-use self::advertise::Unreachable;
+use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::{sleep, timeout};
+
 use self::control::ControlService;
+use self::port::{bind_with_retry, keep_limiting};
+use self::reach::advertise::{self, Advertisement};
+use self::reach::{Reachability, Unreachable};
+use self::state_reader::{load_list, load_memory, tolerating_damage};
 use self::state_writer::StateWriter;
 use self::tickets::Tickets;
 
-use crate::peers::Peers;
-use crate::safety::SafetyState;
-use crate::{LastRun, Memory, Node, Parts, Paths, Port, Settings};
+use crate::safety::{SafetyState, has_data};
+use crate::{LastRun, Node, Parts, Paths, Port, Settings};
 
 /// A node serves after this long even if no peer has answered.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(4);
-const BIND_TIMEOUT: Duration = Duration::from_secs(5);
+
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A running node. The caller must see to it that a home has only one.
@@ -46,6 +50,7 @@ pub struct Server {
     dialer: Dialer,
     address: SocketAddr,
     state_writer: Arc<StateWriter>,
+    reachability: Arc<Reachability>,
     running: JoinSet<()>,
 }
 
@@ -58,56 +63,65 @@ impl Server {
         settings: Settings,
         port: Port,
     ) -> Result<Self, StartError> {
-        let last: Option<LastRun> = tolerating_damage(load_state(&paths.last_run))?;
+        Self::start_after_call(paths, keyring, credentials, settings, port, None).await
+    }
+
+    /// [`start`](Self::start), for a home that has just enrolled because `caller` called its port.
+    pub(crate) async fn start_after_call(
+        paths: Paths,
+        keyring: &Keyring,
+        credentials: &Credentials,
+        settings: Settings,
+        port: Port,
+        caller: Option<(NodeId, SocketAddr)>,
+    ) -> Result<Self, StartError> {
+        let last: Option<LastRun> = tolerating_damage(paths.load_last_run())?;
         let is_new = last.is_none();
         let was_required = last.as_ref().map(|last| last.port);
-        let dialer = Dialer::new(credentials)?;
+        let may_have_stored: bool = last.as_ref().is_some_and(LastRun::may_have_stored);
+        let revocations: Vec<Revocation> = load_list(&paths.revoked)?;
+        let listener: Listener =
+            bind_with_retry(settings.listen, port, last.as_ref(), credentials).await?;
+        let dialer: Dialer = listener.dialer().clone();
         let revoked = dialer.revoked().clone();
-        revoked.learn(&load_list::<Revocation>(&paths.revoked)?);
+        revoked.learn(&revocations);
         if revoked.contains(credentials.id()) {
             return Err(StartError::Revoked);
         }
-        let listener = bind_with_retry(settings.listen, port, last.as_ref(), credentials).await?;
-        let listener = listener.shutting_out(revoked.clone());
-        let address = listener.address().map_err(StartError::Socket)?;
+        if let Some((node, address)) = caller {
+            dialer.note_sighting(node, address);
+        }
+        let address: SocketAddr = dialer.address();
+        let (memory, is_lost) = load_memory(&paths, last, credentials)?;
         let directory = paths.store.clone();
         let capacity = settings.capacity;
-        let members = tolerating_damage(paths.load_peers().map(Some))?;
-        // Only a founder starts with no list: every other node is given one as it joins.
-        let is_founder = credentials.role() == Role::Admin;
-        let is_lost = (members.as_ref()).is_none_or(|members| members.is_empty() && !is_founder);
-        if is_lost {
-            tracing::warn!(
-                "this node cannot find its ring, and waits for another node to call; if none does, \
-                 `dhtfs status` says what to do"
-            );
-        }
-        let members = members.unwrap_or_default();
-        // Judged before the store is opened, which makes it anew.
-        let has_run: bool =
-            (last.as_ref()).is_some_and(|last| last.member.standing != MemberState::Left);
-        let safety: Option<SafetyState> =
-            tolerating_damage(load_state(&paths.safety()))?.or_else(|| {
-                (has_run && !paths.checkpoint().exists()).then(SafetyState::after_store_loss)
-            });
         let store = spawn_blocking(move || Store::open(&directory, Options { capacity })).await??;
-        let (me, retired) = last.map(|last| (last.member, last.retired)).unzip();
+        // The verdict takes a relay-only node for one that never had the last copy of anything.
+        let has_duties: bool =
+            may_have_stored && memory.safety.as_ref().is_some_and(SafetyState::has_duties);
+        if settings.network.is_relay_only && (has_duties || has_data(store.usage())) {
+            return Err(StartError::HoldsData);
+        }
+        let advertisement: Advertisement =
+            Advertisement::initial(&settings, address, memory.me.as_ref());
         let node = Node::new(Parts {
             key: credentials.key().clone(),
             copies: credentials.copies().into(),
-            addresses: advertise::addresses(&settings.advertise, address),
+            addresses: advertisement.addresses(),
             settings,
-            memory: Memory {
-                me,
-                members,
-                retired: retired.unwrap_or_default(),
-                safety,
-            },
+            memory,
             network: Arc::new(dialer.clone()),
             store,
             inline: false,
         })
         .await;
+        let pass: RelayPass = directions::relay_pass(credentials.key());
+        let reachability: Arc<Reachability> = Arc::new(Reachability::new(
+            &node,
+            dialer.clone(),
+            advertisement,
+            pass,
+        ));
         let uses = load_list(&paths.owners)?;
         node.quota.restore_owners(paths.owners.clone(), uses);
         let state_writer = Arc::new(StateWriter {
@@ -143,7 +157,12 @@ impl Server {
             dialer: dialer.clone(),
             authority,
             tickets,
+            reachability: Arc::clone(&reachability),
         };
+        running.spawn(keep_limiting(
+            listener.clone(),
+            node.settings.network.clone(),
+        ));
         running.spawn(listener.clone().serve(Arc::new(control)));
         let mut server = Self {
             node,
@@ -151,6 +170,7 @@ impl Server {
             dialer,
             address,
             state_writer,
+            reachability,
             running,
         };
         server.link_in(port, is_new).await?;
@@ -158,14 +178,19 @@ impl Server {
     }
 
     async fn link_in(&mut self, port: Port, is_new: bool) -> Result<(), StartError> {
-        let peers: Arc<Peers> = Arc::clone(&self.node.peers);
-        let bound: SocketAddr = self.address;
+        let reachability: Arc<Reachability> = Arc::clone(&self.reachability);
+        self.running
+            .spawn(Arc::clone(&reachability).run(port == Port::Required));
         if port == Port::Required && is_new {
-            advertise::check_reachable(&peers, bound).await?;
+            if let Err(cause) = reachability.check().await {
+                self.running.shutdown().await;
+                reachability.stop().await;
+                return Err(cause.into());
+            }
         } else if port == Port::Required {
             // A member holds data that its own home wants, so it serves all the same.
             self.running.spawn(async move {
-                if let Err(cause) = advertise::check_reachable(&peers, bound).await {
+                if let Err(cause) = reachability.check().await {
                     tracing::warn!("{cause}");
                 }
                 std::future::pending().await
@@ -217,7 +242,11 @@ impl Server {
     /// Stops the node, and closes its store unless a request is stuck on the disk.
     pub async fn stop(mut self) {
         self.running.shutdown().await;
-        tokio::join!(self.listener.close(), self.dialer.close());
+        tokio::join!(
+            self.listener.close(),
+            self.dialer.close(),
+            self.reachability.stop()
+        );
         self.state_writer.save().await;
         // The store closes with the last of the node's parts, each of which may hold the disk.
         let disk = Arc::downgrade(&self.node.disk);
@@ -239,81 +268,6 @@ impl Server {
     }
 }
 
-/// For files whose contents the node can choose anew, or is told again by the others.
-fn tolerating_damage<T>(loaded: Result<Option<T>, StateError>) -> Result<Option<T>, StateError> {
-    match loaded {
-        Err(StateError::Damaged(path)) => {
-            tracing::warn!(?path, "starting without a file that is damaged");
-            Ok(None)
-        }
-        other => other,
-    }
-}
-
-/// Loads a list that is saved only when it grows. A damaged one is emptied, or it would stay
-/// damaged.
-fn load_list<T: Serialize + DeserializeOwned>(path: &Path) -> Result<Vec<T>, StateError> {
-    let loaded: Result<Option<Vec<T>>, StateError> = load_state(path);
-    if let Err(StateError::Damaged(_)) = loaded {
-        // A node on a full disk must still start.
-        let _ = save_state(path, &Vec::<T>::new());
-    }
-    Ok(tolerating_damage(loaded)?.unwrap_or_default())
-}
-
-/// A node inside another command may have just made way, and its port closes a moment later.
-async fn bind_with_retry(
-    wanted: SocketAddr,
-    port: Port,
-    last: Option<&LastRun>,
-    credentials: &Credentials,
-) -> Result<Listener, EndpointError> {
-    let was_ours = last.is_some_and(|last| last.local.port() == wanted.port());
-    let deadline = Instant::now() + BIND_TIMEOUT;
-    loop {
-        match bind(wanted, port, last, credentials) {
-            Err(EndpointError::Bind { cause, .. })
-                if was_ours
-                    && cause.kind() == io::ErrorKind::AddrInUse
-                    && Instant::now() < deadline =>
-            {
-                sleep(BIND_TIMEOUT / 100).await;
-            }
-            bound => return bound,
-        }
-    }
-}
-
-fn bind(
-    wanted: SocketAddr,
-    port: Port,
-    last: Option<&LastRun>,
-    credentials: &Credentials,
-) -> Result<Listener, EndpointError> {
-    let on_port = |number: u16| match Listener::bind((wanted.ip(), number).into(), credentials) {
-        Err(EndpointError::Bind { cause, .. })
-            if wanted.is_ipv6()
-                && wanted.ip().is_unspecified()
-                && cause.kind() != io::ErrorKind::AddrInUse =>
-        {
-            // The machine may have no IPv6.
-            Listener::bind((Ipv4Addr::UNSPECIFIED, number).into(), credentials)
-        }
-        bound => bound,
-    };
-    let first = match (wanted.port(), last) {
-        // Peers that were down too know only the old port.
-        (0, Some(last)) => on_port(last.local.port()).or_else(|_| on_port(0)),
-        (number, _) => on_port(number),
-    };
-    match port {
-        Port::Required => first,
-        Port::Any => first
-            .or_else(|_| on_port(0))
-            .or_else(|_| Listener::bind((Ipv4Addr::LOCALHOST, 0).into(), credentials)),
-    }
-}
-
 /// A node could not be started or kept running.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -329,6 +283,11 @@ pub enum StartError {
     /// The ring has shut it out.
     #[error("this home has been revoked by its ring")]
     Revoked,
+    /// It was to store nothing, and the ring counts on what it has stored.
+    #[error(
+        "this home's node holds blocks, so it cannot be relay-only; run it as before, and `dhtfs leave` first"
+    )]
+    HoldsData,
     /// Its keys could not be read.
     #[error(transparent)]
     Keys(#[from] KeyringError),

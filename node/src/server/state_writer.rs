@@ -56,6 +56,7 @@ impl StateWriter {
                 chord.me().version,
                 self.revoked.count(),
                 self.node.safety.state(),
+                self.node.ring_settings.current(),
             ));
             if now != written {
                 if self.save().await {
@@ -134,9 +135,14 @@ impl StateWriter {
             save_state(&self.paths.safety(), safety)?;
             saved.memory.safety = Some(safety.clone());
         }
+        if let Some(settings) = &memory.ring_settings
+            && memory.ring_settings != saved.memory.ring_settings
+        {
+            save_state(&self.paths.ring_settings(), settings)?;
+        }
         if memory != saved.memory {
             let peers: Vec<_> = memory.members.iter().chain(&memory.me).collect();
-            save_state(&self.paths.last_run, &self.last_run())?;
+            self.paths.save_last_run(&self.last_run())?;
             // A list of this node alone would make its next run a ring of one.
             if !is_lost || !memory.members.is_empty() {
                 self.paths.save_peers(&peers)?;

@@ -94,6 +94,12 @@ impl Tickets {
         }
     }
 
+    /// Whether `secret` is that of an open ticket for a node.
+    pub(crate) fn is_for_node(&self, secret: &TicketSecret) -> bool {
+        let found = self.invitations.inspect(&secret.hash(), SystemTime::now());
+        matches!(found, Ok(Ok((role, _))) if role.is_node())
+    }
+
     /// Spends a use of a ticket on `key`. It blocks on the disk.
     pub(crate) fn redeem(
         &self,

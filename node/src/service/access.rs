@@ -7,10 +7,19 @@ use dhtfs_rpc::Request;
 /// `None` for a client.
 pub(super) fn allows(own: NodeId, node: Option<NodeId>, request: &Request) -> bool {
     match request {
-        Request::Enrol { .. } | Request::Revocations(_) | Request::DialBack(_) => false,
+        Request::Enrol { .. }
+        | Request::Revocations(_)
+        | Request::DialBack(_)
+        | Request::Path(_)
+        | Request::Knock { .. }
+        | Request::Addresses => false,
         Request::Members
         | Request::Report
         | Request::Health
+        | Request::Settings(_)
+        | Request::Keep { .. }
+        | Request::PutRest { .. }
+        | Request::SpeedTest
         | Request::Claim { .. }
         | Request::Put { .. }
         | Request::Get { .. }

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use dhtfs_certs::{MemberId, Peer};
 use dhtfs_chord::NodeId;
+use dhtfs_rpc::limits::SPEED_TEST_BYTES;
 use dhtfs_rpc::{Offered, Refusal, Reply, Request, Response, Service, Use, Verdict, node_id};
-use dhtfs_storage::Fingerprint;
+use dhtfs_storage::{Fingerprint, Keyspace};
 use futures::future::BoxFuture;
 
 use crate::Node;
@@ -40,14 +41,25 @@ impl Node {
         request: Request,
         bodies: Vec<Bytes>,
     ) -> Result<Reply, Refusal> {
-        if matches!(request, Request::Put { .. } | Request::Get { .. }) {
+        if matches!(
+            request,
+            Request::Put { .. }
+                | Request::PutRest { .. }
+                | Request::Keep { .. }
+                | Request::Get { .. }
+        ) {
             self.upkeep.note_user_request();
         }
         if let Some(response) = node.and_then(|_| self.pose_as_full(&request)) {
             return Ok(response.into());
         }
         let response = match request {
-            Request::Enrol { .. } | Request::Revocations(_) | Request::DialBack(_) => {
+            Request::Enrol { .. }
+            | Request::Revocations(_)
+            | Request::DialBack(_)
+            | Request::Path(_)
+            | Request::Knock { .. }
+            | Request::Addresses => {
                 return Err(Refusal::NotAllowed);
             }
             Request::Ring(request) => Response::Ring(self.chord().handle(node, request).await),
@@ -60,8 +72,31 @@ impl Node {
                 ids,
             } => {
                 self.coordinator
-                    .put(member, keyspace, claim, ids, bodies)
+                    .put(member, keyspace, claim, ids, bodies, Vec::new())
                     .await?
+            }
+            Request::PutRest { claim, ids, served } => {
+                self.coordinator
+                    .put(member, Keyspace::Blocks, Some(claim), ids, bodies, served)
+                    .await?
+            }
+            Request::Keep { claim, ids } => {
+                let writes = self
+                    .writer
+                    .verify_writes(Keyspace::Blocks, Some(claim), ids, bodies)
+                    .await?;
+                Response::Verdicts(self.writer.hold(member, Keyspace::Blocks, writes).await?)
+            }
+            Request::SpeedTest => {
+                let bodies: Vec<Bytes> = vec![vec![0; SPEED_TEST_BYTES].into()];
+                return Ok(Reply {
+                    response: Response::Done,
+                    bodies,
+                });
+            }
+            Request::Settings(theirs) => {
+                self.ring_settings.merge(theirs);
+                Response::Settings(self.ring_settings.current())
             }
             Request::Get {
                 shelf: keyspace,

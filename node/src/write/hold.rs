@@ -87,6 +87,12 @@ impl Writer {
         {
             self.safety.note_refusal();
         }
+        if keyspace == Keyspace::Blocks {
+            let mut expected = self.expected.lock();
+            for (write, verdict) in writes.iter().zip(&verdicts) {
+                expected.note(write.id, *verdict == Verdict::Missing);
+            }
+        }
         Ok(verdicts)
     }
 

@@ -1,12 +1,17 @@
 //! The write path. A block's coordinator sends it to each holder ([`placement`]). A holder verifies
 //! it ([`hold`]) and appends it to its store, within the quota ([`local`]).
 
+mod expected;
 pub(crate) mod hold;
 pub(crate) mod local;
 pub(crate) mod placement;
 
 use std::sync::Arc;
 
+use dhtfs_storage::BlockId;
+use parking_lot::Mutex;
+
+use self::expected::Expected;
 use crate::disk::Disk;
 use crate::membership::Membership;
 use crate::quota::Quota;
@@ -20,6 +25,7 @@ pub(crate) struct Writer {
     upkeep: Arc<Upkeep>,
     membership: Arc<Membership>,
     safety: Arc<Safety>,
+    expected: Mutex<Expected>,
 }
 
 impl Writer {
@@ -36,6 +42,12 @@ impl Writer {
             upkeep,
             membership,
             safety,
+            expected: Mutex::default(),
         }
+    }
+
+    /// Whether an upload that is under way is about to bring block `id`.
+    pub(crate) fn expects(&self, id: BlockId) -> bool {
+        self.expected.lock().contains(id)
     }
 }

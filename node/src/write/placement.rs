@@ -38,6 +38,8 @@ struct Placement {
     keyspace: Keyspace,
     claim: Option<Claim>,
     entries: Vec<Entry>,
+    /// The holders to which the client has sent the bodies itself.
+    served: Vec<NodeId>,
     full: bool,
     over_quota: bool,
     misrouted: bool,
@@ -65,7 +67,8 @@ impl Coordinator {
         }
     }
 
-    /// Answers [`Request::Put`]: verifies the bodies and stores each on its holders.
+    /// Answers [`Request::Put`] and [`Request::PutRest`]: verifies the bodies and stores each on its
+    /// holders.
     pub(crate) async fn put(
         &self,
         requester: MemberId,
@@ -73,6 +76,7 @@ impl Coordinator {
         claim: Option<Claim>,
         ids: Vec<BlockId>,
         bodies: Vec<Bytes>,
+        served: Vec<NodeId>,
     ) -> Result<Response, Refusal> {
         if bodies.len() != ids.len() {
             return Err(Refusal::Malformed);
@@ -82,6 +86,7 @@ impl Coordinator {
             .verify_writes(keyspace, claim, ids, bodies)
             .await?;
         let mut placement = self.plan(requester, keyspace, claim, writes).await?;
+        placement.served = served;
         self.replicate(&mut placement).await;
         Ok(placement.into_response())
     }
@@ -162,6 +167,7 @@ impl Coordinator {
             keyspace,
             claim,
             entries,
+            served: Vec::new(),
             full: false,
             over_quota: false,
             misrouted: !routes.iter().all(|(route, _)| is_mine(route)),
@@ -182,7 +188,24 @@ impl Coordinator {
             }
             let calls = round.values().map(|(member, indexes)| {
                 let writes = indexes.iter().map(|&i| placement.entries[i].write.clone());
-                self.hold_on(member, requester, keyspace, claim, writes.collect())
+                let writes: Vec<Write> = writes.collect();
+                let is_served: bool = placement.served.contains(&member.id);
+                async move {
+                    let hold = |writes| self.hold_on(member, requester, keyspace, claim, writes);
+                    // The client's word makes no copy: the holder itself confirms each.
+                    if is_served {
+                        let without_body = |write: &Write| Write {
+                            body: None,
+                            ..write.clone()
+                        };
+                        let verdicts: Vec<Verdict> =
+                            hold(writes.iter().map(without_body).collect()).await?;
+                        if !verdicts.contains(&Verdict::Missing) {
+                            return Some(verdicts);
+                        }
+                    }
+                    hold(writes).await
+                }
             });
             let answers = join_all(calls).await;
             for ((member, indexes), answer) in round.into_values().zip(answers) {
@@ -227,7 +250,8 @@ impl Coordinator {
     async fn copy_to_lacking(&self, placement: &mut Placement) {
         let is_waiting = |entry: &Entry| entry.outcome == Some(Placed::Later);
         let first = placement.entries.iter().find(|entry| is_waiting(entry));
-        let Some(source) = first.and_then(|entry| entry.holding.first()).cloned() else {
+        let sources = first.iter().flat_map(|entry| &entry.holding);
+        let Some(source) = sources.min_by_key(|it| it.id != self.peers.id()).cloned() else {
             return;
         };
         let _turn = self.fills.acquire().await;

@@ -1,6 +1,6 @@
 //! Making one connection to a node that may have several addresses.
 
-mod resolver;
+pub(super) mod resolver;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -9,9 +9,10 @@ use dhtfs_certs::tls;
 use dhtfs_chord::{Address, NodeId};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
+use quinn::{Connection, ConnectionError, TransportErrorCode};
 use tokio::time::sleep;
 
+use super::endpoints::Endpoints;
 use crate::limits::SILENCE;
 use crate::revoked::REVOKED;
 use crate::{CallError, Refusal, member_id};
@@ -25,21 +26,24 @@ const NO_APPLICATION_PROTOCOL: u8 = 120;
 const CERTIFICATE_ALERTS: [u8; 8] = [42, 43, 44, 45, 46, 48, 49, 51];
 
 /// Connects to `node`, or to any node of the ring, at the first of `addresses` that answers.
-pub(crate) async fn connect(
-    endpoint: Endpoint,
+pub(super) async fn connect(
+    endpoints: &Endpoints,
     node: Option<NodeId>,
     addresses: Vec<Address>,
 ) -> Result<Connection, CallError> {
     let name = tls::server_name(node.map(member_id));
-    let endpoint = &endpoint;
+
     let name = name.as_str();
+    let addresses = addresses
+        .into_iter()
+        .filter(|it| !matches!(it, Address::Unknown { .. }));
     let attempts = (0..).zip(addresses).map(|(rank, address)| async move {
         if rank > 0 {
             sleep(STAGGER * rank).await;
         }
         match address {
-            Address::Ip(address) => handshake(endpoint, address, name).await,
-            Address::Name { host, port } => connect_by_name(endpoint, &host, port, name).await,
+            Address::Ip(address) => handshake(endpoints, address, name).await,
+            Address::Name { host, port } => connect_by_name(endpoints, &host, port, name).await,
             _ => Err(no_address()),
         }
     });
@@ -49,7 +53,7 @@ pub(crate) async fn connect(
 /// Dials where `host` was last found while it is looked up again, so that a slow or dead DNS
 /// server delays only a process's first connection, and a changed address is still followed.
 async fn connect_by_name(
-    endpoint: &Endpoint,
+    endpoints: &Endpoints,
     host: &str,
     port: u16,
     name: &str,
@@ -57,7 +61,7 @@ async fn connect_by_name(
     let dial = |addresses: Vec<SocketAddr>| {
         first(addresses.into_iter().map(move |mut address| {
             address.set_port(port);
-            handshake(endpoint, address, name)
+            handshake(endpoints, address, name)
         }))
     };
     let known = resolver::last_known(host);
@@ -88,10 +92,10 @@ fn no_address() -> CallError {
 }
 
 /// The first of `attempts` that connects.
-async fn first(
-    attempts: impl Iterator<Item = impl Future<Output = Result<Connection, CallError>>>,
-) -> Result<Connection, CallError> {
-    let mut attempts: FuturesUnordered<_> = attempts.collect();
+pub(super) async fn first<T>(
+    attempts: impl IntoIterator<Item = impl Future<Output = Result<T, CallError>>>,
+) -> Result<T, CallError> {
+    let mut attempts: FuturesUnordered<_> = attempts.into_iter().collect();
     let mut failure = no_address();
     while let Some(attempt) = attempts.next().await {
         match attempt {
@@ -108,13 +112,11 @@ async fn first(
 /// Gives the node at `address` [`SILENCE`] to answer, counted in ticks so that a pause of this
 /// process does not count against it.
 async fn handshake(
-    endpoint: &Endpoint,
+    endpoints: &Endpoints,
     address: SocketAddr,
     name: &str,
 ) -> Result<Connection, CallError> {
-    let connecting = endpoint
-        .connect(address, name)
-        .map_err(|cause| CallError::Connection(cause.to_string()))?;
+    let connecting = endpoints.connect(address, name)?;
     let silence = async {
         for _ in 0..SILENCE.div_duration_f32(TICK) as u32 {
             sleep(TICK).await;

@@ -19,6 +19,7 @@ use crate::limits::{
     DISK_DEADLINE, MAX_STRANGER_BYTES, MAX_UNANNOUNCED_BYTES, MIN_CHARGE_BYTES, STALL, STALL_BYTES,
     WAITING_CHARGE_BYTES,
 };
+use crate::relay::switchboard::Switchboard;
 use crate::wire::codec;
 use crate::wire::frame::{BUSY, Frame, FrameError, Lengths, PROCEED, REPLY, Reader, Source};
 use crate::wire::message::RequestClass;
@@ -31,6 +32,7 @@ pub(crate) struct Session {
     pub(crate) protocol: Protocol,
     pub(crate) caller: Option<Peer>,
     pub(crate) service: Arc<dyn Service>,
+    pub(crate) switchboard: Arc<Switchboard>,
     pub(crate) share: Arc<Share>,
     /// A node-wide lock for decoding long headers, each of which can expand to many times its
     /// length before it is found to be over the limits.
@@ -90,8 +92,16 @@ impl Session {
         };
         memory.wait_queue.clear();
         let class = request.class();
-        let answer = Arc::clone(&self.service).handle(self.caller, request, bodies);
-        let frame = frame_of(answer.await.unwrap_or_else(refused))?;
+        if self.protocol == Protocol::V1 {
+            if let Some(reason) = self.service.excludes_old_peer(self.caller, &request) {
+                self.connection.close(0u32.into(), reason.as_bytes());
+                return Ok(());
+            }
+        } else {
+            self.switchboard
+                .note(&self.connection, self.caller, &request);
+        }
+        let frame = frame_of(self.answer(request, bodies).await.unwrap_or_else(refused))?;
         // A long control reply is charged now. The replies of other classes are in proportion to
         // their requests, or had memory reserved for them.
         if class == RequestClass::Control && frame.lengths.total() > MIN_CHARGE_BYTES {
@@ -99,6 +109,18 @@ impl Session {
             memory.working.push(excess.ok_or(FrameError::Busy)?);
         }
         self.respond(send, frame).await
+    }
+
+    async fn answer(&self, request: Request, bodies: Vec<Bytes>) -> Result<Reply, Refusal> {
+        let Request::Path(request) = request else {
+            return Arc::clone(&self.service)
+                .handle(self.caller, request, bodies)
+                .await;
+        };
+        let answer = self
+            .switchboard
+            .answer(&self.connection, self.caller, request);
+        Ok(Response::Path(answer.await?).into())
     }
 
     async fn receive(

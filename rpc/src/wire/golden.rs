@@ -5,7 +5,7 @@ use serde::de::DeserializeOwned;
 
 use super::protocol::Protocol;
 use super::{codec, samples};
-use crate::{Refusal, Request, Response};
+use crate::{PathRequest, PathResponse, Refusal, Request, Response};
 
 const GOLDEN: &str = include_str!("../../wire.txt");
 
@@ -54,7 +54,9 @@ fn every_variant_has_a_sample() {
         .collect();
     assert_covers::<Request>(&requests, &[]);
     assert_covers::<dhtfs_chord::Request>(&requests, &[1]);
+    assert_covers::<PathRequest>(&requests, &[21]);
     assert_covers::<Response>(&responses, &[]);
+    assert_covers::<PathResponse>(&responses, &[18]);
     assert_covers::<Refusal>(&responses, &[0]);
     assert_covers::<dhtfs_chord::Response>(&responses, &[3]);
 }

@@ -3,12 +3,33 @@
 use std::fmt;
 
 use dhtfs_chord::{Address, NodeId};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::codec;
+
 /// Fields that a later release adds to a structure: a tag and the encoded value of each.
-/// A reader skips the tags that it does not know. This release knows none.
+/// A reader skips the tags that it does not know.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extensions(pub Vec<(u16, Vec<u8>)>);
+
+impl Extensions {
+    /// The value under `tag`, if there is one and it decodes.
+    pub fn get<T: DeserializeOwned>(&self, tag: u16) -> Option<T> {
+        let (_, bytes) = self.0.iter().find(|(found, _)| *found == tag)?;
+        codec::decode(bytes).ok()
+    }
+
+    /// Adds `value` under `tag`.
+    pub fn put<T: Serialize>(&mut self, tag: u16, value: &T) {
+        self.0.push((tag, codec::encode(value)));
+    }
+
+    /// Their bytes, counting 8 more for each.
+    pub(crate) fn weight(&self) -> usize {
+        self.0.iter().map(|(_, value)| 8 + value.len()).sum()
+    }
+}
 
 /// The answer to [`crate::Request::Health`].
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,6 +49,15 @@ pub struct NodeHealth {
     pub losses: Vec<Loss>,
     /// Further fields.
     pub extensions: Extensions,
+}
+
+impl NodeHealth {
+    /// The extension with the copies that the node goes by, a `u8`.
+    pub const COPIES: u16 = 1;
+    /// The extension with the bytes that members keep on the node, a `Vec<(MemberId, u64)>`.
+    pub const ACCOUNTS: u16 = 2;
+    /// The extension with the ring's settings, a [`crate::RingSettings`].
+    pub const SETTINGS: u16 = 3;
 }
 
 /// Why a node's disk cannot do its job. A full disk is no fault.
@@ -147,8 +177,7 @@ impl Loss {
 
     /// Whether its extensions are short enough to be passed on.
     pub fn is_within_limits(&self) -> bool {
-        let lengths = self.extensions.0.iter().map(|(_, value)| 8 + value.len());
-        lengths.sum::<usize>() <= Self::MAX_EXTENSION_BYTES
+        self.extensions.weight() <= Self::MAX_EXTENSION_BYTES
     }
 }
 

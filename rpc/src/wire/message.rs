@@ -6,16 +6,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dhtfs_certs::{Admission, Applicant, MemberId, Revocation, TicketSecret};
-use dhtfs_chord::{Member, NodeId};
+use dhtfs_chord::{Address, Member, NodeId};
 use dhtfs_storage::{BlockId, Claim, Fingerprint, Keyspace, MAX_BLOCK_BYTES, Row, Span, Usage};
 use serde::{Deserialize, Serialize};
 
 use super::protocol::Protocol;
 use crate::limits::{
     CONTROL_DEADLINE, DISK_DEADLINE, MAX_BATCH_BYTES, MAX_BATCH_CLAIMS, MAX_BATCH_ITEMS,
-    MAX_HEADER_BYTES, MAX_LIST_REPLY_BYTES, MAX_LOSSES, MAX_REVOCATIONS, RELAY_DEADLINE,
+    MAX_CANDIDATES, MAX_HEADER_BYTES, MAX_LIST_REPLY_BYTES, MAX_LOSSES, MAX_REVOCATIONS,
+    RELAY_DEADLINE, SPEED_TEST_BYTES,
 };
-use crate::{Loss, NodeHealth, Refusal};
+use crate::{Loss, NodeHealth, OpenerToken, PathRequest, PathResponse, Refusal, RingSettings};
 
 /// The header of a request. Block bodies travel after it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -134,6 +135,39 @@ pub enum Request {
         /// Rows that have a body and only releases.
         rows: Vec<Row>,
     },
+    /// Relaying and hole punching. Gets `Path`.
+    Path(PathRequest),
+    /// From the node's own home: keep sending openers to a joiner that cannot reach you. Gets `Done`.
+    Knock {
+        /// Where the joiner listens.
+        addresses: Vec<Address>,
+        /// What it expects.
+        token: OpenerToken,
+    },
+    /// From the node's own home: the addresses at which you can be reached just now, for a ticket.
+    /// Gets `Addresses`.
+    Addresses,
+    /// Hands a node the ring's settings, which it saves and passes on if they are newer. Gets
+    /// `Settings`: those that it goes by.
+    Settings(Option<RingSettings>),
+    /// Asks one node to store blocks, one body per id, and pass none on. Gets `Verdicts`.
+    Keep {
+        /// A live claim.
+        claim: Claim,
+        /// The id of each body.
+        ids: Vec<BlockId>,
+    },
+    /// `Put` of blocks that some holders have been sent already. Gets `Placed`.
+    PutRest {
+        /// A live claim.
+        claim: Claim,
+        /// The id of each body.
+        ids: Vec<BlockId>,
+        /// The holders that get a body only if they turn out to lack it.
+        served: Vec<NodeId>,
+    },
+    /// Asks for a body of zeros, by which the caller times the node's uplink. Gets `Done`.
+    SpeedTest,
 }
 
 impl Request {
@@ -144,7 +178,11 @@ impl Request {
             | Self::Put { ids, .. }
             | Self::Get { ids, .. }
             | Self::Have { ids, .. }
-            | Self::Hold { ids, .. } => ids.len(),
+            | Self::Hold { ids, .. }
+            | Self::Keep { ids, .. } => ids.len(),
+            Self::PutRest { ids, served, .. } => ids.len().max(served.len()),
+            Self::Path(request) => return request.is_within_limits(),
+            Self::Knock { addresses, .. } => return addresses.len() <= MAX_CANDIDATES,
             Self::Fingerprints { spans, .. } => spans.len(),
             Self::Release(releases) => releases.len(),
             Self::Offer { from, rows, .. } | Self::OfferTrash { from, rows }
@@ -166,21 +204,49 @@ impl Request {
     /// The first version of the protocol that has this request.
     pub(crate) fn protocol(&self) -> Protocol {
         match self {
-            Self::Health | Self::Losses(_) | Self::ForceLeave | Self::OfferTrash { .. } => {
-                Protocol::V2
-            }
+            Self::Health
+            | Self::Losses(_)
+            | Self::ForceLeave
+            | Self::OfferTrash { .. }
+            | Self::Path(_)
+            | Self::Knock { .. }
+            | Self::Addresses
+            | Self::Settings(_)
+            | Self::Keep { .. }
+            | Self::PutRest { .. }
+            | Self::SpeedTest => Protocol::V2,
             _ => Protocol::V1,
+        }
+    }
+
+    /// Whether only a node sends this, and never a command on its home.
+    pub(crate) fn is_from_listening_port(&self) -> bool {
+        match self {
+            Self::Ring(request) => !request.is_lookup(),
+            Self::Path(request) => matches!(request, PathRequest::Observe | PathRequest::Attach(_)),
+            _ => false,
+        }
+    }
+
+    /// Whether it, or its answer, carries blocks in bulk.
+    pub(crate) fn moves_blocks(&self) -> bool {
+        match self {
+            Self::Put { shelf, .. } | Self::Get { shelf, .. } | Self::Hold { shelf, .. } => {
+                *shelf == Keyspace::Blocks
+            }
+            _ => matches!(self, Self::PutRest { .. } | Self::SpeedTest),
         }
     }
 
     pub(crate) fn class(&self) -> RequestClass {
         match self {
-            Self::Claim { .. } | Self::Put { .. } => RequestClass::Place,
-            Self::Hold { .. } | Self::Release(_) => RequestClass::Write,
+            Self::Claim { .. } | Self::Put { .. } | Self::PutRest { .. } => RequestClass::Place,
+            Self::Hold { .. } | Self::Keep { .. } | Self::Release(_) => RequestClass::Write,
             Self::Get { .. }
             | Self::Have { .. }
             | Self::Rows { .. }
-            | Self::Fingerprints { .. } => RequestClass::Read,
+            | Self::Fingerprints { .. }
+            | Self::SpeedTest => RequestClass::Read,
             Self::Offer { .. } | Self::OfferTrash { .. } => RequestClass::Repair,
             _ => RequestClass::Control,
         }
@@ -194,6 +260,7 @@ impl Request {
             Self::Rows { .. } => Some(2 * MAX_HEADER_BYTES),
             // The block being hashed. It also keeps one member from taking every disk thread.
             Self::Have { verify: true, .. } => Some(MAX_BLOCK_BYTES),
+            Self::SpeedTest => Some(SPEED_TEST_BYTES),
             _ => None,
         }
     }
@@ -207,6 +274,8 @@ impl Request {
             | Self::Hold { .. }
             | Self::Have { .. }
             | Self::Fingerprints { .. }
+            | Self::Keep { .. }
+            | Self::PutRest { .. }
             | Self::Release(_) => MAX_LIST_REPLY_BYTES,
             _ => MAX_HEADER_BYTES,
         }
@@ -341,6 +410,12 @@ pub enum Response {
     Health(Box<NodeHealth>),
     /// Every loss that the node knows of.
     Losses(Vec<Loss>),
+    /// The answer about a path.
+    Path(PathResponse),
+    /// The addresses of its record, less the relays that do not answer.
+    Addresses(Vec<Address>),
+    /// The newest settings that the node knows, if they were ever changed.
+    Settings(Option<RingSettings>),
 }
 
 /// What became of one block of a `Claim` or `Put`.

@@ -1,6 +1,7 @@
 //! One of every message, with fixed keys: the golden bytes come from these, and so do fuzz seeds.
 #![allow(clippy::unwrap_used, reason = "the samples are known to be sound")]
 
+use std::net::SocketAddr;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
@@ -17,9 +18,10 @@ use serde::de::DeserializeOwned;
 use super::codec;
 use super::frame::Frame;
 use crate::{
-    DiskFault, Extensions, FaultKind, Fetched, Loss, LossCause, NodeHealth, Offered, Placed,
-    Refusal, RepairProgress, Report, Request, Response, StoreHistory, Use, Verdict, node_id,
-    sign_member, sign_release,
+    CircuitId, DiskFault, Extensions, FaultKind, Fetched, Loss, LossCause, NodeHealth, Offered,
+    PathKind, PathRequest, PathResponse, Placed, Profile, Reach, Refusal, Relay, RepairProgress,
+    Report, Request, Response, RingSettings, StoreHistory, Use, Verdict, node_id, sign_member,
+    sign_release,
 };
 
 const BLOCK: BlockId = BlockId::from_bytes([0xb1; 32]);
@@ -194,6 +196,51 @@ pub(crate) fn requests() -> Named<Request> {
                 rows: rows(),
             },
         ),
+        ("Path.Observe", Request::Path(PathRequest::Observe)),
+        (
+            "Path.Attach",
+            Request::Path(PathRequest::Attach([0x9a; 16])),
+        ),
+        (
+            "Path.Circuit",
+            Request::Path(PathRequest::Circuit {
+                to: NODE,
+                pass: Some([0x9a; 16]),
+            }),
+        ),
+        ("Path.Lend", Request::Path(PathRequest::Lend(me()))),
+        (
+            "Path.Punch",
+            Request::Path(PathRequest::Punch {
+                token: [0x70; 8],
+                candidates: candidates(),
+            }),
+        ),
+        (
+            "Knock",
+            Request::Knock {
+                addresses: MEMBER.addresses.clone(),
+                token: [0x70; 8],
+            },
+        ),
+        ("Addresses", Request::Addresses),
+        ("Settings", Request::Settings(Some(ring_settings()))),
+        (
+            "Keep",
+            Request::Keep {
+                claim: CLAIM,
+                ids: vec![BLOCK],
+            },
+        ),
+        (
+            "PutRest",
+            Request::PutRest {
+                claim: CLAIM,
+                ids: vec![BLOCK],
+                served: vec![NODE],
+            },
+        ),
+        ("SpeedTest", Request::SpeedTest),
     ]
 }
 
@@ -314,8 +361,61 @@ pub(crate) fn responses() -> Named<Response> {
             health(FaultKind::Io, StoreHistory::Emptied),
         ),
         ("Losses", Response::Losses(losses())),
+        (
+            "Path.Seen",
+            Response::Path(PathResponse::Seen(candidates().pop())),
+        ),
+        (
+            "Path.Circuit",
+            Response::Path(PathResponse::Circuit {
+                id: CircuitId::MAX,
+                path: PathKind::Relayed,
+                seen_at: None,
+            }),
+        ),
+        (
+            "Path.Unreachable",
+            Response::Path(PathResponse::Unreachable),
+        ),
+        (
+            "Path.OnlyRelayed",
+            Response::Path(PathResponse::OnlyRelayed),
+        ),
+        (
+            "Path.Candidates",
+            Response::Path(PathResponse::Candidates(candidates())),
+        ),
+        ("Addresses", Response::Addresses(tagged_addresses())),
+        ("Settings", Response::Settings(Some(ring_settings()))),
     ];
     refused.chain(others).collect()
+}
+
+fn candidates() -> Vec<SocketAddr> {
+    vec![
+        ([192, 0, 2, 7], 7420).into(),
+        ([0x2001, 0xdb8, 0, 0, 0, 0, 0, 7], 9).into(),
+    ]
+}
+
+/// A relay and a profile, as a record has them.
+pub(crate) fn tagged_addresses() -> Vec<Address> {
+    let relay: Relay = Relay {
+        id: NODE,
+        addresses: MEMBER.addresses[..3].to_vec(),
+    };
+    let profile: Profile = Profile {
+        name: "nas".to_owned(),
+        version: "1.2.3".to_owned(),
+        reach: Reach::Closed,
+        is_relay_only: true,
+        extensions: Extensions(vec![(9, vec![1])]),
+    };
+    vec![relay.to_address(), profile.to_address()]
+}
+
+pub(crate) fn ring_settings() -> RingSettings {
+    RingSettings::new(&Authority::new(key()), 300, 2, 3)
 }
 
 fn refusals() -> Named<Refusal> {
@@ -443,6 +543,6 @@ fn cast<T: DeserializeOwned>(fields: impl Serialize) -> T {
     codec::decode(&codec::encode(&fields)).unwrap()
 }
 
-fn key() -> SecretKey {
+pub(crate) fn key() -> SecretKey {
     SecretKey::from_seed([7; 32]).unwrap()
 }

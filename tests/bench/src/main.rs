@@ -4,7 +4,9 @@ mod alone;
 mod chart;
 mod contest;
 mod garage;
+mod homes;
 mod inputs;
+mod internet;
 mod mounted;
 mod peers;
 mod process;
@@ -74,6 +76,8 @@ enum Part {
     Files,
     /// A node with a million blocks
     Million,
+    /// Friends behind routers, on home lines; needs root, nftables, conntrack and wirefilter
+    Homes,
 }
 
 /// What every part works with.
@@ -126,6 +130,7 @@ fn main() -> Result<()> {
             Part::Bytes => alone::ten_times_the_bytes(&bench)?,
             Part::Files => alone::ten_times_the_files(&bench)?,
             Part::Million => alone::million_blocks(&bench)?,
+            Part::Homes => homes::measure(&bench)?,
         }
     }
     if let Some(path) = options.chart {

@@ -51,28 +51,6 @@ fn host_names_and_both_kinds_of_ip_address_make_one_ring() {
 }
 
 #[test]
-fn a_joiner_that_cannot_be_reached_is_told_which_port_to_open() {
-    let cluster = Cluster::start(1);
-    let (home, ticket) = (Home::new(), cluster.invite(&[]));
-    let firewall = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let blocked = firewall.local_addr().unwrap().to_string();
-    let node = [
-        "node",
-        "--listen",
-        "127.0.0.1:0",
-        "--advertise",
-        &blocked,
-        "--join",
-        &ticket,
-    ];
-    home.run(&node).fails(5, "open UDP port");
-    assert_eq!(cluster.status()["nodes"].as_array().unwrap().len(), 1);
-
-    let _mended = start(&home, &["--listen", "127.0.0.1:0", "--join", &ticket]);
-    assert_eq!(cluster.status()["nodes"].as_array().unwrap().len(), 2);
-}
-
-#[test]
 fn a_ring_whose_nodes_all_restart_on_port_zero_finds_itself() {
     let homes = [(); 2].map(|()| Home::new());
     let any_port = ["--listen", "127.0.0.1:0"];

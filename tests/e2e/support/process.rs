@@ -18,7 +18,11 @@ use tempfile::TempDir;
 const DEADLINE: Duration = Duration::from_secs(120);
 
 /// A home, and a scratch directory beside it in which its commands run.
-pub struct Home(TempDir);
+pub struct Home {
+    root: TempDir,
+    /// The `dhtfs` that runs its commands: at first, the one under test.
+    pub binary: PathBuf,
+}
 
 impl Default for Home {
     fn default() -> Self {
@@ -31,17 +35,20 @@ impl Home {
     pub fn new() -> Self {
         let root = tempfile::tempdir().unwrap();
         fs::create_dir(root.path().join("scratch")).unwrap();
-        Self(root)
+        Self {
+            root,
+            binary: env!("CARGO_BIN_EXE_dhtfs").into(),
+        }
     }
 
     /// The home itself.
     pub fn path(&self) -> PathBuf {
-        self.0.path().join("home")
+        self.root.path().join("home")
     }
 
     /// A path in the commands' working directory.
     pub fn scratch(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.0.path().join("scratch").join(name)
+        self.root.path().join("scratch").join(name)
     }
 
     /// Writes a scratch file, and the directories above it.
@@ -59,7 +66,7 @@ impl Home {
 
     /// `dhtfs` with these arguments, in this home and with none of the user's settings.
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_dhtfs"));
+        let mut command = Command::new(&self.binary);
         for (name, _) in std::env::vars_os() {
             if name.as_encoded_bytes().starts_with(b"DHTFS_") {
                 command.env_remove(name);

@@ -7,4 +7,6 @@ pub(crate) mod losses;
 pub(crate) mod membership;
 pub(crate) mod probe;
 pub(crate) mod replica_count;
+pub(crate) mod settings;
+pub(crate) mod shares;
 pub(crate) mod status;

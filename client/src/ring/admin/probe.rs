@@ -1,15 +1,16 @@
 //! The calls that a node's dashboard makes. It reaches even its own node over QUIC, as others
 //! would.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
-use dhtfs_certs::Credentials;
+use dhtfs_certs::{Credentials, PublicKey};
 use dhtfs_chord::{Id, Member, NodeId, Route, Router, Settings, preference};
 
 use dhtfs_home::LastRun;
-use dhtfs_rpc::{CallError, Dialer, Network, Reply, Request, RingHost};
+use dhtfs_rpc::{CallError, Dialer, Network, PathKind, Reply, Request, RingHost};
 use dhtfs_storage::{BlockId, Keyspace};
 use futures::future::BoxFuture;
 use tokio::runtime::Handle;
@@ -47,8 +48,11 @@ pub struct Trace {
 impl Probe {
     /// A probe of the node that runs as `run`. Must be called within a tokio runtime.
     pub fn new(run: LastRun, credentials: &Credentials) -> crate::Result<Self> {
+        let dialer: Dialer = Dialer::new(credentials)?;
+        let own: (NodeId, SocketAddr) = (run.member.id, run.local);
+        dialer.borrow_paths_of(Arc::new(move || Some(own)));
         Ok(Self {
-            dialer: Dialer::new(credentials)?,
+            dialer,
             local: run.local_member(),
             record: Arc::new(run.member),
             copies: credentials.copies().into(),
@@ -79,15 +83,15 @@ impl Probe {
         Ring::connect(Arc::new(self.clone()), runtime, seeds, self.copies)?.status()
     }
 
-    /// Looks `key` up as someone would who knows only this node.
-    pub async fn trace(&self, key: Id) -> Result<Trace, String> {
+    /// Looks `key` up as someone would who knows only this node, in a ring that keeps `copies`.
+    pub async fn trace(&self, key: Id, copies: usize) -> Result<Trace, String> {
         let answered = Arc::<Mutex<Vec<NodeId>>>::default();
         let host = RingHost::new(Arc::new(Recorder {
             probe: self.clone(),
             answered: Arc::clone(&answered),
         }));
         let seeds = vec![self.record.clone()];
-        let settings = Settings::for_copies(self.copies);
+        let settings = Settings::for_copies(copies);
         let lookup = async {
             let mut turn = self.next_lookup.lock().await;
             sleep_until(*turn).await;
@@ -97,11 +101,11 @@ impl Probe {
         };
         let found = timeout(LOOKUP_TIMEOUT, lookup).await;
         let route = found.map_err(|_| "it took too long")??;
-        let holders = preference(&route.nodes, self.copies);
+        let holders = preference(&route.nodes, copies);
         let asked = answered.lock().unwrap_or_else(PoisonError::into_inner);
         Ok(Trace {
             asked: asked.clone(),
-            holders: holders.iter().take(self.copies).map(|m| m.id).collect(),
+            holders: holders.iter().take(copies).map(|m| m.id).collect(),
             route,
         })
     }
@@ -125,6 +129,22 @@ impl Network for Probe {
             to
         };
         self.dialer.call(to, request, bodies)
+    }
+
+    fn authority(&self) -> Option<PublicKey> {
+        self.dialer.authority()
+    }
+
+    fn path(&self, node: NodeId) -> Option<PathKind> {
+        if node == self.local.id {
+            Some(PathKind::Local)
+        } else {
+            self.dialer.path(node)
+        }
+    }
+
+    fn received(&self, node: NodeId) -> u64 {
+        self.dialer.received(node)
     }
 }
 

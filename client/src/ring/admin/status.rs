@@ -1,12 +1,13 @@
 //! The state of the whole ring, and what it means for the data.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use dhtfs_chord::{Member, NodeId, settled};
 use dhtfs_rpc::limits::MAX_LOSSES;
 use dhtfs_rpc::{
-    CallError, DiskFault, FaultKind, Loss, Network, NodeHealth, Refusal, Report, Request, Response,
-    StoreHistory,
+    CallError, DiskFault, FaultKind, Loss, Network, NodeHealth, PathKind, Refusal, Report, Request,
+    Response, StoreHistory, is_relay_only,
 };
 use dhtfs_storage::Keyspace;
 use futures::future::{join, try_join};
@@ -25,8 +26,10 @@ pub struct Status {
     pub copies: usize,
     /// Whether the live nodes form one ordered ring, with every list of neighbours correct.
     pub settled: bool,
-    /// Every member, in order of id.
+    /// Every member but the relay-only ones, in order of id.
     pub nodes: Vec<NodeStatus>,
+    /// The nodes that only relay. They have no bearing on the verdict.
+    pub relays: Vec<NodeStatus>,
     /// The copies of the blocks that have a live claim.
     pub blocks: ReplicaCount,
     /// The copies of the catalog records.
@@ -34,6 +37,7 @@ pub struct Status {
     /// Every loss that a node knows of, closed ones too.
     pub(super) losses: Vec<Loss>,
     blind_spots: BlindSpots,
+    paths: BTreeMap<NodeId, PathKind>,
 }
 
 /// One member.
@@ -161,6 +165,16 @@ impl Status {
         self.nodes.iter().find(|node| node.member.id == id)
     }
 
+    /// Every member, relay-only ones last.
+    pub fn everyone(&self) -> impl Iterator<Item = &NodeStatus> {
+        self.nodes.iter().chain(&self.relays)
+    }
+
+    /// Whether `node` was reached through a relay, if it was reached.
+    pub fn is_relayed(&self, node: &NodeStatus) -> Option<bool> {
+        (node.report.is_ok()).then(|| self.paths.get(&node.member.id) == Some(&PathKind::Relayed))
+    }
+
     /// How many members answer.
     pub fn up(&self) -> usize {
         self.nodes.iter().filter(|node| node.report.is_ok()).count()
@@ -200,14 +214,34 @@ impl NodeStatus {
 
 async fn status(nodes: &Nodes) -> Result<Status> {
     let view = nodes.refresh().await?;
-    let members = view.members();
-    let asked = stream::iter(&members).map(|node| node_status(nodes, node));
-    let mut all: Vec<_> = asked.buffered(FAN_OUT).collect().await;
+    let everyone = view.everyone();
+    let asked = stream::iter(&everyone).map(|node| node_status(nodes, node));
+    let asked: Vec<NodeStatus> = asked.buffered(FAN_OUT).collect().await;
+    let (mut relays, mut all): (Vec<_>, Vec<_>) = asked
+        .into_iter()
+        .partition(|node| is_relay_only(&node.member));
+    let members: Vec<Arc<Member>> = all
+        .iter()
+        .filter_map(|node| view.member(node.member.id))
+        .cloned()
+        .collect();
+    for node in all.iter().chain(&relays) {
+        nodes.follow(node.health.extensions.get(NodeHealth::SETTINGS));
+    }
+    let copies: usize = nodes.copies();
+    for node in &mut all {
+        // It has yet to catch up on the arcs that the new number gives it.
+        if (node.health.extensions.get::<u8>(NodeHealth::COPIES))
+            .is_some_and(|it| usize::from(it) != copies)
+        {
+            node.health.unsynced = members.iter().map(|member| member.id).collect();
+        }
+    }
     // After a node fails during the count, the count starts again without it.
     let (blocks, records) = loop {
-        if all.iter().all(|node| node.report.is_err()) {
+        if all.iter().chain(&relays).all(|node| node.report.is_err()) {
             let cause = all.into_iter().find_map(|node| node.report.err());
-            return Err(unreachable(&members, cause.unwrap_or(CallError::Silent)).into());
+            return Err(unreachable(&everyone, cause.unwrap_or(CallError::Silent)).into());
         }
         let readable = || (members.iter().zip(&all)).filter(|(_, node)| node.is_readable());
         let live: Vec<_> = readable().map(|(member, _)| Arc::clone(member)).collect();
@@ -228,11 +262,15 @@ async fn status(nodes: &Nodes) -> Result<Status> {
             }
         }
     };
-    let reports = all.iter().filter_map(|node| node.report.as_ref().ok());
+    let reports = all
+        .iter()
+        .chain(&relays)
+        .filter_map(|node| node.report.as_ref().ok());
     let snapshots: Vec<_> = reports.map(|report| report.snapshot.clone()).collect();
     let mut losses = Vec::new();
     for loss in all
         .iter_mut()
+        .chain(&mut relays)
         .flat_map(|node| std::mem::take(&mut node.health.losses))
     {
         if loss.is_within_limits() {
@@ -240,9 +278,14 @@ async fn status(nodes: &Nodes) -> Result<Status> {
         }
     }
     Ok(Status {
-        copies: nodes.copies,
+        copies,
+        relays,
+        paths: everyone
+            .iter()
+            .filter_map(|it| Some((it.id, nodes.health.path(it)?)))
+            .collect(),
         settled: settled(&snapshots),
-        blind_spots: BlindSpots::find(&all, nodes.copies),
+        blind_spots: BlindSpots::find(&all, copies),
         nodes: all,
         blocks,
         records,

@@ -1,5 +1,6 @@
 //! Fetching blocks from the ring.
 
+mod choice;
 pub(crate) mod fetch;
 pub(crate) mod read_queue;
 pub(crate) mod source;

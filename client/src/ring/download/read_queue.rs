@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use dhtfs_chord::Member;
 use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
+use dhtfs_rpc::{Network, PathKind};
 use dhtfs_storage::Keyspace;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, oneshot};
@@ -27,11 +28,18 @@ const READ_BYTES: usize = 16 << 10;
 const ASSUMED_PACE: f64 = 1e-8;
 /// A node that is avoided looks faster and faster, so that it is measured again in the end.
 const PACE_HALF_LIFE: Duration = Duration::from_secs(5);
+/// Measuring a node behind a slow line again can hold up the end of a download.
+const FAR_PACE_HALF_LIFE: Duration = Duration::from_secs(60);
+/// A node beyond this machine is asked for more once the rest of its load is below this, or will
+/// arrive within this and two round trips.
+const MIN_ROOM_BYTES: usize = 256 << 10;
+const LEAD_TIME: Duration = Duration::from_millis(300);
 
 /// The queue of reads for one node, with an estimate of its speed.
 pub(crate) struct PeerReadQueue {
     reads: mpsc::UnboundedSender<Read>,
     gauge: Arc<Mutex<Gauge>>,
+    nodes: Arc<Nodes>,
 }
 
 struct Read {
@@ -45,7 +53,11 @@ struct Gauge {
     load: usize,
     /// Seconds per byte of load.
     pace: f64,
-    measured: Instant,
+    /// When `pace` was last measured, if it has been.
+    measured: Option<Instant>,
+    is_far: bool,
+    /// What had come from the node when no part of `load` had.
+    received: u64,
 }
 
 /// One block's share of a node's load, until it is dropped.
@@ -61,13 +73,35 @@ struct Share {
 impl PeerReadQueue {
     pub fn new(nodes: Arc<Nodes>) -> Self {
         let (reads, queue) = mpsc::unbounded_channel();
-        tokio::spawn(run(nodes, queue));
         let gauge = Arc::new(Mutex::new(Gauge {
             load: 0,
             pace: ASSUMED_PACE,
-            measured: Instant::now(),
+            measured: None,
+            is_far: false,
+            received: 0,
         }));
-        Self { reads, gauge }
+        tokio::spawn(run(Arc::clone(&nodes), Arc::clone(&gauge), queue));
+        Self {
+            reads,
+            gauge,
+            nodes,
+        }
+    }
+
+    pub fn is_measured(&self) -> bool {
+        self.gauge.lock().measured.is_some()
+    }
+
+    /// Whether `node`, whose queue this is, will soon have nothing more to send.
+    pub fn has_room(&self, node: &Member) -> bool {
+        let lead: Duration = LEAD_TIME + 2 * self.nodes.health.round_trip(node);
+        let received: u64 = self.nodes.health.received(node.id);
+        let gauge = self.gauge.lock();
+        let arrived: usize = received.saturating_sub(gauge.received) as usize;
+        let room: usize = gauge
+            .measured
+            .map_or(0, |_| (lead.as_secs_f64() / gauge.pace) as usize);
+        gauge.load.saturating_sub(arrived) < room.max(MIN_ROOM_BYTES)
     }
 
     /// How long `bytes` more would take, the round trip aside.
@@ -86,6 +120,10 @@ impl PeerReadQueue {
     ) -> impl Future<Output = Found> + use<> {
         let bytes = want.1 + READ_BYTES;
         let mut gauge = self.gauge.lock();
+        if gauge.load == 0 {
+            gauge.is_far = self.nodes.health.path(&node) != Some(PathKind::Local);
+            gauge.received = self.nodes.health.received(node.id);
+        }
         gauge.load += bytes;
         let share = Share {
             gauge: Arc::clone(&self.gauge),
@@ -106,7 +144,11 @@ impl PeerReadQueue {
     }
 }
 
-async fn run(nodes: Arc<Nodes>, mut queue: mpsc::UnboundedReceiver<Read>) {
+async fn run(
+    nodes: Arc<Nodes>,
+    gauge: Arc<Mutex<Gauge>>,
+    mut queue: mpsc::UnboundedReceiver<Read>,
+) {
     let requests = Arc::new(Semaphore::new(MAX_REQUESTS));
     while let Some(first) = queue.recv().await {
         let Ok(permit) = Arc::clone(&requests).acquire_owned().await else {
@@ -128,14 +170,15 @@ async fn run(nodes: Arc<Nodes>, mut queue: mpsc::UnboundedReceiver<Read>) {
         }
         reads.retain(|read| !read.answer.is_closed());
         let nodes = Arc::clone(&nodes);
+        let gauge = Arc::clone(&gauge);
         tokio::spawn(async move {
-            request(&nodes, &node, reads).await;
+            request(&nodes, &gauge, &node, reads).await;
             drop(permit);
         });
     }
 }
 
-async fn request(nodes: &Nodes, node: &Arc<Member>, mut reads: Vec<Read>) {
+async fn request(nodes: &Nodes, gauge: &Mutex<Gauge>, node: &Arc<Member>, mut reads: Vec<Read>) {
     let wants: Vec<_> = reads.iter().map(|read| read.want).collect();
     let all_withdrawn = async {
         for read in &mut reads {
@@ -147,6 +190,10 @@ async fn request(nodes: &Nodes, node: &Arc<Member>, mut reads: Vec<Read>) {
         found = nodes.fetch(node, Keyspace::Blocks, &wants) => found,
         () = all_withdrawn => return,
     };
+    if gauge.lock().is_far {
+        let received: u64 = nodes.health.received(node.id);
+        gauge.lock().received = received;
+    }
     for (read, found) in reads.into_iter().zip(found) {
         let _ = read.answer.send(found);
     }
@@ -154,7 +201,14 @@ async fn request(nodes: &Nodes, node: &Arc<Member>, mut reads: Vec<Read>) {
 
 impl Gauge {
     fn pace(&self) -> f64 {
-        let halvings = self.measured.elapsed().div_duration_f64(PACE_HALF_LIFE);
+        let half_life: Duration = if self.is_far {
+            FAR_PACE_HALF_LIFE
+        } else {
+            PACE_HALF_LIFE
+        };
+        let halvings: f64 = self
+            .measured
+            .map_or(0.0, |at| at.elapsed().div_duration_f64(half_life));
         (self.pace * 0.5f64.powf(halvings)).max(self.pace.min(ASSUMED_PACE))
     }
 }
@@ -174,8 +228,13 @@ impl Drop for Share {
         // A read that brought nothing can show that the node is slow, but not that it is fast.
         if self.delivered || sample > pace {
             // Kept above zero, so that load still counts on the fastest node.
-            gauge.pace = ((3.0 * pace + sample) / 4.0).max(ASSUMED_PACE / 10.0);
-            gauge.measured = Instant::now();
+            let earlier: f64 = if gauge.is_far && gauge.measured.is_none() {
+                sample
+            } else {
+                pace
+            };
+            gauge.pace = ((3.0 * earlier + sample) / 4.0).max(ASSUMED_PACE / 10.0);
+            gauge.measured = Some(Instant::now());
         }
     }
 }

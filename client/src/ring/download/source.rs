@@ -1,25 +1,27 @@
 //! Finding a block: the fastest holder first, others when it stalls, and everyone before giving up.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_chord::{Member, NodeId};
+use dhtfs_rpc::{Network, PathKind};
 use dhtfs_storage::{Block, BlockId, MAX_BLOCK_BYTES};
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use parking_lot::Mutex;
+
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::sleep;
 
+use super::choice::Queues;
 use super::fetch::{Found, Want};
-use super::read_queue::PeerReadQueue;
 use crate::blocks::{BlockSource, Pending};
 use crate::error::{Error, Result};
 use crate::ring::Ring;
 use crate::ring::nodes::{FAN_OUT, Nodes};
+use crate::ring::peer_stats::{ARRIVING_BYTES, MAX_HEDGE_TIMEOUT};
 use crate::ring::view::holders;
 
 /// A node that answers probes but is this much later than expected may have a stuck disk.
@@ -37,7 +39,7 @@ pub struct RingSource {
 
 struct Reader {
     nodes: Arc<Nodes>,
-    queues: Mutex<BTreeMap<NodeId, PeerReadQueue>>,
+    queues: Queues,
     hedges: Semaphore,
 }
 
@@ -58,7 +60,7 @@ impl Ring {
             ring: self.clone(),
             reader: Arc::new(Reader {
                 nodes: Arc::clone(&self.nodes),
-                queues: Mutex::default(),
+                queues: Queues::new(Arc::clone(&self.nodes)),
                 hedges: Semaphore::new(HEDGE_BYTES),
             }),
         }
@@ -94,25 +96,8 @@ impl Reader {
         }
         let used = result.as_ref().map_or(0, |block| block.bytes().len());
         nodes.download.correct(want.1, used);
+        self.queues.note_delivery();
         result
-    }
-
-    /// Removes and returns the node that should deliver `bytes` soonest.
-    fn take_fastest(&self, choices: &mut Vec<Arc<Member>>, bytes: usize) -> Option<Arc<Member>> {
-        let health = &self.nodes.health;
-        let cost = |node: &Arc<Member>| {
-            let time =
-                health.round_trip(node) + self.with_queue(node, |queue| queue.estimate(bytes));
-            (health.condition(node), time)
-        };
-        let (_, index) = choices.iter().map(cost).zip(0..).min()?;
-        Some(choices.remove(index))
-    }
-
-    fn with_queue<T>(&self, node: &Member, action: impl FnOnce(&PeerReadQueue) -> T) -> T {
-        let mut queues = self.queues.lock();
-        let open = || PeerReadQueue::new(Arc::clone(&self.nodes));
-        action(queues.entry(node.id).or_insert_with(open))
     }
 }
 
@@ -131,9 +116,17 @@ impl<'a> Search<'a> {
         let (nodes, (id, bytes)) = (&self.reader.nodes, self.want);
         let route = nodes.route(id).await;
         // First the holders, one at a time and fastest first.
-        let mut expected_holders = holders(&route, nodes.copies);
+        let mut expected_holders = holders(&route, nodes.copies());
         let mut choices = expected_holders.clone();
-        while let Some(node) = self.reader.take_fastest(&mut choices, bytes) {
+        let queues: &Queues = &self.reader.queues;
+        if let Some((node, turn)) = queues.take_when_free(&mut choices, bytes).await {
+            let expected: Duration = self.start(&node);
+            drop(turn);
+            if let Some(block) = self.wait_for(vec![node], expected).await {
+                return Ok(block);
+            }
+        }
+        while let Some(node) = queues.take_fastest(&mut choices, bytes) {
             if let Some(block) = self.ask(vec![node]).await {
                 return Ok(block);
             }
@@ -154,7 +147,7 @@ impl<'a> Search<'a> {
         }
 
         // A node that had the block may have handed it to the holders after they were asked.
-        expected_holders.extend(view.holders(id, nodes.copies));
+        expected_holders.extend(view.holders(id, nodes.copies()));
         expected_holders.sort_by_key(|node| node.id);
         expected_holders.dedup_by_key(|node| node.id);
         for node in &expected_holders {
@@ -168,14 +161,38 @@ impl<'a> Search<'a> {
     }
 
     /// Asks `wave`, and waits until a node delivers or none of these is worth waiting for.
-    async fn ask(&mut self, mut wave: Vec<Arc<Member>>) -> Option<Block> {
+    async fn ask(&mut self, wave: Vec<Arc<Member>>) -> Option<Block> {
+        let expected: Duration = wave.iter().map(|node| self.start(node)).max()?;
+        self.wait_for(wave, expected).await
+    }
+
+    async fn wait_for(&mut self, mut wave: Vec<Arc<Member>>, expected: Duration) -> Option<Block> {
         let reader = self.reader;
         let health = &reader.nodes.health;
-        let expected = wave.iter().map(|node| self.start(node)).max()?;
+        let far = wave
+            .iter()
+            .filter(|node| health.path(node) != Some(PathKind::Local));
+        let far: Vec<NodeId> = far.map(|node| node.id).collect();
+        let has_stalled = |node: &Arc<Member>| {
+            let is_dialling = || {
+                health.path(node) != Some(PathKind::Local)
+                    && health.is_being_dialled(node, MAX_HEDGE_TIMEOUT)
+            };
+            health.has_stalled(node) && !is_dialling()
+        };
         let bytes = self.want.1 as u32;
         let may_hedge = self.hedge.is_some();
         let mut overdue = pin!(async move {
-            sleep(OVERDUE + 4 * expected).await;
+            sleep(4 * expected).await;
+            // A node that is sending is not stuck, and a second request would only share the line.
+            loop {
+                let received = || far.iter().map(|&node| health.received(node)).sum::<u64>();
+                let before: u64 = received();
+                sleep(OVERDUE).await;
+                if received().saturating_sub(before) < 4 * ARRIVING_BYTES {
+                    break;
+                }
+            }
             if may_hedge {
                 return None;
             }
@@ -195,7 +212,7 @@ impl<'a> Search<'a> {
                     self.hedge = self.hedge.take().or(permit);
                     break;
                 }
-                () = sleep(health.hedge_timeout() / 2) => wave.retain(|node| !health.has_stalled(node)),
+                () = sleep(health.hedge_timeout() / 2) => wave.retain(|node| !has_stalled(node)),
             }
         }
         None
@@ -209,7 +226,7 @@ impl<'a> Search<'a> {
             tracing::debug!(block = %want.0, node = %id, "asking one more node");
         }
         let round_trip = self.reader.nodes.health.round_trip(node);
-        let (estimate, read) = self.reader.with_queue(node, |queue| {
+        let (estimate, read) = self.reader.queues.with(node, |queue| {
             let estimate = queue.estimate(want.1);
             (estimate, queue.read(Arc::clone(node), want, round_trip))
         });

@@ -181,7 +181,7 @@ async fn list_all(
         let listing = differences(nodes, &node, span, digest).await;
         (node, listing)
     };
-    let copies: usize = record_copies(nodes.copies);
+    let copies: usize = record_copies(nodes.copies());
     // The holders by the members' positions are asked during the lookup, which saves its time.
     let mut asked = nodes.view().holders(span.first, copies);
     let mut open: FuturesUnordered<_> = asked.iter().cloned().map(ask).collect();

@@ -8,10 +8,11 @@ use dhtfs_chord::{Member, NodeId, preference};
 use dhtfs_rpc::{Backoff, CallError, FaultKind};
 use dhtfs_storage::BlockId;
 use futures::FutureExt;
-use futures::future::{BoxFuture, join_all, try_join_all};
+use futures::future::{BoxFuture, join_all, try_join, try_join_all};
 use tokio::time::{Instant, sleep};
 
 use super::batch::{Item, batches};
+use super::one_trip::Trip;
 use super::place::{Done, Placer};
 use crate::error::{RingError, Shortage};
 use crate::ring::peer_stats::{Condition, STALL_RETRY_PAUSE, STALL_TIMEOUT};
@@ -129,11 +130,20 @@ impl Placer {
         // bodies that it needs.
         let mut backoff: Backoff = BACKOFF;
         while !items.is_empty() {
+            // After a shortfall it is this node's view of the holders that is to be tried.
+            let mut trips: Vec<Trip> = Vec::new();
+            if retries.shortfalls == 0 {
+                trips = self.plan_trips(&mut items, &retries.tried).await;
+            }
+            let trips = try_join_all(trips.into_iter().map(|trip| self.make_trip(trip, done)));
             let batches = batches(items, self.nodes.upload.batch_bytes(PUT_BYTES));
-            let requests = batches.into_iter().map(|b| self.request(&node, b, done));
+            let requests = batches
+                .into_iter()
+                .map(|b| self.request(&node, b, &[], done));
+            let (travelled, requested) = try_join(trips, try_join_all(requests)).await?;
             let mut advanced = false;
             items = Vec::new();
-            for unplaced in try_join_all(requests).await? {
+            for unplaced in travelled.into_iter().chain(requested) {
                 items.extend(unplaced.again);
                 elsewhere.extend(unplaced.elsewhere);
                 error = unplaced.error.or(error);
@@ -160,7 +170,11 @@ impl Placer {
         // Some blocks failed here. Try another coordinator, unless the cause is one that it would
         // meet too.
         let mut retries = retries.clone();
-        retries.tried.push(node.id);
+        retries.tried.push(match error {
+            // A body may have gone to another coordinator than its claim.
+            RingError::NotPlaced { node, .. } => node,
+            _ => node.id,
+        });
         if let RingError::TooFewCopies { shortage, .. } = error {
             if let Shortage::Disk {
                 fault: FaultKind::Stalled,

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use dhtfs_chord::Member;
+use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::limits::record_copies;
 use dhtfs_rpc::{CallError, Placed, Request, Response};
 use dhtfs_storage::{BlockId, Claim, Keyspace};
@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::batch::Item;
+use super::uplinks::Uplinks;
 use crate::error::{RingError, Shortage};
 use crate::ring::nodes::Nodes;
 
@@ -27,6 +28,7 @@ pub(crate) type Done<'a> = &'a (dyn Fn(BlockId, bool) + Sync);
 pub(crate) struct Placer {
     pub nodes: Arc<Nodes>,
     pub claim: Option<Claim>,
+    pub(super) uplinks: Uplinks,
     min_copies: usize,
     tally: Mutex<Tally>,
     has_been_slow: AtomicBool,
@@ -60,6 +62,7 @@ impl Placer {
             nodes,
             claim,
             min_copies: min_copies.max(1),
+            uplinks: Uplinks::default(),
             tally: Mutex::default(),
             has_been_slow: AtomicBool::new(false),
         }
@@ -69,16 +72,18 @@ impl Placer {
         *self.tally.lock()
     }
 
-    /// Makes one request and sorts its blocks by what became of them.
+    /// Makes one request and sorts its blocks by what became of them. The holders in `served` have
+    /// been sent the bodies already.
     pub async fn request(
         &self,
         node: &Arc<Member>,
         batch: Vec<Item>,
+        served: &[NodeId],
         done: Done<'_>,
     ) -> Result<Unplaced, RingError> {
         let mut unplaced = Unplaced::default();
         let began = Instant::now();
-        let (outcomes, full) = match self.exchange(node, &batch).await {
+        let (outcomes, full) = match self.exchange(node, &batch, served).await {
             Ok(answer) => answer,
             Err(cause) => {
                 let node = node.id;
@@ -137,12 +142,13 @@ impl Placer {
         &self,
         node: &Arc<Member>,
         batch: &[Item],
+        served: &[NodeId],
     ) -> Result<(Vec<Placed>, Option<Shortage>), CallError> {
-        let ids = batch.iter().map(|item| item.id).collect();
+        let ids = || batch.iter().map(|item| item.id).collect();
         let sent = batch.iter().filter(|item| item.sends_body);
         let bodies: Vec<_> = sent.filter_map(|item| item.body.clone()).collect();
         let request = match self.claim {
-            Some(claim) if bodies.is_empty() => Request::Claim { claim, ids },
+            Some(claim) if bodies.is_empty() => Request::Claim { claim, ids: ids() },
             claim => {
                 let bytes = bodies.iter().map(Bytes::len).sum();
                 self.nodes.upload.pay(bytes).await;
@@ -151,25 +157,40 @@ impl Placer {
                 Request::Put {
                     shelf: keyspace,
                     claim,
-                    ids,
+                    ids: ids(),
                 }
             }
         };
-        let call = self
-            .nodes
-            .call(node, request, bodies, |reply| match reply.response {
-                Response::Placed {
-                    blocks,
-                    full,
-                    over_quota,
-                    misrouted,
-                } if blocks.len() == batch.len() => {
-                    let quota = over_quota.then_some(Shortage::Quota);
-                    Some((blocks, quota.or(full.then_some(Shortage::Full)), misrouted))
+        let call = |request: Request| {
+            self.nodes.call(node, request, bodies.clone(), |reply| {
+                match reply.response {
+                    Response::Placed {
+                        blocks,
+                        full,
+                        over_quota,
+                        misrouted,
+                    } if blocks.len() == batch.len() => {
+                        let quota = over_quota.then_some(Shortage::Quota);
+                        Some((blocks, quota.or(full.then_some(Shortage::Full)), misrouted))
+                    }
+                    _ => None,
                 }
-                _ => None,
-            });
-        let (outcomes, full, misrouted) = call.await?;
+            })
+        };
+        let answer = match self.claim.filter(|_| !served.is_empty()) {
+            Some(claim) => match call(Request::PutRest {
+                claim,
+                ids: ids(),
+                served: served.to_vec(),
+            })
+            .await
+            {
+                Err(CallError::OldNode) => call(request).await,
+                answer => answer,
+            },
+            None => call(request).await,
+        };
+        let (outcomes, full, misrouted) = answer?;
         if misrouted {
             self.forget_routes(batch);
         }
@@ -219,7 +240,7 @@ impl Placer {
 
     /// How many copies each block should get.
     pub fn target(&self) -> usize {
-        let copies = self.nodes.copies;
+        let copies = self.nodes.copies();
         self.claim.map_or(record_copies(copies), |_| copies)
     }
 }

@@ -42,7 +42,7 @@ pub(super) fn last_known(host: &str) -> Vec<SocketAddr> {
 }
 
 /// The addresses of `host`, with port 0.
-pub(super) async fn resolve(host: &str) -> Result<Vec<SocketAddr>, CallError> {
+pub(crate) async fn resolve(host: &str) -> Result<Vec<SocketAddr>, CallError> {
     let answer = async {
         let mut lookup = start(host)?;
         let answered = timeout_at(lookup.deadline, lookup.answer.wait_for(Option::is_some)).await;

@@ -41,8 +41,15 @@ events! {
     DeviceRetired,
     ClockJumped,
     CommandKilled,
+CopiesRaised,
+CopiesLowered,
+CallRelayed,
+/// Its relay died or its hole closed while it was under way.
+CallRepeated,
 
     CopiesAcknowledged,
+/// A client gave a block to its own node, and then to a coordinator.
+HouseServedFirst,
     CopyHandedOver,
     ReleaseForgotten,
     BadCopyFound,

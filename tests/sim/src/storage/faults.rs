@@ -33,10 +33,13 @@ pub enum Fault {
     RetireDevice,
     ClockJump,
     NodeClockJump,
+    Routers,
+    PathsChange,
+    SetCopies,
 }
 
 /// Each kind, and how often it comes.
-const WEIGHTS: [(Fault, usize); 19] = [
+const WEIGHTS: [(Fault, usize); 22] = [
     (Fault::PowerCut, 3),
     (Fault::PowerCutInWrite, 1),
     (Fault::HoldersDown, 2),
@@ -56,6 +59,9 @@ const WEIGHTS: [(Fault, usize); 19] = [
     (Fault::RetireDevice, 2),
     (Fault::ClockJump, 1),
     (Fault::NodeClockJump, 1),
+    (Fault::Routers, 2),
+    (Fault::PathsChange, 2),
+    (Fault::SetCopies, 3),
 ];
 
 impl Fault {
@@ -114,6 +120,29 @@ impl Storm {
                 state.conditions.cut.clear();
                 state.conditions.shielded.clear();
                 state.conditions.loss = 0.0;
+            }
+            Fault::Routers => {
+                let mut state = self.world.lock();
+                let behind = (0..MOST_MACHINES)
+                    .filter(|&it| it != one && self.rng.u8(..4) > 0)
+                    .collect();
+                state.ledger.tell(format!("{behind:?} are behind routers"));
+                state.conditions.routers.behind = behind;
+            }
+            Fault::PathsChange => {
+                let pairs =
+                    (0..MOST_MACHINES).flat_map(|a| (0..MOST_MACHINES).map(move |b| (a, b)));
+                let mut state = self.world.lock();
+                state.conditions.routers.holes = pairs.filter(|_| self.rng.bool()).collect();
+                state
+                    .ledger
+                    .tell("holes in the routers open and close".to_owned());
+            }
+            Fault::SetCopies => {
+                let user = self.user.clone();
+                let launch = self.launch(one);
+                let copies = self.rng.u8(1..=4);
+                (self.errands).spawn(async move { user.set_copies(launch, copies).await });
             }
             Fault::ReplayReleases => self.replay_releases(one),
             Fault::LoseCache => {

@@ -50,6 +50,7 @@ impl Storm {
         state.settings.repair_after = secs([0, 1, 5, 20, 3600][rng.usize(..5)]);
         state.settings.trash_for = secs([0, 3, 20][rng.usize(..3)]);
         state.settings.scrub_every = secs([10, 3600][rng.usize(..2)]);
+        state.conditions.routers.has_houses = rng.bool();
         state.found(count, positions(&mut rng), zones);
         let settings = format!(
             "{} copies, zones {zones:?}, {:?}",

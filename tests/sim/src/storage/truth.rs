@@ -70,12 +70,12 @@ impl State {
     /// The circle of the machines that run.
     pub fn circle(&self) -> Circle {
         let running = self.machines.iter().filter(|it| it.node.is_some());
-        Circle::of(running, self.copies)
+        Circle::of(running, self.current_copies())
     }
 
     /// The circle as it would be if every machine ran.
     pub fn whole_circle(&self) -> Circle {
-        Circle::of(self.machines.iter(), self.copies)
+        Circle::of(self.machines.iter(), self.current_copies())
     }
 
     /// The machines that are on form one ordered ring, and all mean to stay.
@@ -116,6 +116,7 @@ impl State {
 
     /// Everything has all its copies, or one on each machine that has room.
     pub fn check_copies(&self) -> Result<(), String> {
+        let copies = self.current_copies();
         let with_room = self.running().filter(|(_, it)| !it.store().usage().full);
         let with_room: Vec<usize> = with_room.map(|(machine, _)| machine).collect();
         for (key, claims) in self.surviving()? {
@@ -130,7 +131,7 @@ impl State {
                 if !whole.iter().any(is_live) && !with_room.iter().any(is_live) {
                     continue;
                 }
-                if whole.len() < copies_of(key.0, self.copies)
+                if whole.len() < copies_of(key.0, copies)
                     && !with_room.iter().all(|machine| whole.contains(machine))
                 {
                     return Err(format!("{} is whole only on {whole:?}", name(key)));

@@ -11,6 +11,7 @@ use super::backups::{Backups, Upload};
 use super::witness::Claims;
 use super::{Launch, Session, User};
 use crate::storage::coverage::Event;
+use crate::storage::world::authority;
 
 impl User {
     /// `dhtfs upload - --name NAME`.
@@ -86,6 +87,26 @@ impl User {
         } = policy;
         let title = format!("forget (last {last}, daily {daily}, within {within:?})");
         self.run(launch, &title, forget).await;
+    }
+
+    /// `dhtfs ring set --copies`.
+    pub async fn set_copies(&self, launch: Launch, copies: u8) {
+        let set = move |session: &Session| {
+            session.ring.refresh_settings()?;
+            let before = session.ring.copies();
+            session.ring.set_copies(authority(), copies);
+            let after = session.ring.copies();
+            if after != before {
+                let event = if after > before {
+                    Event::CopiesRaised
+                } else {
+                    Event::CopiesLowered
+                };
+                session.note(event, format!("the copies go from {before} to {after}"));
+            }
+            Ok(())
+        };
+        self.run(launch, "ring set", set).await;
     }
 
     /// `dhtfs prune`.

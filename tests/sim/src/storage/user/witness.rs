@@ -4,12 +4,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use dhtfs_chord::Member;
-use dhtfs_rpc::{CallError, Network, Placed, Reply, Request, Response};
+use dhtfs_certs::PublicKey;
+use dhtfs_chord::{Member, NodeId};
+use dhtfs_rpc::{CallError, Network, PathKind, Placed, Reply, Request, Response};
 use dhtfs_storage::{BlockId, Claim, Keyspace};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
+use crate::storage::coverage::Event;
 use crate::storage::world::World;
 use crate::storage::world::network::Link;
 
@@ -35,6 +37,14 @@ impl Network for Witness {
                 claim,
                 ids,
             } => (*keyspace, *claim, ids.clone()),
+            Request::PutRest { claim, ids, .. } => {
+                self.world
+                    .lock()
+                    .ledger
+                    .coverage
+                    .note(Event::HouseServedFirst);
+                (Keyspace::Blocks, Some(*claim), ids.clone())
+            }
             Request::Claim { claim, ids } => (Keyspace::Blocks, Some(*claim), ids.clone()),
             Request::Release(releases) => {
                 self.world.lock().ledger.note_releases(releases);
@@ -65,5 +75,13 @@ impl Network for Witness {
 
     fn verify(&self, member: &Member) -> bool {
         self.link.verify(member)
+    }
+
+    fn authority(&self) -> Option<PublicKey> {
+        self.link.authority()
+    }
+
+    fn path(&self, node: NodeId) -> Option<PathKind> {
+        self.link.path(node)
     }
 }

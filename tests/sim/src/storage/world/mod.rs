@@ -3,13 +3,15 @@
 pub(crate) mod machine;
 pub(crate) mod network;
 pub(crate) mod process;
+pub(crate) mod routers;
 
 use std::future::poll_fn;
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use dhtfs_certs::Authority;
 use dhtfs_node::{Node, Parts, Settings};
 use dhtfs_storage::{FakeDisk, Store};
 use fastrand::Rng;
@@ -18,7 +20,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
-use self::machine::{Machine, view_of};
+use self::machine::{Machine, random_key, view_of};
 use self::network::{Conditions, Link, Traffic};
 use super::coverage::Event;
 use super::ledger::{Ledger, View};
@@ -30,13 +32,22 @@ pub struct World(Arc<Mutex<State>>);
 
 pub struct State {
     pub rng: Rng,
+    /// The copies that the ring was founded with.
     pub copies: usize,
+
     pub settings: Settings,
     pub machines: Vec<Machine>,
     pub conditions: Conditions,
     pub traffic: Traffic,
     pub ledger: Ledger,
     began: Instant,
+}
+
+/// The authority of every simulated ring.
+pub fn authority() -> &'static Authority {
+    static AUTHORITY: LazyLock<Authority> =
+        LazyLock::new(|| Authority::new(random_key(&mut Rng::with_seed(0))));
+    &AUTHORITY
 }
 
 /// Runs `story` in a new world. It fails if the story does or a promise is broken, and then
@@ -177,6 +188,16 @@ impl State {
         (self.machines.iter()).filter_map(|it| Some((it.index, it.node.as_ref()?)))
     }
 
+    /// The copies by the newest settings that a running machine knows.
+    pub fn current_copies(&self) -> usize {
+        let known = self
+            .running()
+            .filter_map(|(_, node)| node.memory().ring_settings);
+        known
+            .max_by_key(|it| it.rank())
+            .map_or(self.copies, |it| it.copies.into())
+    }
+
     /// The machines that are off and may start again.
     pub fn stopped(&self) -> Vec<usize> {
         let is_stopped = |it: &&Machine| it.tasks.is_none() && !it.is_gone;
@@ -260,6 +281,7 @@ impl State {
             let node = machines[machine].node.as_ref();
             node.is_some_and(|node| node.store().verify(keyspace, id).is_ok_and(|good| !good))
         };
-        (self.ledger).changed(index, view, self.copies, &members, &is_rotten);
+        let copies = (machines[index].node.as_ref()).map_or(self.copies, |it| it.copies());
+        (self.ledger).changed(index, view, copies, &members, &is_rotten);
     }
 }

@@ -7,17 +7,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use dhtfs_certs::{Peer, Role};
-use dhtfs_chord::Member;
+use dhtfs_certs::{Peer, PublicKey, Role};
+use dhtfs_chord::{Member, NodeId};
 use dhtfs_rpc::codec::encode;
 use dhtfs_rpc::limits::SILENCE;
-use dhtfs_rpc::{CallError, Network, Offered, Reply, Request, Response, Service, Verdict};
+use dhtfs_rpc::{
+    CallError, Network, Offered, PathKind, Reply, Request, Response, Service, Verdict,
+};
 use futures::future::BoxFuture;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::machine::{Machine, machine_of};
-use super::{State, World};
+use super::routers::{Routers, Way};
+use super::{State, World, authority};
+use crate::storage::coverage::Event;
 use crate::storage::ms;
 
 /// How the network behaves just now.
@@ -34,6 +38,7 @@ pub struct Conditions {
     pub keeps_ring_news_back: bool,
     /// Offers are not delivered, and their senders are told that all is held.
     pub forges_confirmations: bool,
+    pub routers: Routers,
 }
 
 impl Default for Conditions {
@@ -45,6 +50,7 @@ impl Default for Conditions {
             shielded: BTreeSet::new(),
             keeps_ring_news_back: false,
             forges_confirmations: false,
+            routers: Routers::default(),
         }
     }
 }
@@ -68,6 +74,7 @@ pub struct Link {
     world: World,
     from: usize,
     caller: Peer,
+    authority: PublicKey,
 }
 
 impl Link {
@@ -76,6 +83,7 @@ impl Link {
             world,
             from: machine.index,
             caller: machine.peer(),
+            authority: authority().key().public(),
         }
     }
 
@@ -145,10 +153,27 @@ impl Network for Link {
         assert!(request.is_within_limits());
         let link = self.clone();
         Box::pin(async move {
-            if let Some(answer) = link.exchange(&to, request, bodies).await {
-                return answer;
+            let way = || link.world.lock().way(link.from, machine_of(&to));
+            // Like the dialer, it repeats a call whose path has broken, though that may have arrived.
+            for _ in 0..3 {
+                let before = way();
+                let answer = match before {
+                    Some(_) => link.exchange(&to, request.clone(), bodies.clone()).await,
+                    None => None,
+                };
+                let has_broken = before != way() && before.is_some_and(|it| it != Way::Straight);
+                if let Some(answer) = answer.filter(|_| !has_broken) {
+                    if matches!(before, Some(Way::Via(_))) {
+                        link.world.lock().ledger.coverage.note(Event::CallRelayed);
+                    }
+                    return answer;
+                }
+                sleep(SILENCE).await;
+                if !has_broken {
+                    break;
+                }
+                link.world.lock().ledger.coverage.note(Event::CallRepeated);
             }
-            sleep(SILENCE).await;
             Err(CallError::Silent)
         })
     }
@@ -156,6 +181,18 @@ impl Network for Link {
     /// Nobody here forges a record, and checking signatures would take most of the time.
     fn verify(&self, _: &Member) -> bool {
         true
+    }
+
+    fn authority(&self) -> Option<PublicKey> {
+        Some(self.authority)
+    }
+
+    fn path(&self, node: NodeId) -> Option<PathKind> {
+        let state = self.world.lock();
+        state.path(
+            self.from,
+            state.machines.iter().position(|it| it.id == node)?,
+        )
     }
 }
 

@@ -1,0 +1,4 @@
+//! Fuzzes the check named `packet`.
+#![no_main]
+
+dhtfs_fuzz::target!("packet");

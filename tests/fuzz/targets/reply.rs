@@ -1,0 +1,4 @@
+//! Fuzzes the check named `reply`.
+#![no_main]
+
+dhtfs_fuzz::target!("reply");

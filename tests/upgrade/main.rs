@@ -1,0 +1,169 @@
+//! Rings in which the released binary and this one meet: `cargo test --test upgrade`.
+#![cfg(test)]
+
+#[path = "../e2e/support/cluster.rs"]
+pub mod cluster;
+#[path = "../e2e/support/process.rs"]
+pub mod process;
+mod released;
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+
+use crate::cluster::*;
+
+const LENGTH: usize = 3 << 20;
+
+fn old_home() -> Home {
+    let mut home = Home::new();
+    home.binary = released::BINARY.clone();
+    home
+}
+
+fn old_ring(size: usize) -> Cluster {
+    let mut cluster = Cluster {
+        nodes: vec![Node::start(old_home(), &["--trash-for", "0"])],
+    };
+    (1..size).for_each(|_| _ = cluster.adopt(old_home(), &["--trash-for", "0"]));
+    cluster.wait_replicated();
+    cluster
+}
+
+fn old_client(cluster: &Cluster) -> Home {
+    let home = old_home();
+    home.ok(&["join", &cluster.invite(&["--client"])]);
+    home
+}
+
+fn upgrade(node: &mut Node) {
+    node.stop();
+    node.home.binary = Home::new().binary;
+    node.restart();
+}
+
+/// Uploads the noise of `seed`, and gives its link.
+fn store(home: &Home, name: &str, seed: u64) -> String {
+    home.noise(name, seed, LENGTH);
+    home.ok(&["upload", name])
+}
+
+fn assert_serves(home: &Home, (link, seed): &(String, u64)) {
+    assert!(home.run(&["cat", link]).success().stdout == noise(*seed, LENGTH));
+}
+
+/// Sets its flag when the test ends or fails, so that the load stops.
+struct Stop<'a>(&'a AtomicBool);
+
+impl Drop for Stop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+#[test]
+fn a_ring_is_upgraded_one_node_at_a_time_under_load() {
+    let mut cluster = old_ring(4);
+    let mut clients = [old_client(&cluster), cluster.client()];
+    let kept = Mutex::new(Vec::new());
+    let count = || kept.lock().unwrap().len();
+    let is_over = AtomicBool::new(false);
+    // No command may fail, whichever node is restarting.
+    let load = |client: &Home, first_seed: u64| {
+        for seed in (first_seed..)
+            .step_by(2)
+            .take_while(|_| !is_over.load(Relaxed))
+        {
+            let version = (store(client, "kept", seed), seed);
+            store(client, "passing", seed + 1);
+            client.ok(&["rm", "--yes", "passing"]);
+            let earlier = {
+                let mut kept = kept.lock().unwrap();
+                kept.push(version);
+                kept[fastrand::usize(..kept.len())].clone()
+            };
+            assert_serves(client, &earlier);
+        }
+    };
+    thread::scope(|scope| {
+        let _stop = Stop(&is_over);
+        scope.spawn(|| load(&clients[0], 0));
+        scope.spawn(|| load(&clients[1], 1 << 32));
+        let go_on = || {
+            let goal = count() + 6;
+            wait_until("more is stored", || count() >= goal);
+        };
+        go_on();
+        for node in [2, 0, 3, 1] {
+            upgrade(&mut cluster.nodes[node]);
+            cluster.wait_settled();
+            go_on();
+        }
+    });
+
+    let kept = kept.into_inner().unwrap();
+    cluster.wait_replicated();
+    for client in &clients {
+        client.ok(&["prune"]);
+    }
+    for client in &clients {
+        client.ok(&["check", "--read-data"]);
+        kept.iter()
+            .for_each(|version| assert_serves(client, version));
+    }
+    clients[0].binary = Home::new().binary;
+    let listed = |client: &Home| {
+        client.json(&["versions", "kept"])["versions"]
+            .as_array()
+            .unwrap()
+            .len()
+    };
+    assert_eq!(clients.iter().map(listed).sum::<usize>(), kept.len());
+    wait_until("the ring is safe", || cluster.status()["verdict"] == "safe");
+    println!(
+        "{} versions were stored during the upgrade, and all are whole",
+        kept.len()
+    );
+}
+
+#[test]
+fn old_nodes_join_a_new_ring_and_leave_it() {
+    let mut cluster = Cluster::start(2);
+    let client = old_client(&cluster);
+    let version = (store(&client, "data", 1), 1);
+    let old = [(); 2].map(|()| cluster.adopt(old_home(), &[]));
+    cluster.wait_replicated();
+    cluster.nodes[old[0]].home.ok(&["leave"]);
+    cluster.nodes[old[0]].wait().success();
+    cluster.wait_replicated();
+    (0..2).for_each(|node| cluster.nodes[node].kill());
+    assert_serves(&cluster.nodes[old[1]].home, &version);
+}
+
+#[test]
+fn copies_change_only_without_old_nodes_and_old_clients_go_on() {
+    let mut cluster = old_ring(3);
+    let client = old_client(&cluster);
+    let version = (store(&client, "data", 1), 1);
+    let set = |cluster: &Cluster| cluster.nodes[0].home.run(&["ring", "set", "--copies", "2"]);
+    for node in 0..2 {
+        upgrade(&mut cluster.nodes[node]);
+        cluster.wait_settled();
+        set(&cluster).fails(1, "older dhtfs");
+    }
+    upgrade(&mut cluster.nodes[2]);
+    cluster.wait_settled();
+    set(&cluster).success();
+    cluster.wait_replicated();
+
+    let later = (store(&client, "data", 2), 2);
+    client.ok(&["prune"]);
+    [version, later]
+        .iter()
+        .for_each(|it| assert_serves(&client, it));
+
+    let ticket = cluster.invite(&[]);
+    let refused = old_home().run(&["node", "--listen", "127.0.0.1:0", "--join", &ticket]);
+    assert_ne!(refused.code, Some(0));
+    assert!(refused.stderr.contains("upgrade"), "{}", refused.stderr);
+}
