@@ -23,7 +23,8 @@ const MIN_LOSSY_PATH: Duration = Duration::from_millis(5);
 const QUEUE_FOR_LOSS: Duration = Duration::from_millis(20);
 const QUEUE_TO_HOLD: Duration = Duration::from_millis(60);
 const QUEUE_TO_SHRINK: Duration = Duration::from_millis(300);
-/// Once one byte in so many is lost, every loss counts: the buffer may be too small to show a queue.
+/// Once one byte in so many is lost with no queue, every loss counts: the buffer may be too small
+/// to show one.
 const LOSS_LIMIT: u64 = 25;
 /// About how many of the last bytes that ratio is taken over.
 const LOSS_WINDOW_BYTES: u64 = 2 << 20;
@@ -88,13 +89,14 @@ impl Signals {
         }
     }
 
-    /// Counts a loss, and says whether it looks like noise. CUBIC keeps 70% of its window, which
+    /// Notes a loss, and says whether it looks like noise. CUBIC keeps 70% of its window, which
     /// still fills the line if the queue was 60% of the path's own delay.
     fn is_random_loss(&mut self, bytes: u64) -> bool {
+        if self.base() < MIN_LOSSY_PATH || self.queue >= QUEUE_FOR_LOSS.max(self.base() * 3 / 5) {
+            return false;
+        }
         self.lost += bytes;
-        self.base() >= MIN_LOSSY_PATH
-            && self.queue < QUEUE_FOR_LOSS.max(self.base() * 3 / 5)
-            && self.lost * LOSS_LIMIT < self.acknowledged
+        self.lost * LOSS_LIMIT < self.acknowledged
     }
 }
 

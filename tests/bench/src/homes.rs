@@ -64,13 +64,13 @@ const CASES: [Case; 8] = [
         title: "3 nodes at 2 Mbit/s",
         lines: &[SLOW; 3],
         is_far: false,
-        mebibytes: 32,
+        mebibytes: 64,
     },
     Case {
         title: "5 nodes at 2 Mbit/s",
         lines: &[SLOW; 5],
         is_far: false,
-        mebibytes: 32,
+        mebibytes: 64,
     },
     Case {
         title: "3 nodes, one at 2 Mbit/s",
@@ -199,8 +199,10 @@ impl<'a> Friends<'a> {
 }
 
 pub fn measure(bench: &Bench) -> Result<()> {
-    bench.inputs.noise(1, 32 * MIB)?;
-    bench.inputs.noise(1, 128 * MIB)?;
+    // The threads would otherwise make one input at once.
+    for mebibytes in [32, 64, 128] {
+        bench.inputs.noise(1, mebibytes * MIB)?;
+    }
     println!(
         "\n| homes | share of the uplink | sent ÷ size | share of the lines, down | fetched ÷ size |\n|---|---|---|---|---|"
     );

@@ -245,11 +245,12 @@ impl Internet {
 
     /// Drops so many in a thousand of the packets between houses.
     pub fn set_loss(&self, per_mille: u32) -> io::Result<()> {
+        // The kernel may show a packet to this hook on each bridge too.
         nft(
             &self.name,
             &format!(
                 "table inet loss {{ chain forward {{
-            type filter hook forward priority 0; numgen random mod 1000 < {per_mille} drop; }}; }}"
+            type filter hook forward priority 0; iifname != \"bridge*\" numgen random mod 1000 < {per_mille} drop; }}; }}"
             ),
         )
     }

@@ -50,10 +50,9 @@ fn repair_follows_the_setting_down_and_up_on_a_node_that_was_away_too() {
     assert_eq!(cluster.status()["copies"], 4);
     assert_serves(
         &cluster.nodes[3].home,
-        &client.json(&["versions", "data"])["versions"][0]["link"]
+        client.json(&["versions", "data"])["versions"][0]["link"]
             .as_str()
-            .unwrap()
-            .to_owned(),
+            .unwrap(),
         &bytes,
     );
 }

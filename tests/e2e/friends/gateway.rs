@@ -69,10 +69,8 @@ pub fn start(internet: &Internet, protocol: Protocol) -> Requests {
 #[allow(unsafe_code, reason = "the standard library cannot enter a namespace")]
 fn enter(namespace: &File) {
     // SAFETY: the call takes two numbers, and changes only the calling thread's network.
-    assert_eq!(
-        unsafe { libc::setns(namespace.as_raw_fd(), libc::CLONE_NEWNET) },
-        0
-    );
+    let result = unsafe { libc::setns(namespace.as_raw_fd(), libc::CLONE_NEWNET) };
+    assert_eq!(result, 0);
 }
 
 fn note(notes: &Weak<Mutex<Vec<bool>>>, is_wanted: bool) -> [u8; 4] {

@@ -34,6 +34,8 @@ const FAR_PACE_HALF_LIFE: Duration = Duration::from_secs(60);
 /// arrive within this and two round trips.
 const MIN_ROOM_BYTES: usize = 256 << 10;
 const LEAD_TIME: Duration = Duration::from_millis(300);
+/// A smaller load shows the round trip to such a node, and nothing of its line.
+const MIN_MEASURED_BYTES: usize = MIN_ROOM_BYTES / 2;
 
 /// The queue of reads for one node, with an estimate of its speed.
 pub(crate) struct PeerReadQueue {
@@ -55,6 +57,8 @@ struct Gauge {
     pace: f64,
     /// When `pace` was last measured, if it has been.
     measured: Option<Instant>,
+    /// The load under which it was. A node gets room for twice that at most, in case it was luck.
+    measured_load: usize,
     is_far: bool,
     /// What had come from the node when no part of `load` had.
     received: u64,
@@ -77,6 +81,7 @@ impl PeerReadQueue {
             load: 0,
             pace: ASSUMED_PACE,
             measured: None,
+            measured_load: 0,
             is_far: false,
             received: 0,
         }));
@@ -98,9 +103,7 @@ impl PeerReadQueue {
         let received: u64 = self.nodes.health.received(node.id);
         let gauge = self.gauge.lock();
         let arrived: usize = received.saturating_sub(gauge.received) as usize;
-        let room: usize = gauge
-            .measured
-            .map_or(0, |_| (lead.as_secs_f64() / gauge.pace) as usize);
+        let room: usize = ((lead.as_secs_f64() / gauge.pace) as usize).min(2 * gauge.measured_load);
         gauge.load.saturating_sub(arrived) < room.max(MIN_ROOM_BYTES)
     }
 
@@ -223,6 +226,9 @@ impl Drop for Share {
     fn drop(&mut self) {
         let mut gauge = self.gauge.lock();
         gauge.load -= self.bytes;
+        if gauge.is_far && self.delivered && self.load < MIN_MEASURED_BYTES {
+            return;
+        }
         let pace = gauge.pace();
         let sample = self.start.elapsed().as_secs_f64() / self.load as f64;
         // A read that brought nothing can show that the node is slow, but not that it is fast.
@@ -235,6 +241,7 @@ impl Drop for Share {
             };
             gauge.pace = ((3.0 * earlier + sample) / 4.0).max(ASSUMED_PACE / 10.0);
             gauge.measured = Some(Instant::now());
+            gauge.measured_load = self.load;
         }
     }
 }

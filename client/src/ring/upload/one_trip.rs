@@ -23,6 +23,8 @@ use crate::ring::view::holders;
 /// A coordinator passes nothing on until a request is whole, so on a slow line they are short.
 const TRIP_BYTES: usize = 512 << 10;
 
+type Holders = Vec<Arc<Member>>;
+
 /// Blocks that have the same holders, not all of which are on this machine.
 pub(super) struct Trip {
     /// The holders that are nearer than the farthest.
@@ -35,7 +37,7 @@ impl Placer {
     /// Takes out of `items` those whose bodies have a line to cross. The nodes in `failed` are not
     /// sent any.
     pub(super) async fn plan_trips(&self, items: &mut Vec<Item>, failed: &[NodeId]) -> Vec<Trip> {
-        let mut groups: BTreeMap<Vec<NodeId>, (Vec<Arc<Member>>, Vec<Item>)> = BTreeMap::new();
+        let mut groups: BTreeMap<Vec<NodeId>, (Holders, Vec<Item>)> = BTreeMap::new();
         let has_block = |item: &mut Item| item.sends_body && self.claim.is_some();
         for item in Vec::from_iter(items.extract_if(.., has_block)) {
             let mut nodes: Vec<Arc<Member>> =
@@ -71,10 +73,7 @@ impl Placer {
     }
 
     /// Those of `holders` that answer: the nearer ones, and the farthest unless they are local.
-    async fn split_by_distance(
-        &self,
-        holders: Vec<Arc<Member>>,
-    ) -> (Vec<Arc<Member>>, Vec<Arc<Member>>) {
+    async fn split_by_distance(&self, holders: Vec<Arc<Member>>) -> (Holders, Holders) {
         let health = &self.nodes.health;
         let paths: Vec<Option<PathKind>> =
             join_all(holders.iter().map(|it| health.path_to(it))).await;

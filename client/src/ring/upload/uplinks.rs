@@ -28,6 +28,9 @@ const MAX_TESTED_NODES: usize = 16;
 /// Tests that are quicker than the first are noise, and the second is slow enough to know.
 const MIN_TEST_TIME: Duration = Duration::from_millis(20);
 const MAX_TEST_TIME: Duration = Duration::from_secs(1);
+/// A node that is this many times slower than another holder forwards nothing. Its full uplink would
+/// delay its acknowledgements, and so cost more in what it receives than it gains.
+const MAX_SLOWDOWN: u32 = 4;
 /// What a node counts for that was not tested.
 const ASSUMED_TEST_TIME: Duration = Duration::from_millis(200);
 
@@ -78,11 +81,19 @@ impl Uplinks {
         }
         let work: usize = bytes * holders.len().saturating_sub(1);
         let state: &mut State = &mut self.state.lock();
+        let tested = |node: &Arc<Member>| {
+            let time: Option<&Duration> =
+                self.test_times.get().and_then(|times| times.get(&node.id));
+            time.copied().unwrap_or(ASSUMED_TEST_TIME)
+        };
+        let best: Duration = holders.iter().map(tested).min()?;
         let cost = |node: &&Arc<Member>| {
-            let tested = self.test_times.get().and_then(|times| times.get(&node.id));
             let load: usize = state.loads.get(&node.id).copied().unwrap_or(0) + work;
-            let time: u128 = tested.unwrap_or(&ASSUMED_TEST_TIME).as_micros() * load as u128;
-            (nodes.health.condition(node) > Condition::Unheard, time)
+            (
+                nodes.health.condition(node) > Condition::Unheard,
+                tested(node) > best * MAX_SLOWDOWN,
+                tested(node).as_micros() * load as u128,
+            )
         };
         let node: Arc<Member> = Arc::clone(holders.iter().min_by_key(cost)?);
         state.in_flight += bytes;
