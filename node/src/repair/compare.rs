@@ -61,13 +61,17 @@ impl Repair {
             let is_in_sync = arc.is_holder(self.id)
                 && state.lost.is_empty()
                 && (state.theirs.values()).all(|(print, _)| *print == state.mine);
+            let handed_over: u64 = self.progress().handed_over;
             if is_exhausted || is_in_sync || !self.mend_arc(keyspace, arc, &state).await {
                 continue;
             }
             // Mark the arc as exhausted only if mending left its state unchanged. A state that
-            // mending did change may come about again, and must then be mended again.
+            // mending did change may come about again, and must then be mended again. It may have
+            // already, if a late offer has brought back a copy that was just handed over.
             let after = self.arc_states(keyspace, std::slice::from_ref(arc)).await;
-            if after.is_some_and(|after| after.contains(&state)) {
+            if after.is_some_and(|after| after.contains(&state))
+                && self.progress().handed_over == handed_over
+            {
                 passes.exhausted.insert(key, (state, Instant::now()));
             }
         }
