@@ -24,18 +24,38 @@ pub struct RingSettings {
 impl RingSettings {
     /// The most bytes of extensions that they may carry, counting 8 more for each.
     const MAX_EXTENSION_BYTES: usize = 4096;
+    /// The extension with the fewest copies of all earlier settings, a `u8`.
+    const FEWEST_COPIES: u16 = 1;
 
     /// Signs them.
     pub fn new(authority: &Authority, number: u64, copies: u8, first_copies: u8) -> Self {
-        let mut settings: Self = Self {
+        let settings: Self = Self {
             number,
             copies,
             first_copies,
             extensions: Extensions::default(),
             signature: Signature([0; 64]),
         };
-        settings.signature = authority.key().sign(CONTEXT, &settings.signed_bytes());
-        settings
+        settings.signed_by(authority)
+    }
+
+    /// Signs the settings that follow these.
+    pub fn changed(&self, authority: &Authority, copies: u8) -> Self {
+        let mut next: Self = Self {
+            number: self.number.saturating_add(1),
+            copies,
+            extensions: Extensions::default(),
+            ..self.clone()
+        };
+        next.extensions
+            .put(Self::FEWEST_COPIES, &self.fewest_copies());
+        next.signed_by(authority)
+    }
+
+    /// The fewest copies that the ring has ever kept. A node that has been down since may have the only ones.
+    pub fn fewest_copies(&self) -> u8 {
+        let earlier: Option<u8> = self.extensions.get(Self::FEWEST_COPIES);
+        earlier.unwrap_or(self.first_copies).min(self.copies)
     }
 
     /// Whether they are within the limits, and the authority of `ring` signed them.
@@ -60,6 +80,11 @@ impl RingSettings {
             *current = Some(self);
         }
         is_taken
+    }
+
+    fn signed_by(mut self, authority: &Authority) -> Self {
+        self.signature = authority.key().sign(CONTEXT, &self.signed_bytes());
+        self
     }
 
     fn signed_bytes(&self) -> Vec<u8> {

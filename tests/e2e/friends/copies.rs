@@ -60,18 +60,23 @@ fn repair_follows_the_setting_down_and_up_on_a_node_that_was_away_too() {
 #[test]
 fn more_copies_do_not_hide_that_the_only_one_is_on_a_node_that_is_down() {
     let home = Home::new();
-    home.ok(&["init", "--copies", "1"]);
+    home.ok(&["init", "--copies", "2"]);
     let mut cluster = Cluster {
         nodes: vec![Node::start(home, &[])],
     };
     (0..2).for_each(|_| _ = cluster.add(&[]));
     cluster.wait_settled();
+    cluster.nodes[0].home.ok(&["ring", "set", "--copies", "1"]);
     store(&cluster.nodes[0].home, "data", 12 << 20);
     cluster.nodes[2].kill();
     let founder = &cluster.nodes[0].home;
     founder.ok(&["ring", "set", "--copies", "2"]);
     cluster.wait_replicated();
-    assert_ne!(cluster.status()["verdict"], "safe");
+    let status = cluster.status();
+    assert_eq!(
+        (&status["out_of_reach"], &status["can_lose"]),
+        (&true.into(), &0.into())
+    );
     founder
         .run(&["retire", &cluster.nodes[2].id()])
         .fails(6, "last copy");

@@ -24,7 +24,8 @@ pub(crate) struct BlindSpots {
 }
 
 impl BlindSpots {
-    pub fn find(nodes: &[NodeStatus], copies: usize) -> Self {
+    /// The ring keeps `copies`, and has never kept fewer than `fewest_copies`.
+    pub fn find(nodes: &[NodeStatus], copies: usize, fewest_copies: usize) -> Self {
         #[cfg(feature = "simulation")]
         if crate::simulation::Mistake::OverlookDeadHolders.is_made() {
             return Self::default();
@@ -99,14 +100,31 @@ impl BlindSpots {
                 || (holders.iter()).all(|it| is_blank(it) || latecomers.contains(it));
             spots.keepers.extend(ahead);
         }
+        // Raising the number gives an arc more holders, but not the blocks of those that are down.
+        for arc in present_ring
+            .arcs()
+            .iter()
+            .filter(|_| fewest_copies < copies)
+        {
+            let [former, present] =
+                [fewest_copies, copies].map(|count| ids_of(&present_ring.holders(arc.last, count)));
+            let is_missed = |it: &NodeId| unreadable.contains(it) && is_ahead_of_all(it, &present);
+            if !former.is_empty() && former.iter().all(is_missed) {
+                spots.has_dead_arc = true;
+                spots.keepers.extend(former);
+            }
+        }
         spots
     }
 }
 
 /// Each set of nodes that are together the holders of an arc.
 fn holders_of_arcs(ring: &RingView, copies: usize) -> BTreeSet<BTreeSet<NodeId>> {
-    let ids = |holders: Vec<Arc<Member>>| holders.iter().map(|holder| holder.id).collect();
     let arcs = ring.arcs().into_iter();
-    let sets = arcs.map(|arc| ids(ring.holders(arc.last, copies)));
+    let sets = arcs.map(|arc| ids_of(&ring.holders(arc.last, copies)));
     sets.filter(|set: &BTreeSet<_>| !set.is_empty()).collect()
+}
+
+fn ids_of(holders: &[Arc<Member>]) -> BTreeSet<NodeId> {
+    holders.iter().map(|holder| holder.id).collect()
 }

@@ -29,11 +29,11 @@ impl Ring {
     /// Signs settings with `copies` that outrank the known ones, and hands them to every node. The
     /// nodes that take them pass them on to the rest.
     pub fn set_copies(&self, authority: &Authority, copies: u8) -> SettingsAnswers {
-        let (number, first) = match self.settings() {
-            Some(current) => (current.number.saturating_add(1), current.first_copies),
-            None => (1, self.copies() as u8),
+        let next: RingSettings = match self.settings() {
+            Some(current) => current.changed(authority, copies),
+            None => RingSettings::new(authority, 1, copies, self.copies() as u8),
         };
-        self.exchange_settings(Some(RingSettings::new(authority, number, copies, first)))
+        self.exchange_settings(Some(next))
     }
 
     fn exchange_settings(&self, ours: Option<RingSettings>) -> SettingsAnswers {

@@ -285,7 +285,11 @@ async fn status(nodes: &Nodes) -> Result<Status> {
             .filter_map(|it| Some((it.id, nodes.health.path(it)?)))
             .collect(),
         settled: settled(&snapshots),
-        blind_spots: BlindSpots::find(&all, copies),
+        blind_spots: BlindSpots::find(
+            &all,
+            copies,
+            (nodes.settings()).map_or(copies, |it| it.fewest_copies().into()),
+        ),
         nodes: all,
         blocks,
         records,
