@@ -1,10 +1,10 @@
 //! Small private files that are replaced whole or not at all, and that survive power loss.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use sha2::{Digest, Sha256};
 use tempfile::NamedTempFile;
@@ -121,6 +121,25 @@ pub fn lock(path: &Path) -> Result<File, FileError> {
     let file = open_lock(path)?;
     file.lock().map_err(FileError::of("lock", path))?;
     Ok(file)
+}
+
+/// [`lock`], which gives up after `timeout` and then says who is `likely` to have it.
+pub fn lock_within(path: &Path, timeout: Duration, likely: &str) -> Result<File, FileError> {
+    const PAUSE: Duration = Duration::from_millis(10);
+    let file: File = open_lock(path)?;
+    let began: Instant = Instant::now();
+    loop {
+        let cause: io::Error = match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::WouldBlock) if began.elapsed() < timeout => {
+                std::thread::sleep(PAUSE);
+                continue;
+            }
+            Err(TryLockError::WouldBlock) => io::Error::new(io::ErrorKind::TimedOut, likely),
+            Err(TryLockError::Error(cause)) => cause,
+        };
+        return Err(FileError::of("lock", path)(cause));
+    }
 }
 
 /// What tells a file or directory from a copy of it, even one at the same path: a hash of its

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use crate::file::{self, FileError};
 use crate::{
@@ -28,7 +29,15 @@ impl Keyring {
 
     /// Keeps other processes from changing the membership until the returned file is dropped.
     pub fn lock(&self) -> Result<File, KeyringError> {
-        Ok(file::lock(&self.directory.join("membership.lock"))?)
+        // Longer than a join takes, unless it waits for its reply to be accepted.
+        const TIMEOUT: Duration = Duration::from_secs(30);
+        let likely: &str =
+            "another dhtfs is still joining this home to a ring; let it finish, or stop it";
+        Ok(file::lock_within(
+            &self.directory.join("membership.lock"),
+            TIMEOUT,
+            likely,
+        )?)
     }
 
     /// This home's credentials, if it is in a ring.

@@ -83,7 +83,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     if is_on_loopback(&node) {
         output.note("the node listens on loopback, so the ticket works on this machine only");
     } else if !node.addresses.iter().any(is_public) && Relay::among(&node.addresses).is_empty() {
-        output.note("no member can be reached from outside just now, so from another house the ticket works only for a machine that can be, or if both have a dynamic DNS name in --advertise; `dhtfs node --map-port` may change that");
+        output.note("no member can be reached from outside just now, so from another house the ticket works only for a machine that can be, or if both have IPv6, or a dynamic DNS name in --advertise; `dhtfs node --map-port` may change that");
     }
     output.result(&json!({ "ticket": ticket.to_string() }), &ticket)
 }

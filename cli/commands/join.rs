@@ -1,7 +1,13 @@
 //! `dhtfs join`.
 
-use dhtfs_certs::{Ticket, TicketReply};
-use dhtfs_node::{Rendezvous, Settings, join_or_reply};
+use std::fs::File;
+
+use dhtfs_certs::{Credentials, Ticket, TicketReply};
+use dhtfs_chord::{Address, Member};
+use dhtfs_client::internal::members_at;
+use dhtfs_home::{Home, Lock};
+use dhtfs_node::{LastRun, Rendezvous, Settings, introduce, join_or_reply, parse_address};
+use dhtfs_rpc::Dialer;
 use serde_json::json;
 
 use super::node::defaults;
@@ -9,17 +15,22 @@ use crate::config::{Config, Flags};
 use crate::context::Context;
 use crate::failure::Failure;
 use crate::output::Output;
-use dhtfs_home::Lock;
 
 /// Make this home a member of a ring, without starting a node
 #[derive(clap::Args)]
 pub struct Args {
     /// A ticket from `dhtfs invite`
-    #[arg(required = true)]
+    #[arg(required_unless_present = "peer")]
     ticket: Vec<String>,
+    /// Find the ring again, which this home is in, at the address of a running node
+    #[arg(long, value_name = "ADDR", conflicts_with = "ticket", value_parser = |text: &str| parse_address(text, Settings::DEFAULT_PORT))]
+    peer: Option<Address>,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
+    if let Some(peer) = args.peer {
+        return find_ring(peer, context);
+    }
     // A ticket that was wrapped on its way here arrives as several words.
     let ticket: Ticket = args.ticket.join(" ").parse()?;
     let home = &context.home;
@@ -51,6 +62,40 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         &json!({ "node": id, "copies": copies }),
         format!("{state} the ring as {id}"),
     )
+}
+
+fn find_ring(peer: Address, context: &Context) -> Result<(), Failure> {
+    let home: &Home = &context.home;
+    let credentials: Credentials = home.credentials()?;
+    let store: Option<File> = home.try_lock(Lock::Store)?;
+    let run: Option<LastRun> = home.running_daemon()?;
+    if store.is_none() && run.is_none() {
+        return Err(Failure::other(
+            "this home's node is starting, or runs inside another command; try again after that",
+        ));
+    }
+    let members: Vec<Member> = list_members(&peer, &credentials, context)?;
+    context
+        .runtime
+        .block_on(introduce(home, run.as_ref(), peer.clone(), members))?;
+    let id: String = credentials.id().to_string();
+    context.output.result(
+        &json!({ "node": id, "peer": peer.to_string() }),
+        format!("found the ring at {peer}; `dhtfs status` should list its nodes within a minute"),
+    )
+}
+
+/// The members that the node at `peer` knows.
+pub fn list_members(
+    peer: &Address,
+    credentials: &Credentials,
+    context: &Context,
+) -> Result<Vec<Member>, Failure> {
+    let dialer: Dialer = context
+        .runtime
+        .block_on(async { Dialer::new(credentials) })?;
+    let members = context.runtime.block_on(members_at(peer.clone(), dialer));
+    members.map_err(|error| Failure::of_call(&format!("list the members at {peer}"), error))
 }
 
 /// Tells the user what to send to the issuer of a ticket, whose node cannot be reached.

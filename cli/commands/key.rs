@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 use dhtfs_certs::{Credentials, Role};
 use dhtfs_chord::{Address, Member, MemberState};
 use dhtfs_client::Error;
-use dhtfs_client::internal::{Membership, RecoveryKit, Replaced, decode_text, members_at};
+use dhtfs_client::internal::{Membership, RecoveryKit, Replaced, decode_text};
 use dhtfs_node::{JoinError, LastRun, Paths, Settings, is_sole_member, parse_address};
-use dhtfs_rpc::Dialer;
 use rustix::io::Errno;
 use serde_json::{Value, json};
 
+use super::join::list_members;
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
 use crate::output::describe::{counted, shown, with_text};
@@ -234,14 +234,8 @@ fn read_whole(path: &Path) -> Result<String, Failure> {
 
 fn import(path: &Path, peer: Option<Address>, context: &Context) -> Result<(), Failure> {
     let mut kit = RecoveryKit::open(&read(path)?, || passphrase::obtain(false))?;
-    if let Some(peer) = peer.clone() {
-        let action: String = format!("list the members at {peer}");
-        let credentials: Credentials = kit.credentials()?;
-        let dialer: Dialer = context
-            .runtime
-            .block_on(async { Dialer::new(&credentials) })?;
-        let members = context.runtime.block_on(members_at(peer, dialer));
-        kit.add_members(members.map_err(|error| Failure::of_call(&action, error))?);
+    if let Some(peer) = &peer {
+        kit.add_members(list_members(peer, &kit.credentials()?, context)?);
     }
     let home: &Home = &context.home;
     if kit.conflicts_with(home.root())? {

@@ -1,7 +1,9 @@
 //! `dhtfs leave`.
 
+use dhtfs_chord::{Member, MemberState, NodeId};
 use dhtfs_client::internal::{Departed, has_finished_leaving, leave};
-use dhtfs_rpc::{RingSettings, load_state};
+use dhtfs_home::Home;
+use dhtfs_rpc::{Profile, Reach, RingSettings, load_state, node_id};
 use indicatif::ProgressBar;
 use serde_json::json;
 
@@ -57,6 +59,9 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
                 counted(remaining_nodes as u64, "node")
             ));
         }
+        if strands_others(home, node_id(credentials.id())) {
+            output.warn("no node that remains can be dialled from outside, so those in different houses will lose each other; make one reachable, as with `dhtfs node --map-port` or by running this one with --relay-only, and give the others its address with `dhtfs join --peer ADDR`");
+        }
         if may_have_lost && !args.force {
             output.warn(
                 "some of this node's blocks were damaged, and no other node has them; \
@@ -75,4 +80,12 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         document["possible_loss"] = may_have_lost.into();
     }
     output.result(&document, text)
+}
+
+/// Whether the nodes other than `own` need a relay, and none of them can be one.
+fn strands_others(home: &Home, own: NodeId) -> bool {
+    let mut others: Vec<Member> = home.peers().unwrap_or_default();
+    others.retain(|it| it.id != own && it.standing != MemberState::Left);
+    let is_closed = |it: &Member| Profile::of(it).is_some_and(|it| it.reach == Reach::Closed);
+    others.len() > 1 && others.iter().all(is_closed)
 }

@@ -195,7 +195,7 @@ pub fn hints(status: &Status) -> Vec<String> {
     {
         lines.push("A relayed path takes the relay's line too; `dhtfs node --map-port` at either end may make it direct.".to_owned());
     } else if !is_any_open && status.everyone().count() > 1 {
-        lines.push("No node that is up can be dialled from outside, so none can relay; `dhtfs node --map-port` on one may change that.".to_owned());
+        lines.push("No node that is up can be dialled from outside, so none can relay; `dhtfs node --map-port` on one may change that. If a node that runs is shown as down, give it the outside address of one that can be dialled: `dhtfs join --peer ADDR`.".to_owned());
     }
     lines
 }

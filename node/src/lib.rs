@@ -30,6 +30,6 @@ pub use address::{ParseAddressError, parse_address};
 pub use dhtfs_home::{LastRun, Paths, Port, Settings};
 pub use server::embedded::{Configure, Embedded};
 pub use server::hosted::{HostError, Hosted};
-pub use server::inviting::{AcceptError, accept_reply, current_record};
+pub use server::inviting::{AcceptError, accept_reply, current_record, introduce};
 pub use server::{Server, StartError};
 pub use watch::ALL_CLEAR;

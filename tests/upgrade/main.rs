@@ -143,7 +143,9 @@ fn old_nodes_join_a_new_ring_and_leave_it() {
 #[test]
 fn copies_change_only_without_old_nodes_and_old_clients_go_on() {
     let mut cluster = old_ring(3);
-    let client = old_client(&cluster);
+    // It may run a node, and does not.
+    let client = old_home();
+    client.ok(&["join", &cluster.invite(&[])]);
     let version = (store(&client, "data", 1), 1);
     let set = |cluster: &Cluster| cluster.nodes[0].home.run(&["ring", "set", "--copies", "2"]);
     for node in 0..2 {

@@ -80,15 +80,23 @@ impl Service for ControlService {
             matches!(request, Request::Enrol { secret, .. } if self.tickets.is_for_node(secret));
         let is_closed =
             |it: &Arc<Member>| Profile::of(it).is_some_and(|it| it.reach == Reach::Closed);
-        let reason: &str = if (is_joining_node || caller.is_some_and(|it| it.role.is_node()))
-            && node.ring_settings.differ_from_first()
-        {
-            "has changed its number of copies"
-        } else if is_joining_node && node.chord().members().iter().any(is_closed) {
-            "has nodes behind routers"
-        } else {
-            return None;
-        };
+        // The commands on an old node's home are clients like any other.
+        let is_from_node: bool = caller.is_some()
+            && match request {
+                Request::Ring(request) => !request.is_lookup(),
+                _ => matches!(
+                    request,
+                    Request::Hold { .. } | Request::Offer { .. } | Request::DialBack(_)
+                ),
+            };
+        let reason: &str =
+            if (is_joining_node || is_from_node) && node.ring_settings.differ_from_first() {
+                "has changed its number of copies"
+            } else if is_joining_node && node.chord().members().iter().any(is_closed) {
+                "has nodes behind routers"
+            } else {
+                return None;
+            };
         Some(format!(
             "this ring {reason}, so its nodes need a newer dhtfs; upgrade this one"
         ))

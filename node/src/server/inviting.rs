@@ -1,4 +1,4 @@
-//! What `dhtfs invite` asks of its home's running node.
+//! What `dhtfs invite` and `dhtfs join --peer` ask of their home's running node.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -10,6 +10,7 @@ use dhtfs_rpc::{CallError, Dialer, EndpointError, Network, Request, Response, no
 use tokio::time::{Instant, sleep};
 
 use super::directions;
+use super::joining::add_peers;
 use crate::{LastRun, WAYS_THROUGH_ROUTERS};
 
 /// How long the joiner has to enrol, and after that to show up as a node.
@@ -80,6 +81,24 @@ pub async fn accept_reply(
     Ok(joiner)
 }
 
+/// Tells a home of `members`, which the node at `address` has listed. If the home's node runs as
+/// `run`, that calls the address until the two have met.
+pub async fn introduce(
+    home: &Home,
+    run: Option<&LastRun>,
+    address: Address,
+    members: Vec<Member>,
+) -> Result<(), AcceptError> {
+    let Some(run) = run else {
+        return Ok(add_peers(&home.paths(), members).map_err(HomeError::from)?);
+    };
+    let knock: Request = Request::Knock {
+        addresses: vec![address],
+        token: [0; 8],
+    };
+    ask(home, run, knock).await.map(drop)
+}
+
 async fn ask(home: &Home, run: &LastRun, request: Request) -> Result<Response, AcceptError> {
     let dialer: Dialer = Dialer::new(&home.credentials()?)?;
     let node: Arc<Member> = run.local_member();
@@ -98,7 +117,7 @@ pub enum AcceptError {
         "nothing has come back from {tried}, though this home's node goes on trying; check that the joiner still waits. If routers are in the way, {WAYS_THROUGH_ROUTERS}"
     )]
     NoAnswer { tried: String },
-    #[error("cannot ask this home's node to call the joiner: {0}")]
+    #[error("cannot ask this home's node to call the other: {0}")]
     Call(#[from] CallError),
     #[error(transparent)]
     Home(#[from] HomeError),

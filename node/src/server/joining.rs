@@ -161,7 +161,7 @@ async fn refresh_peers(
         reply.unwrap_or(Err(CallError::Deadline))
     };
     dialer.close().await;
-    let mut members = match reply.map(|reply| reply.response) {
+    let members: Vec<Member> = match reply.map(|reply| reply.response) {
         Ok(Response::Members(members)) => members,
         Err(CallError::Refused(Refusal::NotAllowed)) => return Err(EnrolError::Revoked.into()),
         _ if !known.is_empty() => return Ok(()),
@@ -170,11 +170,16 @@ async fn refresh_peers(
             return Err(EnrolError::unreachable(&target.addresses, cause).into());
         }
     };
+    Ok(add_peers(paths, members)?)
+}
+
+/// Adds `members` to those that a home knows. Its node must not be running.
+pub(super) fn add_peers(paths: &Paths, mut members: Vec<Member>) -> Result<(), StateError> {
     members.retain(|member| member.is_well_formed() && verify_member(member));
-    members.extend(known);
+    members.extend(paths.load_peers().unwrap_or_default());
     members.sort_by_key(|member| (member.id, std::cmp::Reverse(member.version)));
     members.dedup_by_key(|member| member.id);
-    Ok(save_state(&paths.peers, &members)?)
+    save_state(&paths.peers, &members)
 }
 
 /// A home could not join a ring.

@@ -203,6 +203,10 @@ impl Server {
             revoked,
         ));
         let _ = timeout(JOIN_TIMEOUT, self.node.joined()).await;
+        if port == Port::Any {
+            // The command that runs this node is about to need them.
+            self.reachability.await_dependants().await;
+        }
         self.state_writer.save().await;
         self.running.spawn(Arc::clone(&self.state_writer).keep());
         if self

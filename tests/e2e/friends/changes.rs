@@ -145,3 +145,89 @@ fn addresses_follow_a_late_network_a_new_lease_and_a_long_pause() {
     });
     town.assert_serves(founder, &file);
 }
+
+#[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn a_ring_that_has_lost_its_only_relay_is_brought_together_by_an_address() {
+    let mut town = Town::of(&[Open, Cone, Symmetric]);
+    let file = town.upload(1, 1, MIB);
+    town.run(0, &["leave"]).fails(0, "join --peer");
+    town.kill(1);
+    let forwarded = town
+        .internet
+        .forward_command(1, Some((7420, 7420)))
+        .status();
+    assert!(forwarded.unwrap().success());
+    town.start(1, &[]);
+    town.wait_whole(2, 1);
+    town.run(
+        2,
+        &["join", "--peer", &Internet::outside_address(0).to_string()],
+    )
+    .fails(5, "list the members");
+    town.ok(
+        2,
+        &["join", "--peer", &Internet::outside_address(1).to_string()],
+    );
+    town.wait_whole(1, 2);
+    town.assert_serves(2, &file);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn a_node_that_was_filled_on_the_local_network_is_carried_home() {
+    let mut town = Town::new();
+    let founder = town.add_home(Cone);
+    let forwarded = town
+        .internet
+        .forward_command(0, Some((7420, 7420)))
+        .status();
+    assert!(forwarded.unwrap().success());
+    town.ok(founder, &["init", "--copies", "2"]);
+    town.start(
+        founder,
+        &["--advertise", "203.0.113.2", "--advertise", "192.168.1.2"],
+    );
+    let visitor = town.internet.add_machine(0, 1).unwrap();
+    let friend = town.add_home_on(visitor);
+    town.join(friend, &[]);
+    town.wait_whole(friend, 2);
+    let file = town.upload(founder, 1, 4 * MIB);
+    town.kill(friend);
+    town.members[friend].machine = town.internet.add_house(Symmetric).unwrap();
+    town.start(friend, &[]);
+    let status = town.wait_whole(founder, 2);
+    assert_eq!((&status["verdict"], repaired(&status)), (&"safe".into(), 0));
+    town.assert_serves(friend, &file);
+
+    // Only the friend's node can make the first call, and a command's node runs for seconds.
+    wait_until("the friend knows that it cannot be dialled", || {
+        let run = dhtfs_home::Home::at(town.members[friend].home.path())
+            .last_run()
+            .unwrap()
+            .unwrap();
+        !dhtfs_rpc::Relay::among(&run.member.addresses).is_empty()
+    });
+    town.kill(founder);
+    for seed in 2..5 {
+        town.wait_whole(friend, 1);
+        town.internet.flush(1).unwrap();
+        town.upload(founder, seed, MIB);
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn the_only_reachable_node_leaves_and_comes_back_as_a_relay() {
+    let mut town = Town::of(&[Open, Symmetric, Symmetric]);
+    let file = town.upload(1, 1, MIB);
+    town.run(0, &["leave"]).fails(0, "join --peer");
+    town.start(0, &["--relay-only"]);
+    let peer = Internet::outside_address(0).to_string();
+    town.ok(1, &["join", "--peer", &peer]);
+    town.kill(2);
+    town.ok(2, &["join", "--peer", &peer]);
+    town.start(2, &[]);
+    town.wait_whole(1, 3);
+    town.assert_serves(2, &file);
+}

@@ -115,3 +115,17 @@ fn a_reply_that_is_mistyped_or_for_another_ticket_is_refused() {
     accept(&reply[..reply.len() - 3]).refuses(2, "mistyped");
     accept(&cluster.invite(&[])).refuses(2, "not a reply");
 }
+
+#[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn an_upload_beside_a_joiner_that_waits_says_so_and_founds_no_ring() {
+    let mut town = Town::of(&[Cone]);
+    let friend = town.add_home(Open);
+    town.launch(friend, &["--join", &town.ok(0, &["invite"])]);
+    let reply = reply_of(town.members[friend].node.as_ref().unwrap());
+    town.members[friend].home.noise("data", 1, 100);
+    town.run(friend, &["upload", "data"])
+        .refuses(1, "still joining");
+    town.ok(0, &["invite", "--accept", &reply]);
+    town.wait_whole(friend, 2);
+}

@@ -1,9 +1,10 @@
-//! Calling a joiner that cannot reach this node, after `dhtfs invite --accept`.
+//! Calling a joiner that cannot reach this node, after `dhtfs invite --accept`, or a member
+//! after `dhtfs join --peer`.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use dhtfs_chord::{Address, Member};
+use dhtfs_chord::{Address, Member, NodeId};
 use dhtfs_rpc::{Backoff, Dialer, OpenerToken, PathRequest, Request};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -41,8 +42,15 @@ impl Reachability {
 
 async fn knock(peers: Arc<Peers>, dialer: Dialer, addresses: Vec<Address>, token: OpenerToken) {
     let before: Vec<Arc<Member>> = peers.chord().members();
+    let down: Vec<NodeId> = before
+        .iter()
+        .map(|it| it.id)
+        .filter(|&it| peers.chord().is_suspect(it))
+        .collect();
     let has_joined = |member: &Arc<Member>| {
-        !before.contains(member) && member.addresses.iter().any(|it| addresses.contains(it))
+        let is_back: bool = down.contains(&member.id) && !peers.chord().is_suspect(member.id);
+        (is_back || !before.contains(member))
+            && member.addresses.iter().any(|it| addresses.contains(it))
     };
     let mut backoff: Backoff = BACKOFF;
     while !peers.chord().members().iter().any(has_joined) {

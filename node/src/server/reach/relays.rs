@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_chord::{Member, NodeId};
+use dhtfs_rpc::limits::SILENCE;
 use dhtfs_rpc::{Backoff, CallError, Network, PathKind, Profile, Reach, Relay, dialable};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep};
@@ -32,6 +33,7 @@ impl Reachability {
     pub(super) async fn keep_attached(&self) {
         let mut failures: BTreeMap<NodeId, Failure> = BTreeMap::new();
         let mut seen: BTreeMap<NodeId, IpAddr> = BTreeMap::new();
+        let mut round: usize = 0;
         loop {
             let changes: u64 = self.peers.chord().changes();
             let needs_relays: bool = self.state.lock().needs_relays;
@@ -48,11 +50,19 @@ impl Reachability {
                         .get(&it.id)
                         .is_none_or(|it| it.until <= Instant::now())
             };
-            let chosen: Vec<&Arc<Member>> = candidates
+            let mut chosen: Vec<&Arc<Member>> = candidates
                 .iter()
                 .filter(is_worth_trying)
                 .take(RELAYS)
                 .collect();
+            // A relay that comes back cannot call this node, and may run for one short command only.
+            if chosen.is_empty() {
+                let is_open =
+                    |it: &&Arc<Member>| Profile::of(it).is_some_and(|it| it.reach == Reach::Open);
+                round += 1;
+                let open: Vec<&Arc<Member>> = candidates.iter().filter(is_open).collect();
+                chosen.extend(open.get(round % open.len().max(1)));
+            }
             let answers = join_all(chosen.iter().map(|member| self.attach(member))).await;
 
             let mut attached: Vec<Relay> = Vec::new();
@@ -61,6 +71,9 @@ impl Reachability {
                 match answer {
                     Ok(at) => {
                         failures.remove(&member.id);
+                        if self.peers.chord().is_suspect(member.id) {
+                            self.peers.chord().probe_suspects();
+                        }
                         has_moved |= seen
                             .insert(member.id, at.ip())
                             .is_some_and(|ip| ip != at.ip());
@@ -94,6 +107,18 @@ impl Reachability {
                 self.note_move(false);
             }
             self.until_renewal(needs_relays, changes).await;
+        }
+    }
+
+    /// Waits a little for the nodes that can be reached only once they have attached to this one.
+    pub(crate) async fn await_dependants(&self) {
+        let is_awaited = |member: &Arc<Member>| {
+            self.peers.chord().is_suspect(member.id)
+                && (Relay::among(&member.addresses).iter()).any(|it| it.id == self.peers.id())
+        };
+        let began: Instant = Instant::now();
+        while began.elapsed() < RENEWAL + SILENCE && self.others().iter().any(is_awaited) {
+            sleep(POLL_INTERVAL).await;
         }
     }
 
