@@ -57,7 +57,9 @@ impl Repair {
         let applied =
             |answer: Option<Vec<Verdict>>| answer.is_some_and(|v| !v.contains(&Verdict::Full));
         let answers = join_all(others.iter().map(offer)).await;
-        answers.into_iter().all(applied)
+        // A retired node may have come back while the answers were awaited.
+        let was_asked = |holder: &Arc<Member>| others.iter().any(|other| other.id == holder.id);
+        answers.into_iter().all(applied) && self.possible_holders(id).iter().all(was_asked)
     }
 
     /// The other nodes that hold the block `id`, or may once have. They are taken from all known

@@ -38,6 +38,8 @@ pub struct Ledger {
     /// When a copy was last put at risk or lost by damage, or given up by a node that was leaving.
     /// It may have been vouched for just before.
     excused: BTreeMap<(Key, usize), Duration>,
+    /// When nodes that stay have handed copies over, and how many others they went by.
+    handed_over: BTreeMap<Key, Vec<(Duration, usize)>>,
     changed_at: BTreeMap<(Key, usize), Duration>,
     broken: Option<String>,
     began: Instant,
@@ -55,6 +57,7 @@ impl Ledger {
             history: Vec::new(),
             damaged: BTreeSet::new(),
             excused: BTreeMap::new(),
+            handed_over: BTreeMap::new(),
             changed_at: BTreeMap::new(),
             broken: None,
             began: Instant::now(),
@@ -146,7 +149,7 @@ impl Ledger {
     fn acknowledged(&mut self, key: Key, claim: Option<Claim>, copies: u8, asked: Duration) {
         self.coverage.note(Event::CopiesAcknowledged);
         let holders = self.holders(key, claim.as_slice());
-        if self.with_excused(key, &holders, asked) < copies.into() {
+        if self.with_excused(key, &holders, asked) < self.still_due(key, copies.into(), asked) {
             let name = name(key);
             self.fail(format!(
                 "{copies} copies of {name} were acknowledged; {holders:?} have it"
@@ -232,15 +235,27 @@ impl Ledger {
         let mut holders = self.holders(key, &claims);
         holders.retain(|&holder| !(self.is_damaged(holder) && is_rotten(holder, key)));
         self.excused.remove(&(key, machine));
-        if self.with_excused(key, &holders, self.now().saturating_sub(IN_FLIGHT)) < needed {
+        let since: Duration = self.now().saturating_sub(IN_FLIGHT);
+        if self.with_excused(key, &holders, since) < self.still_due(key, needed, since) {
             let name = name(key);
             self.fail(format!(
                 "{machine} dropped {name} unconfirmed; {holders:?} have it"
             ));
         }
+        let now: Duration = self.now();
         if is_leaving {
-            self.excused.insert((key, machine), self.now());
+            self.excused.insert((key, machine), now);
+        } else {
+            self.handed_over.entry(key).or_default().push((now, needed));
         }
+    }
+
+    /// Of `copies` that were counted after `since`, how many must remain. A node that has heard of a lower
+    /// setting may have handed its own over meanwhile.
+    fn still_due(&self, key: Key, copies: usize, since: Duration) -> usize {
+        let drops = self.handed_over.get(&key).into_iter().flatten();
+        let recent = drops.filter(|(at, _)| *at >= since);
+        recent.fold(copies, |least, (_, needed)| least.min(*needed))
     }
 
     /// A release may be forgotten once no member has a claim that it beats.
