@@ -125,8 +125,6 @@ fn transport(streams: u32, window: u32) -> Arc<TransportConfig> {
         .stream_receive_window(STREAM_WINDOW_BYTES.into())
         .receive_window(window.into())
         .send_window(REPLY_WINDOW_BYTES.into())
-        // A message is of no use until it is whole, so on a slow line they go one after another.
-        .send_fairness(false)
         .max_idle_timeout(Some(VarInt::from_u32(IDLE.as_millis() as u32).into()))
         .initial_rtt(INITIAL_RTT)
         .congestion_controller_factory(Arc::new(congestion::Factory))

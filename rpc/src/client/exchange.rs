@@ -106,7 +106,7 @@ async fn exchange(connection: &Connection, ask: &EncodedRequest) -> Result<Reply
             Err(error) => return Err(error.into()),
         }
         early = Some(reader.tag().await?).filter(|&tag| tag != PROCEED);
-        let _ = send.set_priority(frame.lengths.priority());
+        let _ = send.set_priority(frame.lengths.priority(send.id()));
     } else {
         frame.rest.insert(0, frame.prefix);
     }

@@ -177,7 +177,7 @@ impl Session {
     /// Sends the reply and waits until the peer has it, for until then it takes up memory.
     async fn respond(&self, send: &mut SendStream, mut frame: Frame) -> Result<(), FrameError> {
         frame.rest.insert(0, frame.prefix);
-        let _ = send.set_priority(frame.lengths.priority());
+        let _ = send.set_priority(frame.lengths.priority(send.id()));
         let sent = self.with_stall_timeout(async {
             send.write_all_chunks(&mut frame.rest).await?;
             let _ = send.finish();

@@ -81,9 +81,15 @@ impl Lengths {
         self.header + 4 * self.count + self.bodies
     }
 
-    /// Short messages overtake long ones.
-    pub(crate) fn priority(self) -> i32 {
-        -i32::from(self.needs_send_permit())
+    /// Short messages overtake long ones. Those go in the order of their streams, since one is of no
+    /// use until it is whole. Turning quinn's fairness off would do that too, but then nothing
+    /// overtakes a stream that has begun.
+    pub(crate) fn priority(self, stream: quinn::StreamId) -> i32 {
+        if self.needs_send_permit() {
+            -1 - (stream.index() % (1 << 30)) as i32
+        } else {
+            0
+        }
     }
 
     /// Whether the sender of such a request waits for [`PROCEED`].

@@ -131,3 +131,17 @@ fn a_timetable_goes_by_the_local_time() {
     home.run(&["node", "--limit-repair", "8.00 1M, 9:00 off"])
         .refuses(2, "no time of day");
 }
+
+#[test]
+fn a_node_that_takes_long_over_one_block_is_not_taken_for_down() {
+    let mut cluster = Cluster::with_flags(1, &["--limit-upload", "48K"]);
+    cluster.nodes[0].home.noise("data", 1, MIB);
+    cluster.nodes[0].home.ok(&["upload", "data"]);
+    let friend = cluster.add(&[]);
+    wait_until("the friend has it all", || {
+        let status = cluster.status();
+        nodes(&status).all(|node| node["blocks"] == status["blocks"])
+    });
+    let log = cluster.nodes[friend].log();
+    assert!(!log.contains("a node is down"), "{log}");
+}
