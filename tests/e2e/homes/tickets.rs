@@ -102,8 +102,12 @@ fn the_ring_tells_a_founder_that_its_whole_disk_was_rolled_back() {
     let ticket = cluster.invite(&["--client"]);
     let mut offline_copy = |from, to| {
         cluster.nodes[0].stop();
+        // Another test's `ip netns exec` may keep a copy of the mount, and with it the loop device
+        // and its cache. So the disk is synced here, and its image replaced by a new file.
+        run("sync", &["-f", point], &images);
         run("umount", &[point], &images);
-        fs::copy(images.scratch(from), images.scratch(to)).unwrap();
+        fs::copy(images.scratch(from), images.scratch("next")).unwrap();
+        fs::rename(images.scratch("next"), images.scratch(to)).unwrap();
         mount();
         cluster.nodes[0].restart();
         cluster.wait_settled();
