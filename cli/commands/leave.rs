@@ -3,7 +3,7 @@
 use dhtfs_chord::{Member, MemberState, NodeId};
 use dhtfs_client::internal::{Departed, has_finished_leaving, leave};
 use dhtfs_home::Home;
-use dhtfs_rpc::{Profile, Reach, RingSettings, load_state, node_id};
+use dhtfs_rpc::{RingSettings, is_closed, load_state, node_id};
 use indicatif::ProgressBar;
 use serde_json::json;
 
@@ -86,6 +86,6 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
 fn strands_others(home: &Home, own: NodeId) -> bool {
     let mut others: Vec<Member> = home.peers().unwrap_or_default();
     others.retain(|it| it.id != own && it.standing != MemberState::Left);
-    let is_closed = |it: &Member| Profile::of(it).is_some_and(|it| it.reach == Reach::Closed);
+
     others.len() > 1 && others.iter().all(is_closed)
 }

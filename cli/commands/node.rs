@@ -6,7 +6,6 @@ use std::{future, process, thread};
 use dhtfs_certs::TicketReply;
 use dhtfs_chord::Member;
 use dhtfs_node::{Port, Settings};
-use dhtfs_rpc::{Profile, Reach};
 use sd_notify::NotifyState;
 use serde_json::{Map, json};
 
@@ -21,6 +20,7 @@ use crate::output::{Output, plain};
 use crate::signals;
 use dhtfs_home::Home;
 use dhtfs_node::Hosted;
+use dhtfs_rpc::is_closed;
 
 /// A stop that takes longer is cut short. All that the node has acknowledged is on the disk.
 const STOP_DEADLINE: Duration = Duration::from_secs(4);
@@ -128,7 +128,7 @@ async fn serve(
         output.note(format!("founded a new ring, since {root:?} was in none"));
     }
     let me: Member = hosted.server.last_run().member;
-    if !maps_port && Profile::of(&me).is_some_and(|profile| profile.reach == Reach::Closed) {
+    if !maps_port && is_closed(&me) {
         output.note("other members cannot dial this node, as is usual behind a router, so they come through relays and holes that it opens; --map-port may let them in directly");
     }
     let mut dashboard = None;

@@ -38,7 +38,9 @@ pub use wire::message::{
     Fetched, Offered, Placed, RepairProgress, Reply, Report, Request, Response, Use, Verdict,
 };
 pub use wire::path::{PathKind, PathRequest, PathResponse, RelayPass};
-pub use wire::profile::{Profile, Reach, Relay, dialable, is_on_loopback, is_relay_only, name_of};
+pub use wire::profile::{
+    Profile, Reach, Relay, dialable, is_closed, is_on_loopback, is_relay_only, name_of,
+};
 pub use wire::record::{Grant, Record, record_address};
 pub use wire::release::{sign_release, verify_release};
 pub use wire::ring_settings::RingSettings;

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dhtfs_certs::{Applicant, Authority, Peer, Rejection, Revocation, TicketSecret};
-use dhtfs_chord::Member;
-use dhtfs_rpc::{Dialer, Profile, Reach, Refusal, Reply, Request, Response, Service, member_id};
+use dhtfs_rpc::{Dialer, Refusal, Reply, Request, Response, Service, is_closed, member_id};
 use futures::future::BoxFuture;
 
 use super::reach::Reachability;
@@ -78,8 +77,7 @@ impl Service for ControlService {
         let node: &Node = &self.state_writer.node;
         let is_joining_node: bool =
             matches!(request, Request::Enrol { secret, .. } if self.tickets.is_for_node(secret));
-        let is_closed =
-            |it: &Arc<Member>| Profile::of(it).is_some_and(|it| it.reach == Reach::Closed);
+
         // The commands on an old node's home are clients like any other.
         let is_from_node: bool = caller.is_some()
             && match request {
@@ -92,7 +90,7 @@ impl Service for ControlService {
         let reason: &str =
             if (is_joining_node || is_from_node) && node.ring_settings.differ_from_first() {
                 "has changed its number of copies"
-            } else if is_joining_node && node.chord().members().iter().any(is_closed) {
+            } else if is_joining_node && node.chord().members().iter().any(|it| is_closed(it)) {
                 "has nodes behind routers"
             } else {
                 return None;

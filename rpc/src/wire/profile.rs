@@ -119,6 +119,11 @@ pub fn is_relay_only(member: &Member) -> bool {
     member.standing != MemberState::Active && Profile::of(member).is_some_and(|it| it.is_relay_only)
 }
 
+/// Whether others have dialled `member` and not got through.
+pub fn is_closed(member: &Member) -> bool {
+    Profile::of(member).is_some_and(|profile| profile.reach == Reach::Closed)
+}
+
 /// The name of `member`, if it has one.
 pub fn name_of(member: &Member) -> Option<String> {
     (Profile::of(member).map(|profile| profile.name)).filter(|name| !name.is_empty())
