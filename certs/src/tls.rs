@@ -6,7 +6,7 @@ use rustls::client::Resumption;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::{ClientConfig, RootCertStore, ServerConfig, version};
+use rustls::{CipherSuite, ClientConfig, RootCertStore, ServerConfig, version};
 
 use crate::authority::{anchor, node_name};
 use crate::{CertificateError, Credentials, MemberId, PublicKey};
@@ -54,7 +54,12 @@ pub fn server_name(node: Option<MemberId>) -> String {
 }
 
 fn provider() -> Arc<CryptoProvider> {
-    Arc::new(aws_lc_rs::default_provider())
+    let mut provider: CryptoProvider = aws_lc_rs::default_provider();
+    // Every byte of a block is encrypted and decrypted on each hop, and AES-128 has ten rounds to
+    // AES-256's fourteen. The blocks themselves are sealed with AES-256.
+    (provider.cipher_suites)
+        .sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
 }
 
 fn roots(ring: PublicKey) -> Arc<RootCertStore> {

@@ -9,8 +9,8 @@ use aws_lc_rs::hmac;
 use dhtfs_certs::{Credentials, PublicKey, tls};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
-    ClientConfig, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TokioRuntime, TransportConfig,
-    VarInt,
+    ClientConfig, Connecting, ConnectionError, EndpointConfig, Incoming, MtuDiscoveryConfig,
+    ServerConfig, TokioRuntime, TransportConfig, VarInt,
 };
 use quinn_proto::HashedConnectionIdGenerator;
 
@@ -24,8 +24,10 @@ use crate::udp::limits::Limits;
 use crate::udp::socket::Socket;
 use crate::wire::protocol::Protocol;
 
-/// Loopback and jumbo frames carry more, but ten segments must fit one 64 KiB send.
+/// Jumbo frames carry more, but ten segments must fit one 64 KiB send.
 const MAX_UDP_PAYLOAD: u16 = 6000;
+/// Most of QUIC's work is for each packet. Three of these fit one send.
+pub(crate) const MAX_LOOPBACK_PAYLOAD: u16 = 21_000;
 /// Below the standard's 333 ms, so that a handshake gets several tries before a peer counts
 /// as silent.
 const INITIAL_RTT: Duration = Duration::from_millis(80);
@@ -35,6 +37,25 @@ const INITIAL_RTT: Duration = Duration::from_millis(80);
 pub(crate) struct Endpoint {
     pub(crate) quic: quinn::Endpoint,
     pub(crate) socket: Arc<Socket>,
+    /// For accepting a peer on this machine.
+    loopback: Option<Arc<ServerConfig>>,
+}
+
+/// The settings for dialling.
+#[derive(Clone)]
+pub(crate) struct DialConfig {
+    usual: ClientConfig,
+    loopback: ClientConfig,
+}
+
+impl DialConfig {
+    pub(crate) fn for_peer(&self, address: SocketAddr) -> ClientConfig {
+        if is_loopback(address) {
+            self.loopback.clone()
+        } else {
+            self.usual.clone()
+        }
+    }
 }
 
 impl Endpoint {
@@ -47,7 +68,11 @@ impl Endpoint {
         tls.alpn_protocols = Protocol::offered();
         let mut server = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
         server
-            .transport_config(transport(MAX_STREAMS, REQUEST_WINDOW_BYTES))
+            .transport_config(transport(
+                MAX_STREAMS,
+                REQUEST_WINDOW_BYTES,
+                MAX_UDP_PAYLOAD,
+            ))
             .max_incoming(MAX_HANDSHAKES)
             .incoming_buffer_size(REQUEST_WINDOW_BYTES.into());
 
@@ -76,6 +101,18 @@ impl Endpoint {
         }
     }
 
+    /// Starts the handshake with a peer that has dialled this endpoint.
+    pub(crate) fn accept(&self, incoming: Incoming) -> Result<Connecting, ConnectionError> {
+        match self
+            .loopback
+            .clone()
+            .filter(|_| is_loopback(incoming.remote_address()))
+        {
+            Some(config) => incoming.accept_with(config),
+            None => incoming.accept(),
+        }
+    }
+
     /// One that only dials, from any port.
     pub(crate) fn ephemeral(limits: Arc<Limits>) -> Result<Self, EndpointError> {
         Self::dialling(([0u16; 8], 0).into(), limits)
@@ -87,9 +124,17 @@ impl Endpoint {
         server: Option<ServerConfig>,
         limits: Arc<Limits>,
     ) -> Result<Self, EndpointError> {
+        let loopback: Option<Arc<ServerConfig>> = server.clone().map(|mut config| {
+            config.transport_config(transport(
+                MAX_STREAMS,
+                REQUEST_WINDOW_BYTES,
+                MAX_LOOPBACK_PAYLOAD,
+            ));
+            Arc::new(config)
+        });
         let open = || {
             config
-                .max_udp_payload_size(MAX_UDP_PAYLOAD)
+                .max_udp_payload_size(MAX_LOOPBACK_PAYLOAD)
                 .map_err(io::Error::other)?
                 // The socket tells QUIC's packets from its own by the fixed bit.
                 .grease_quic_bit(false);
@@ -97,7 +142,11 @@ impl Endpoint {
             let runtime: Arc<TokioRuntime> = Arc::new(TokioRuntime);
             let quic: quinn::Endpoint =
                 quinn::Endpoint::new_with_abstract_socket(config, server, socket.clone(), runtime)?;
-            Ok(Self { quic, socket })
+            Ok(Self {
+                quic,
+                socket,
+                loopback,
+            })
         };
         open().map_err(|cause| EndpointError::Bind { address, cause })
     }
@@ -107,17 +156,28 @@ impl Endpoint {
 pub(crate) fn client(
     ring: PublicKey,
     credentials: Option<&Credentials>,
-) -> Result<ClientConfig, EndpointError> {
+) -> Result<DialConfig, EndpointError> {
     let mut tls = tls::client(ring, credentials)?;
     tls.alpn_protocols = Protocol::offered();
     let mut client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
-    client.transport_config(transport(0, REPLY_WINDOW_BYTES));
-    Ok(client)
+    let mut with = |payload: u16| {
+        client
+            .transport_config(transport(0, REPLY_WINDOW_BYTES, payload))
+            .clone()
+    };
+    Ok(DialConfig {
+        usual: with(MAX_UDP_PAYLOAD),
+        loopback: with(MAX_LOOPBACK_PAYLOAD),
+    })
 }
 
-fn transport(streams: u32, window: u32) -> Arc<TransportConfig> {
+fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
+}
+
+fn transport(streams: u32, window: u32, max_payload: u16) -> Arc<TransportConfig> {
     let mut discovery = MtuDiscoveryConfig::default();
-    discovery.upper_bound(MAX_UDP_PAYLOAD);
+    discovery.upper_bound(max_payload);
     let mut config = TransportConfig::default();
     config
         .max_concurrent_bidi_streams(streams.into())

@@ -4,18 +4,18 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use quinn::{ClientConfig, Connecting};
+use quinn::Connecting;
 use tokio::time::timeout;
 
 use crate::server::listener::CLOSE_TIMEOUT;
-use crate::transport::Endpoint;
+use crate::transport::{DialConfig, Endpoint};
 use crate::udp::interfaces::source_for;
 use crate::udp::limits::Limits;
 use crate::udp::packet::{canonical, tunnel_of};
 use crate::{CallError, EndpointError};
 
 pub(super) struct Endpoints {
-    config: ClientConfig,
+    config: DialConfig,
     /// A node dials from the port that it listens on, so that its router expects the answers there.
     pub(super) main: Endpoint,
     /// For peers that `main` cannot send to, because it is bound to one address or one family.
@@ -23,7 +23,7 @@ pub(super) struct Endpoints {
 }
 
 impl Endpoints {
-    pub(super) fn new(config: ClientConfig, main: Endpoint) -> Self {
+    pub(super) fn new(config: DialConfig, main: Endpoint) -> Self {
         Self {
             config,
             main,
@@ -57,7 +57,7 @@ impl Endpoints {
         } else {
             self.spare().map_err(|cause| failed(&cause))?
         };
-        let connecting = (endpoint.quic).connect_with(self.config.clone(), address, name);
+        let connecting = (endpoint.quic).connect_with(self.config.for_peer(address), address, name);
         connecting.map_err(|cause| failed(&cause))
     }
 

@@ -92,6 +92,7 @@ impl Listener {
     pub async fn serve(self, service: Arc<dyn Service>) {
         let handshakes = ConnectionLimiter::new(MAX_HANDSHAKES, MAX_HANDSHAKES);
         let host = Arc::new(Host {
+            endpoint: self.endpoint.clone(),
             service,
             own: self.own,
             limits: Arc::clone(&self.endpoint.socket.limits),
@@ -128,6 +129,7 @@ impl fmt::Debug for Listener {
 }
 
 struct Host {
+    endpoint: Endpoint,
     service: Arc<dyn Service>,
     own: MemberId,
     limits: Arc<Limits>,
@@ -143,7 +145,7 @@ impl Host {
         let connection = tokio::select! {
             biased;
             () = handshake.evicted() => return,
-            connected = timeout(STRANGER_LIFETIME, incoming) => match connected {
+            connected = timeout(STRANGER_LIFETIME, async { self.endpoint.accept(incoming)?.await }) => match connected {
                 Ok(Ok(connection)) => connection,
                 _ => return,
             },

@@ -22,7 +22,10 @@ use super::packet::{
     OpenerToken, Packet, TUNNEL_HEADER_BYTES, as_v6, canonical, tunnel_address, tunnel_of,
 };
 use crate::relay::circuits::{Circuits, Hop};
+use crate::transport::MAX_LOOPBACK_PAYLOAD;
 
+/// What the kernel takes in one call, as one datagram to be cut into segments.
+const MAX_SEND_BYTES: usize = 65_000;
 const BUFFER_BYTES: usize = 4 << 20;
 /// Packets that wait for the endpoint to take them.
 const MAX_INBOX: usize = 4096;
@@ -142,10 +145,28 @@ impl Socket {
 
     fn send(&self, transmit: &Transmit) -> io::Result<()> {
         let _usual_ttl = self.ttl.read();
-        self.inner.try_send(&Transmit {
-            destination: self.for_kernel(transmit.destination),
-            ..*transmit
-        })
+        let destination: SocketAddr = self.for_kernel(transmit.destination);
+        let segment: usize = transmit
+            .segment_size
+            .unwrap_or(transmit.contents.len())
+            .max(1);
+        let mut parts = transmit
+            .contents
+            .chunks((MAX_SEND_BYTES / segment).max(1) * segment);
+        let send = |contents: &[u8]| {
+            let segment_size: Option<usize> =
+                transmit.segment_size.filter(|&size| size < contents.len());
+            self.inner.try_send(&Transmit {
+                destination,
+                contents,
+                segment_size,
+                ..*transmit
+            })
+        };
+        send(parts.next().unwrap_or_default())?;
+        // After an error QUIC would send the first part again, so the rest counts as lost.
+        let _ = parts.try_for_each(send);
+        Ok(())
     }
 
     fn send_or_drop(&self, datagram: &Datagram) {
@@ -330,7 +351,10 @@ impl AsyncUdpSocket for Socket {
     }
 
     fn max_receive_segments(&self) -> usize {
-        self.inner.max_receive_segments()
+        // QUIC makes each buffer this many times its longest packet, and the kernel joins no more
+        // packets than fit one send.
+        (self.inner.max_receive_segments())
+            .min((64usize << 10).div_ceil(MAX_LOOPBACK_PAYLOAD.into()))
     }
 
     fn may_fragment(&self) -> bool {
