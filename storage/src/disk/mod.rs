@@ -1,5 +1,6 @@
 //! All that a store asks of its machine, so that one body of code runs on real and fake disks.
 
+mod direct;
 mod fake;
 mod real;
 mod reserve;

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use rustix::fs::{Advice, fadvise};
 
 use super::{
-    Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, ignore_read_only, reserve::Reserve,
-    sled::SledTable,
+    Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, direct, ignore_read_only,
+    reserve::Reserve, sled::SledTable,
 };
 use crate::{Error, Result, limits::LOCK_TIMEOUT};
 
@@ -223,6 +223,9 @@ impl File for fs::File {
     }
 
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        if parts.iter().map(|part| part.len()).sum::<usize>() >= direct::MIN_DIRECT_BYTES {
+            return direct::write_at(self, offset, parts);
+        }
         let mut file = self;
         file.seek(io::SeekFrom::Start(offset))?;
         let mut slices: Vec<_> = parts
