@@ -70,7 +70,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             .collect::<Vec<_>>()
             .join("\n"),
     )?;
-    let advice = "bring back the nodes that are down, or upload the files again";
+    let advice = "bring back the nodes that are down, or upload the files again and `dhtfs rm` the versions that stay damaged";
     Err(Failure::new(
         Exit::Unavailable,
         format!(

@@ -1,5 +1,8 @@
 //! `dhtfs prune`.
 
+use std::collections::BTreeMap;
+
+use dhtfs_client::DeviceId;
 use serde_json::{Value, json};
 
 use crate::context::Context;
@@ -34,14 +37,24 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             size(*bytes)
         ));
     }
-    let unfinished = pruned.unfinished.iter();
-    let unfinished =
-        unfinished.map(|(device, bytes)| json!({ "device": device.to_string(), "bytes": bytes }));
+    for (device, bytes) in &pruned.pinned {
+        output.warn(format!(
+            "{} stay until device {device:.8} next uploads or prunes; if it is lost, run `dhtfs devices retire {device:.8}`",
+            size(*bytes)
+        ));
+    }
+    let by_device = |bytes: &BTreeMap<DeviceId, u64>| -> Value {
+        bytes
+            .iter()
+            .map(|(device, bytes)| json!({ "device": device.to_string(), "bytes": bytes }))
+            .collect()
+    };
     let document = json!({
         "dry_run": args.dry_run,
         "blocks": pruned.blocks,
         "bytes": pruned.bytes,
-        "unfinished": unfinished.collect::<Value>(),
+        "unfinished": by_device(&pruned.unfinished),
+    "pinned": by_device(&pruned.pinned),
         "silent": pruned.silent.iter().map(ToString::to_string).collect::<Value>(),
     });
     let verb = if args.dry_run {

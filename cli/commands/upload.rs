@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use dhtfs_client::internal::{check_name, default_names};
-use dhtfs_client::{Client, Error, Input, Omission, Progress, UploadOptions, Uploaded};
+use dhtfs_client::{Client, Error, Format, Input, Omission, Progress, UploadOptions, Uploaded};
 use dhtfs_home::Timetable;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -68,6 +68,10 @@ pub struct Args {
     /// The host name to record, by which `forget` groups versions [default: this machine's]
     #[arg(long)]
     host: Option<OsString>,
+    /// 1: only what every dhtfs can read. 2: also packs and pins, even while an older one backs up
+    /// elsewhere [default: 2, unless one does]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=2))]
+    format: Option<u8>,
 }
 
 enum Source<'a> {
@@ -194,6 +198,9 @@ impl Args {
         options.exclude_caches = self.exclude_caches;
         options.one_file_system = self.one_file_system;
         options.force_read = self.force_read;
+        options.format = self
+            .format
+            .map(|number| if number == 1 { Format::V1 } else { Format::V2 });
         self.exclude_file
             .iter()
             .try_for_each(|path| options.excludes.add_file(path))?;

@@ -90,7 +90,7 @@ pub fn problems(status: &Status) -> Vec<String> {
     }
     if status.fewest_copies() == Some(0) && status.readable() == status.nodes.len() {
         lines.push(
-            "`dhtfs check` tells each owner what is missing; uploading it again mends it.".into(),
+            "`dhtfs check` tells each owner what is missing; upload it again, and `dhtfs rm` and `dhtfs prune` the versions that stay damaged.".into(),
         );
     }
     for node in &status.nodes {

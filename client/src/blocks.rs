@@ -37,6 +37,12 @@ pub trait BlockSource: Send + Sync {
     /// [`Error::BlockUnreachable`].
     fn fetch(&self, id: BlockId, size_hint: u32) -> Pending;
 
+    /// Starts fetching `bytes` of a block from `offset` on, as a block of their own. Nothing vouches
+    /// for them, and after any failure the caller fetches the whole block.
+    fn fetch_range(&self, id: BlockId, _offset: u32, _bytes: u32) -> Pending {
+        Pending::ready(Err(Error::BlockUnreachable { id }))
+    }
+
     /// Counts the good copies of each block without fetching it.
     fn present(&self, ids: &[BlockId]) -> Result<Vec<usize>>;
 }
@@ -93,6 +99,38 @@ impl Delivery {
         });
         // A reader that lost interest has dropped its end.
         let _ = self.0.send(result);
+    }
+}
+
+/// Why a fetch failed, in a form that can be told to each of several readers.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum FetchFailure {
+    Absent,
+    Damaged,
+    Unreachable,
+    Interrupted,
+    Malformed(&'static str),
+}
+
+impl FetchFailure {
+    pub fn of(error: &Error) -> Self {
+        match error {
+            Error::BlockAbsent { .. } => Self::Absent,
+            Error::BlockDamaged { .. } => Self::Damaged,
+            Error::Interrupted => Self::Interrupted,
+            Error::Malformed { reason, .. } => Self::Malformed(reason),
+            _ => Self::Unreachable,
+        }
+    }
+
+    pub fn error(self, id: BlockId) -> Error {
+        match self {
+            Self::Absent => Error::BlockAbsent { id },
+            Self::Damaged => Error::BlockDamaged { id },
+            Self::Unreachable => Error::BlockUnreachable { id },
+            Self::Interrupted => Error::Interrupted,
+            Self::Malformed(reason) => Error::Malformed { id, reason },
+        }
     }
 }
 

@@ -20,6 +20,15 @@ pub(crate) fn now() -> Timestamp {
     Timestamp::now()
 }
 
+/// Whether a simulator has this client act as those of format 1 do, which know nothing of pins.
+pub(crate) fn is_first_release() -> bool {
+    #[cfg(feature = "simulation")]
+    if let Some(simulator) = crate::simulation::current() {
+        return simulator.is_first_release();
+    }
+    false
+}
+
 /// Bytes from the system's secure random source.
 pub(crate) fn random<const N: usize>() -> Result<[u8; N], CryptoError> {
     #[cfg(feature = "simulation")]

@@ -14,6 +14,7 @@ use sha2::{Digest, Sha256};
 
 use crate::catalog::entry::{self, Closure};
 use crate::catalog::{Entry, Index, RootMetadata, Upload};
+use crate::catalog::{Pin, PinnedTree};
 use crate::content::{Link, LinkKind, seal};
 use crate::owner::Owner;
 use crate::pointer::Pointer;
@@ -128,6 +129,12 @@ fn catalog(mut input: &[u8]) -> bool {
     }
     for (_, history) in index.devices() {
         assert!(history.finished_through(false) <= history.last());
+        assert!(
+            history
+                .pins
+                .standing(u64::MAX)
+                .all(|(number, _)| history.is_finished(number))
+        );
     }
     is_read
 }
@@ -147,6 +154,7 @@ fn catalogs() -> Vec<Vec<u8>> {
         nanos: 7,
         host: b"host".to_vec(),
         path: b"/path".to_vec(),
+        knows_format_2: false,
     };
     let device = DeviceId(OWNER.key().public().0);
     let closure = Closure {
@@ -154,10 +162,21 @@ fn catalogs() -> Vec<Vec<u8>> {
         last: 9,
         gaps: vec![3],
     };
+    let pin = Pin {
+        number: 2,
+        tree: Some(PinnedTree {
+            link: LINK,
+            name: b"name".to_vec(),
+            version: BlockId::MIN,
+        }),
+        unpins: vec![1],
+        more: Vec::new(),
+    };
     let version = item(1, codec::encode(&upload));
     let others = [
         item(2, codec::encode(&[2u64, 4][..])),
         item(3, codec::encode(&[BlockId::MIN][..])),
+        item(6, codec::encode(&pin)),
         [
             item(4, codec::encode(&device)),
             item(5, codec::encode(&closure)),

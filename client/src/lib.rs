@@ -57,6 +57,7 @@ mod ring;
 #[doc(hidden)]
 pub mod simulation;
 mod siv;
+mod spill;
 mod text;
 mod tree;
 mod volume;
@@ -64,7 +65,7 @@ mod volume;
 pub use blocks::{Omission, Progress};
 pub use catalog::{DeviceId, Version};
 pub use client::{
-    Checked, Client, Damage, Device, Input, Pruned, Publication, Published, Selection,
+    Checked, Client, Damage, Device, Format, Input, Pruned, Publication, Published, Selection,
     UploadOptions, Uploaded,
 };
 pub use content::{File, Link, LinkKind, Totals};

@@ -28,6 +28,9 @@ pub trait Simulator {
 
     /// Whether the client is to make this mistake.
     fn makes(&self, mistake: Mistake) -> bool;
+
+    /// Whether the client is to read and write the catalog as those of format 1 do.
+    fn is_first_release(&self) -> bool;
 }
 
 /// A known mistake that a simulator can put back, to show that it would catch it.
@@ -38,6 +41,22 @@ pub enum Mistake {
     /// An upload takes its counter from the records in sight alone, and counters alone give the
     /// order.
     ReuseCounters,
+    /// Prune marks only what versions reach.
+    IgnorePins,
+    /// An upload inherits what the cache lists, though that pin no longer stands.
+    TrustCache,
+    /// A block counts as present whoever has claimed it.
+    CountAnyBody,
+    /// A pin's own record unpins the last, though a later upload may have chosen that.
+    UnpinEarly,
+    /// A device's claims are kept only for its own versions and pins.
+    MarkPerDevice,
+    /// A closed device's void numbers count as finished while others are out of view.
+    CountVoidNumbersEarly,
+    /// A device's pins lapse when it is retired.
+    LapseOnRetirement,
+    /// An unreadable manifest holds back only the first device whose pins reach it.
+    HoldBackOneDevice,
 }
 
 /// Has `simulator` stand in for the machine during the rest of this thread's life.

@@ -24,6 +24,8 @@ pub struct Home {
 impl Home {
     /// The directory in [`cache`](Self::cache) of what earlier uploads stored for each file.
     pub const FILE_CACHE: &str = "files";
+    /// The directory in [`cache`](Self::cache) of which blocks and packs each name's last tree has.
+    pub const TREE_CACHE: &str = "trees";
     /// The lock file in [`pointer_cache`](Self::pointer_cache).
     pub const POINTER_LOCK: &str = "lock";
 

@@ -36,6 +36,7 @@ pub use wire::health::{
 pub use wire::member::{member_id, node_id, sign_member, verify_member};
 pub use wire::message::{
     Fetched, Offered, Placed, RepairProgress, Reply, Report, Request, Response, Use, Verdict,
+    digest_of_ids,
 };
 pub use wire::path::{PathKind, PathRequest, PathResponse, RelayPass};
 pub use wire::profile::{

@@ -11,6 +11,8 @@ pub const MAX_HEADER_BYTES: usize = 2 * MIB;
 pub const MAX_BATCH_BYTES: usize = 8 * MIB;
 /// The ids, rows, spans or bodies in one message.
 pub const MAX_BATCH_ITEMS: usize = 1024;
+/// The prefixes of ids in one request, which then needs no send permit.
+pub const MAX_PREFIXES: usize = 4 * KIB;
 /// The claims in all the rows of one message, which keeps its header within bounds.
 pub const MAX_BATCH_CLAIMS: usize = 8 * KIB;
 /// A whole catalog record.

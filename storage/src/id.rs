@@ -13,6 +13,9 @@ const PIECE_BYTES: usize = 16 << 10;
 /// are hashed one by one.
 const FEWEST_LANES: usize = 2;
 
+/// The start of an id: short enough to send a million, and long enough that few blocks share one.
+pub type IdPrefix = [u8; 6];
+
 /// The name of a block: a point on the ring's circle that follows from the block's bytes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct BlockId([u8; 32]);
@@ -31,6 +34,11 @@ impl BlockId {
     /// The id's bytes, most significant first.
     pub const fn as_bytes(&self) -> &[u8; 32] {
         &self.0
+    }
+
+    /// The id's first bytes.
+    pub fn prefix(&self) -> IdPrefix {
+        std::array::from_fn(|at| self.0[at])
     }
 
     /// The id after this one, unless this is the last.

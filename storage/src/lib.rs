@@ -27,7 +27,7 @@ pub use block::{Block, Keyspace, Mismatch};
 pub use claim::{Claim, ReleaseSignature};
 pub use disk::{FakeDisk, is_index_damage};
 pub use error::{Error, Result};
-pub use id::{BlockId, ParseIdError};
+pub use id::{BlockId, IdPrefix, ParseIdError};
 pub use limits::{MAX_ACCOUNTS, MAX_BLOCK_BYTES, MAX_CLAIMS};
 pub use row::{Fingerprint, Outcome, Row, Usage, Write};
 pub use span::Span;

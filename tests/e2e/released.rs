@@ -178,10 +178,10 @@ fn assert_is_read(fixture: &Path) {
     assert_is_whole(&home, fixture);
     // Its claims and releases count, and new uploads share its blocks.
     assert_eq!(home.json(&["prune"])["blocks"], 0);
-    home.write("noise", &stream("noise", 6000));
-    let uploaded = home.json(&["upload", "noise"]);
+    home.write("moved/noise", &stream("noise", 6000));
+    let uploaded = home.json(&["upload", "moved", "--name", "tree"]);
     assert!(uploaded["uploads"][0]["sent_bytes"].as_u64().unwrap() < 1000);
-    home.ok(&["rm", "noise"]);
+    home.ok(&["rm", "tree@4"]);
     home.ok(&["prune"]);
     assert_is_whole(&home, fixture);
 

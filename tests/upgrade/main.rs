@@ -169,3 +169,105 @@ fn copies_change_only_without_old_nodes_and_old_clients_go_on() {
     assert_ne!(refused.code, Some(0));
     assert!(refused.stderr.contains("upgrade"), "{}", refused.stderr);
 }
+
+/// A tree with packs, and with enough blocks to be pinned. `night` changes one file.
+fn fill(home: &Home, night: u64) {
+    for file in 0..200 {
+        let path = format!("tree/{}/{file}", file / 5);
+        if file == 0 || !home.scratch(&path).exists() {
+            home.noise(path, file + (night << 32), 7000);
+        }
+    }
+}
+
+/// Another home of the owner of `home`, which runs the released binary.
+fn old_device_of(home: &Home) -> Home {
+    let with_passphrase = |home: &Home, args: &[&str]| {
+        let mut command = home.command(args);
+        command.env("DHTFS_PASSPHRASE", "a long phrase");
+        Running::start(command, None).finish().success();
+    };
+    let _ = std::fs::remove_file(home.scratch("kit"));
+    with_passphrase(home, &["key", "export", "kit"]);
+    let old = old_home();
+    with_passphrase(
+        &old,
+        &["key", "import", home.scratch("kit").to_str().unwrap()],
+    );
+    old
+}
+
+#[test]
+fn an_old_prune_frees_nothing_that_a_new_version_needs_in_a_full_or_a_partial_view() {
+    let mut cluster = Cluster::with_flags(3, &["--trash-for", "0"]);
+    let mut home = old_client(&cluster);
+    fill(&home, 0);
+    home.ok(&["upload", "tree", "--min-copies", "3"]);
+    home.binary = Home::new().binary;
+    let devices = [(); 3].map(|()| old_device_of(&home));
+    home.ok(&["rm", "--yes", "tree"]);
+
+    // The third node misses the next versions. Each view is then pruned by a home that has seen no other.
+    for (night, old) in (1..).zip(&devices[..2]) {
+        cluster.nodes[2].stop();
+        fill(&home, night);
+        home.ok(&["upload", "tree"]);
+        (0..2).for_each(|node| cluster.nodes[node].stop());
+        cluster.nodes[2].restart();
+        let pruned = old.run(&["prune"]);
+        if night == 1 {
+            assert!(!pruned.success().text().contains("released 0 blocks"));
+        } else {
+            pruned.fails(1, "needs a newer dhtfs");
+        }
+        (0..2).for_each(|node| cluster.nodes[node].restart());
+        cluster.wait_replicated();
+        home.ok(&["check", "--read-data"]);
+        home.ok(&["forget", "--keep-last", "1"]);
+    }
+
+    let old = &devices[2];
+    let device = home.json(&["devices"])["devices"][0]["id"].take();
+    old.ok(&["devices", "retire", device.as_str().unwrap()]);
+    old.run(&["prune"]).fails(1, "needs a newer dhtfs");
+    old.run(&["cat", "tree/0/0"]).fails(1, "manifest version 2");
+    let restored = old.run(&["download", "tree", "out"]);
+    assert!(restored.code != Some(0) && restored.stderr.contains("manifest version 2"));
+    home.ok(&["prune"]);
+    home.ok(&["check", "--read-data"]);
+    assert!(home.run(&["cat", "tree/0/0"]).success().stdout == noise(2 << 32, 7000));
+}
+
+#[test]
+fn uploads_keep_to_format_1_until_the_owners_other_hosts_are_upgraded() {
+    let cluster = old_ring(3);
+    let home = cluster.client();
+    store(&home, "first", 1);
+    let mut old = old_device_of(&home);
+    old.noise("data", 2, LENGTH);
+    old.ok(&["upload", "data", "--host", "desktop"]);
+
+    fill(&home, 0);
+    home.run(&["upload", "tree"])
+        .fails(0, "\"desktop\" still backs up with an older dhtfs");
+    old.ok(&["download", "tree", "out"]);
+    old.ok(&["prune"]);
+
+    old.binary = Home::new().binary;
+    old.ok(&["upload", "data", "--host", "desktop"]);
+    for night in 1..3 {
+        fill(&home, night);
+        let uploaded = home.run(&["upload", "tree", "--json"]).success();
+        assert!(!uploaded.stderr.contains("older dhtfs"));
+        assert!(
+            uploaded.json()["uploads"][0]["sent_bytes"]
+                .as_u64()
+                .unwrap()
+                < 20_000
+        );
+    }
+    home.ok(&["forget", "--keep-last", "1"]);
+    home.ok(&["prune"]);
+    old.ok(&["check", "--read-data"]);
+    assert!(old.run(&["cat", "tree/0/0"]).success().stdout == noise(2 << 32, 7000));
+}

@@ -6,7 +6,9 @@ use dhtfs_storage::{Block, BlockId};
 use serde::{Deserialize, Serialize};
 
 use super::DeviceId;
+use super::pins::Pin;
 use crate::content::Link;
+use crate::environment::is_first_release;
 use crate::error::Result;
 use crate::owner::Owner;
 use crate::siv;
@@ -17,6 +19,7 @@ pub(crate) const MAX_LISTED: usize = 2048;
 /// Nearly every record fits in this, so nodes cannot tell their kinds or the lengths of names.
 const MIN_PADDED_BYTES: usize = 512;
 const EPOCH: u32 = 0;
+const FORMAT_2: u8 = 2;
 
 const MAY_UPLOAD: u32 = 1;
 const MAY_REMOVE: u32 = 2;
@@ -34,6 +37,8 @@ pub(crate) enum Entry {
     Retired(DeviceId),
     /// Voids what a retired device had not finished.
     Closed(Closure),
+    /// Finishes one of the signer's numbers by pinning a tree, unpinning others, or both.
+    Pin(Box<Pin>),
 }
 
 /// A finished upload.
@@ -51,6 +56,10 @@ pub(crate) struct Upload {
     pub nanos: u32,
     pub host: Vec<u8>,
     pub path: Vec<u8>,
+    /// Whether the release that recorded it knows format 2. It is a byte after the record's body,
+    /// where format 1 has padding.
+    #[serde(skip)]
+    pub knows_format_2: bool,
 }
 
 impl Upload {
@@ -107,8 +116,13 @@ impl Entry {
             Self::Removed(ids) => (3, codec::encode(ids)),
             Self::Retired(device) => (4, codec::encode(device)),
             Self::Closed(closure) => (5, codec::encode(closure)),
+            Self::Pin(pin) => (6, codec::encode(pin)),
         };
-        seal(owner, signer, self.right(), kind, &body)
+        let after_body: &[u8] = match self {
+            Self::Version(upload) if upload.knows_format_2 => &[FORMAT_2],
+            _ => &[],
+        };
+        seal_with(owner, signer, self.right(), kind, &body, after_body)
     }
 
     /// Reads a record whose signatures hold.
@@ -127,25 +141,31 @@ impl Entry {
         let mut sealed = record.payload.to_vec();
         let plain = siv::open(&owner.catalog_key(), &context(&record.grant), &mut sealed)?;
         let (&[kind, length @ ..], rest) = plain.split_first_chunk::<5>()?;
-        let body = rest.get(..u32::from_le_bytes(length) as usize)?;
+        let (body, padding) = rest.split_at_checked(u32::from_le_bytes(length) as usize)?;
         match kind {
-            1 => codec::decode(body).map(Self::Version).ok(),
+            1 => Some(Self::Version(Box::new(Upload {
+                knows_format_2: padding.first().is_some_and(|&byte| byte >= FORMAT_2),
+                ..codec::decode(body).ok()?
+            }))),
             2 => codec::decode(body).map(Self::Cancelled).ok(),
             3 => codec::decode(body).map(Self::Removed).ok(),
             4 => codec::decode(body).map(Self::Retired).ok(),
             5 => codec::decode(body).map(Self::Closed).ok(),
+            6 if !is_first_release() => codec::decode(body).map(Self::Pin).ok(),
             _ => None,
         }
     }
 
     fn right(&self) -> u32 {
         match self {
-            Self::Version(_) | Self::Cancelled(_) => MAY_UPLOAD,
+            Self::Version(_) | Self::Cancelled(_) | Self::Pin(_) => MAY_UPLOAD,
             Self::Removed(_) | Self::Retired(_) | Self::Closed(_) => MAY_REMOVE,
         }
     }
 }
 
+/// A record with any kind and body.
+#[cfg(any(test, fuzzing))]
 pub(crate) fn seal(
     owner: &Owner,
     signer: &SecretKey,
@@ -153,8 +173,25 @@ pub(crate) fn seal(
     kind: u8,
     body: &[u8],
 ) -> Result<Block> {
+    seal_with(owner, signer, rights, kind, body, &[])
+}
+
+fn seal_with(
+    owner: &Owner,
+    signer: &SecretKey,
+    rights: u32,
+    kind: u8,
+    body: &[u8],
+    after_body: &[u8],
+) -> Result<Block> {
     let grant = Grant::new(owner.key(), signer.public(), rights);
-    let mut plain = [&[kind][..], &(body.len() as u32).to_le_bytes(), body].concat();
+    let mut plain = [
+        &[kind][..],
+        &(body.len() as u32).to_le_bytes(),
+        body,
+        after_body,
+    ]
+    .concat();
     plain.resize(plain.len().next_power_of_two().max(MIN_PADDED_BYTES), 0);
     siv::seal(&owner.catalog_key(), &context(&grant), &mut plain)?;
     let epoch = EPOCH;
@@ -177,6 +214,7 @@ pub(crate) mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::catalog::PinnedTree;
     use crate::content::LinkKind;
     use crate::content::memory::seeded;
 
@@ -201,6 +239,7 @@ pub(crate) mod tests {
             nanos: 0,
             host: b"host".to_vec(),
             path: Vec::new(),
+            knows_format_2: true,
         }
     }
 
@@ -218,6 +257,16 @@ pub(crate) mod tests {
             Entry::Cancelled(vec![1, 2]),
             Entry::Removed(vec![BlockId::MAX]),
             Entry::Retired(device),
+            Entry::Pin(Box::new(Pin {
+                number: 3,
+                tree: Some(PinnedTree {
+                    link: upload("a", 1, 1).link,
+                    name: b"secret".repeat(40),
+                    version: BlockId::MAX,
+                }),
+                unpins: vec![1],
+                more: Vec::new(),
+            })),
             Entry::Closed(Closure {
                 device,
                 last: 9,
@@ -243,7 +292,7 @@ pub(crate) mod tests {
             Ok(Entry::Removed(vec![BlockId::MAX]))
         );
         assert_eq!(sealed(MAY_UPLOAD, 3), Err(Unread::Forbidden));
-        assert_eq!(sealed(MAY_REMOVE, 6), Err(Unread::Unknown));
+        assert_eq!(sealed(MAY_REMOVE, 7), Err(Unread::Unknown));
     }
 
     proptest! {
@@ -251,7 +300,7 @@ pub(crate) mod tests {
 
         #[test]
         fn an_altered_body_is_refused_or_read_as_written(
-            kind in 0u8..7,
+            kind in 0u8..8,
             edits in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 0..4),
         ) {
             let owner = owner();

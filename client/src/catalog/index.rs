@@ -10,7 +10,9 @@ use dhtfs_storage::BlockId;
 use super::DeviceId;
 use super::entry::{Closure, Entry, MAX_LISTED, Unread};
 use super::order::arrange;
+use super::pins::Pins;
 use super::version::Version;
+use crate::environment::is_first_release;
 use crate::owner::Owner;
 use crate::ring::Digest;
 
@@ -36,6 +38,7 @@ pub(crate) struct History {
     finished: BTreeSet<(u64, BlockId)>,
     pub retired: bool,
     pub closures: Vec<Closure>,
+    pub pins: Pins,
 }
 
 impl Index {
@@ -91,6 +94,11 @@ impl Index {
             Entry::Cancelled(numbers) => {
                 let finished = numbers.into_iter().map(|number| (number, id));
                 self.history_mut(device).finished.extend(finished);
+            }
+            Entry::Pin(pin) => {
+                let history = self.history_mut(device);
+                history.finished.insert((pin.number, id));
+                history.pins.add(id, *pin);
             }
             Entry::Removed(ids) => self.removed.extend(ids),
             Entry::Retired(device) => self.history_mut(device).retired = true,
@@ -167,6 +175,15 @@ impl Index {
             .cloned()
     }
 
+    pub fn is_removed(&self, version: BlockId) -> bool {
+        self.removed.contains(&version)
+    }
+
+    /// Every version that there has ever been, in no order.
+    pub fn all_recorded(&self) -> impl Iterator<Item = &Version> {
+        self.versions.values().flatten()
+    }
+
     /// How many versions there have ever been.
     pub fn version_records(&self) -> usize {
         self.names().map(|name| self.versions[name].len()).sum()
@@ -187,6 +204,7 @@ impl Index {
             finished: BTreeSet::new(),
             retired: false,
             closures: Vec::new(),
+            pins: Pins::NONE,
         };
         self.devices.get(&device).unwrap_or(&BLANK)
     }
@@ -226,8 +244,23 @@ impl History {
     }
 
     /// The number up to which all are finished. Void ones count only if `closed`, which says
-    /// that every holder of the catalog knows them to be void.
+    /// that every holder of the catalog knows them to be void, and then only if no other number is
+    /// unfinished: a void one may be the pin of a version that is out of view.
     pub fn finished_through(&self, closed: bool) -> u64 {
+        let with_void: u64 = self.last_before_gap(closed);
+        #[cfg(feature = "simulation")]
+        if crate::simulation::Mistake::CountVoidNumbersEarly.is_made() {
+            return with_void;
+        }
+        if with_void == u64::MAX || is_first_release() {
+            with_void
+        } else {
+            self.last_before_gap(false)
+        }
+    }
+
+    /// The number before the first that is not over. A void one is over if `closed`.
+    fn last_before_gap(&self, closed: bool) -> u64 {
         let last = self.closures.iter().map(|closure| closure.last).min();
         let mut through = 0;
         loop {
@@ -345,6 +378,6 @@ pub(crate) mod tests {
         assert_eq!(index.history(DEVICE).finished_through(false), 1);
 
         let without_the_third = index_of([version("a", 1, 1), closed]);
-        assert_eq!(without_the_third.history(DEVICE).finished_through(true), 2);
+        assert_eq!(without_the_third.history(DEVICE).finished_through(true), 1);
     }
 }

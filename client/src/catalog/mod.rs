@@ -7,6 +7,7 @@ pub(crate) mod entry;
 pub(crate) mod index;
 pub(crate) mod names;
 mod order;
+mod pins;
 mod source;
 mod version;
 
@@ -20,7 +21,8 @@ use parking_lot::Mutex;
 use self::cache::Cache;
 pub use self::device_id::DeviceId;
 pub(crate) use self::entry::{Entry, MAX_LISTED, RootMetadata, Upload};
-pub(crate) use self::index::{Index, PUBLICATION};
+pub(crate) use self::index::{History, Index, PUBLICATION};
+pub(crate) use self::pins::{Pin, PinnedTree};
 pub use self::source::check_name;
 pub(crate) use self::version::Series;
 pub use self::version::Version;

@@ -3,11 +3,13 @@
 
 use dhtfs_storage::Block;
 
+use super::inherit::BlockList;
 use super::{Client, UploadOptions, Uploaded};
 use crate::blocks::Progress;
 use crate::catalog::index::is_hidden;
 use crate::catalog::{Catalog, Entry, Upload, Version, View};
-use crate::device::{OpenUpload, UploadSequencer};
+use crate::device::{OpenUpload, Signed, UploadSequencer};
+use crate::environment::is_first_release;
 use crate::error::RingError;
 use crate::error::{Error, ErrorKind, Result};
 use crate::owner::Owner;
@@ -20,7 +22,25 @@ pub(super) const TRIES: usize = 3;
 
 /// A callback that makes a version's blocks durable under the attempt's number, and describes the
 /// version.
-type Store<'a> = &'a mut dyn FnMut(&Attempt) -> Result<(Upload, Problems)>;
+type Store<'a> = &'a mut dyn FnMut(&Attempt) -> Result<Draft>;
+
+/// A version whose blocks are durable, and that is not yet signed.
+pub(super) struct Draft {
+    pub upload: Upload,
+    pub problems: Problems,
+    /// The blocks of its tree, if that is to be pinned.
+    pub pinned: Option<BlockList>,
+}
+
+impl From<Upload> for Draft {
+    fn from(upload: Upload) -> Self {
+        Self {
+            upload,
+            problems: Problems::default(),
+            pinned: None,
+        }
+    }
+}
 
 /// Which counter a version gets.
 #[derive(Clone, Copy)]
@@ -44,18 +64,20 @@ pub(super) struct Attempt<'a> {
 
 impl Client {
     /// Takes a new upload number, lets `store` claim the version's blocks under it, and records the
-    /// version. If the device turns out to be retired or copied, it tries again as a new one.
+    /// version. If the device turns out to be retired or copied, it tries again as a new one. It may
+    /// inherit from the pin of the name `inherits`.
     pub(super) fn add_version(
         &self,
         tries: usize,
         counter: Counter,
         options: &UploadOptions,
+        inherits: Option<&[u8]>,
         store: Store,
     ) -> Result<Uploaded> {
         let catalog = self.catalog_of(Owner::load_or_create(&self.home)?);
         let sequencer = UploadSequencer::new(&self.home, &catalog.owner);
         for _ in 0..tries {
-            let open_upload = match sequencer.issue(&catalog.sync()?.index) {
+            let open_upload = match sequencer.issue(&catalog.sync()?.index, inherits) {
                 Err(cause) if cause.is_local_io() => self.temporary_device(cause)?,
                 issued => issued?,
             };
@@ -106,38 +128,45 @@ impl Client {
 
 impl Attempt<'_> {
     /// Claims all that `stored` reaches, and gives it this attempt's number.
-    pub fn take_over(
-        &self,
-        stored: &Upload,
-        progress: &dyn Progress,
-    ) -> Result<(Upload, Problems)> {
+    pub fn take_over(&self, stored: &Upload, progress: &dyn Progress) -> Result<Draft> {
         let source = self.client.ring.source();
         for root in stored.roots() {
             tree::claim_all(&source, &root, &self.sink, progress)?;
         }
         let upload = Upload {
             number: self.open_upload.number,
+            knows_format_2: !is_first_release(),
             ..stored.clone()
         };
-        Ok((upload, Problems::default()))
+        Ok(upload.into())
     }
 
     /// The order is what keeps a listed version whole: blocks durable, then the record saved in the
     /// home's outbox, then the record on the ring, then the catalog read again.
     fn run(self, store: Store) -> Result<Uploaded> {
         let stored = store(&self).and_then(|stored| Ok((stored, self.catalog.sync()?)));
-        let ((upload, problems), view) = match stored {
+        let (
+            Draft {
+                upload,
+                problems,
+                pinned,
+            },
+            view,
+        ) = match stored {
             Ok(stored) => stored,
             Err(error) => return Err(self.abandon(error)),
         };
-        let signed = self.sign(upload.clone(), &view);
+        let signed = self.sign(upload.clone(), pinned.is_some(), &view);
         drop(view);
         let uploaded = match signed {
             Err(cause) if cause.is_local_io() => self.finish_as_temporary(&upload, cause)?,
             signed => {
-                let record = signed?;
-                let copies = self.send(&record)?;
-                self.confirm(&upload.name, &record, copies)?
+                let signed = signed?;
+                if let Some(list) = pinned.filter(|_| signed.pin.is_some()) {
+                    self.save_list(&upload.name, &upload.link, &list);
+                }
+                let copies = self.send(&signed)?;
+                self.confirm(&upload.name, &signed, copies)?
             }
         };
         Ok(Uploaded {
@@ -179,7 +208,7 @@ impl Attempt<'_> {
 
     /// Signs the version and keeps it on this disk. Abandoned numbers are cancelled only now,
     /// when this upload has claimed what it needs of their blocks.
-    fn sign(&self, mut upload: Upload, view: &View) -> Result<Block> {
+    fn sign(&self, mut upload: Upload, pins: bool, view: &View) -> Result<Signed> {
         if_writable(cancel_abandoned(self.sequencer, view))?;
         let name: Vec<u8> = upload.name.clone();
         let with_counter = |last_here: u64| {
@@ -189,16 +218,20 @@ impl Attempt<'_> {
             }
             upload
         };
-        self.sequencer
-            .finish(&self.open_upload, &view.index, &name, with_counter)
+        let signed =
+            self.sequencer
+                .finish(&self.open_upload, &view.index, &name, pins, with_counter)?;
+        if_writable(unpin_removed(self.sequencer, view))?;
+        Ok(signed)
     }
 
-    /// Stores `record` with whatever else waits in the outbox, and says on how many nodes.
-    fn send(&self, record: &Block) -> Result<usize> {
+    /// Stores `signed` with whatever else waits in the outbox, and says on how many nodes.
+    fn send(&self, signed: &Signed) -> Result<usize> {
         let outbox = if_writable(self.sequencer.outbox(&self.catalog.local()))?;
         // Another process may have sent it meanwhile, but with a minimum of its own.
-        let others = outbox.sendable.iter().filter(|block| *block != record);
-        let records = others.chain([record]).cloned().collect();
+        let own: Vec<&Block> = signed.pin.iter().chain([&signed.version]).collect();
+        let others = outbox.sendable.iter().filter(|block| !own.contains(block));
+        let records = others.chain(own.iter().copied()).cloned().collect();
         let copies = self.catalog.put(records, self.options.min_copies)?;
         if_writable(self.sequencer.sent(&outbox))?;
         Ok(copies)
@@ -207,10 +240,15 @@ impl Attempt<'_> {
     /// Reads the catalog after the record is stored, and acknowledges the version unless its number
     /// was voided. A prune that voids a number first tells every holder of the catalog and then
     /// reads it, so either the prune has seen this version, or its retirement shows now.
-    fn confirm(&self, name: &[u8], record: &Block, record_copies: usize) -> Result<Uploaded> {
+    fn confirm(&self, name: &[u8], signed: &Signed, record_copies: usize) -> Result<Uploaded> {
+        let record: &Block = &signed.version;
         let index = self.catalog.sync()?.index;
         let history = index.history(self.open_upload.device);
-        if history.is_spoiled(self.open_upload.number, Some(record.id())) {
+        let finisher: &Block = signed.pin.as_ref().unwrap_or(record);
+        let version_number = index.recorded(name, record.id()).map(|it| it.upload.number);
+        if history.is_spoiled(self.open_upload.number, Some(finisher.id()))
+            || version_number.is_some_and(|number| history.is_spoiled(number, Some(record.id())))
+        {
             self.catalog
                 .put_as_owner([Entry::Removed(vec![record.id()])])?;
             return Err(Error::Superseded);
@@ -246,13 +284,15 @@ impl Attempt<'_> {
     }
 }
 
-/// Finishes the numbers that this home's dead processes left behind.
+/// Finishes the numbers that this home's dead processes left behind, and ends the pins of its removed
+/// versions.
 pub(super) fn finish_abandoned(
     catalog: &Catalog,
     sequencer: &UploadSequencer,
     view: View,
 ) -> Result<()> {
     cancel_abandoned(sequencer, &view)?;
+    unpin_removed(sequencer, &view)?;
     let outbox = sequencer.outbox(&view.index)?;
     drop(view);
     catalog.put(outbox.sendable.clone(), None)?;
@@ -266,6 +306,14 @@ fn cancel_abandoned(sequencer: &UploadSequencer, view: &View) -> Result<()> {
         return Ok(());
     }
     sequencer.cancel_abandoned(&view.index)
+}
+
+/// An unpin takes a number, which such a home may have used already.
+fn unpin_removed(sequencer: &UploadSequencer, view: &View) -> Result<()> {
+    if view.stale {
+        return Ok(());
+    }
+    sequencer.unpin_removed(&view.index)
 }
 
 /// Ignores a local write failure in `step`, a piece of bookkeeping that a later command makes up

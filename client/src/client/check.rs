@@ -5,15 +5,16 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use dhtfs_storage::BlockId;
+use dhtfs_storage::{BlockId, MAX_BLOCK_BYTES};
 
 use super::marks::Marks;
 use super::{Client, Selection};
-use crate::blocks::{BlockSource, Pending, Progress};
+use crate::blocks::{BlockSource, FetchFailure, Pending, Progress};
 use crate::catalog::index::is_hidden;
 use crate::catalog::{Catalog, Version, View};
 use crate::error::{Error, ErrorKind, Result};
 use crate::ring::RingSource;
+use crate::spill::Scratch;
 use crate::tree::{self, Role, Visitor};
 
 /// How many blocks the nodes are asked about at a time.
@@ -68,41 +69,51 @@ impl Client {
         };
         let source = self.ring.source();
         let mut checked = Checked::default();
-        let mut sound = Sound::default();
+        let scratch = self.scratch();
+        let mut sound = Sound::new(&scratch);
         let copies = self.ring.copies().min(self.ring.storing_nodes());
         for selection in selections {
-            let inspect = |repeats| {
+            let inspect = |pass| {
                 let mut inspection = Inspection {
                     source: &source,
                     progress,
                     selection: &selection,
                     read_data,
-                    repeats,
+                    pass,
                     copies,
                     sound: &sound,
-                    met: Sound::default(),
+                    met: Sound::new(&scratch),
                     batch: Vec::new(),
+                    last_failure: None,
                     found: Checked::default(),
                 };
                 inspection
                     .run(self)
                     .map(|()| (inspection.met, inspection.found))
             };
-            let (met, mut found) = inspect(false)?;
+            let (met, mut found) = inspect(if read_data { Pass::ByPath } else { Pass::ById })?;
             checked.sources += 1;
             if found.damage.is_empty() {
                 checked.blocks += found.blocks;
                 checked.under_replicated += found.under_replicated;
-                sound.manifests.merge(met.manifests);
-                sound.blocks.merge(met.blocks);
+                sound.manifests.merge(met.manifests)?;
+                sound.blocks.merge(met.blocks)?;
                 continue;
             }
             // Equal files share their blocks, so naming them all takes a walk that skips no
             // repeats. A stranger's link, even once published, could make that walk endless.
-            if (selection.version()).is_some_and(|it| !is_hidden(it.name().as_bytes())) {
-                found = Some(inspect(true)?.1)
-                    .filter(|again| !again.damage.is_empty())
-                    .unwrap_or(found);
+            let is_own = (selection.version()).is_some_and(|it| !is_hidden(it.name().as_bytes()));
+            if is_own || !read_data {
+                found = Some(
+                    inspect(if is_own {
+                        Pass::EveryPath
+                    } else {
+                        Pass::ByPath
+                    })?
+                    .1,
+                )
+                .filter(|again| !again.damage.is_empty())
+                .unwrap_or(found);
             }
             checked.damaged += 1;
             checked.damage.append(&mut found.damage);
@@ -112,11 +123,31 @@ impl Client {
 }
 
 /// Blocks that have been checked.
-#[derive(Default)]
 struct Sound {
     /// With all that is below them.
     manifests: Marks,
     blocks: Marks,
+}
+
+impl Sound {
+    fn new(scratch: &Scratch) -> Self {
+        Self {
+            manifests: Marks::new(scratch),
+            blocks: Marks::new(scratch),
+        }
+    }
+}
+
+/// In which order a walk asks about blocks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pass {
+    /// After the walk and in order of id, so that a node reads each page of its index once. Damage
+    /// has no path.
+    ById,
+    /// As they are met, which is about how they lie on the disks.
+    ByPath,
+    /// The same, and again for each path that needs them.
+    EveryPath,
 }
 
 /// One walk over one selection.
@@ -125,13 +156,14 @@ struct Inspection<'a> {
     progress: &'a dyn Progress,
     selection: &'a Selection,
     read_data: bool,
-    /// Whether to look again at what this walk has met already.
-    repeats: bool,
+    pass: Pass,
     copies: usize,
     /// What earlier walks found good.
     sound: &'a Sound,
     met: Sound,
     batch: Vec<Wanted>,
+    /// Why the block that was received last could not be had.
+    last_failure: Option<FetchFailure>,
     found: Checked,
 }
 
@@ -140,6 +172,14 @@ struct Wanted {
     id: BlockId,
     role: Role,
     length: u32,
+}
+
+/// What fetching a block counts for against the read-ahead. One of unknown length may be the longest.
+fn ahead_bytes(wanted: &Wanted) -> u64 {
+    match wanted.length {
+        0 => MAX_BLOCK_BYTES as u64,
+        length => length.into(),
+    }
 }
 
 impl Inspection<'_> {
@@ -155,21 +195,46 @@ impl Inspection<'_> {
                 .roots()
                 .try_for_each(|root| tree::visit(source, &root, self))?,
         }
+        if self.pass == Pass::ById {
+            let met: Marks =
+                std::mem::replace(&mut self.met.blocks, Marks::new(&Scratch::default()));
+            for id in met.iter() {
+                self.ask(Wanted {
+                    path: Vec::new(),
+                    id: id?,
+                    role: Role::Data,
+                    length: 0,
+                })?;
+            }
+            self.met.blocks = met;
+        }
         self.flush()
+    }
+
+    fn ask(&mut self, wanted: Wanted) -> Result<()> {
+        self.batch.push(wanted);
+        if self.batch.len() < BATCH {
+            Ok(())
+        } else {
+            self.flush()
+        }
     }
 
     fn flush(&mut self) -> Result<()> {
         let batch = std::mem::take(&mut self.batch);
         let ids: Vec<BlockId> = batch.iter().map(|wanted| wanted.id).collect();
-        let mut fetches = VecDeque::<(Wanted, Pending)>::new();
+        let mut fetches = VecDeque::<(Wanted, Option<Pending>)>::new();
+        let mut last: Option<BlockId> = None;
         let mut ahead = 0;
         for (wanted, copies) in batch.into_iter().zip(self.source.present(&ids)?) {
             self.found.blocks += 1;
             self.found.under_replicated += u64::from(copies < self.copies);
             // A fetch looks further than the holders, and tells absent from unreachable.
             if matches!(wanted.role, Role::Data) && (self.read_data || copies == 0) {
-                ahead += u64::from(wanted.length);
-                let pending = self.source.fetch(wanted.id, wanted.length);
+                ahead += ahead_bytes(&wanted);
+                // The files of a pack follow each other, and share one fetch.
+                let is_repeat: bool = last.replace(wanted.id) == Some(wanted.id);
+                let pending = (!is_repeat).then(|| self.source.fetch(wanted.id, wanted.length));
                 fetches.push_back((wanted, pending));
             } else {
                 self.progress.advance(wanted.length.into());
@@ -177,7 +242,7 @@ impl Inspection<'_> {
             while ahead > READ_AHEAD_BYTES
                 && let Some(fetch) = fetches.pop_front()
             {
-                ahead -= u64::from(fetch.0.length);
+                ahead -= ahead_bytes(&fetch.0);
                 self.receive(fetch)?;
             }
         }
@@ -186,9 +251,12 @@ impl Inspection<'_> {
             .try_for_each(|fetch| self.receive(fetch))
     }
 
-    fn receive(&mut self, (wanted, pending): (Wanted, Pending)) -> Result<()> {
-        if let Err(error) = pending.wait() {
-            self.note(&wanted.path, error);
+    fn receive(&mut self, (wanted, pending): (Wanted, Option<Pending>)) -> Result<()> {
+        if let Some(pending) = pending {
+            self.last_failure = pending.wait().err().map(|error| FetchFailure::of(&error));
+        }
+        if let Some(failure) = self.last_failure {
+            self.note(&wanted.path, failure.error(wanted.id));
         }
         self.progress.advance(wanted.length.into());
         if self.progress.cancelled() {
@@ -217,26 +285,30 @@ impl Inspection<'_> {
 
 impl Visitor for Inspection<'_> {
     fn descend(&mut self, manifest: BlockId) -> bool {
-        !self.sound.manifests.contains(manifest)
-            && (self.met.manifests.insert(manifest) || self.repeats)
+        !self.sound.manifests.surely_contains(manifest)
+            && (self.met.manifests.insert(manifest) || self.pass == Pass::EveryPath)
     }
 
     fn block(&mut self, path: &[u8], id: BlockId, role: Role, length: u32) -> Result<()> {
-        if !self.sound.blocks.contains(id) && (self.met.blocks.insert(id) || self.repeats) {
-            self.progress.add_total(length.into());
-            let path = path.to_vec();
-            self.batch.push(Wanted {
-                path,
-                id,
-                role,
-                length,
-            });
+        if self.progress.cancelled() {
+            return Err(Error::Interrupted);
         }
-        if self.batch.len() < BATCH {
-            Ok(())
-        } else {
-            self.flush()
+        if self.sound.blocks.surely_contains(id)
+            || !(self.met.blocks.insert(id) || self.pass == Pass::EveryPath)
+        {
+            return Ok(());
         }
+        self.progress.add_total(length.into());
+        if self.pass == Pass::ById {
+            self.progress.advance(length.into());
+            return Ok(());
+        }
+        self.ask(Wanted {
+            path: path.to_vec(),
+            id,
+            role,
+            length,
+        })
     }
 
     fn unreadable(&mut self, path: &[u8], _: BlockId, error: Error) -> Result<()> {

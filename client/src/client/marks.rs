@@ -1,33 +1,47 @@
-//! A set of block ids that stays small with millions of them.
-
-use std::collections::BTreeSet;
+//! A set of block ids that takes little memory, however many there are.
 
 use dhtfs_storage::BlockId;
 
-/// Keeps half of each id, which is still too much for two blocks to share. A tree, unlike a
-/// hash table, never holds two copies of itself while it grows.
-#[derive(Default)]
-pub(super) struct Marks(BTreeSet<u128>);
+use crate::error::Result;
+use crate::spill::{BlockSet, Scratch};
+
+pub(super) struct Marks(BlockSet);
 
 impl Marks {
-    /// Whether `id` is new.
-    pub fn insert(&mut self, id: BlockId) -> bool {
-        self.0.insert(half(id))
+    pub fn new(scratch: &Scratch) -> Self {
+        Self(BlockSet::new(scratch))
     }
 
-    pub fn contains(&self, id: BlockId) -> bool {
-        self.0.contains(&half(id))
+    /// Whether `id` is new, or may be because the set cannot be read.
+    pub fn insert(&mut self, id: BlockId) -> bool {
+        let is_new: bool = !self.surely_contains(id);
+        if is_new {
+            self.0.insert(*id.as_bytes(), []);
+        }
+        is_new
+    }
+
+    pub fn contains(&self, id: BlockId) -> Result<bool> {
+        Ok(self.0.get(id.as_bytes())?.is_some())
+    }
+
+    /// For those to whom a wrong `false` means only more work.
+    pub fn surely_contains(&self, id: BlockId) -> bool {
+        self.contains(id).unwrap_or(false)
+    }
+
+    /// In order of id.
+    pub fn iter(&self) -> impl Iterator<Item = Result<BlockId>> {
+        self.0
+            .iter()
+            .map(|pair| pair.map(|(id, [])| BlockId::from_bytes(id)))
     }
 
     /// Adds all of `other`, in time that depends on the smaller of the two.
-    pub fn merge(&mut self, mut other: Self) {
-        if other.0.len() > self.0.len() {
+    pub fn merge(&mut self, mut other: Self) -> Result<()> {
+        if other.0.size() > self.0.size() {
             std::mem::swap(self, &mut other);
         }
-        self.0.extend(other.0);
+        self.0.extend(&other.0)
     }
-}
-
-fn half(id: BlockId) -> u128 {
-    u128::from_be_bytes(std::array::from_fn(|i| id.as_bytes()[i]))
 }

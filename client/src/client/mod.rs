@@ -3,8 +3,11 @@
 mod attempt;
 mod check;
 mod devices;
+mod format;
 mod generation;
+mod inherit;
 mod judge;
+mod mark;
 mod marks;
 mod prune;
 mod publish;
@@ -21,11 +24,14 @@ use std::sync::{Arc, OnceLock};
 
 pub use self::check::{Checked, Damage};
 pub use self::devices::Device;
+pub use self::format::Format;
 pub use self::prune::Pruned;
 pub use self::publish::{Publication, Published, check_label};
 pub use self::read::Selection;
 pub use self::upload::{Input, Uploaded};
 pub use self::upload_options::UploadOptions;
+use dhtfs_home::Home;
+
 use crate::catalog::index::is_hidden;
 pub use crate::catalog::names::default_names;
 use crate::catalog::{Catalog, Entry, Index, MAX_LISTED, Version, View};
@@ -33,6 +39,7 @@ use crate::device::UploadSequencer;
 use crate::error::{Error, Result};
 use crate::owner::Owner;
 use crate::ring::{ConnectOptions, Ring, Status};
+use crate::spill::Scratch;
 
 /// Stores, lists, restores and deletes the versions of a home's owner.
 ///
@@ -179,6 +186,11 @@ impl Client {
     /// The catalog as far as this home's processes have seen it.
     pub(crate) fn known(&self) -> Result<Arc<Index>> {
         Ok(self.catalog()?.map(Catalog::local).unwrap_or_default())
+    }
+
+    /// Where tables go that outgrow their memory.
+    fn scratch(&self) -> Scratch {
+        Scratch::new(Some(&Home::at(&self.home).cache()))
     }
 
     /// `None` in a home with no owner. Reading makes none, which would block a later import.

@@ -2,7 +2,7 @@
 //!
 //! One view of the catalog decides both what is marked and up to which number each device's
 //! claims may be released. A version missing from that view has an unfinished number in it, so
-//! its claims stand. Nothing else is needed for safety: no lock, clock or quorum.
+//! its claims stand, and so does the pin of whatever it inherited. Nothing else is needed for safety: no lock, clock or quorum.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,15 +11,15 @@ use dhtfs_rpc::sign_release;
 use dhtfs_storage::{BlockId, Claim, Row};
 
 use super::Client;
-use super::attempt::finish_abandoned;
+use super::attempt::{finish_abandoned, if_writable};
+use super::mark::{Marked, mark};
 use super::marks::Marks;
 use crate::blocks::Progress;
 use crate::catalog::DeviceId;
-use crate::catalog::{Catalog, Entry, Index, Version, View};
+use crate::catalog::{Catalog, Entry, Index, View};
 use crate::device::UploadSequencer;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, RingError, Shortage};
 use crate::owner::Owner;
-use crate::tree::{self, Role, Visitor};
 
 /// What a prune did, or in a dry run would do.
 #[derive(Debug, Default)]
@@ -31,6 +31,9 @@ pub struct Pruned {
     pub bytes: u64,
     /// The bytes that no listed version reaches, but that an unfinished upload of a device claims.
     pub unfinished: BTreeMap<DeviceId, u64>,
+    /// The bytes of removed versions that a device's pin keeps for its next upload. They can be
+    /// released once that device has uploaded or pruned, or has been retired.
+    pub pinned: BTreeMap<DeviceId, u64>,
     /// Nodes that were not reached. They get the releases from their neighbours.
     pub silent: BTreeSet<NodeId>,
 }
@@ -50,9 +53,15 @@ impl Client {
             self.recover(progress);
             let sequencer = UploadSequencer::new(&self.home, &catalog.owner);
             if let Err(cause) = finish_abandoned(catalog, &sequencer, catalog.sync()?) {
-                progress.warning(
-                    &cause.within("this home's interrupted uploads keep their blocks for now"),
-                );
+                if is_for_want_of_room(&cause) && retire_if_pinning(catalog, &sequencer)? {
+                    progress.warning(&cause.within(
+                        "this home's device is retired, so that its removed versions can be freed",
+                    ));
+                } else {
+                    progress.warning(&cause.within(
+                        "this home's interrupted and pinned uploads keep their blocks for now",
+                    ));
+                }
             }
             closed = close_retired(catalog)?;
         }
@@ -69,11 +78,27 @@ impl Client {
         let finished = index
             .devices()
             .map(|(device, history)| (device, history.finished_through(closed.contains(&device))));
+        let mut finished: BTreeMap<DeviceId, u64> = finished.collect();
+        let scratch = self.scratch();
+        // A dry run has ended no pin, so it goes by those that a real one would leave.
+        let unpinning: Option<DeviceId> = if dry_run {
+            UploadSequencer::new(&self.home, &catalog.owner)
+                .device(&index)
+                .unwrap_or(None)
+        } else {
+            None
+        };
         let mut sweep = Sweep {
             owner: &catalog.owner,
-            finished: finished.collect(),
-            reached: self.mark(&index, progress)?,
-            counted: Marks::default(),
+            marked: mark(
+                &self.ring.source(),
+                &index,
+                (&mut finished, unpinning),
+                &scratch,
+                progress,
+            )?,
+            finished,
+            counted: Marks::new(&scratch),
             pruned: Pruned::default(),
         };
         // Sweep: list this owner's claims on each node, and release those on blocks that were not
@@ -86,7 +111,12 @@ impl Client {
                     return Err(Error::Interrupted);
                 }
                 answered.insert(node);
-                let releases: Vec<_> = rows.iter().flat_map(|row| sweep.releases(row)).collect();
+                let mut releases: Vec<(BlockId, Claim)> = Vec::new();
+                for row in &rows {
+                    releases.extend(sweep.releases(row)?);
+                }
+                #[cfg(feature = "simulation")]
+                releases.extend(sweep.releases_by_device(&index, &rows));
                 if !dry_run
                     && !releases.is_empty()
                     && !sweep.pruned.silent.contains(&node)
@@ -104,26 +134,34 @@ impl Client {
             Ok(sweep.pruned)
         }
     }
+}
 
-    /// Every block that a kept version reaches. It fails if a listed version's manifest cannot be
-    /// read, since the blocks below that would look unused.
-    fn mark(&self, index: &Index, progress: &dyn Progress) -> Result<Marks> {
-        let source = self.ring.source();
-        let mut entered = Marks::default();
-        let mut reached = Marks::default();
-        for version in index.kept().chain(index.void()) {
-            let mut marker = Marker {
-                version: &version,
-                progress,
-                entered: &mut entered,
-                reached: &mut reached,
-            };
-            version
-                .roots()
-                .try_for_each(|root| tree::visit(&source, &root, &mut marker))?;
-        }
-        Ok(reached)
-    }
+fn is_for_want_of_room(cause: &Error) -> bool {
+    cause.is_local_io()
+        || matches!(
+            cause,
+            Error::Ring(RingError::TooFewCopies {
+                shortage: Shortage::Full | Shortage::Quota,
+                ..
+            })
+        )
+}
+
+/// Retires this home's device if it pins a removed version, and says whether it did.
+///
+/// An unpin needs room in the home and on the nodes, and a prune is how room is made. The owner's
+/// records need none in the home, and nodes keep a reserve for them.
+fn retire_if_pinning(catalog: &Catalog, sequencer: &UploadSequencer) -> Result<bool> {
+    let index = catalog.local();
+    let pins_removed = |device: &DeviceId| {
+        let mut pins = index.history(*device).pins.standing(u64::MAX);
+        pins.any(|(_, tree)| index.is_removed(tree.version))
+    };
+    let Some(device) = if_writable(sequencer.device(&index))?.filter(pins_removed) else {
+        return Ok(false);
+    };
+    drop(index);
+    catalog.put_as_owner([Entry::Retired(device)]).map(|_| true)
 }
 
 /// Voids the unfinished numbers of retired devices, and returns the devices for which every
@@ -163,60 +201,30 @@ fn close_retired(catalog: &Catalog) -> Result<BTreeSet<DeviceId>> {
     }
 }
 
-struct Marker<'a> {
-    version: &'a Version,
-    progress: &'a dyn Progress,
-    /// The manifests that were walked. They are kept apart from `reached`, since a file may hold
-    /// the very bytes of a manifest.
-    entered: &'a mut Marks,
-    reached: &'a mut Marks,
-}
-
-impl Visitor for Marker<'_> {
-    fn descend(&mut self, manifest: BlockId) -> bool {
-        self.entered.insert(manifest)
-    }
-
-    fn block(&mut self, _: &[u8], id: BlockId, _: Role, length: u32) -> Result<()> {
-        if self.reached.insert(id) {
-            self.progress.advance(length.into());
-        }
-        if self.progress.cancelled() {
-            Err(Error::Interrupted)
-        } else {
-            Ok(())
-        }
-    }
-
-    fn unreadable(&mut self, _: &[u8], _: BlockId, cause: Error) -> Result<()> {
-        if self.version.void {
-            return Ok(());
-        }
-        Err(Error::Unmarkable {
-            title: self.version.title(),
-            cause: cause.into(),
-        })
-    }
-}
-
 struct Sweep<'a> {
     owner: &'a Owner,
     finished: BTreeMap<DeviceId, u64>,
-    reached: Marks,
+    marked: Marked,
     counted: Marks,
     pruned: Pruned,
 }
 
 impl Sweep<'_> {
     /// The releases that one node's row calls for.
-    fn releases(&mut self, row: &Row) -> Vec<(BlockId, Claim)> {
+    fn releases(&mut self, row: &Row) -> Result<Vec<(BlockId, Claim)>> {
         let key = self.owner.key();
         let live = row
             .claims
             .iter()
             .filter(|claim| claim.is_live() && claim.owner == key.public().0);
-        if self.reached.contains(row.id) || live.clone().next().is_none() {
-            return Vec::new();
+        if live.clone().next().is_none() || self.marked.listed.contains(row.id)? {
+            return Ok(Vec::new());
+        }
+        if let Some(device) = self.marked.pinned.get(row.id.as_bytes())? {
+            if self.counted.insert(row.id) {
+                *self.pruned.pinned.entry(DeviceId(device)).or_default() += u64::from(row.bytes);
+            }
+            return Ok(Vec::new());
         }
         let through = |claim: &Claim| self.finished.get(&DeviceId(claim.device)).map_or(0, |n| *n);
         let (finished, unfinished): (Vec<&Claim>, Vec<_>) =
@@ -240,6 +248,34 @@ impl Sweep<'_> {
                 sign_release(key, row.id, claim.device, through(claim)),
             )
         };
-        finished.into_iter().map(release).collect()
+        Ok(finished.into_iter().map(release).collect())
+    }
+
+    /// What marking for each device apart would release too: the claims of devices that have no
+    /// version and no pin.
+    #[cfg(feature = "simulation")]
+    fn releases_by_device(&self, index: &Index, rows: &[Row]) -> Vec<(BlockId, Claim)> {
+        let mut releases: Vec<(BlockId, Claim)> = Vec::new();
+        let is_made: bool = crate::simulation::Mistake::MarkPerDevice.is_made();
+        for (device, &through) in self.finished.iter().filter(|_| is_made) {
+            let has_pin: bool = index
+                .history(*device)
+                .pins
+                .standing(through)
+                .next()
+                .is_some();
+            if !has_pin && index.kept().all(|version| version.device() != *device) {
+                let claimed = rows
+                    .iter()
+                    .filter(|row| row.claims.iter().any(|it| it.device == device.0));
+                releases.extend(claimed.map(|row| {
+                    (
+                        row.id,
+                        sign_release(self.owner.key(), row.id, device.0, through),
+                    )
+                }));
+            }
+        }
+        releases
     }
 }

@@ -14,7 +14,7 @@ use crate::content::Link;
 use crate::error::{Error, Result};
 use crate::owner::Owner;
 use crate::pointer::{AnyLink, LabelKeys, Pointer, Pointers, PublishedLink};
-use crate::tree::{self, Problems};
+use crate::tree::{self};
 
 /// A label and what it stands for.
 #[derive(Clone, Debug)]
@@ -93,10 +93,11 @@ impl Client {
                 nanos: began.subsec_nanosecond().unsigned_abs(),
                 host: options.host(),
                 path: Vec::new(),
+                knows_format_2: true,
             };
-            Ok((upload, Problems::default()))
+            Ok(upload.into())
         };
-        let uploaded = self.add_version(TRIES, Counter::Next, &options, &mut claim)?;
+        let uploaded = self.add_version(TRIES, Counter::Next, &options, None, &mut claim)?;
         let version = uploaded.version;
         let copies = uploaded.copies;
         let pointer = Pointer {

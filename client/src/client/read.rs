@@ -193,7 +193,13 @@ impl Client {
         mut each: impl FnMut(Held) -> Result<()>,
     ) -> Result<Vec<NodeId>> {
         let node = self.stat(selection)?;
-        let mut found = Found::default();
+        let scratch = self.scratch();
+        let mut found = Found {
+            entered: Marks::new(&scratch),
+            listed: Marks::new(&scratch),
+            ids: Vec::new(),
+            unreadable: None,
+        };
         if selection.path.is_empty() {
             tree::visit(&self.ring.source(), &selection.link, &mut found)?
         } else {
@@ -249,7 +255,6 @@ impl Client {
 }
 
 /// The distinct blocks of a tree, in the order met.
-#[derive(Default)]
 struct Found {
     entered: Marks,
     listed: Marks,

@@ -41,7 +41,13 @@ impl Client {
         let listed: Vec<Version> = catalog.local().versions_of(&void.upload.name);
         if !listed.iter().any(|version| version.is_same_upload(void)) {
             let mut claim = |attempt: &Attempt| attempt.take_over(&void.upload, progress);
-            self.add_version(TRIES, Counter::Given, &UploadOptions::default(), &mut claim)?;
+            self.add_version(
+                TRIES,
+                Counter::Given,
+                &UploadOptions::default(),
+                None,
+                &mut claim,
+            )?;
         }
         catalog
             .put_as_owner([Entry::Removed(vec![void.id()])])

@@ -6,23 +6,28 @@ use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use dhtfs_rpc::codec;
 
-use super::attempt::{Attempt, Counter, TRIES};
+use super::attempt::{Attempt, Counter, Draft, TRIES};
+use super::format::{Format, old_device};
 use super::generation::Generation;
+use super::inherit::{BlockList, Inheritance};
 use super::{Client, UploadOptions};
 use crate::blocks::Progress;
 use crate::catalog::{RootMetadata, Upload, Version, check_name, names};
-use crate::content::{Link, store_reader};
+use crate::content::store_reader;
 use crate::environment;
 use crate::error::{Error, Result};
 use crate::error::{RingError, Shortage};
-use crate::tree::{Metadata, Problems, StoreOptions, store_path};
+use crate::tree::{Metadata, Previous, Problems, StoreOptions, Stored, store_path, store_stream};
 
 /// Longer metadata of a version's root is stored as a file.
 const MAX_INLINE_ROOT_METADATA_BYTES: usize = 1024;
 const MAX_PATH_BYTES: usize = 4096;
+/// Claiming fewer blocks again costs the nodes about as much as the record of a pin does.
+const MIN_PINNED_BLOCKS: u64 = 32;
 
 /// What to upload.
 #[non_exhaustive]
@@ -78,6 +83,8 @@ impl Client {
         let tries = if input.can_be_reread() { TRIES } else { 1 };
         let mut generation = Generation::default();
         let mut tries_left = tries;
+        let inherits: Option<&[u8]> =
+            (options.format != Some(Format::V1)).then_some(name.as_bytes());
         let uploaded = loop {
             let mut store = |attempt: &Attempt| {
                 // A public upload keeps the link that everyone gets, for as long as it can.
@@ -87,7 +94,7 @@ impl Client {
                 attempt.store(name, &mut input, generation, progress)
             };
             tries_left -= 1;
-            match self.add_version(tries, Counter::Next, options, &mut store) {
+            match self.add_version(tries, Counter::Next, options, inherits, &mut store) {
                 Err(Error::Ring(RingError::TooFewCopies {
                     shortage: Shortage::Crowded,
                     ..
@@ -112,51 +119,84 @@ impl Attempt<'_> {
         input: &mut Input<'_>,
         generation: Generation,
         progress: &dyn Progress,
-    ) -> Result<(Upload, Problems)> {
+    ) -> Result<Draft> {
         let began = environment::now();
         let convergence = generation.convergence(self.options.convergence(&self.catalog.owner));
         let host = self.options.host();
-        let upload = |link: Link, bytes| Upload {
+        let format: Format = self.format(&host);
+        let options: StoreOptions = self.store_options(name, format);
+        let sink: Inheritance = self.inheritance(name, progress)?;
+        let mut whole: Vec<u8> = Vec::new();
+        let stored: Stored = match input {
+            Input::Stream(reader) => {
+                store_stream(*reader, &convergence, &options, &sink, progress)?
+            }
+            Input::Path(path) => {
+                whole = names::absolute(path)?.into_os_string().into_vec();
+                whole.truncate(MAX_PATH_BYTES);
+                store_path(path, &convergence, &options, &sink, progress)?
+            }
+        };
+        let blocks: BlockList =
+            sink.settle(&stored.blocks, self.open_upload.number, &options.scratch())?;
+        let is_worth_pinning: bool =
+            self.options.format.is_some() || blocks.len() >= MIN_PINNED_BLOCKS;
+        let upload = Upload {
             number: self.open_upload.number,
             name: name.as_bytes().to_vec(),
             counter: 0,
-            link,
-            root_metadata: RootMetadata::None,
-            bytes,
-            files: 1,
-            skipped: 0,
+            link: stored.link,
+            root_metadata: stored.metadata.map_or(Ok(RootMetadata::None), |metadata| {
+                self.root_metadata(metadata, generation)
+            })?,
+            bytes: stored.bytes,
+            files: stored.files,
+            skipped: stored.problems.count,
             seconds: began.as_second(),
             nanos: began.subsec_nanosecond().unsigned_abs(),
             host,
-            path: Vec::new(),
+            path: whole,
+            knows_format_2: !environment::is_first_release(),
         };
-        match input {
-            Input::Stream(reader) => {
-                let (link, bytes) = store_reader(*reader, &convergence, &self.sink, progress)?;
-                Ok((upload(link, bytes), Problems::default()))
-            }
-            Input::Path(path) => {
-                let mut whole = names::absolute(path)?.into_os_string().into_vec();
-                whole.truncate(MAX_PATH_BYTES);
-                let options = StoreOptions {
-                    name: Some(name.to_owned()),
-                    ..self.options.for_tree(&self.client.home)
-                };
-                let stored = store_path(path, &convergence, &options, &self.sink, progress)?;
-                let upload = Upload {
-                    root_metadata: stored.metadata.map_or(Ok(RootMetadata::None), |metadata| {
-                        self.root_metadata(metadata, generation)
-                    })?,
-                    files: stored.files,
-                    skipped: stored.problems.count,
-                    path: whole,
-                    ..upload(stored.link, stored.bytes)
-                };
-                Ok((upload, stored.problems))
-            }
+        Ok(Draft {
+            upload,
+            problems: stored.problems,
+            pinned: (format == Format::V2 && is_worth_pinning).then_some(blocks),
+        })
+    }
+
+    fn format(&self, host: &[u8]) -> Format {
+        self.options.format.unwrap_or_else(|| {
+            let index = self.catalog.local();
+            let Some(old) = old_device(&index, host, environment::now()) else {
+                return Format::V2;
+            };
+            self.client.ring.warn(&Error::OldDevice {
+                host: old.host().to_owned(),
+                device: old.device(),
+            });
+            Format::V1
+        })
+    }
+
+    fn store_options(&self, name: &OsStr, format: Format) -> StoreOptions {
+        let versions: Vec<Version> = self.catalog.local().versions_of(name.as_bytes());
+        let host: Vec<u8> = self.options.host();
+        let own: Option<&Version> = versions.iter().rfind(|it| it.upload.host == host);
+        let previous: Option<Previous> = own.or(versions.last()).map(|version| Previous {
+            source: Arc::new(self.client.ring.source()),
+            link: version.link(),
+        });
+        let options: StoreOptions = self.options.for_tree(&self.client.home);
+        StoreOptions {
+            name: Some(name.to_owned()),
+            packs: options.packs && format == Format::V2,
+            previous,
+            ..options
         }
     }
 
+    /// No pin covers these blocks, so they are always claimed, and never inherited.
     fn root_metadata(&self, metadata: Metadata, generation: Generation) -> Result<RootMetadata> {
         let encoded = codec::encode(&metadata);
         if encoded.len() <= MAX_INLINE_ROOT_METADATA_BYTES {

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use dhtfs_home::Home;
 
+use super::Format;
 use crate::blocks::Progress;
 use crate::content::Convergence;
 use crate::error::Result;
@@ -32,6 +33,9 @@ pub struct UploadOptions {
     pub one_file_system: bool,
     /// Read every file, even one that seems unchanged since the last upload.
     pub force_read: bool,
+    /// What to write. By default that is [`Format::V2`], unless another of the owner's hosts still
+    /// uploads with a release of format 1; and a version of only a few blocks gets no pin.
+    pub format: Option<Format>,
 }
 
 impl UploadOptions {
@@ -82,6 +86,8 @@ impl UploadOptions {
             home: Some(home.to_owned()),
             cache: Some(Home::at(home).cache()),
             name: None,
+            packs: !self.public && self.format != Some(Format::V1),
+            previous: None,
         }
     }
 }

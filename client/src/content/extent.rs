@@ -1,7 +1,10 @@
 //! A file's manifest: its bytes as a list of extents.
 
+use dhtfs_storage::BlockId;
+
 use super::layout::{Flaw, Input, put_bytes, put_number};
-use super::page::{PageRef, Record, Totals};
+use super::pack::MemberRef;
+use super::page::{FIRST_VERSION, PACKED_VERSION, PageRef, Record, Totals};
 use super::seal::BlockRef;
 
 /// A chunk up to this long lies in its manifest, where it shares a block with its neighbours.
@@ -11,6 +14,7 @@ const HOLE: u8 = 0;
 const INLINE: u8 = 1;
 const CHUNK: u8 = 2;
 const PAGE: u8 = 3;
+const PACKED: u8 = 4;
 
 /// The stored bytes of a file, without its name or metadata.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,11 +40,32 @@ pub(crate) enum Extent {
     Chunk(BlockRef),
     /// More extents.
     Page(PageRef),
+    /// A small file that shares a block with others.
+    Packed(MemberRef),
 }
 
 impl Extent {
     pub fn length(&self) -> u64 {
         self.totals().bytes
+    }
+
+    /// The block that holds its bytes, with the length that a fetch of it counts for.
+    pub fn block(&self) -> Option<(BlockId, u32)> {
+        match self {
+            Self::Chunk(block) => Some((block.id, block.length)),
+            Self::Packed(member) => Some((member.location.pack, member.location.pack_bytes)),
+            Self::Hole(_) | Self::Inline(_) | Self::Page(_) => None,
+        }
+    }
+
+    /// The key that its bytes are sealed under. One owner's equal bytes have equal keys, in
+    /// whichever block they lie.
+    pub fn key(&self) -> Option<&[u8; 32]> {
+        match self {
+            Self::Chunk(block) => Some(&block.key),
+            Self::Packed(member) => Some(&member.identity.key),
+            Self::Hole(_) | Self::Inline(_) | Self::Page(_) => None,
+        }
     }
 
     /// The memory it holds outside itself.
@@ -68,12 +93,21 @@ impl Record for Extent {
             Self::Hole(length) => (*length, 0),
             Self::Inline(bytes) => (bytes.len() as u64, bytes.len() as u64),
             Self::Chunk(block) => (block.length.into(), block.length.into()),
+            Self::Packed(member) => (member.identity.length.into(), member.identity.length.into()),
             Self::Page(page) => return page.totals,
         };
         Totals {
             bytes,
             data,
             ..Totals::default()
+        }
+    }
+
+    fn version(&self) -> u8 {
+        if matches!(self, Self::Packed(_)) {
+            PACKED_VERSION
+        } else {
+            FIRST_VERSION
         }
     }
 
@@ -96,6 +130,10 @@ impl Record for Extent {
                 out.push(CHUNK);
                 block.write(out);
             }
+            Self::Packed(member) => {
+                out.push(PACKED);
+                member.write(out);
+            }
             Self::Page(page) => {
                 out.push(PAGE);
                 page.block.write(out);
@@ -110,6 +148,7 @@ impl Record for Extent {
             HOLE => Self::Hole(input.number()?),
             INLINE => Self::Inline(input.bytes()?.to_vec()),
             CHUNK => Self::Chunk(BlockRef::read(input)?),
+            PACKED => Self::Packed(MemberRef::read(input)?),
             PAGE => {
                 let block = BlockRef::read(input)?;
                 let bytes = input.number()?;

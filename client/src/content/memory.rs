@@ -19,6 +19,10 @@ pub(crate) struct Memory {
     /// Every id that was put or claimed.
     pub claimed: Mutex<Vec<BlockId>>,
     pub fetched: Mutex<Vec<BlockId>>,
+    /// The lengths of the ranges that were fetched.
+    pub ranges: Mutex<Vec<u32>>,
+    /// Whether ranges come back with a wrong byte.
+    pub spoils_ranges: Mutex<bool>,
     /// Blocks whose holders do not answer.
     pub unreachable: Mutex<Vec<BlockId>>,
 }
@@ -77,6 +81,18 @@ impl BlockSource for Memory {
                 .cloned()
                 .ok_or(Error::BlockAbsent { id }),
         )
+    }
+
+    fn fetch_range(&self, id: BlockId, offset: u32, bytes: u32) -> Pending {
+        let block = self.blocks.lock().get(&id).cloned();
+        let block = block.filter(|_| !self.unreachable.lock().contains(&id));
+        let part = block.map(|block| {
+            self.ranges.lock().push(bytes);
+            let mut part = block.bytes()[offset as usize..][..bytes as usize].to_vec();
+            part[0] ^= u8::from(*self.spoils_ranges.lock());
+            Block::new(part.into())
+        });
+        Pending::ready(part.ok_or(Error::BlockUnreachable { id }))
     }
 
     fn present(&self, ids: &[BlockId]) -> Result<Vec<usize>> {

@@ -2,11 +2,13 @@
 
 mod chunk;
 pub(crate) mod extent;
+pub(crate) mod fetcher;
 pub(crate) mod frontier;
 pub(crate) mod layout;
 pub(crate) mod link;
 #[cfg(test)]
 pub(crate) mod memory;
+pub(crate) mod pack;
 pub(crate) mod page;
 pub(crate) mod read;
 pub(crate) mod seal;
@@ -15,7 +17,7 @@ pub(crate) mod sealing;
 mod tests;
 pub(crate) mod write;
 
-pub(crate) use chunk::{Chunker, is_zero};
+pub(crate) use chunk::{Chunker, Piece, is_zero};
 pub use extent::File;
 pub use link::{Link, LinkKind};
 pub use page::Totals;

@@ -7,7 +7,9 @@ use super::seal::{BlockRef, Convergence};
 use crate::blocks::BlockSink;
 use crate::error::{Error, Result};
 
-const VERSION: u8 = 1;
+pub(crate) const FIRST_VERSION: u8 = 1;
+/// Of a page that names a packed file. All others keep the first, which every release reads.
+pub(crate) const PACKED_VERSION: u8 = 2;
 const HEADER_BYTES: usize = 2;
 const MIN_PAGE_BYTES: usize = 16 << 10;
 /// How far past its minimum a page runs, on average.
@@ -81,6 +83,9 @@ pub(crate) trait Record: Sized {
 
     fn totals(&self) -> Totals;
 
+    /// The lowest version of a page that may hold it.
+    fn version(&self) -> u8;
+
     /// Whether it must share a page with the record before it. No two such follow each other.
     fn clings(&self) -> bool {
         false
@@ -96,9 +101,13 @@ pub(crate) trait Record: Sized {
 
 /// The records of a page and their sum.
 pub(crate) fn decode<R: Record>(block: &BlockRef, plain: &[u8]) -> Result<(Vec<R>, Totals)> {
-    let mut input = match *plain {
-        [VERSION, kind, ref rest @ ..] if kind == R::KIND => Input(rest),
-        [found, _, ..] if found != VERSION => {
+    let (version, mut input) = match *plain {
+        [
+            version @ FIRST_VERSION..=PACKED_VERSION,
+            kind,
+            ref rest @ ..,
+        ] if kind == R::KIND => (version, Input(rest)),
+        [found, _, ..] if !(FIRST_VERSION..=PACKED_VERSION).contains(&found) => {
             return Err(Error::UnknownFormat {
                 id: block.id,
                 what: "manifest version",
@@ -117,6 +126,9 @@ pub(crate) fn decode<R: Record>(block: &BlockRef, plain: &[u8]) -> Result<(Vec<R
         record
             .check(records.last())
             .map_err(|flaw| block.malformed(flaw))?;
+        if record.version() > version {
+            return Err(block.malformed("it has a record that its version does not allow"));
+        }
         totals = totals.plus(record.totals());
         records.push(record);
     }
@@ -131,7 +143,11 @@ pub(crate) fn store_page(
     sink: &dyn BlockSink,
     plain: Vec<u8>,
 ) -> Result<BlockRef> {
-    let (reference, block) = convergence.seal(plain)?;
+    let (reference, block) = if plain.first() == Some(&PACKED_VERSION) {
+        convergence.seal_quickly(plain)?
+    } else {
+        convergence.seal(plain)?
+    };
     sink.put_manifest(block)?;
     Ok(reference)
 }
@@ -182,7 +198,7 @@ impl<R: Record> Pager<R> {
         }
         let top = self.levels.pop().unwrap_or_default();
         let plain = if top.plain.is_empty() {
-            vec![VERSION, R::KIND]
+            vec![FIRST_VERSION, R::KIND]
         } else {
             top.plain
         };
@@ -200,9 +216,10 @@ impl<R: Record> Pager<R> {
         }
         let level = &mut self.levels[height];
         if level.plain.is_empty() {
-            level.plain = vec![VERSION, R::KIND];
+            level.plain = vec![FIRST_VERSION, R::KIND];
             level.first = record.name().to_vec();
         }
+        level.plain[0] = level.plain[0].max(record.version());
         let start = level.plain.len();
         record.write(&mut level.plain);
         level.totals = level.totals.plus(record.totals());

@@ -7,9 +7,10 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::extent::{Extent, File};
+use super::fetcher::{Arriving, Fetcher};
 use super::frontier::{FETCH_BYTES, Frontier, Step};
 use super::seal::BlockRef;
-use crate::blocks::{BlockSource, Pending, Progress};
+use crate::blocks::{BlockSource, Progress};
 use crate::error::{Error, Result};
 
 const READ_AHEAD_BYTES: usize = 32 << 20;
@@ -46,6 +47,7 @@ pub fn read_range(
 /// The verified bytes of a range of a file, piece by piece. It ends after the first error.
 pub struct Reader<'a> {
     source: &'a dyn BlockSource,
+    fetcher: Fetcher,
     parts: Frontier<'a, Result<Part>>,
     ahead: VecDeque<(Ahead, usize)>,
     ahead_bytes: usize,
@@ -62,7 +64,7 @@ struct Part {
 enum Ahead {
     Zeros(u64),
     Ready(Result<Bytes>),
-    Chunk(BlockRef, Pending, Range<usize>),
+    Fetching(Arriving, Range<usize>),
 }
 
 impl<'a> Reader<'a> {
@@ -71,6 +73,7 @@ impl<'a> Reader<'a> {
         let parts = clip([file.0.clone()], &range, 0);
         Self {
             source,
+            fetcher: Fetcher::new(0),
             parts: Frontier::new(source, parts, PAGES_AHEAD_BYTES),
             ahead: VecDeque::new(),
             ahead_bytes: 0,
@@ -91,11 +94,13 @@ impl<'a> Reader<'a> {
                             let length = bytes.len();
                             (Ahead::Ready(Ok(Bytes::from(bytes).slice(slice))), length)
                         }
-                        Extent::Chunk(block) => {
-                            let pending = block.fetch(self.source);
-                            (Ahead::Chunk(block, pending, slice), block.length as usize)
+                        stored => {
+                            let Some(arriving) = self.fetcher.fetch(self.source, &stored) else {
+                                continue;
+                            };
+                            let bytes = arriving.cost();
+                            (Ahead::Fetching(arriving, slice), bytes)
                         }
-                        Extent::Page(_) => continue,
                     }
                 }
             };
@@ -114,7 +119,10 @@ impl Iterator for Reader<'_> {
         self.ahead_bytes -= bytes;
         let result = match ahead {
             Ahead::Ready(result) => result,
-            Ahead::Chunk(block, pending, slice) => block.open(pending).map(|all| all.slice(slice)),
+            Ahead::Fetching(arriving, slice) => self
+                .fetcher
+                .open(self.source, arriving)
+                .map(|all| all.slice(slice)),
             Ahead::Zeros(length) => {
                 let now = length.min(ZEROS.len() as u64);
                 if now < length {

@@ -23,6 +23,7 @@ const VERSION: u8 = 1;
 const RAW: u8 = 0;
 const ZSTD: u8 = 1;
 const ZSTD_LEVEL: i32 = 3;
+const QUICK_ZSTD_LEVEL: i32 = 1;
 /// The payload's length, the codec and the version. They go last so that a chunk can be sealed
 /// and opened where it lies.
 const TRAILER_BYTES: usize = 6;
@@ -82,9 +83,19 @@ impl Convergence {
     }
 
     pub(crate) fn seal(&self, plain: Vec<u8>) -> Result<(BlockRef, Block)> {
+        self.seal_at(plain, ZSTD_LEVEL)
+    }
+
+    /// For a chunk that is mostly keys, in which a longer search finds nothing more.
+    pub(crate) fn seal_quickly(&self, plain: Vec<u8>) -> Result<(BlockRef, Block)> {
+        self.seal_at(plain, QUICK_ZSTD_LEVEL)
+    }
+
+    fn seal_at(&self, plain: Vec<u8>, level: i32) -> Result<(BlockRef, Block)> {
         let key = self.derive(BlockId::of(&plain).as_bytes());
         let length = plain.len() as u32;
-        let block = Block::new(encrypt(&key, plain, self.compress)?.into());
+        let block =
+            Block::new(encrypt_padded(&key, plain, self.compress.then_some(level), padme)?.into());
         Ok((
             BlockRef {
                 id: block.id(),
@@ -188,19 +199,31 @@ pub(crate) fn open(id: BlockId, key: &[u8; 32], block: Block, limit: usize) -> R
     if block.id() != id {
         return Err(Error::BlockDamaged { id });
     }
-    decrypt(key, block.into_bytes().into(), limit).map_err(|refusal| match refusal {
-        Refusal::Flaw(reason) => Error::Malformed { id, reason },
-        Refusal::Unknown(what, found) => Error::UnknownFormat { id, what, found },
-    })
+    decrypt(key, block.into_bytes().into(), limit).map_err(|refusal| refusal.of_block(id))
 }
 
 pub(crate) fn encrypt(key: &[u8; 32], plain: Vec<u8>, compress: bool) -> Result<Vec<u8>> {
-    let (codec, mut body) = match compress.then(|| compressed(&plain)).flatten() {
+    encrypt_padded(key, plain, compress.then_some(ZSTD_LEVEL), padme)
+}
+
+/// For a member of a pack, which is padded as a whole.
+pub(crate) fn encrypt_unpadded(key: &[u8; 32], plain: Vec<u8>) -> Result<Vec<u8>> {
+    let level: Option<i32> = (!looks_random(&plain)).then_some(ZSTD_LEVEL);
+    encrypt_padded(key, plain, level, std::convert::identity)
+}
+
+fn encrypt_padded(
+    key: &[u8; 32],
+    plain: Vec<u8>,
+    level: Option<i32>,
+    pad: fn(usize) -> usize,
+) -> Result<Vec<u8>> {
+    let (codec, mut body) = match level.and_then(|level| compressed(&plain, level)) {
         Some(smaller) => (ZSTD, smaller),
         None => (RAW, plain),
     };
     let length = body.len();
-    let padded = padme(length + TRAILER_BYTES);
+    let padded = pad(length + TRAILER_BYTES);
     body.reserve_exact(padded + TAG_BYTES - length);
     body.resize(padded - TRAILER_BYTES, 0);
     body.extend_from_slice(&(length as u32).to_le_bytes());
@@ -215,6 +238,15 @@ pub(crate) fn encrypt(key: &[u8; 32], plain: Vec<u8>, compress: bool) -> Result<
 pub(crate) enum Refusal {
     Flaw(Flaw),
     Unknown(&'static str, u8),
+}
+
+impl Refusal {
+    pub fn of_block(self, id: BlockId) -> Error {
+        match self {
+            Self::Flaw(reason) => Error::Malformed { id, reason },
+            Self::Unknown(what, found) => Error::UnknownFormat { id, what, found },
+        }
+    }
 }
 
 pub(crate) fn decrypt(key: &[u8; 32], mut body: BytesMut, limit: usize) -> Result<Bytes, Refusal> {
@@ -245,10 +277,10 @@ pub(crate) fn decrypt(key: &[u8; 32], mut body: BytesMut, limit: usize) -> Resul
 }
 
 /// `plain` compressed, if that makes it smaller.
-fn compressed(plain: &[u8]) -> Option<Vec<u8>> {
+fn compressed(plain: &[u8], level: i32) -> Option<Vec<u8>> {
     let shrink = |bytes: &[u8]| {
         let mut out = buffer_for(zstd_safe::compress_bound(bytes.len()));
-        let length = COMPRESSOR.with_borrow_mut(|zstd| zstd.compress(&mut out, bytes, ZSTD_LEVEL));
+        let length = COMPRESSOR.with_borrow_mut(|zstd| zstd.compress(&mut out, bytes, level));
         (length.ok()? < bytes.len()).then_some(out)
     };
     if plain.len() >= SAMPLE_FROM_BYTES {
@@ -259,8 +291,31 @@ fn compressed(plain: &[u8]) -> Option<Vec<u8>> {
     shrink(plain)
 }
 
+/// Whether bytes from all over `plain` are spread as evenly as those of a file that is compressed
+/// or encrypted already. That takes a twentieth of the time in which zstd finds the same.
+fn looks_random(plain: &[u8]) -> bool {
+    const PART_BYTES: usize = 64;
+    const SAMPLED: usize = SAMPLES * PART_BYTES;
+    // The squared counts of n random bytes add up to n + n(n - 1)/256, here 5,116 give or take 90.
+    const MAX_SQUARES: usize = 5500;
+    if plain.len() < SAMPLED {
+        return false;
+    }
+    let mut counts: [u16; 256] = [0; 256];
+    for part in plain.chunks_exact(plain.len() / SAMPLES).take(SAMPLES) {
+        part[..PART_BYTES]
+            .iter()
+            .for_each(|&byte| counts[usize::from(byte)] += 1);
+    }
+    counts
+        .iter()
+        .map(|&count| usize::from(count).pow(2))
+        .sum::<usize>()
+        <= MAX_SQUARES
+}
+
 /// Rounds a length up so that only its leading O(log log n) bits are kept.
-fn padme(length: usize) -> usize {
+pub(crate) fn padme(length: usize) -> usize {
     let exponent = length.max(2).ilog2();
     length.next_multiple_of(1 << (exponent - exponent.ilog2() - 1))
 }

@@ -7,6 +7,7 @@ use crossbeam_channel::{Receiver, Sender};
 
 use super::chunk::Piece;
 use super::extent::{Extent, MAX_INLINE_BYTES};
+use super::pack::Member;
 use super::seal::{BlockRef, Convergence, buffer_for};
 use crate::blocks::BlockSink;
 use crate::error::{Error, Result};
@@ -17,7 +18,13 @@ const WINDOW_BYTES_PER_THREAD: usize = 4 << 20;
 /// Counted for every queued element, on top of its bytes.
 const ELEMENT_BYTES: usize = 1024;
 
-type Job = (Vec<u8>, Sender<Result<BlockRef>>);
+/// Small files go to a thread together, this much at a time: waking it costs as much as sealing one.
+const MEMBER_BATCH_BYTES: usize = 256 << 10;
+
+enum Job {
+    Chunk(Vec<u8>, Sender<Result<BlockRef>>),
+    Members(Vec<Vec<u8>>, Sender<Result<Vec<Member>>>),
+}
 
 /// An ordered queue of pieces, with the caller's own marks `M` between them.
 pub(crate) struct Sealing<M> {
@@ -25,16 +32,30 @@ pub(crate) struct Sealing<M> {
     queue: VecDeque<(Element<M>, usize)>,
     held: usize,
     window: usize,
+    members: Members,
+}
+
+/// The small files in the queue, in order: those that are sealed, being sealed, and still gathering.
+#[derive(Default)]
+struct Members {
+    sealed: VecDeque<Member>,
+    batches: VecDeque<Receiver<Result<Vec<Member>>>>,
+    plain: Vec<Vec<u8>>,
+    plain_bytes: usize,
 }
 
 enum Element<M> {
     Waiting(Receiver<Result<BlockRef>>),
+    /// The next of [`Members`].
+    Member,
     Done(Sealed<M>),
 }
 
 /// What leaves the queue. An extent's block is in the sink by then.
 pub(crate) enum Sealed<M> {
     Extent(Extent),
+    /// A small file, which is in no block yet.
+    Member(Member),
     Mark(M),
 }
 
@@ -51,16 +72,7 @@ impl<M> Sealing<M> {
         let (jobs, inbox) = crossbeam_channel::unbounded::<Job>();
         for _ in 0..threads {
             let inbox = inbox.clone();
-            let work = move || {
-                for (plain, reply) in inbox {
-                    let result = convergence
-                        .seal(plain)
-                        .and_then(|(reference, block)| sink.put(block).map(|()| reference));
-                    if reply.send(result).is_err() {
-                        break;
-                    }
-                }
-            };
+            let work = move || inbox.into_iter().all(|job| job.run(convergence, sink));
             let builder = thread::Builder::new().name("seal".into());
             builder.spawn_scoped(scope, work).map_err(Error::Thread)?;
         }
@@ -70,6 +82,7 @@ impl<M> Sealing<M> {
             queue: VecDeque::new(),
             held: 0,
             window,
+            members: Members::default(),
         })
     }
 
@@ -85,9 +98,21 @@ impl<M> Sealing<M> {
                 plain.extend_from_slice(data);
                 let (reply, ticket) = crossbeam_channel::bounded(1);
                 // If the threads are gone, so is `reply`, and `pop` reports it.
-                let _ = self.jobs.send((plain, reply));
+                let _ = self.jobs.send(Job::Chunk(plain, reply));
                 self.enqueue(Element::Waiting(ticket), data.len());
             }
+        }
+    }
+
+    /// Queues a whole small file, to be sealed for a pack.
+    pub fn push_member(&mut self, data: &[u8]) {
+        let mut plain: Vec<u8> = buffer_for(data.len());
+        plain.extend_from_slice(data);
+        self.members.plain.push(plain);
+        self.members.plain_bytes += data.len() + ELEMENT_BYTES;
+        self.enqueue(Element::Member, data.len());
+        if self.members.plain_bytes >= MEMBER_BATCH_BYTES {
+            self.start_members();
         }
     }
 
@@ -99,7 +124,12 @@ impl<M> Sealing<M> {
     /// The oldest element. It is waited for only with `drain`, or while the window is overfull.
     pub fn pop(&mut self, drain: bool) -> Result<Option<Sealed<M>>> {
         let wait = drain || self.held > self.window;
-        if matches!(self.queue.front(), Some((Element::Waiting(t), _)) if !wait && t.is_empty()) {
+        let is_ready: bool = match self.queue.front() {
+            Some((Element::Waiting(ticket), _)) => !ticket.is_empty(),
+            Some((Element::Member, _)) => self.members.is_next_ready(),
+            _ => true,
+        };
+        if !is_ready && !wait {
             return Ok(None);
         }
         let Some((element, bytes)) = self.queue.pop_front() else {
@@ -108,14 +138,61 @@ impl<M> Sealing<M> {
         self.held -= bytes;
         Ok(Some(match element {
             Element::Done(sealed) => sealed,
+            Element::Member => Sealed::Member(self.next_member()?),
             Element::Waiting(ticket) => {
                 Sealed::Extent(Extent::Chunk(ticket.recv().map_err(|_| Error::Seal)??))
             }
         }))
     }
 
+    fn start_members(&mut self) {
+        let (reply, ticket) = crossbeam_channel::bounded(1);
+        let _ = self
+            .jobs
+            .send(Job::Members(std::mem::take(&mut self.members.plain), reply));
+        self.members.plain_bytes = 0;
+        self.members.batches.push_back(ticket);
+    }
+
+    fn next_member(&mut self) -> Result<Member> {
+        if self.members.sealed.is_empty() {
+            if self.members.batches.is_empty() {
+                self.start_members();
+            }
+            let batch = self.members.batches.pop_front().ok_or(Error::Seal)?;
+            self.members.sealed = batch.recv().map_err(|_| Error::Seal)??.into();
+        }
+        self.members.sealed.pop_front().ok_or(Error::Seal)
+    }
+
     fn enqueue(&mut self, element: Element<M>, bytes: usize) {
         self.held += bytes + ELEMENT_BYTES;
         self.queue.push_back((element, bytes + ELEMENT_BYTES));
+    }
+}
+
+impl Members {
+    fn is_next_ready(&self) -> bool {
+        !self.sealed.is_empty() || self.batches.front().is_some_and(|batch| !batch.is_empty())
+    }
+}
+
+impl Job {
+    /// Returns whether the result is still wanted.
+    fn run(self, convergence: &Convergence, sink: &dyn BlockSink) -> bool {
+        match self {
+            Self::Chunk(plain, reply) => {
+                let sealed = convergence.seal(plain);
+                let sent =
+                    sealed.and_then(|(reference, block)| sink.put(block).map(|()| reference));
+                reply.send(sent).is_ok()
+            }
+            Self::Members(files, reply) => {
+                let sealed = files
+                    .into_iter()
+                    .map(|plain| Member::seal(convergence, plain));
+                reply.send(sealed.collect()).is_ok()
+            }
+        }
     }
 }

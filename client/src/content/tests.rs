@@ -245,14 +245,14 @@ fn a_block_cannot_decompress_to_more_than_its_stated_length() {
 #[test]
 fn a_newer_manifest_is_refused_by_name() {
     let memory = Memory::default();
-    let page = store_page(&owner(), &memory, vec![2, 0]).unwrap();
+    let page = store_page(&owner(), &memory, vec![3, 0]).unwrap();
     let link = Link {
         kind: LinkKind::File,
         root: page.id,
         key: page.key,
     };
     let message = resolve(&memory, &link, None, b"").unwrap_err().to_string();
-    assert!(message.contains("manifest version 2"), "{message}");
+    assert!(message.contains("manifest version 3"), "{message}");
 }
 
 proptest! {

@@ -4,6 +4,7 @@
 //! on that record is sent, as often as it takes, and no other is ever signed for the number.
 
 mod counters;
+mod pinning;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -14,11 +15,12 @@ use std::path::{Path, PathBuf};
 use dhtfs_certs::{SecretKey, file};
 use dhtfs_home::Home;
 use dhtfs_rpc::Record;
-use dhtfs_storage::{Block, Claim};
+use dhtfs_storage::{Block, BlockId, Claim};
 
 use self::state::Locked;
 use crate::catalog::DeviceId;
 use crate::catalog::{Entry, Index, MAX_LISTED, Upload};
+use crate::content::Link;
 use crate::environment::random;
 use crate::error::{Error, Result};
 use crate::owner::Owner;
@@ -36,6 +38,8 @@ pub(crate) struct OpenUpload {
     pub number: u64,
     /// Whether the home had to become a new device to take it.
     pub renewed: bool,
+    /// The pin whose tree's blocks it may inherit, by its number.
+    pub inherits: Option<(u64, Link)>,
     keeper: Keeper,
 }
 
@@ -55,6 +59,7 @@ impl OpenUpload {
             device: DeviceId::of(&key),
             number: 1,
             renewed: false,
+            inherits: None,
             keeper: Keeper::Memory(key.into()),
         })
     }
@@ -96,6 +101,13 @@ impl Drop for OpenUpload {
     }
 }
 
+/// The records of a finished upload.
+pub(crate) struct Signed {
+    pub version: Block,
+    /// Signed just before, under the number of the upload's claims.
+    pub pin: Option<Block>,
+}
+
 /// The signed records that were waiting at one moment.
 #[derive(Default)]
 pub(crate) struct Outbox {
@@ -118,8 +130,8 @@ impl<'a> UploadSequencer<'a> {
         Ok(Some(DeviceId::of(&state.key()?)).filter(|_| state.next > 1))
     }
 
-    /// Takes the next number.
-    pub fn issue(&self, index: &Index) -> Result<OpenUpload> {
+    /// Takes the next number. An upload that `inherits` under a name chooses that name's pin.
+    pub fn issue(&self, index: &Index, inherits: Option<&[u8]>) -> Result<OpenUpload> {
         let mut locked = self.open(index)?;
         let device = DeviceId::of(&locked.state.key()?);
         let number = locked.state.next;
@@ -128,6 +140,8 @@ impl<'a> UploadSequencer<'a> {
             device,
             number,
             renewed: locked.renewed,
+            inherits: inherits
+                .and_then(|name| pinning::choose(index.history(device), &locked.state, name)),
             keeper: Keeper::Home {
                 _lock: file::lock(&path)?,
                 path,
@@ -141,17 +155,19 @@ impl<'a> UploadSequencer<'a> {
 
     /// Signs the version that finishes `open_upload` and puts it in the outbox. `upload` is given
     /// the highest counter that this home has given to `name`, and runs while no other process can
-    /// sign.
+    /// sign. With `pins`, a pin of its tree finishes the number, and the version takes the next free one.
     pub fn finish(
         &self,
         open_upload: &OpenUpload,
         index: &Index,
         name: &[u8],
+        pins: bool,
         upload: impl FnOnce(u64) -> Upload,
-    ) -> Result<Block> {
+    ) -> Result<Signed> {
         if let Keeper::Memory(key) = &open_upload.keeper {
             let upload = upload(self.last_counter(name, &[]));
-            return Entry::Version(upload.into()).seal(self.owner, key);
+            let version: Block = Entry::Version(upload.into()).seal(self.owner, key)?;
+            return Ok(Signed { version, pin: None });
         }
         let mut locked = self.open(index)?;
         let key = locked.state.key()?;
@@ -162,17 +178,23 @@ impl<'a> UploadSequencer<'a> {
         }
         let upload = upload(self.last_counter(name, &self.blocks(&locked)));
         let counter: u64 = upload.counter;
-        let record = Entry::Version(upload.into()).seal(self.owner, &key)?;
+        let signed: Signed = if pins {
+            self.sign_pinned(&mut locked.state, index, upload)?
+        } else {
+            let version: Block = Entry::Version(upload.into()).seal(self.owner, &key)?;
+            locked.state.outbox.push(version.bytes().clone());
+            Signed { version, pin: None }
+        };
         // One save closes the number and queues its record, so that no crash can lead to a second
         // record for it.
         locked
             .state
             .open
             .retain(|number| *number != open_upload.number);
-        locked.state.outbox.push(record.bytes().clone());
+
         locked.save()?;
         counters::raise(&self.directory, name, counter);
-        Ok(record)
+        Ok(signed)
     }
 
     /// The outbox has the counter of a version that was signed just before a crash.
@@ -213,8 +235,14 @@ impl<'a> UploadSequencer<'a> {
 
     /// The signed records that the ring has not acknowledged.
     pub fn outbox(&self, index: &Index) -> Result<Outbox> {
-        let blocks = self.blocks(&Locked::open(&self.directory)?).into_iter();
-        let (spoiled, sendable) = blocks.partition(|block| self.is_spoiled(index, block));
+        let blocks: Vec<Block> = self.blocks(&Locked::open(&self.directory)?);
+        let spoiled: Vec<BlockId> = blocks
+            .iter()
+            .flat_map(|block| self.spoiled_by(index, block))
+            .collect();
+        let (spoiled, sendable) = blocks
+            .into_iter()
+            .partition(|block| spoiled.contains(&block.id()));
         Ok(Outbox { sendable, spoiled })
     }
 
@@ -262,14 +290,24 @@ impl<'a> UploadSequencer<'a> {
         Ok(locked)
     }
 
-    fn is_spoiled(&self, index: &Index, block: &Block) -> bool {
-        Record::parse(block.bytes()).is_none_or(|record| match Entry::open(self.owner, &record) {
-            Ok(Entry::Version(upload)) => {
-                let history = index.history(DeviceId(record.grant.device.0));
-                history.is_spoiled(upload.number, Some(block.id()))
-            }
-            _ => false,
-        })
+    /// The records that must not be sent if `block`'s number is spoiled. A pin takes its version
+    /// along, whose claims are under the pin's number.
+    fn spoiled_by(&self, index: &Index, block: &Block) -> Vec<BlockId> {
+        let Some(record) = Record::parse(block.bytes()) else {
+            return vec![block.id()];
+        };
+        let history = index.history(DeviceId(record.grant.device.0));
+        let is_spoiled = |number: u64| history.is_spoiled(number, Some(block.id()));
+        match Entry::open(self.owner, &record) {
+            Ok(Entry::Version(upload)) if is_spoiled(upload.number) => vec![block.id()],
+            Ok(Entry::Pin(pin)) if is_spoiled(pin.number) => pin
+                .tree
+                .map(|tree| tree.version)
+                .into_iter()
+                .chain([block.id()])
+                .collect(),
+            _ => Vec::new(),
+        }
     }
 
     fn blocks(&self, locked: &Locked) -> Vec<Block> {

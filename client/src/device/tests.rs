@@ -19,14 +19,15 @@ impl Home {
     }
 
     fn issue(&self) -> OpenUpload {
-        self.sequencer().issue(&Index::default()).unwrap()
+        self.sequencer().issue(&Index::default(), None).unwrap()
     }
 
     fn finish(&self, open_upload: &OpenUpload) -> Result<Block> {
         self.sequencer()
-            .finish(open_upload, &Index::default(), b"a", |_| {
+            .finish(open_upload, &Index::default(), b"a", false, |_| {
                 upload("a", 1, open_upload.number)
             })
+            .map(|signed| signed.version)
     }
 
     /// What a command that tidies up would send.
@@ -144,7 +145,7 @@ fn a_home_that_the_catalog_contradicts_is_a_new_device() {
         let mut index = Index::default();
         index.add(dhtfs_storage::BlockId::MIN, device, contradiction(device));
         assert_eq!(home.finish_abandoned(&index), []);
-        assert_ne!(home.sequencer().issue(&index).unwrap().device, device);
+        assert_ne!(home.sequencer().issue(&index, None).unwrap().device, device);
     }
 }
 
@@ -192,12 +193,92 @@ fn a_counter_is_remembered_after_its_record_has_left_the_outbox() {
     home.finish(&home.issue()).unwrap();
     home.finish_abandoned(&Index::default());
     for open_upload in [home.issue(), OpenUpload::temporary().unwrap()] {
-        let finished = home
-            .sequencer()
-            .finish(&open_upload, &Index::default(), b"a", |last| {
-                assert_eq!(last, 1);
-                upload("b", 1, open_upload.number)
-            });
+        let finished =
+            home.sequencer()
+                .finish(&open_upload, &Index::default(), b"a", false, |last| {
+                    assert_eq!(last, 1);
+                    upload("b", 1, open_upload.number)
+                });
         finished.unwrap();
     }
+}
+
+impl Home {
+    /// Pins a tree under the name `a`, and moves the outbox into `index`.
+    fn pin(&self, open_upload: &OpenUpload, index: &mut Index) -> Signed {
+        let upload = |_| upload("a", 1, open_upload.number);
+        let signed = self
+            .sequencer()
+            .finish(open_upload, index, b"a", true, upload)
+            .unwrap();
+        self.send(index);
+        signed
+    }
+
+    fn send(&self, index: &mut Index) {
+        let outbox = self.sequencer().outbox(index).unwrap();
+        self.sequencer().sent(&outbox).unwrap();
+        for block in outbox.sendable {
+            index.absorb(&self.1, block.id(), &Record::verify(&block).unwrap());
+        }
+    }
+
+    fn inherit(&self, index: &Index) -> OpenUpload {
+        self.sequencer().issue(index, Some(b"a")).unwrap()
+    }
+}
+
+fn chosen(open_upload: &OpenUpload) -> Option<u64> {
+    open_upload.inherits.map(|(pin, _)| pin)
+}
+
+#[test]
+fn a_pin_stands_until_a_number_above_every_upload_that_chose_it() {
+    let home = Home::new();
+    let mut index = Index::default();
+    home.pin(&home.inherit(&index), &mut index);
+    let [earlier, later] = [(); 2].map(|()| home.inherit(&index));
+    assert_eq!([chosen(&earlier), chosen(&later)], [Some(1); 2]);
+    home.pin(&earlier, &mut index);
+
+    let pins = &index.history(earlier.device).pins;
+    let standing = |through| {
+        pins.standing(through)
+            .map(|(number, _)| number)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(standing(later.number), [1, earlier.number]);
+    assert_eq!(standing(u64::MAX), [earlier.number]);
+}
+
+#[test]
+fn a_pin_is_not_chosen_in_a_view_that_may_lack_its_end() {
+    let home = Home::new();
+    let mut index = Index::default();
+    let signed = home.pin(&home.inherit(&index), &mut index);
+    index.add(
+        BlockId::MIN,
+        DeviceId([0; 32]),
+        Entry::Removed(vec![signed.version.id()]),
+    );
+    let before = index.clone();
+    assert_eq!(chosen(&home.inherit(&before)), Some(1));
+    home.sequencer().unpin_removed(&index).unwrap();
+    home.send(&mut index);
+    assert_eq!(chosen(&home.inherit(&before)), None);
+    assert_eq!(chosen(&home.inherit(&index)), None);
+}
+
+#[test]
+fn a_version_is_not_sent_if_a_copy_of_the_home_has_finished_the_number_of_its_pin() {
+    let home = Home::new();
+    let open_upload = home.issue();
+    let mut index = Index::default();
+    let upload = |_| upload("a", 1, 1);
+    home.sequencer()
+        .finish(&open_upload, &index, b"a", true, upload)
+        .unwrap();
+    assert_eq!(home.sequencer().outbox(&index).unwrap().sendable.len(), 2);
+    index.add(BlockId::MIN, open_upload.device, Entry::Cancelled(vec![1]));
+    assert!(home.sequencer().outbox(&index).unwrap().sendable.is_empty());
 }

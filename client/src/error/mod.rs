@@ -11,6 +11,7 @@ use dhtfs_storage::BlockId;
 
 pub use self::kind::ErrorKind;
 pub use self::ring::{RingError, Shortage};
+use crate::catalog::DeviceId;
 
 /// The result of a client operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -156,6 +157,10 @@ pub enum Error {
     #[error("this home was copied, restored or retired, so it goes on as a new device")]
     NewDevice,
     #[error(
+        "this upload keeps to the slower format 1, since the host {host:?} still backs up with an older dhtfs; upgrade it, run `dhtfs devices retire {device:.8}` if it is gone, or pass --format 2"
+    )]
+    OldDevice { host: OsString, device: DeviceId },
+    #[error(
         "this is {title:?} from the host {host:?}{}; the name is also used for another source, see `dhtfs versions`",
         path.as_ref().map_or(String::new(), |path| format!(", made of {path:?}"))
     )]
@@ -198,6 +203,14 @@ pub enum Error {
         "nothing was released, since a manifest of {title:?} cannot be read: {cause}; if it is lost, `dhtfs rm` that version or withdraw that label"
     )]
     Unmarkable { title: OsString, cause: Box<Error> },
+    #[error(
+        "nothing of device {device:.8} was released, since its last upload of {name:?} cannot be read: {cause}; run `dhtfs prune` there, or `dhtfs devices retire {device:.8}` if it is lost"
+    )]
+    UnmarkablePin {
+        device: DeviceId,
+        name: OsString,
+        cause: Box<Error>,
+    },
     #[error("no node took the releases; see `dhtfs status`")]
     NoNodePruned,
     #[error("no device's id starts with {prefix:?}; `dhtfs devices` lists them")]
@@ -244,6 +257,7 @@ impl Error {
             | Self::Crypto(_)
             | Self::Superseded
             | Self::NewDevice
+            | Self::OldDevice { .. }
             | Self::SharedName { .. }
             | Self::SharedHost { .. }
             | Self::MayNotBeNewest { .. }
@@ -300,6 +314,7 @@ impl Error {
             Self::WrongPassphrase => ErrorKind::NotAllowed,
             Self::NotRestored { cause, .. }
             | Self::Unmarkable { cause, .. }
+            | Self::UnmarkablePin { cause, .. }
             | Self::NotRecovered { cause, .. }
             | Self::Within { cause, .. } => cause.kind(),
             Self::Ring(cause) => cause.kind(),

@@ -27,6 +27,7 @@ pub use self::admin::inventory::Held;
 pub use self::admin::status::{NodeStatus, Status, Verdict};
 pub use self::download::source::RingSource;
 pub use self::records::digest::Digest;
+pub(crate) use self::upload::proof::{Claimed, Proof};
 pub use self::upload::sink::RingSink;
 
 pub use self::admin::departure::{Departed, DepartureError, has_finished_leaving, leave};

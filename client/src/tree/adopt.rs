@@ -1,7 +1,7 @@
 //! Adopting a stored file or directory: giving it a link of its own and claiming all that it
 //! reaches.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use dhtfs_storage::BlockId;
 
@@ -41,7 +41,7 @@ pub(crate) fn claim_all(
         sink,
         progress,
         entered: HashSet::new(),
-        batch: Vec::new(),
+        batch: BTreeMap::new(),
     };
     visit(source, link, &mut claimer)?;
     claimer.claim()?;
@@ -68,13 +68,17 @@ struct Claimer<'a> {
     sink: &'a dyn BlockSink,
     progress: &'a dyn Progress,
     entered: HashSet<BlockId>,
-    batch: Vec<(BlockId, u32)>,
+    /// In order of id, and each once: a pack is shown for each of its files.
+    batch: BTreeMap<BlockId, u32>,
 }
 
 impl Claimer<'_> {
     fn claim(&mut self) -> Result<()> {
-        let ids: Vec<BlockId> = self.batch.iter().map(|(id, _)| *id).collect();
-        for ((id, length), is_held) in self.batch.drain(..).zip(self.sink.claim(&ids)?) {
+        let ids: Vec<BlockId> = self.batch.keys().copied().collect();
+        for ((id, length), is_held) in std::mem::take(&mut self.batch)
+            .into_iter()
+            .zip(self.sink.claim(&ids)?)
+        {
             // A fetch looks further than the holders, and tells absent from unreachable.
             if !is_held {
                 self.sink.put(self.source.fetch(id, length).wait()?)?;
@@ -94,8 +98,9 @@ impl Visitor for Claimer<'_> {
         if self.progress.cancelled() {
             return Err(Error::Interrupted);
         }
-        self.progress.add_total(length.into());
-        self.batch.push((id, length));
+        if self.batch.insert(id, length).is_none() {
+            self.progress.add_total(length.into());
+        }
         if self.batch.len() < CLAIM_BATCH {
             Ok(())
         } else {

@@ -1,11 +1,12 @@
 //! A directory's manifest: its entries, sorted by name.
 
+use dhtfs_storage::BlockId;
 use sha2::{Digest, Sha256};
 
 use super::metadata::Metadata;
-use crate::content::extent::Extent;
+use crate::content::extent::{Extent, MAX_INLINE_BYTES};
 use crate::content::layout::{Flaw, Input, put_bytes, put_number};
-use crate::content::page::{PageRef, Record};
+use crate::content::page::{FIRST_VERSION, PageRef, Record};
 use crate::content::seal::BlockRef;
 use crate::content::{File, Totals};
 
@@ -203,7 +204,20 @@ impl Entry {
     pub(crate) fn file_key(&self) -> Option<[u8; 16]> {
         let is_linkable = |_: &u64| self.content.kind() != Kind::Directory;
         let mut bytes = self.hard_link.filter(is_linkable)?.to_le_bytes().to_vec();
-        self.content.write(&mut bytes);
+        // Two names of a small file may have been stored on different nights, and in different ways.
+        match &self.content {
+            Content::File(File(Extent::Inline(plain))) => {
+                bytes.extend(&BlockId::of(plain).as_bytes()[..16])
+            }
+            Content::File(File(Extent::Packed(member)))
+                if member.identity.length as usize <= MAX_INLINE_BYTES =>
+            {
+                bytes.extend(member.identity.digest)
+            }
+            Content::File(File(Extent::Packed(member))) => bytes.extend(member.identity.key),
+            Content::File(File(Extent::Chunk(block))) => bytes.extend(block.key),
+            content => content.write(&mut bytes),
+        }
         self.metadata.write(&mut bytes);
         Some(short_hash(&bytes))
     }
@@ -251,6 +265,16 @@ impl Record for Row {
         match self {
             Self::Entry(entry) => entry.content.totals(),
             Self::Page { page, .. } => page.totals,
+        }
+    }
+
+    fn version(&self) -> u8 {
+        match self {
+            Self::Entry(Entry {
+                content: Content::File(file),
+                ..
+            }) => file.0.version(),
+            _ => FIRST_VERSION,
         }
     }
 

@@ -11,6 +11,7 @@ use super::visit;
 use super::{Content, Directory, Entry, Metadata, Role, Visitor, list, resolve};
 use crate::blocks::{BlockSource, Pending};
 use crate::content::extent::Extent;
+use crate::content::pack::{Identity, Location, MemberRef};
 use crate::content::page::{self, PageRef, Record};
 use crate::content::seal::BlockRef;
 use crate::content::{Convergence, File, Link, LinkKind, read::Reader};
@@ -128,7 +129,25 @@ pub(crate) fn manifests() -> Vec<Vec<u8>> {
         })
     };
     let chunk = Extent::Chunk(previous(4));
-    let extents = [Extent::Inline(b"ab".to_vec()), Extent::Hole(9), chunk];
+    let packed = Extent::Packed(MemberRef {
+        location: Location {
+            pack: BlockId::MIN,
+            pack_bytes: 90,
+            offset: 30,
+            bytes: 26,
+        },
+        identity: Identity {
+            key: [1; 32],
+            digest: [2; 16],
+            length: 4,
+        },
+    });
+    let extents = [
+        Extent::Inline(b"ab".to_vec()),
+        Extent::Hole(9),
+        chunk,
+        packed,
+    ];
     let file = Extent::Page(refer(&extents));
     let inner = [
         entry(b"file", Content::File(File(file.clone()))),
@@ -153,7 +172,7 @@ pub(crate) fn manifests() -> Vec<Vec<u8>> {
 }
 
 fn encode<R: Record>(records: &[R]) -> Vec<u8> {
-    let mut plain = vec![1, R::KIND];
+    let mut plain = vec![records.iter().map(R::version).max().unwrap_or(1), R::KIND];
     records.iter().for_each(|record| record.write(&mut plain));
     plain
 }

@@ -24,3 +24,4 @@ pub use metadata::{Metadata, Timestamp};
 pub use problems::Problems;
 pub use restore::{RestoreOptions, Restored, restore};
 pub use store::{Discard, Excludes, StoreOptions, Stored, store_path};
+pub(crate) use store::{Previous, index_path, store_stream};

@@ -97,10 +97,15 @@ impl Volume {
 
     /// Opens a regular file.
     pub fn open(&self, inode: &Inode) -> Option<OpenFile> {
-        match inode.content() {
-            Content::File(file) => Some(self.browser.open(file.clone())),
-            _ => None,
+        let Content::File(file) = inode.content() else {
+            return None;
+        };
+        if let Some(parent) = self.inode(inode.parent)
+            && let Content::Directory(directory) = parent.content()
+        {
+            self.browser.note_opening(directory, file.size());
         }
+        Some(self.browser.open(file.clone()))
     }
 
     fn version(&self, parent: &Inode, version: Version) -> Result<Inode> {

@@ -1,8 +1,11 @@
 //! Requests that only look at this node's store.
 
+use bytes::Bytes;
 use dhtfs_rpc::limits::{MAX_BATCH_BYTES, MAX_BATCH_CLAIMS, MAX_BATCH_ITEMS};
-use dhtfs_rpc::{Fetched, Refusal, Reply, Response};
-use dhtfs_storage::{BlockId, Error as StoreError, Fingerprint, Keyspace, Row, Span, Store};
+use dhtfs_rpc::{Fetched, Refusal, Reply, Response, digest_of_ids};
+use dhtfs_storage::{
+    BlockId, Error as StoreError, Fingerprint, IdPrefix, Keyspace, Row, Span, Store,
+};
 
 use super::Disk;
 use crate::disk::{DiskFault, FaultKind, refusal};
@@ -43,6 +46,52 @@ impl Disk {
         let (found, bodies) = read.await?;
         let response = Response::Fetched(found);
         Ok(Reply { response, bodies })
+    }
+
+    pub(crate) async fn get_range(
+        &self,
+        id: BlockId,
+        offset: u32,
+        bytes: u32,
+    ) -> Result<Reply, Refusal> {
+        let range = offset as usize..(offset as usize).saturating_add(bytes as usize);
+        let read = self.read(move |store| {
+            let body: Option<Bytes> = store.read(Keyspace::Blocks, id)?;
+            // A copy, so that a slow reader does not hold the rest of the block in memory.
+            Ok(body.and_then(|body| body.get(range).map(Bytes::copy_from_slice)))
+        });
+        let part: Option<Bytes> = read.await?;
+        let found: Fetched = if part.is_some() {
+            Fetched::Body
+        } else {
+            Fetched::Absent
+        };
+        Ok(Reply {
+            response: Response::Fetched(vec![found]),
+            bodies: part.into_iter().collect(),
+        })
+    }
+
+    pub(crate) async fn claimed(
+        &self,
+        owner: [u8; 32],
+        device: [u8; 32],
+        prefixes: Vec<IdPrefix>,
+    ) -> Result<Response, Refusal> {
+        // The index may be in memory, and would vouch for copies on a failing disk.
+        if let Some(fault) = self.confirmed_fault().await {
+            return Err(refusal(fault));
+        }
+        let found = self.read(move |store| store.claimed(&owner, &device, &prefixes));
+        let found: Vec<Option<(BlockId, u64)>> = found.await?;
+        Ok(Response::Claimed {
+            numbers: found
+                .iter()
+                .map(|it| it.map_or(0, |(_, number)| number))
+                .collect(),
+            digest: digest_of_ids(found.iter().flatten().map(|(id, _)| *id)),
+            full: self.store().usage().full,
+        })
     }
 
     pub(crate) async fn have(

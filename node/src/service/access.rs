@@ -20,6 +20,8 @@ pub(super) fn allows(own: NodeId, node: Option<NodeId>, request: &Request) -> bo
         | Request::Keep { .. }
         | Request::PutRest { .. }
         | Request::SpeedTest
+        | Request::Claimed { .. }
+        | Request::GetRange { .. }
         | Request::Claim { .. }
         | Request::Put { .. }
         | Request::Get { .. }

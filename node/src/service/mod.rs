@@ -8,7 +8,9 @@ use bytes::Bytes;
 use dhtfs_certs::{MemberId, Peer};
 use dhtfs_chord::NodeId;
 use dhtfs_rpc::limits::SPEED_TEST_BYTES;
-use dhtfs_rpc::{Offered, Refusal, Reply, Request, Response, Service, Use, Verdict, node_id};
+use dhtfs_rpc::{
+    Offered, Refusal, Reply, Request, Response, Service, Use, Verdict, digest_of_ids, node_id,
+};
 use dhtfs_storage::{Fingerprint, Keyspace};
 use futures::future::BoxFuture;
 
@@ -47,6 +49,7 @@ impl Node {
                 | Request::PutRest { .. }
                 | Request::Keep { .. }
                 | Request::Get { .. }
+                | Request::GetRange { .. }
         ) {
             self.upkeep.note_user_request();
         }
@@ -103,6 +106,22 @@ impl Node {
                 ids,
                 max_bytes,
             } => return self.disk.get(keyspace, ids, max_bytes).await,
+            Request::GetRange { id, offset, bytes } => {
+                return self.disk.get_range(id, offset, bytes).await;
+            }
+            // A node that is leaving vouches for nothing, as in a write.
+            Request::Claimed { prefixes, .. } if self.membership.is_leaving() => {
+                Response::Claimed {
+                    numbers: vec![0; prefixes.len()],
+                    digest: digest_of_ids([]),
+                    full: true,
+                }
+            }
+            Request::Claimed {
+                owner,
+                device,
+                prefixes,
+            } => self.disk.claimed(owner, device, prefixes).await?,
             Request::Have {
                 shelf: keyspace,
                 ids,

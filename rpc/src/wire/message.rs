@@ -7,14 +7,17 @@ use std::time::Duration;
 use bytes::Bytes;
 use dhtfs_certs::{Admission, Applicant, MemberId, Revocation, TicketSecret};
 use dhtfs_chord::{Address, Member, NodeId};
-use dhtfs_storage::{BlockId, Claim, Fingerprint, Keyspace, MAX_BLOCK_BYTES, Row, Span, Usage};
+use dhtfs_storage::{
+    BlockId, Claim, Fingerprint, IdPrefix, Keyspace, MAX_BLOCK_BYTES, Row, Span, Usage,
+};
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use super::protocol::Protocol;
 use crate::limits::{
     CONTROL_DEADLINE, DISK_DEADLINE, MAX_BATCH_BYTES, MAX_BATCH_CLAIMS, MAX_BATCH_ITEMS,
-    MAX_CANDIDATES, MAX_HEADER_BYTES, MAX_LIST_REPLY_BYTES, MAX_LOSSES, MAX_REVOCATIONS,
-    RELAY_DEADLINE, SPEED_TEST_BYTES,
+    MAX_CANDIDATES, MAX_HEADER_BYTES, MAX_LIST_REPLY_BYTES, MAX_LOSSES, MAX_PREFIXES,
+    MAX_REVOCATIONS, RELAY_DEADLINE, SPEED_TEST_BYTES,
 };
 use crate::{Loss, NodeHealth, OpenerToken, PathRequest, PathResponse, Refusal, RingSettings};
 
@@ -168,6 +171,25 @@ pub enum Request {
     },
     /// Asks for a body of zeros, by which the caller times the node's uplink. Gets `Done`.
     SpeedTest,
+    /// Asks one node which of some blocks it holds with a live claim of one device, and changes
+    /// nothing. Gets `Claimed`.
+    Claimed {
+        /// The owner's public key.
+        owner: [u8; 32],
+        /// The device's public key.
+        device: [u8; 32],
+        /// The start of each block's id, in order of id.
+        prefixes: Vec<IdPrefix>,
+    },
+    /// Asks one node for a part of a block. Gets `Fetched`, with one entry.
+    GetRange {
+        /// The block.
+        id: BlockId,
+        /// Where the part starts.
+        offset: u32,
+        /// Its length.
+        bytes: u32,
+    },
 }
 
 impl Request {
@@ -183,6 +205,10 @@ impl Request {
             Self::PutRest { ids, served, .. } => ids.len().max(served.len()),
             Self::Path(request) => return request.is_within_limits(),
             Self::Knock { addresses, .. } => return addresses.len() <= MAX_CANDIDATES,
+            Self::Claimed { prefixes, .. } => {
+                return prefixes.len() <= MAX_PREFIXES && prefixes.is_sorted();
+            }
+            Self::GetRange { bytes, .. } => return *bytes as usize <= MAX_BLOCK_BYTES,
             Self::Fingerprints { spans, .. } => spans.len(),
             Self::Release(releases) => releases.len(),
             Self::Offer { from, rows, .. } | Self::OfferTrash { from, rows }
@@ -214,7 +240,9 @@ impl Request {
             | Self::Settings(_)
             | Self::Keep { .. }
             | Self::PutRest { .. }
-            | Self::SpeedTest => Protocol::V2,
+            | Self::SpeedTest
+            | Self::Claimed { .. }
+            | Self::GetRange { .. } => Protocol::V2,
             _ => Protocol::V1,
         }
     }
@@ -234,7 +262,10 @@ impl Request {
             Self::Put { shelf, .. } | Self::Get { shelf, .. } | Self::Hold { shelf, .. } => {
                 *shelf == Keyspace::Blocks
             }
-            _ => matches!(self, Self::PutRest { .. } | Self::SpeedTest),
+            _ => matches!(
+                self,
+                Self::PutRest { .. } | Self::SpeedTest | Self::GetRange { .. }
+            ),
         }
     }
 
@@ -246,7 +277,9 @@ impl Request {
             | Self::Have { .. }
             | Self::Rows { .. }
             | Self::Fingerprints { .. }
-            | Self::SpeedTest => RequestClass::Read,
+            | Self::SpeedTest
+            | Self::Claimed { .. }
+            | Self::GetRange { .. } => RequestClass::Read,
             Self::Offer { .. } | Self::OfferTrash { .. } => RequestClass::Repair,
             _ => RequestClass::Control,
         }
@@ -261,6 +294,11 @@ impl Request {
             // The block being hashed. It also keeps one member from taking every disk thread.
             Self::Have { verify: true, .. } => Some(MAX_BLOCK_BYTES),
             Self::SpeedTest => Some(SPEED_TEST_BYTES),
+            // The whole block is read, to check it.
+            Self::GetRange { .. } => Some(MAX_BLOCK_BYTES),
+            Self::Claimed { prefixes, .. } => {
+                Some(prefixes.len() * size_of::<Option<(BlockId, u64)>>())
+            }
             _ => None,
         }
     }
@@ -268,7 +306,10 @@ impl Request {
     /// The longest reply that the caller will take in.
     pub(crate) fn longest_reply(&self) -> usize {
         match self {
-            Self::Get { max_bytes, .. } => MAX_LIST_REPLY_BYTES.saturating_add(*max_bytes as usize),
+            Self::Get { max_bytes, .. }
+            | Self::GetRange {
+                bytes: max_bytes, ..
+            } => MAX_LIST_REPLY_BYTES.saturating_add(*max_bytes as usize),
             Self::Claim { .. }
             | Self::Put { .. }
             | Self::Hold { .. }
@@ -276,6 +317,7 @@ impl Request {
             | Self::Fingerprints { .. }
             | Self::Keep { .. }
             | Self::PutRest { .. }
+            | Self::Claimed { .. }
             | Self::Release(_) => MAX_LIST_REPLY_BYTES,
             _ => MAX_HEADER_BYTES,
         }
@@ -416,6 +458,22 @@ pub enum Response {
     Addresses(Vec<Address>),
     /// The newest settings that the node knows, if they were ever changed.
     Settings(Option<RingSettings>),
+    /// Which of the blocks the node holds for the device.
+    Claimed {
+        /// The number of each one's claim, or 0 if the node has no good body or no live claim.
+        numbers: Vec<u64>,
+        /// The [`digest_of_ids`] of those that it holds, which shows them to be the ones meant.
+        digest: [u8; 32],
+        /// Whether the node is refusing new blocks for want of room.
+        full: bool,
+    },
+}
+
+/// The SHA-256 of `ids`, one after another.
+pub fn digest_of_ids(ids: impl IntoIterator<Item = BlockId>) -> [u8; 32] {
+    let mut hash: Sha256 = Sha256::new();
+    ids.into_iter().for_each(|id| hash.update(id.as_bytes()));
+    hash.finalize().into()
 }
 
 /// What became of one block of a `Claim` or `Put`.

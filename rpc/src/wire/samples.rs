@@ -241,6 +241,22 @@ pub(crate) fn requests() -> Named<Request> {
             },
         ),
         ("SpeedTest", Request::SpeedTest),
+        (
+            "Claimed",
+            Request::Claimed {
+                owner: CLAIM.owner,
+                device: CLAIM.device,
+                prefixes: vec![BLOCK.prefix()],
+            },
+        ),
+        (
+            "GetRange",
+            Request::GetRange {
+                id: BLOCK,
+                offset: 300,
+                bytes: 7,
+            },
+        ),
     ]
 }
 
@@ -387,6 +403,14 @@ pub(crate) fn responses() -> Named<Response> {
         ),
         ("Addresses", Response::Addresses(tagged_addresses())),
         ("Settings", Response::Settings(Some(ring_settings()))),
+        (
+            "Claimed",
+            Response::Claimed {
+                numbers: vec![0, 300],
+                digest: crate::digest_of_ids([BLOCK]),
+                full: true,
+            },
+        ),
     ];
     refused.chain(others).collect()
 }

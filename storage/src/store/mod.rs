@@ -3,6 +3,7 @@
 //! One writer at a time plans a change, makes it durable, and only then shows it in the shared
 //! state. So a reader never sees what a crash could take back, and a failed write undoes nothing.
 
+mod claimed;
 mod commit;
 mod compact;
 mod flush;

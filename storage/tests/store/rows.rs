@@ -330,3 +330,43 @@ fn writers_readers_and_upkeep_run_side_by_side() {
             .all(|block| claims(block) == [claim(1, 1), claim(2, 1), claim(3, 1)])
     );
 }
+
+#[test]
+fn a_device_is_shown_just_the_bodies_on_which_it_has_a_live_claim() {
+    let store = Store::simulated(FakeDisk::new(1), Options::default()).unwrap();
+    // One crowded bucket, so that few prefixes are searched for and many are read through.
+    let in_bucket = |it: &Block| it.id().as_bytes()[0] == 7 && it.id().as_bytes()[1] < 16;
+    let crowd = (0u32..)
+        .map(|n| Block::new(n.to_le_bytes().to_vec().into()))
+        .filter(in_bucket);
+    let mut blocks: Vec<Block> = crowd
+        .take(40)
+        .chain((0..40).map(|seed| block(seed, 50)))
+        .collect();
+    blocks.sort_by_key(Block::id);
+    let mut expected = Vec::new();
+    for (number, block) in (1..).zip(&blocks) {
+        let writes = match number % 4 {
+            0 => vec![],
+            1 => vec![with_body(block, claim(2, number))],
+            2 => vec![
+                with_body(block, claim(1, number)),
+                with_body(block, claim(2, 1)),
+                without_body(block, release(1, number)),
+            ],
+            _ => vec![with_body(block, claim(1, number))],
+        };
+        store.write(Keyspace::Blocks, writes).unwrap();
+        expected.push((number % 4 == 3).then(|| (block.id(), number)));
+    }
+    let ask = |blocks: &[Block]| {
+        let prefixes: Vec<_> = blocks.iter().map(|it| it.id().prefix()).collect();
+        store.claimed(&[1; 32], &[1; 32], &prefixes).unwrap()
+    };
+    assert_eq!(ask(&blocks), expected);
+    assert_eq!(blocks.chunks(1).flat_map(ask).collect::<Vec<_>>(), expected);
+    assert_eq!(
+        ask(&[blocks[2].clone(), blocks[2].clone()]),
+        [expected[2], None]
+    );
+}

@@ -222,7 +222,8 @@ fn a_lost_manifest_costs_only_its_files_and_its_version_can_be_removed() {
         ("t/safe", 4),
         ("other", 5),
     ] {
-        home.noise(name, seed, 9000);
+        // Too long to share a pack.
+        home.noise(name, seed, 200_000);
     }
     home.ok(&["upload", "t", "other"]);
     for path in ["t/a", "t/c"] {
@@ -291,4 +292,29 @@ fn nothing_is_removed_while_the_catalog_may_be_partial() {
         home.run(command).fails(5, "nothing was removed");
     }
     assert_eq!(titles(&home), ["note@1", "note@2"]);
+}
+
+#[test]
+fn a_lost_pack_names_each_of_its_files_and_the_same_files_mend_it() {
+    let home = Home::new();
+    for (seed, name) in (1..).zip(["t/a", "t/b/c", "t/d"]) {
+        home.noise(name, seed, 9000);
+    }
+    home.noise("t/large", 4, 200_000);
+    home.ok(&["upload", "t"]);
+    let pack = home.json(&["locate", "t/a"])["blocks"][0]["id"].take();
+    lose(&home, pack.as_str().unwrap().parse().unwrap());
+    for flags in [&[][..], &["--read-data"]] {
+        let checked = home
+            .run(&[&["check", "--json"], flags].concat())
+            .fails(5, "1 of 1")
+            .json();
+        let damage = checked["damage"].as_array().unwrap().iter();
+        assert_eq!(
+            damage.map(|hit| &hit["path"]).collect::<Vec<&Value>>(),
+            ["a", "b/c", "d"]
+        );
+    }
+    home.ok(&["upload", "t"]);
+    home.ok(&["check", "t@1", "--read-data"]);
 }

@@ -3,6 +3,7 @@
 pub mod catalog;
 pub mod deletion;
 pub mod devices;
+pub mod inheriting;
 pub mod recovery;
 pub mod restoring;
 pub mod retention;

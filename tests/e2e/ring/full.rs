@@ -39,13 +39,14 @@ fn full_nodes_can_be_emptied_after_more_devices_have_claimed_their_blocks() {
     }
     let tree = first.scratch("tree");
     let tree = tree.to_str().unwrap();
-    first.ok(&["upload", tree]);
+    // Format 1 takes a claim for each file.
+    first.ok(&["upload", tree, "--format", "1"]);
     first.noise("more", 1, 8 * MIB);
     first.run(&["upload", "more"]).fails(6, "nodes are full");
     let others: Vec<_> = (0..3).map(|_| copy_of(&first)).collect();
     let codes: Vec<_> = others
         .iter()
-        .map(|home| home.run(&["upload", tree]).code)
+        .map(|home| home.run(&["upload", tree, "--format", "1"]).code)
         .collect();
     assert!(codes.contains(&Some(6)), "claims never filled the nodes");
 

@@ -41,7 +41,8 @@ fn upload_files(home: &Home, name: &str, count: u64) {
     for number in 0..count {
         home.noise(format!("{name}/{number}"), seed + number, 5000);
     }
-    home.ok(&["upload", name]);
+    // A block for each file, so that every node has some.
+    home.ok(&["upload", name, "--format", "1"]);
 }
 
 /// Asserts the exit code of `status --check`, and that its text has `words`.

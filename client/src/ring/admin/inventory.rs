@@ -131,7 +131,7 @@ impl Ring {
 }
 
 /// The length of each of `ids` that `node` has.
-async fn lengths(
+pub(crate) async fn lengths(
     nodes: &Nodes,
     node: &Arc<Member>,
     ids: &[BlockId],

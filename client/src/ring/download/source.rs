@@ -17,6 +17,7 @@ use tokio::time::sleep;
 
 use super::choice::Queues;
 use super::fetch::{Found, Want};
+use super::range::{self, MAX_RANGES};
 use crate::blocks::{BlockSource, Pending};
 use crate::error::{Error, Result};
 use crate::ring::Ring;
@@ -41,6 +42,7 @@ struct Reader {
     nodes: Arc<Nodes>,
     queues: Queues,
     hedges: Semaphore,
+    ranges: Semaphore,
 }
 
 /// The search for one block.
@@ -62,6 +64,7 @@ impl Ring {
                 nodes: Arc::clone(&self.nodes),
                 queues: Queues::new(Arc::clone(&self.nodes)),
                 hedges: Semaphore::new(HEDGE_BYTES),
+                ranges: Semaphore::new(MAX_RANGES),
             }),
         }
     }
@@ -76,6 +79,17 @@ impl BlockSource for RingSource {
             delivery.send(reader.read((id, bytes.min(MAX_BLOCK_BYTES))).await);
         });
         pending
+    }
+
+    fn fetch_range(&self, id: BlockId, offset: u32, bytes: u32) -> Pending {
+        let (delivery, pending) = Pending::channel();
+        let reader = Arc::clone(&self.reader);
+        self.ring.runtime.spawn(async move {
+            let _permit = reader.ranges.acquire().await;
+            let part = range::fetch(&reader.nodes, &reader.queues, id, offset, bytes).await;
+            delivery.send(part.map(Block::new).ok_or(Error::BlockUnreachable { id }));
+        });
+        pending.at_most(bytes as usize)
     }
 
     fn present(&self, ids: &[BlockId]) -> Result<Vec<usize>> {

@@ -43,7 +43,8 @@ impl Item {
 
 /// Cuts `items` into requests, each with all of its bodies or none.
 pub(crate) fn batches(mut items: Vec<Item>, most_bytes: usize) -> Vec<Vec<Item>> {
-    items.sort_by_key(|item| item.sends_body);
+    // In order of id, so that a node touches each page of its index once.
+    items.sort_by_key(|item| (item.sends_body, item.id));
     let mut batches: Vec<Vec<Item>> = Vec::new();
     let mut bytes = 0;
     for item in items {

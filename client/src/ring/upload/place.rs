@@ -68,6 +68,10 @@ impl Placer {
         }
     }
 
+    pub fn min_copies(&self) -> usize {
+        self.min_copies
+    }
+
     pub fn tally(&self) -> Tally {
         *self.tally.lock()
     }
@@ -211,7 +215,7 @@ impl Placer {
     }
 
     /// Keeps the lowest number of copies that any block got, with the reason for the shortfall.
-    async fn count(&self, id: BlockId, stored: usize, full: Option<Shortage>) {
+    pub async fn count(&self, id: BlockId, stored: usize, full: Option<Shortage>) {
         let is_fewest = |tally: &Tally| tally.copies.is_none_or(|fewest| stored < fewest);
         if !is_fewest(&self.tally()) {
             return;

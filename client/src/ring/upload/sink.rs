@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::batch::Item;
 use super::place::Placer;
+use super::proof::{Claimed, Proof};
 use crate::blocks::BlockSink;
 use crate::environment::{Runtime, wait};
 use crate::error::Result;
@@ -97,6 +98,23 @@ impl RingSink {
     /// Why [`copies`](Self::copies) is fewer than the ring keeps, if it is.
     pub fn shortage(&self) -> Option<Shortage> {
         self.upload.placer.tally().shortage
+    }
+
+    /// The copies of each of `blocks`, in order of id, that this upload's device has claimed before.
+    /// `None` for one that has to be claimed again.
+    pub(crate) fn prove(&self, blocks: &[Claimed], proof: &mut Proof) -> Vec<Option<u8>> {
+        let placer: &Placer = &self.upload.placer;
+        match placer.claim {
+            Some(claim) => self.runtime.block_on(placer.prove(claim, blocks, proof)),
+            None => vec![None; blocks.len()],
+        }
+    }
+
+    /// Counts a block that was proven, and not claimed, toward [`copies`](Self::copies).
+    pub(crate) fn count_inherited(&self, id: BlockId, copies: u8, proof: &Proof) {
+        let full: Option<Shortage> = proof.has_met_full_node().then_some(Shortage::Full);
+        self.runtime
+            .block_on(self.upload.placer.count(id, copies.into(), full));
     }
 
     fn enqueue(&self, block: Block, is_manifest: bool) -> Result<()> {

@@ -9,6 +9,7 @@ use crate::blocks::BlockSource;
 use crate::content::File;
 use crate::content::extent::Extent;
 use crate::content::frontier::MAX_HELD_BYTES;
+use crate::content::pack::MAX_PACKED_BYTES;
 use crate::error::Result;
 use crate::tree::entry::{Content, Directory, Entry, MAX_DEPTH, Node};
 
@@ -133,16 +134,35 @@ fn compare<'a>(
 fn same_file(source: &dyn BlockSource, old: &File, new: &File) -> Result<bool> {
     match (&old.0, &new.0) {
         _ if old.size() != new.size() => Ok(false),
-        (Extent::Page(old), Extent::Page(new)) => Ok(old.block.key == new.block.key),
+        (Extent::Page(old), Extent::Page(new)) if old.block.key == new.block.key => Ok(true),
+        // The link to a small file has a page with its one extent, which may be packed.
+        (Extent::Page(page), Extent::Page(_)) if old.size() <= MAX_PACKED_BYTES as u64 => {
+            let plain = page.block.open(page.block.fetch(source))?;
+            match &page.records::<Extent>(&plain, 0)?[..] {
+                [only] if !matches!(only, Extent::Page(_)) => {
+                    same_file(source, &File(only.clone()), new)
+                }
+                _ => Ok(false),
+            }
+        }
+        (Extent::Page(_), Extent::Page(_)) => Ok(false),
         (Extent::Page(page), bare) | (bare, Extent::Page(page)) => {
             let plain = page.block.open(page.block.fetch(source))?;
             Ok(page
                 .records::<Extent>(&plain, 0)?
                 .iter()
-                .all(|extent| extent == bare))
+                .all(|extent| same_bytes(extent, bare)))
         }
-        (Extent::Chunk(old), Extent::Chunk(new)) => Ok(old.key == new.key),
-        (old, new) => Ok(old == new),
+        (old, new) => Ok(same_bytes(old, new)),
+    }
+}
+
+/// A small file may lie in a page, in a block of its own or in any pack.
+fn same_bytes(old: &Extent, new: &Extent) -> bool {
+    match (old, new) {
+        (Extent::Packed(member), Extent::Inline(bytes))
+        | (Extent::Inline(bytes), Extent::Packed(member)) => member.identity.matches(bytes),
+        _ => old == new || old.key().is_some_and(|key| Some(key) == new.key()),
     }
 }
 

@@ -7,11 +7,9 @@ use dhtfs_storage::BlockId;
 
 use super::browse::open;
 use super::walk::{Event, Trail, Walk};
-use crate::blocks::{BlockSource, Pending, Progress};
+use crate::blocks::{BlockSource, Progress};
 use crate::content::Link;
-use crate::content::extent::Extent;
-use crate::content::frontier::FETCH_BYTES;
-use crate::content::seal::BlockRef;
+use crate::content::fetcher::{Arriving, Fetcher, TREE_CACHE_BYTES};
 use crate::error::{Error, Result};
 use crate::tree::entry::{Content, Node};
 use crate::tree::problems::{Problems, Reporter, as_path, shown};
@@ -21,7 +19,7 @@ const READ_AHEAD_BYTES: usize = 32 << 20;
 /// What a block is to the tree that reaches it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// A chunk of a file.
+    /// A chunk of a file, or a pack, which is shown for each of its files.
     Data,
     /// A page of a file's extents or of a directory's entries.
     Manifest,
@@ -76,10 +74,11 @@ fn visit_inside(
         match event {
             Event::Begin(entry) => trail.push(&entry.name),
             Event::End => trail.pop(),
-            Event::Extent(Extent::Chunk(block)) => {
-                visitor.block(trail.bytes(), block.id, Role::Data, block.length)?;
+            Event::Extent(extent) => {
+                if let Some((id, length)) = extent.block() {
+                    visitor.block(trail.bytes(), id, Role::Data, length)?;
+                }
             }
-            Event::Extent(_) => {}
             Event::Manifest(block) => {
                 visitor.block(trail.bytes(), block.id, Role::Manifest, block.length)?;
             }
@@ -93,6 +92,8 @@ fn visit_inside(
 pub fn verify(source: &dyn BlockSource, node: &Node, progress: &dyn Progress) -> Result<Problems> {
     progress.add_total(node.content.size());
     let mut checks = Checks {
+        source,
+        fetcher: Fetcher::new(TREE_CACHE_BYTES),
         reporter: Reporter::new(progress),
         waiting: VecDeque::new(),
         bytes: 0,
@@ -110,13 +111,15 @@ pub fn verify(source: &dyn BlockSource, node: &Node, progress: &dyn Progress) ->
                 }
             }
             Event::End => trail.pop(),
-            Event::Extent(Extent::Chunk(block)) => {
-                let path = shown(trail.bytes());
-                checks.bytes += cost(&block, &path);
-                checks.waiting.push_back((block, block.fetch(source), path));
-                checks.drain(READ_AHEAD_BYTES)?;
-            }
-            Event::Extent(extent) => progress.advance(extent.length()),
+            Event::Extent(extent) => match checks.fetcher.fetch(source, &extent) {
+                Some(arriving) => {
+                    let path = shown(trail.bytes());
+                    checks.bytes += cost(&arriving, &path);
+                    checks.waiting.push_back((arriving, path));
+                    checks.drain(READ_AHEAD_BYTES)?;
+                }
+                None => progress.advance(extent.length()),
+            },
             Event::Manifest(_) => {}
             Event::Lost(_, error) => checks.fail(shown(trail.bytes()), error)?,
         }
@@ -127,27 +130,30 @@ pub fn verify(source: &dyn BlockSource, node: &Node, progress: &dyn Progress) ->
 
 struct Checks<'a> {
     reporter: Reporter<'a>,
-    waiting: VecDeque<(BlockRef, Pending, PathBuf)>,
+    source: &'a dyn BlockSource,
+    fetcher: Fetcher,
+    waiting: VecDeque<(Arriving, PathBuf)>,
     bytes: usize,
     last_failed: Option<PathBuf>,
 }
 
-fn cost(block: &BlockRef, path: &std::path::Path) -> usize {
-    block.length as usize + path.as_os_str().len() + FETCH_BYTES
+fn cost(arriving: &Arriving, path: &std::path::Path) -> usize {
+    arriving.cost() + path.as_os_str().len()
 }
 
 impl Checks<'_> {
     /// Opens the oldest blocks until at most `limit` bytes are on their way.
     fn drain(&mut self, limit: usize) -> Result<()> {
         while self.bytes > limit
-            && let Some((block, pending, path)) = self.waiting.pop_front()
+            && let Some((arriving, path)) = self.waiting.pop_front()
         {
             self.reporter.check_cancelled()?;
-            self.bytes -= cost(&block, &path);
-            if let Err(error) = block.open(pending) {
+            self.bytes -= cost(&arriving, &path);
+            let length: u32 = arriving.length();
+            if let Err(error) = self.fetcher.open(self.source, arriving) {
                 self.fail(path, error)?;
             }
-            self.reporter.progress.advance(block.length.into());
+            self.reporter.progress.advance(length.into());
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ mod file_system;
 mod inode;
 mod links;
 mod names;
+mod open;
 mod partial;
 mod plan;
 mod target;
@@ -24,7 +25,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::{io, thread};
 
 use parking_lot::Mutex;
@@ -46,6 +47,7 @@ use super::problems::{Problems, Reporter};
 use super::queue::{queue, spawn};
 use crate::blocks::{BlockSource, Progress};
 use crate::content::Totals;
+use crate::content::fetcher::{Fetcher, TREE_CACHE_BYTES};
 use crate::error::{Error, Result};
 
 const READ_AHEAD_BYTES: usize = 64 << 20;
@@ -86,6 +88,8 @@ pub struct Restored {
 
 /// What the threads of one restore share.
 struct Job<'a> {
+    source: &'a dyn BlockSource,
+    fetcher: Fetcher,
     reporter: Reporter<'a>,
     overwrite: bool,
     /// What is restored is one entry, not a tree.
@@ -104,6 +108,10 @@ struct Job<'a> {
 }
 
 impl Job<'_> {
+    fn is_abandoned(&self, serial: u64) -> bool {
+        self.abandoned.load(Ordering::Relaxed) == serial
+    }
+
     /// The entry at `path` cannot be made.
     fn unwritable(&self, path: PathBuf, error: io::Error) -> Result<()> {
         self.reporter.failed(match error.kind() {
@@ -218,6 +226,8 @@ pub fn restore(
         None => Naming::new(&node.content),
     };
     let job = Job {
+        source,
+        fetcher: Fetcher::new(TREE_CACHE_BYTES),
         reporter,
         overwrite: options.overwrite,
         is_single: !is_tree,
@@ -250,17 +260,20 @@ pub fn restore(
         listing.transpose().map_err(unwritable)?,
     );
     let counts: Result<_> = thread::scope(|scope| {
-        let (orders, ordered) = queue(READ_AHEAD_BYTES);
+        let (plans, to_open) = queue(READ_AHEAD_BYTES);
+        let (orders, ordered) = queue(open::OPENED_BYTES);
         let (finished, to_commit) = queue(COMMIT_BATCH_BYTES);
-        let planner = Planner::new(source, &node.content, cursor(), level, orders, &job);
+        let planner = Planner::new(&node.content, cursor(), level, plans, &job);
         let planning = spawn(scope, "plan", move || planner.run(node, name))?;
+        let opening = spawn(scope, "open", || open::run(to_open, orders, &job))?;
         let committing = spawn(scope, "commit", || commit::run(cursor(), to_commit, &job))?;
         let written = write::run(cursor(), ordered, finished, &job);
         // A stage that fails stops the one before it, so the error of the last stage is the cause
         // of the others.
         let committed = committing();
+        let opened = opening();
         let planned = planning();
-        Ok((committed?, written?, planned?))
+        Ok((committed?, written.and(opened)?, planned?))
     });
     job.links.clear();
     let ((files, bytes), (), (unchanged, finish)) = counts?;

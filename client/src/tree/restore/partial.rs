@@ -209,6 +209,9 @@ pub(super) fn read_matching(file: &File, offset: u64, extent: &Extent) -> Option
     match extent {
         Extent::Inline(wanted) => read(wanted.len()).filter(|bytes| bytes == wanted),
         Extent::Chunk(block) => read(block.length as usize).filter(|bytes| block.matches(bytes)),
+        Extent::Packed(member) => {
+            read(member.identity.length as usize).filter(|bytes| member.identity.matches(bytes))
+        }
         Extent::Hole(_) | Extent::Page(_) => None,
     }
 }

@@ -8,15 +8,15 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 
+use bytes::Bytes;
 use rustix::fs::{Advice, fadvise};
 
 use super::commit::{Finished, Ready};
 use super::links::Key;
 use super::target::Target;
 use super::{Job, attributes, file_system, partial};
-use crate::blocks::Pending;
+
 use crate::content::is_zero;
-use crate::content::seal::BlockRef;
 use crate::error::{Error, Result};
 use crate::tree::cursor::Cursor;
 use crate::tree::metadata::Metadata;
@@ -27,7 +27,7 @@ const SPARSE_BYTES: u64 = 4096;
 /// Writing back starts after this much, so that the final sync has little left to wait for.
 const WRITE_BACK_BYTES: u64 = 8 << 20;
 
-/// What the planner asks for.
+/// What the writer is to do.
 pub(super) enum Order {
     /// An item that the writer only passes on to the committer, in order.
     Pass(Finished),
@@ -40,12 +40,7 @@ pub(super) enum Order {
     Open(Box<Unfinished>),
     Bytes {
         offset: u64,
-        bytes: Vec<u8>,
-    },
-    Chunk {
-        offset: u64,
-        block: BlockRef,
-        pending: Pending,
+        bytes: Bytes,
     },
     Close,
     Fail(Box<Error>),
@@ -129,14 +124,6 @@ impl Writer<'_> {
             Order::Open(unfinished) => self.open(unfinished),
             _ if self.current.is_none() => Ok(()),
             Order::Bytes { offset, bytes } => self.write(offset, &bytes),
-            Order::Chunk {
-                offset,
-                block,
-                pending,
-            } => match block.open(pending) {
-                Ok(bytes) => self.write(offset, &bytes),
-                Err(error) => self.lose(error),
-            },
             Order::Close => self.close(),
             Order::Fail(error) => self.lose(*error),
         }

@@ -11,10 +11,11 @@ use crate::content::extent::Extent;
 use crate::content::frontier::MAX_HELD_BYTES;
 use crate::content::page::{Pager, store_page};
 use crate::content::seal::BlockRef;
-use crate::content::sealing::Sealed;
+
 use crate::content::write::{FileBuilder, file_link};
 use crate::content::{Convergence, Link, LinkKind};
 use crate::error::{Error, Result};
+use crate::spill::{BlockSet, Scratch};
 use crate::tree::entry::{Content, Directory, Entry, Node, Row};
 use crate::tree::metadata::Metadata;
 use crate::tree::problems::shown;
@@ -38,6 +39,18 @@ pub(super) enum Mark {
     Whole(Box<Entry>),
 }
 
+impl Mark {
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Enter(name, metadata) => name.len() + metadata.heap_bytes(),
+            Self::Begin(name, _) => name.len(),
+            Self::End { metadata, .. } => metadata.heap_bytes(),
+            Self::Whole(entry) => size_of::<Entry>() + entry.heap_bytes(),
+            Self::Leave | Self::Reached(_) => 0,
+        }
+    }
+}
+
 pub(super) struct Assembler<'a> {
     convergence: &'a Convergence,
     sink: &'a dyn BlockSink,
@@ -45,6 +58,10 @@ pub(super) struct Assembler<'a> {
     directories: Vec<OpenDirectory>,
     name: Vec<u8>,
     file: FileBuilder,
+    /// The blocks of `file`, which count only if it ends.
+    file_blocks: BlockSet,
+    /// Exactly the blocks that the finished entries reach.
+    reached: BlockSet,
     top: Option<Node>,
 }
 
@@ -91,6 +108,7 @@ impl<'a> Assembler<'a> {
         convergence: &'a Convergence,
         sink: &'a dyn BlockSink,
         cache: cache::Writer<'a>,
+        scratch: &Scratch,
     ) -> Self {
         let directories = Vec::new();
         let name = Vec::new();
@@ -102,20 +120,25 @@ impl<'a> Assembler<'a> {
             directories,
             name,
             file,
+            file_blocks: BlockSet::new(scratch),
+            reached: BlockSet::new(scratch),
             top: None,
         }
     }
 
-    pub fn take(&mut self, sealed: Sealed<Mark>) -> Result<()> {
-        match sealed {
-            Sealed::Extent(extent) => {
-                if let Extent::Chunk(block) = &extent {
-                    self.cache.push(&Record::Block(block.id));
-                }
-                let store = &mut file_pages(self.convergence, self.sink, &mut self.cache);
-                self.file.push(extent, store)?;
-            }
-            Sealed::Mark(Mark::Enter(name, metadata)) => {
+    pub fn extent(&mut self, extent: Extent) -> Result<()> {
+        if let Some((id, _)) = extent.block() {
+            self.reach(id);
+        }
+        let mut file: FileBuilder = mem::replace(&mut self.file, FileBuilder::new());
+        file.push(extent, &mut |plain| self.file_page(plain))?;
+        self.file = file;
+        Ok(())
+    }
+
+    pub fn mark(&mut self, mark: Mark) -> Result<()> {
+        match mark {
+            Mark::Enter(name, metadata) => {
                 self.cache.push(&Record::Enter(name.clone()));
                 self.directories.push(OpenDirectory {
                     name,
@@ -124,23 +147,20 @@ impl<'a> Assembler<'a> {
                     weight: Weight::default(),
                 });
             }
-            Sealed::Mark(Mark::Leave) => self.leave()?,
-            Sealed::Mark(Mark::Begin(name, stamp)) => {
+            Mark::Leave => self.leave()?,
+            Mark::Begin(name, stamp) => {
+                self.file_blocks.clear();
                 self.cache.push(&Record::Begin(name.clone(), stamp));
                 (self.name, self.file) = (name, FileBuilder::new());
             }
-            Sealed::Mark(Mark::Reached(id)) => self.cache.push(&Record::Block(id)),
-            Sealed::Mark(Mark::End {
+            Mark::Reached(id) => self.reach(id),
+            Mark::End {
                 metadata,
                 hard_link,
                 cacheable,
-            }) => {
+            } => {
                 let builder = mem::replace(&mut self.file, FileBuilder::new());
-                let file = builder.finish(&mut file_pages(
-                    self.convergence,
-                    self.sink,
-                    &mut self.cache,
-                ))?;
+                let file = builder.finish(&mut |plain| self.file_page(plain))?;
                 let size = file.size();
                 let name = mem::take(&mut self.name);
                 let content = Content::File(file);
@@ -156,7 +176,7 @@ impl<'a> Assembler<'a> {
                 )?;
                 self.cache.checkpoint(size);
             }
-            Sealed::Mark(Mark::Whole(entry)) => self.add(*entry, true, 0)?,
+            Mark::Whole(entry) => self.add(*entry, true, 0)?,
         }
         Ok(())
     }
@@ -168,7 +188,7 @@ impl<'a> Assembler<'a> {
         };
         let link = match &node.content {
             Content::File(file) => file_link(file, &mut |plain| {
-                store_page(self.convergence, self.sink, plain)
+                tree_page(self.convergence, self.sink, &mut self.reached, plain)
             })?,
             Content::Directory(Directory(Some(page))) => Link {
                 kind: LinkKind::Directory,
@@ -180,8 +200,20 @@ impl<'a> Assembler<'a> {
         Ok(Some((link, node)))
     }
 
-    pub fn commit_cache(mut self, superseded: &[PathBuf]) {
+    /// Commits the cache, and returns the blocks that the top reaches.
+    pub fn finish(mut self, superseded: &[PathBuf]) -> BlockSet {
         self.cache.commit(superseded);
+        self.reached
+    }
+
+    /// Notes a block of the current file.
+    fn reach(&mut self, id: BlockId) {
+        self.cache.push(&Record::Block(id));
+        self.file_blocks.insert(*id.as_bytes(), []);
+    }
+
+    fn file_page(&mut self, plain: Vec<u8>) -> Result<BlockRef> {
+        store_page(self.convergence, self.sink, plain).inspect(|page| self.reach(page.id))
     }
 
     fn leave(&mut self) -> Result<()> {
@@ -205,7 +237,9 @@ impl<'a> Assembler<'a> {
         let page = if pager.is_empty() && !self.directories.is_empty() {
             None
         } else {
-            Some(pager.finish(&mut |plain| store_page(self.convergence, self.sink, plain))?)
+            Some(pager.finish(&mut |plain| {
+                tree_page(self.convergence, self.sink, &mut self.reached, plain)
+            })?)
         };
         let content = Content::Directory(Directory(page));
         self.add(
@@ -222,6 +256,9 @@ impl<'a> Assembler<'a> {
 
     /// `below` is the [`Weight`] of what is inside the entry.
     fn add(&mut self, entry: Entry, cacheable: bool, below: usize) -> Result<()> {
+        if let Content::File(_) = entry.content {
+            self.reached.extend(&self.file_blocks)?;
+        }
         if let (Content::File(file), true) = (&entry.content, cacheable) {
             self.cache
                 .push(&Record::End(entry.metadata.clone(), file.0.clone()));
@@ -232,7 +269,8 @@ impl<'a> Assembler<'a> {
                     weight.turn_page(entry.name.len());
                 }
                 weight.add(&entry, below);
-                let store = &mut |plain| store_page(self.convergence, self.sink, plain);
+                let store =
+                    &mut |plain| tree_page(self.convergence, self.sink, &mut self.reached, plain);
                 pager.push(&Row::Entry(entry), store)?;
             }
             None => self.top = Some(entry.into()),
@@ -241,13 +279,12 @@ impl<'a> Assembler<'a> {
     }
 }
 
-/// Stores the pages of a file, noting each in the cache among the blocks that the file reaches.
-fn file_pages(
+/// Stores a page that is part of the tree whatever comes after it.
+fn tree_page(
     convergence: &Convergence,
     sink: &dyn BlockSink,
-    cache: &mut cache::Writer,
-) -> impl FnMut(Vec<u8>) -> Result<BlockRef> {
-    move |plain| {
-        store_page(convergence, sink, plain).inspect(|page| cache.push(&Record::Block(page.id)))
-    }
+    reached: &mut BlockSet,
+    plain: Vec<u8>,
+) -> Result<BlockRef> {
+    store_page(convergence, sink, plain).inspect(|page| reached.insert(*page.id.as_bytes(), []))
 }

@@ -6,15 +6,16 @@ use std::io::{self, Read};
 use rustix::fs::{FileType, SeekFrom, Stat, fstat, seek};
 use rustix::io::Errno;
 
-use super::assemble::{Assembler, Mark};
+use super::assemble::Mark;
 use super::cache::Stamp;
 use super::cache::trust::Trust;
 use super::changes::coverage::{Coverage, FileId};
 use super::open::open_to_read;
+use super::packer::Packer;
 use super::scan::{Item, hard_link, unreadable};
 use super::xattrs;
 use crate::content::sealing::Sealing;
-use crate::content::{Chunker, Convergence};
+use crate::content::{Chunker, Convergence, Piece};
 use crate::error::{Error, Result};
 use crate::tree::cursor::Cursor;
 use crate::tree::metadata::Metadata;
@@ -30,9 +31,11 @@ pub(super) struct Ingest<'a, 'b> {
     device: u64,
     chunker: Chunker,
     sealing: Sealing<Mark>,
-    assembler: &'b mut Assembler<'a>,
+    packer: Packer<'a, 'b>,
     reporter: &'b Reporter<'a>,
     trust: Trust<'b>,
+    /// The size of the current file, if it is to be packed.
+    member_bytes: Option<usize>,
     read_files: u64,
     read_bytes: u64,
 }
@@ -67,7 +70,7 @@ impl<'a, 'b> Ingest<'a, 'b> {
         device: u64,
         convergence: &Convergence,
         sealing: Sealing<Mark>,
-        assembler: &'b mut Assembler<'a>,
+        packer: Packer<'a, 'b>,
         reporter: &'b Reporter<'a>,
         trust: Trust<'b>,
     ) -> Self {
@@ -77,9 +80,10 @@ impl<'a, 'b> Ingest<'a, 'b> {
             device,
             chunker,
             sealing,
-            assembler,
+            packer,
             reporter,
             trust,
+            member_bytes: None,
             read_files: 0,
             read_bytes: 0,
         }
@@ -144,6 +148,7 @@ impl<'a, 'b> Ingest<'a, 'b> {
             self.assemble(false)?;
         }
         self.assemble(true)?;
+        self.packer.flush()?;
         Ok((self.read_files, self.read_bytes))
     }
 
@@ -221,6 +226,7 @@ impl<'a, 'b> Ingest<'a, 'b> {
         let is_sparse = (stat.st_blocks as u64).saturating_mul(512) < size;
         let end = if size == 0 { MAX_UNSIZED_BYTES } else { size };
         self.chunker.reset();
+        self.member_bytes = self.packer.packs(size).then_some(size as usize);
         let mut offset = 0;
         'file: while offset < end {
             let data = if is_sparse {
@@ -249,7 +255,12 @@ impl<'a, 'b> Ingest<'a, 'b> {
 
     fn cut(&mut self, new_bytes: u64, ended: bool) -> Result<()> {
         while let Some(piece) = self.chunker.next(ended) {
-            self.sealing.push(piece);
+            match piece {
+                Piece::Data(data) if Some(data.len()) == self.member_bytes => {
+                    self.sealing.push_member(data)
+                }
+                piece => self.sealing.push(piece),
+            }
         }
         if new_bytes > 0 {
             self.reporter.progress.advance(new_bytes);
@@ -260,7 +271,7 @@ impl<'a, 'b> Ingest<'a, 'b> {
 
     fn assemble(&mut self, drain: bool) -> Result<()> {
         while let Some(sealed) = self.sealing.pop(drain)? {
-            self.assembler.take(sealed)?;
+            self.packer.take(sealed)?;
         }
         Ok(())
     }

@@ -14,7 +14,10 @@ mod ingest;
 mod mounts;
 mod names;
 mod open;
+mod pack_index;
+mod packer;
 mod scan;
+mod stream;
 mod xattrs;
 
 use std::ffi::OsString;
@@ -24,13 +27,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{fs, io, mem, thread};
+use std::{fmt, fs, io, mem, thread};
 
 use dhtfs_storage::{Block, BlockId};
 use rustix::fs::{OFlags, SeekFrom, seek};
 
 use self::assemble::Assembler;
 use self::cache::files::CacheFiles;
+pub(crate) use self::cache::files::index_path;
 use self::cache::trust::Trust;
 use self::cache::volume::Volumes;
 use self::changes::coverage::Coverage;
@@ -39,15 +43,20 @@ use self::changes::unmounted::WantedMounts;
 pub use self::exclude::Excludes;
 use self::exclude::Matcher;
 use self::ingest::Ingest;
+use self::pack_index::{LastIndex, PackIndex};
+use self::packer::Packer;
 use self::scan::Scanner;
+use self::stream::store_device;
+pub(crate) use self::stream::store_stream;
 use super::cursor::{Cursor, open_top};
 use super::metadata::Metadata;
 use super::problems::{Problems, Reporter};
 use super::queue::{queue, spawn};
-use crate::blocks::{BlockSink, Progress};
+use crate::blocks::{BlockSink, BlockSource, Progress};
 use crate::content::sealing::Sealing;
-use crate::content::{Convergence, Link, store_reader};
+use crate::content::{Convergence, Link};
 use crate::error::{Error, Result};
+use crate::spill::{BlockSet, Scratch};
 
 /// What was moved under one walk is stored by the next. What the last one misses is a problem.
 const MAX_WALKS: usize = 2;
@@ -74,6 +83,29 @@ pub struct StoreOptions {
     pub cache: Option<PathBuf>,
     /// The name that it is stored under, by which the cache is found when the path is new.
     pub name: Option<OsString>,
+    /// Join a directory's small files into packs.
+    pub packs: bool,
+    /// The name's last version, whose pages tell where its small files lie if the cache does not.
+    pub(crate) previous: Option<Previous>,
+}
+
+/// A stored tree, and where to read it.
+#[derive(Clone)]
+pub(crate) struct Previous {
+    pub source: Arc<dyn BlockSource>,
+    pub link: Link,
+}
+
+impl fmt::Debug for Previous {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Previous").finish_non_exhaustive()
+    }
+}
+
+impl StoreOptions {
+    pub(crate) fn scratch(&self) -> Scratch {
+        Scratch::new(self.cache.as_deref())
+    }
 }
 
 /// A stored file or tree.
@@ -95,6 +127,8 @@ pub struct Stored {
     pub read_bytes: u64,
     /// What was left out, or changed while it was read.
     pub problems: Problems,
+    /// The blocks that the link reaches, and no others.
+    pub(crate) blocks: BlockSet,
 }
 
 /// A sink that keeps nothing and claims that it has everything.
@@ -137,7 +171,11 @@ pub fn store_path(
         Ok(_) if !kind.is_block_device() => return Err(Error::NotStorable { path: path.into() }),
         Err(error) if kind.is_dir() => return Err(unreadable(error)),
         // A disk, or what has no name of its own, such as the pipe of a shell's `<(command)`.
-        _ => return store_stream(path, convergence, sink, progress),
+        _ => return store_device(path, convergence, options, sink, progress),
+    };
+    let options = &StoreOptions {
+        packs: options.packs && kind.is_dir(),
+        ..options.clone()
     };
 
     let (top, shown, file) = match (real.parent(), real.file_name()) {
@@ -248,6 +286,9 @@ fn walk(
     let earlier = earlier.filter_map(|path| cache::Reader::open(path, convergence));
     let next = cache::Writer::create(written, convergence, progress);
 
+    let last_index = LastIndex::open(options, source.real, convergence)?;
+    let mut pack_index = PackIndex::new(options, &last_index, progress);
+
     let reporter = if source.file.is_some() {
         Reporter::for_one_entry(progress)
     } else {
@@ -260,13 +301,13 @@ fn walk(
         source.cursor(),
         &source.excludes,
         options,
-        earlier.collect(),
+        (earlier.collect(), &last_index.sparse),
         claims,
         &reporter,
         &volumes,
     )?;
     let device = scanner.device();
-    let mut assembler = Assembler::new(convergence, sink, next);
+    let mut assembler = Assembler::new(convergence, sink, next, &options.scratch());
     let ((read_files, read_bytes), superseded) = thread::scope(|scope| {
         let scanned = scanned;
         let scanning = spawn(scope, "scan", move || scanner.run(source.file))?;
@@ -276,7 +317,7 @@ fn walk(
             device,
             convergence,
             sealing,
-            &mut assembler,
+            Packer::new(convergence, sink, &mut pack_index, &mut assembler),
             &reporter,
             Trust::new(&volumes, written.is_some()),
         );
@@ -288,7 +329,8 @@ fn walk(
         path: source.path.into(),
     })?;
     sink.flush()?;
-    assembler.commit_cache(&superseded);
+    let blocks = assembler.finish(&superseded);
+    pack_index.save();
     let totals = match &node.content {
         super::Content::Directory(directory) => directory.totals(),
         content => content.totals(),
@@ -302,32 +344,6 @@ fn walk(
         read_files,
         read_bytes,
         problems: reporter.into_problems(),
-    })
-}
-
-fn store_stream(
-    path: &Path,
-    convergence: &Convergence,
-    sink: &dyn BlockSink,
-    progress: &dyn Progress,
-) -> Result<Stored> {
-    let (link, bytes) = fs::File::open(path)
-        .inspect(|file| open::keep_access_time(file))
-        .map_err(Error::Input)
-        .and_then(|mut file| store_reader(&mut file, convergence, sink, progress))
-        .map_err(|error| match error {
-            Error::Input(cause) => Error::io("read", path, cause),
-            error => error,
-        })?;
-    progress.file_done(path);
-    Ok(Stored {
-        link,
-        metadata: None,
-        bytes,
-        files: 1,
-        entries: 1,
-        read_files: 1,
-        read_bytes: bytes,
-        problems: Problems::default(),
+        blocks,
     })
 }

@@ -14,6 +14,8 @@ use std::sync::Arc;
 
 use rustix::fs::{FileType, RawDir, SeekFrom, seek};
 
+use crate::spill::Scratch;
+
 /// Names beyond this go to a temporary file, in sorted runs of this size.
 const RUN_BYTES: usize = if cfg!(test) { 16 << 10 } else { 4 << 20 };
 const READ_DIRECTORY_BYTES: usize = 32 << 10;
@@ -99,7 +101,7 @@ impl Names {
             if names.held.size() >= RUN_BYTES {
                 let file = match &spill {
                     Some(file) => file,
-                    None => spill.insert(Arc::new(temporary_file(scratch)?)),
+                    None => spill.insert(Arc::new(Scratch::new(scratch).file()?)),
                 };
                 names.spill(file)?;
             }
@@ -227,13 +229,6 @@ fn for_each_name(
         }
     }
     Ok(())
-}
-
-pub(super) fn temporary_file(scratch: Option<&Path>) -> io::Result<File> {
-    match scratch.map(tempfile::tempfile_in) {
-        Some(Ok(file)) => Ok(file),
-        _ => tempfile::tempfile(),
-    }
 }
 
 #[cfg(test)]

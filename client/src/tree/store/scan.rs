@@ -18,9 +18,11 @@ use super::home::Home;
 use super::mounts::{self, MountNames};
 use super::names::{Names, Wanted};
 use super::open::{keep_access_time, open_to_read};
+use super::pack_index::SparsePacks;
 use super::{StoreOptions, xattrs};
 use crate::blocks::{Omission, Progress};
 use crate::content::File;
+use crate::content::extent::Extent;
 use crate::error::{Error, Result};
 use crate::tree::cursor::Cursor;
 use crate::tree::entry::{Content, Entry, MAX_DEPTH, MAX_NAME_BYTES};
@@ -69,6 +71,7 @@ pub(super) struct Scanner<'a> {
     mount_names: MountNames,
     volumes: &'a Volumes,
     caches: Vec<cache::Reader<'a>>,
+    sparse: &'a SparsePacks,
     claims: Claims<'a>,
     reporter: &'a Reporter<'a>,
 }
@@ -78,7 +81,7 @@ impl<'a> Scanner<'a> {
         mut cursor: Cursor,
         excludes: &'a Matcher,
         options: &'a StoreOptions,
-        caches: Vec<cache::Reader<'a>>,
+        (caches, sparse): (Vec<cache::Reader<'a>>, &'a SparsePacks),
         claims: Claims<'a>,
         reporter: &'a Reporter<'a>,
         volumes: &'a Volumes,
@@ -95,6 +98,7 @@ impl<'a> Scanner<'a> {
             mount_names: MountNames::read(),
             volumes,
             caches,
+            sparse,
             claims,
             reporter,
         })
@@ -318,6 +322,8 @@ impl<'a> Scanner<'a> {
                 self.claims.push(Item::Offer(name.clone(), stamp))?;
                 while let Some(record) = cache.rest_of_file() {
                     match record {
+                        Record::Block(id) if self.sparse.contains(id)? => break,
+                        Record::End(_, Extent::Packed(_)) if !self.options.packs => break,
                         Record::Block(id) => self.claims.push(Item::Reached(id))?,
                         Record::End(cached, extent) => {
                             let entry = Entry {

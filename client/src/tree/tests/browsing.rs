@@ -119,7 +119,7 @@ impl BlockSource for InRounds<'_> {
 
 #[test]
 fn a_restore_takes_one_round_trip_for_each_level_and_one_for_the_files() {
-    let bench = Bench::new();
+    let bench = Bench::new().without_packs();
     for index in 0..300 {
         bench.write(
             format!("{}/{}/{index}", index % 10, index % 100),

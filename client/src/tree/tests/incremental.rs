@@ -59,7 +59,7 @@ fn a_change_that_keeps_size_and_time_is_seen_however_soon_it_comes() {
 
 #[test]
 fn the_cache_follows_any_rearrangement() {
-    let bench = filled();
+    let bench = filled().without_packs();
     let mut rng = fastrand::Rng::with_seed(1);
     let regular_files = |top: &Path| {
         let paths = snapshot(top).into_keys().map(|path| top.join(path));
@@ -122,7 +122,7 @@ fn a_file_whose_block_is_gone_is_read_and_sent_again() {
 
 #[test]
 fn a_damaged_or_unusable_cache_only_costs_reading() {
-    let bench = filled();
+    let bench = filled().without_packs();
     for index in 0..200 {
         bench.write(format!("many/{index}"), noise(index, 4000));
     }

@@ -4,6 +4,7 @@ mod browsing;
 mod forged;
 mod incremental;
 mod moving;
+mod packs;
 mod restoring;
 mod restoring_beside;
 mod round_trip;
@@ -55,6 +56,7 @@ impl Bench {
         fs::create_dir(&source).unwrap();
         let options = StoreOptions {
             cache: Some(cache),
+            packs: true,
             ..StoreOptions::default()
         };
         Self {
@@ -64,6 +66,12 @@ impl Bench {
             options,
             memory: Memory::default(),
         }
+    }
+
+    /// For tests that count on the layout of format 1, which follows from the files alone.
+    fn without_packs(mut self) -> Self {
+        self.options.packs = false;
+        self
     }
 
     /// Writes a file of the source, and the directories on the way.

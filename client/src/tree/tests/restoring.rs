@@ -251,7 +251,7 @@ fn an_interrupted_tree_resumes_without_fetching_finished_files() {
             self.0.load(Ordering::Relaxed) >= 20 * 9000
         }
     }
-    let bench = Bench::new();
+    let bench = Bench::new().without_packs();
     for index in 0..40 {
         bench.write(format!("{}/{index}", index % 3), noise(index, 9000));
     }

@@ -253,7 +253,7 @@ fn a_path_far_beyond_path_max_needs_few_descriptors() {
 
 #[test]
 fn a_directory_of_many_pages_comes_back_and_is_searched_along_one_path() {
-    let bench = Bench::new();
+    let bench = Bench::new().without_packs();
     let name = |index: usize| format!("{:x}-{index}", index * 7919 % 3001);
     for index in 0..1000 {
         bench.write(name(index), noise(index as u64, 900));
@@ -297,7 +297,7 @@ fn a_tree_that_no_reader_could_hold_is_refused_by_name() {
     let is_no_boundary = |name: &String| crc32fast::hash(name.as_bytes()) % (48 << 10) > 5000;
     let names = (0..).map(|number| format!("f{number}"));
     let names: Vec<_> = names.filter(is_no_boundary).take(60).collect();
-    let bench = Bench::new();
+    let bench = Bench::new().without_packs();
     let file = bench.scratch.path().join("file");
     fs::write(&file, [1; 4096]).unwrap();
     let mut directory = bench.source.clone();

@@ -44,7 +44,7 @@ impl User {
     }
 
     /// Reading alone would miss a wrong release of a block that another upload still claims.
-    fn check_claims(&self, excused: &BTreeSet<usize>) -> Result<(), String> {
+    pub fn check_claims(&self, excused: &BTreeSet<usize>) -> Result<(), String> {
         let ledger = &self.world.lock().ledger;
         let backups = &self.lock().backups;
         let is_released = |upload: &&Upload| {
@@ -159,7 +159,7 @@ impl Session {
         Ok(())
     }
 
-    fn read(&self, version: &Version) -> Result<Vec<u8>> {
+    pub fn read(&self, version: &Version) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         (self.client).read(&version.clone().into(), 0, None, &mut bytes, &())?;
         Ok(bytes)

@@ -54,6 +54,11 @@ HouseServedFirst,
     ReleaseForgotten,
     BadCopyFound,
     UploadAcknowledged,
+/// An upload was acknowledged with a block that it had not claimed.
+BlockInherited,
+OldClientRan,
+/// A prune was kept from seeing a record.
+RecordHidden,
     UploadFailed,
     VersionRemoved,
     VersionForgotten,

@@ -32,6 +32,10 @@ pub struct Storm {
     pub errands: JoinSet<()>,
     /// To draw from. Many trials have only a few kinds, which then meet far more often.
     faults: Vec<Fault>,
+    /// One command in so many is run by an old client.
+    old_clients: Option<u8>,
+    /// The seed of the last upload's bytes.
+    content: u64,
 }
 
 impl Storm {
@@ -66,6 +70,8 @@ impl Storm {
             homes: [user.add_home(0), user.add_home(1)],
             errands: JoinSet::new(),
             faults: Fault::draw_mix(&mut rng),
+            old_clients: [None, None, Some(8), Some(2)][rng.usize(..4)],
+            content: 0,
             rng,
         }
     }
@@ -113,6 +119,9 @@ impl Storm {
         let lifetime = 25 * self.world.lock().conditions.delay.as_millis() as u64;
         Launch {
             killed_after: (self.rng.u8(..8) == 0).then(|| ms(self.rng.u64(..lifetime))),
+            is_old: self
+                .old_clients
+                .is_some_and(|one_in| self.rng.u8(..one_in) == 0),
             ..Launch::new(self.any_home(), via)
         }
     }
@@ -122,7 +131,11 @@ impl Storm {
         let launch = self.launch(via);
         let name = self.any_name();
         let mut content = vec![0; CONTENT_BYTES];
-        Rng::with_seed(self.rng.u64(..CONTENTS)).fill(&mut content);
+        // Most uploads are of what the last one was, and so may inherit.
+        if self.rng.u8(..3) == 0 {
+            self.content = self.rng.u64(..CONTENTS);
+        }
+        Rng::with_seed(self.content).fill(&mut content);
         async move { user.upload(launch, name, content).await }.boxed()
     }
 
@@ -141,12 +154,18 @@ impl Storm {
         let name = self.any_name();
         let policy = self.any_policy();
         let choice = self.rng.usize(..);
-        let command = match self.rng.u8(..16) {
+        let command = match self.rng.u8(..18) {
             0..=5 => self.upload(via),
             6..=7 => self.then_prune(via, async move { user.remove(launch, choice).await }),
             8..=11 => self.then_prune(via, async move { user.forget(launch, policy).await }),
             12 => async move { user.prune(launch).await }.boxed(),
             13 => async move { drop(user.resolve(launch, name).await) }.boxed(),
+            14..=15 => {
+                let mut hidden = user.records();
+                let one_in = self.rng.u8(2..6);
+                hidden.retain(|_| self.rng.u8(..one_in) == 0);
+                async move { user.prune_blindly(launch, hidden).await }.boxed()
+            }
             _ => return self.check_verdict(via).await,
         };
         if self.rng.bool() {

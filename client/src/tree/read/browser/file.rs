@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::{Browser, Extents, Share};
+use super::{Browser, Extents, Share, Shared};
 use crate::content::File;
 use crate::content::extent::Extent;
 use crate::content::page::PageRef;
@@ -96,8 +96,14 @@ impl OpenFile {
                 let keep = |plain| Ok((plain, block.length as usize));
                 chunks.get(&block, &block, keep).map(part)
             }
+            Extent::Packed(member) => {
+                let Shared { source, packs, .. } = &*self.browser.0;
+                packs
+                    .open(&**source, packs.fetch_member(&**source, &member))
+                    .map(part)
+            }
             Extent::Inline(bytes) => Ok(part(bytes.into())),
-            _ => Ok(Bytes::from_static(
+            Extent::Hole(_) | Extent::Page(_) => Ok(Bytes::from_static(
                 &ZEROS[..length.min(ZEROS.len() as u64) as usize],
             )),
         }

@@ -3,6 +3,7 @@
 mod cache;
 mod entries;
 mod file;
+mod neighbours;
 mod tar;
 #[cfg(test)]
 mod tests;
@@ -14,11 +15,13 @@ use bytes::Bytes;
 use self::cache::Cache;
 pub use self::entries::Entries;
 pub use self::file::OpenFile;
+use self::neighbours::Neighbours;
 use super::browse::{descend, resolve};
 use super::walk::{Rows, Step};
 use crate::blocks::BlockSource;
 use crate::content::Link;
 use crate::content::extent::Extent;
+use crate::content::fetcher::Fetcher;
 use crate::content::page::PageRef;
 use crate::content::seal::BlockRef;
 use crate::error::Result;
@@ -28,7 +31,7 @@ const MAX_READ_AHEAD_BYTES: usize = 32 << 20;
 
 /// Looks up, lists and reads through a cache. Clones share it.
 ///
-/// What is cached is found only by its id and its key together, so one reader's link grants
+/// What is cached is sealed, or found only by its id and its key together, so one reader's link grants
 /// another reader nothing.
 #[derive(Clone)]
 pub struct Browser(Arc<Shared>);
@@ -36,6 +39,8 @@ pub struct Browser(Arc<Shared>);
 struct Shared {
     source: Arc<dyn BlockSource>,
     chunks: Cache<BlockRef, Bytes>,
+    packs: Fetcher,
+    neighbours: Neighbours,
     /// A file's pages, with their levels.
     extents: Cache<(PageRef, u8), Extents>,
     rows: Cache<Rows, Arc<[Step]>>,
@@ -57,9 +62,11 @@ impl Browser {
     pub fn new(source: Arc<dyn BlockSource>, cache_bytes: usize) -> Self {
         let eighth = cache_bytes.max(Self::MIN_CACHE_BYTES) / 8;
         Self(Arc::new(Shared {
-            chunks: Cache::new(Arc::clone(&source), 6 * eighth),
+            chunks: Cache::new(Arc::clone(&source), 5 * eighth),
+            packs: Fetcher::new(eighth + eighth / 2),
+            neighbours: Neighbours::default(),
             extents: Cache::new(Arc::clone(&source), eighth / 2),
-            rows: Cache::new(Arc::clone(&source), eighth + eighth / 2),
+            rows: Cache::new(Arc::clone(&source), eighth),
             read_ahead: Arc::new(3 * eighth),
             source,
         }))

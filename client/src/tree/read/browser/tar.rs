@@ -10,10 +10,10 @@ use tar::{EntryType, Header};
 
 use super::Browser;
 use super::file::ZEROS;
-use crate::blocks::Pending;
+use crate::blocks::BlockSource;
 use crate::content::extent::Extent;
+use crate::content::fetcher::{Arriving, Fetcher};
 use crate::content::frontier::FETCH_BYTES;
-use crate::content::seal::BlockRef;
 use crate::error::{Error, Result};
 use crate::tree::read::walk::{Event, Trail, Walk};
 use crate::tree::restore::acl;
@@ -39,7 +39,12 @@ impl Browser {
         let source = &*self.0.source;
         let share = self.share();
         let content = Content::Directory(*directory);
-        let mut queue = Queue::default();
+        let mut queue = Queue {
+            source,
+            fetcher: &self.0.packs,
+            pieces: VecDeque::new(),
+            held: 0,
+        };
         let mut trail = Trail::default();
         let mut links = Links::default();
         let mut padding = 0;
@@ -71,15 +76,16 @@ impl Browser {
                     trail.pop();
                     queue.push(Piece::Zeros(std::mem::take(&mut padding)), 0);
                 }
-                Event::Extent(Extent::Chunk(block)) => {
-                    queue.drain(share.bytes().saturating_sub(block.length as usize), out)?;
-                    queue.push(
-                        Piece::Chunk(block, block.fetch(source)),
-                        block.length as usize,
-                    );
-                }
+
                 Event::Extent(Extent::Inline(bytes)) => queue.bytes(bytes),
-                Event::Extent(hole) => queue.push(Piece::Zeros(hole.length()), 0),
+                Event::Extent(Extent::Hole(length)) => queue.push(Piece::Zeros(length), 0),
+                Event::Extent(stored) => {
+                    queue.drain(share.bytes().saturating_sub(stored.length() as usize), out)?;
+                    if let Some(arriving) = self.0.packs.fetch(source, &stored) {
+                        let bytes = arriving.cost();
+                        queue.push(Piece::Fetching(arriving), bytes);
+                    }
+                }
                 Event::Manifest(_) => {}
                 Event::Lost(_, error) => return Err(error),
             }
@@ -92,8 +98,9 @@ impl Browser {
 }
 
 /// The next part of the archive, with the memory that each piece counts for.
-#[derive(Default)]
-struct Queue {
+struct Queue<'a> {
+    source: &'a dyn BlockSource,
+    fetcher: &'a Fetcher,
     pieces: VecDeque<(Piece, usize)>,
     held: usize,
 }
@@ -101,10 +108,10 @@ struct Queue {
 enum Piece {
     Bytes(Vec<u8>),
     Zeros(u64),
-    Chunk(BlockRef, Pending),
+    Fetching(Arriving),
 }
 
-impl Queue {
+impl Queue<'_> {
     fn bytes(&mut self, bytes: Vec<u8>) {
         let length = bytes.capacity();
         self.push(Piece::Bytes(bytes), length);
@@ -124,7 +131,7 @@ impl Queue {
             self.held -= bytes;
             match piece {
                 Piece::Bytes(bytes) => write(&bytes)?,
-                Piece::Chunk(block, pending) => write(&block.open(pending)?)?,
+                Piece::Fetching(arriving) => write(&self.fetcher.open(self.source, arriving)?)?,
                 Piece::Zeros(mut left) => {
                     while left > 0 {
                         let now = left.min(ZEROS.len() as u64);

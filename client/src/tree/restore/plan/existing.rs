@@ -100,7 +100,7 @@ impl Planner<'_> {
             Some(Comparison::DiffersAt(offset)) => {
                 // The comparison has used up the file's extents, so they are walked once more.
                 self.job.reporter.progress.add_total(offset);
-                let again = Walk::new(self.source, &node.content);
+                let again = Walk::new(self.job.source, &node.content);
                 let rest = std::mem::replace(&mut self.walk, again);
                 let planned = self.replace(parent, name, &found, node, key);
                 self.walk = rest;
@@ -190,7 +190,7 @@ impl Planner<'_> {
             // Another version of zstd may have sealed these very bytes differently. That costs
             // `--overwrite` only a needless write, but would here be reported as a difference.
             Extent::Chunk(block) if !self.job.overwrite => {
-                let stored = block.open(block.fetch(self.source))?;
+                let stored = block.open(block.fetch(self.job.source))?;
                 let mut bytes = vec![0; stored.len()];
                 Ok(file.read_exact_at(&mut bytes, offset).is_ok() && bytes == stored)
             }

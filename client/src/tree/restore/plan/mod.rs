@@ -9,7 +9,6 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use rustix::fs::{self, AtFlags, FileType, Stat};
 use rustix::io::Errno;
@@ -26,9 +25,10 @@ use super::partial::{self, Lock, Salvage, Salvaged};
 use super::target::Target;
 use super::write::{Handle, Order, Unfinished};
 use super::{Job, READ_AHEAD_BYTES};
-use crate::blocks::BlockSource;
+
 use crate::content::extent::Extent;
-use crate::content::frontier::FETCH_BYTES;
+
+use super::open::Planned;
 use crate::error::{Error, Result};
 use crate::tree::cursor::Cursor;
 use crate::tree::entry::{Content, Node};
@@ -40,12 +40,11 @@ use crate::tree::read::walk::{Event, Walk};
 const OPEN_FILE_BYTES: usize = READ_AHEAD_BYTES / 16;
 
 pub(super) struct Planner<'a> {
-    source: &'a dyn BlockSource,
     walk: Walk<'a>,
     cursor: Cursor,
     level: Level,
     above: Vec<Level>,
-    out: Producer<Order>,
+    out: Producer<Planned>,
     job: &'a Job<'a>,
     serial: u64,
     unchanged: u64,
@@ -89,16 +88,14 @@ impl Level {
 
 impl<'a> Planner<'a> {
     pub fn new(
-        source: &'a dyn BlockSource,
         content: &Content,
         cursor: Cursor,
         level: Level,
-        out: Producer<Order>,
+        out: Producer<Planned>,
         job: &'a Job<'a>,
     ) -> Self {
         Self {
-            source,
-            walk: Walk::new(source, content),
+            walk: Walk::new(job.source, content),
             cursor,
             level,
             above: Vec::new(),
@@ -227,7 +224,7 @@ impl<'a> Planner<'a> {
         if let Some(key) = link_to {
             self.pass_over(&node.content);
             let bytes = ready.heap_bytes();
-            return self.out.push(Order::Link { key, ready }, bytes);
+            return self.order(Order::Link { key, ready }, bytes);
         }
         match self.special(parent, &ready.temporary, &node) {
             Ok(flaws) => ready.flaws.extend(flaws),
@@ -295,7 +292,7 @@ impl<'a> Planner<'a> {
             is_resumed: matches!(salvage, Salvage::InPlace(_)),
             needs_own_sync: self.needs_own_sync(),
         };
-        self.out.push(Order::Open(Box::new(unfinished)), bytes)?;
+        self.order(Order::Open(Box::new(unfinished)), bytes)?;
         let end = match self.extents(name, salvage)? {
             None => Order::Close,
             Some(error) => {
@@ -303,7 +300,7 @@ impl<'a> Planner<'a> {
                 Order::Fail(Box::new(error))
             }
         };
-        self.out.push(end, 0)
+        self.order(end, 0)
     }
 
     /// Creates a file ahead of the writer: a single one to lock it, any other to link to it.
@@ -322,7 +319,7 @@ impl<'a> Planner<'a> {
         let mut end = 0u64;
         loop {
             self.job.reporter.check_cancelled()?;
-            if self.job.abandoned.load(Ordering::Relaxed) == self.serial {
+            if self.job.is_abandoned(self.serial) {
                 self.walk.skip_entry();
                 return Ok(None);
             }
@@ -340,18 +337,31 @@ impl<'a> Planner<'a> {
                     return Ok(Some(Error::io("write", self.cursor.path(name), error)));
                 }
                 (Ok(Salvaged::Bytes(bytes)), _) | (Ok(Salvaged::No), Extent::Inline(bytes)) => {
-                    self.out
-                        .push(Order::Bytes { offset, bytes }, length as usize)?;
+                    self.order(
+                        Order::Bytes {
+                            offset,
+                            bytes: bytes.into(),
+                        },
+                        length as usize,
+                    )?;
                 }
-                (Ok(Salvaged::No), Extent::Chunk(block)) => {
-                    let order = Order::Chunk {
-                        offset,
-                        block,
-                        pending: block.fetch(self.source),
-                    };
-                    self.out.push(order, length as usize + FETCH_BYTES)?;
+                (Ok(Salvaged::No), extent) => {
+                    match self.job.fetcher.fetch(self.job.source, &extent) {
+                        Some(arriving) => {
+                            let bytes = arriving.cost();
+                            self.out.push(
+                                Planned::Fetching {
+                                    serial: self.serial,
+                                    offset,
+                                    arriving,
+                                },
+                                bytes,
+                            )?;
+                        }
+                        None => self.job.reporter.progress.advance(length),
+                    }
                 }
-                _ => self.job.reporter.progress.advance(length),
+                (Ok(Salvaged::AlreadyThere), _) => self.job.reporter.progress.advance(length),
             }
         }
     }
@@ -379,9 +389,13 @@ impl<'a> Planner<'a> {
         self.job.is_single || !self.level.file_system.is_local
     }
 
+    fn order(&self, order: Order, bytes: usize) -> Result<()> {
+        self.out.push(Planned::Order(order, bytes), bytes)
+    }
+
     fn pass(&self, finished: Finished) -> Result<()> {
         let bytes = finished.queued_bytes();
-        self.out.push(Order::Pass(finished), bytes)
+        self.order(Order::Pass(finished), bytes)
     }
 
     fn pass_over(&mut self, content: &Content) {

@@ -54,12 +54,8 @@ impl CacheFiles {
         name: Option<&OsStr>,
         convergence: &Convergence,
     ) -> Self {
-        let key = |label: &[u8], text: &OsStr| {
-            let digest = BlockId::of(text.as_bytes());
-            HEXLOWER.encode(&convergence.derive(&[label, digest.as_bytes()].concat())[..16])
-        };
-        let path_key = key(PATH_LABEL, source.as_os_str());
-        let name_key = key(NAME_LABEL, name.unwrap_or(source.as_os_str()));
+        let path_key = file_key(PATH_LABEL, source.as_os_str(), convergence);
+        let name_key = file_key(NAME_LABEL, name.unwrap_or(source.as_os_str()), convergence);
         let directory = cache.join(Home::FILE_CACHE);
         let mut found = list(&directory, &path_key, &name_key);
         // Other paths are of use only to an upload that has no cache of its own yet.
@@ -172,4 +168,20 @@ fn remove<'a>(paths: impl IntoIterator<Item = &'a PathBuf>) {
         // One that stays takes room, and does no other harm.
         let _ = fs::remove_file(path);
     }
+}
+
+/// The file with `extension` that describes the last tree stored under `name`.
+pub(crate) fn index_path(
+    cache: &Path,
+    name: &OsStr,
+    convergence: &Convergence,
+    extension: &str,
+) -> PathBuf {
+    let file: String = format!("{}.{extension}", file_key(NAME_LABEL, name, convergence));
+    cache.join(Home::TREE_CACHE).join(file)
+}
+
+fn file_key(label: &[u8], text: &OsStr, convergence: &Convergence) -> String {
+    let digest = BlockId::of(text.as_bytes());
+    HEXLOWER.encode(&convergence.derive(&[label, digest.as_bytes()].concat())[..16])
 }

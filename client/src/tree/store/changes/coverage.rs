@@ -8,9 +8,9 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::{Stat, Statx, makedev};
 
+use crate::spill::Scratch;
 use crate::tree::metadata::Timestamp;
 use crate::tree::store::cache::trust::end_of_tick;
-use crate::tree::store::names::temporary_file;
 
 /// Inodes beyond this go to a temporary file.
 const HELD_BYTES: usize = if cfg!(test) { 256 } else { 4 << 20 };
@@ -185,7 +185,7 @@ impl<'a> Coverage<'a> {
         match &mut self.spilled {
             Ok(Some(file)) => file.write_all(&self.held),
             Ok(none) => none
-                .insert(temporary_file(self.scratch)?)
+                .insert(Scratch::new(self.scratch).file()?)
                 .write_all(&self.held),
             Err(_) => Ok(()),
         }

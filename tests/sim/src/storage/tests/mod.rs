@@ -5,6 +5,7 @@ mod balance;
 mod cost;
 mod handover;
 mod mending;
+mod pins;
 mod trials;
 
 use std::time::Duration;

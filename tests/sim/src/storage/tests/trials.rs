@@ -77,6 +77,16 @@ fn a_counter_reused_after_a_lost_cache_is_caught() {
 }
 
 #[test]
+fn a_prune_that_ignores_pins_is_caught() {
+    assert_caught(
+        &["was released", "cannot be read", "out of reach"],
+        |user| {
+            user.lock().mistake = Some(Mistake::IgnorePins);
+        },
+    );
+}
+
+#[test]
 fn a_version_that_goes_unasked_is_caught() {
     for (prunes, complaint) in [
         (false, "upload 0 has disappeared"),

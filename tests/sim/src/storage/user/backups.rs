@@ -75,6 +75,27 @@ impl Backups {
         time + Duration::from_nanos(serial as u64)
     }
 
+    /// Gives an upload the highest `proven` claim on each of its blocks that it did not claim itself,
+    /// and says whether there is one. Uploads of the same bytes have the same blocks.
+    pub fn inherit(&self, serial: usize, proven: &Claims) -> bool {
+        let upload = &self.uploads[serial];
+        let alike = self
+            .uploads
+            .iter()
+            .filter(|it| it.content == upload.content);
+        let blocks: BTreeSet<Key> = alike.flat_map(Upload::blocks).collect();
+        let mut claims = upload.claims.lock();
+        let before = claims.len();
+        for &(id, claim) in proven.lock().iter().rev() {
+            if blocks.contains(&(Keyspace::Blocks, id))
+                && claims.iter().all(|(known, _)| *known != id)
+            {
+                claims.insert((id, claim));
+            }
+        }
+        claims.len() > before
+    }
+
     pub fn serial_of(version: &Version) -> usize {
         (version.time().subsec_nanosecond() % SERIALS) as usize
     }

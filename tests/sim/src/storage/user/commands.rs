@@ -1,14 +1,16 @@
 //! The user's commands, made of the same calls as those of `dhtfs`, with their results checked.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use dhtfs_certs::Role;
-use dhtfs_client::{Input, Policy, Result, UploadOptions, Version};
+use dhtfs_client::{Format, Input, Policy, Result, UploadOptions, Version};
 use dhtfs_rpc::{LossCause, Request, Response};
+use dhtfs_storage::{BlockId, Keyspace};
 use jiff::tz::TimeZone;
 
 use super::backups::{Backups, Upload};
-use super::witness::Claims;
+use super::witness::{Blindness, Sight};
 use super::{Launch, Session, User};
 use crate::storage::coverage::Event;
 use crate::storage::world::authority;
@@ -16,7 +18,7 @@ use crate::storage::world::authority;
 impl User {
     /// `dhtfs upload - --name NAME`.
     pub async fn upload(&self, launch: Launch, name: &'static str, content: Vec<u8>) {
-        let claims = Claims::default();
+        let sight = Sight::default();
         let began = self.world.lock().ledger.now();
         let serial = self.lock().backups.uploads.len();
         let host = self.lock().homes[launch.home].host;
@@ -27,7 +29,7 @@ impl User {
             name,
             content: content.clone(),
             began,
-            claims: Arc::clone(&claims),
+            claims: Arc::clone(&sight.claims),
             ended_before: None,
             acknowledged: None,
             is_given_up: false,
@@ -35,15 +37,26 @@ impl User {
         let upload = move |session: &Session| {
             let mut options = UploadOptions::default();
             options.host = Some(format!("host-{host}").into());
+            options.format = Some(if launch.is_old {
+                Format::V1
+            } else {
+                Format::V2
+            });
             let input = Input::Stream(&mut &content[..]);
             let uploaded = session.client.upload(name.as_ref(), input, &options, &())?;
             Ok(uploaded.version)
         };
         let title = format!("upload {serial} of {name}");
         let now = Backups::stamp(self.now(launch.home), serial);
-        let version = self.run_with(launch, &title, now, claims, upload).await;
+        let version = self
+            .run_with(launch, &title, now, sight.clone(), upload)
+            .await;
+        let has_inherited = self.lock().backups.inherit(serial, &sight.proven);
 
         let ledger = &mut self.world.lock().ledger;
+        if has_inherited && version.is_some() {
+            ledger.coverage.note(Event::BlockInherited);
+        }
         match &version {
             Some(version) => ledger.note(Event::UploadAcknowledged, describe(version)),
             None => ledger.coverage.note(Event::UploadFailed),
@@ -111,6 +124,39 @@ impl User {
 
     /// `dhtfs prune`.
     pub async fn prune(&self, launch: Launch) {
+        self.prune_in(launch, "prune", Sight::default()).await;
+    }
+
+    /// `dhtfs prune` on a new home, to which no node shows the `hidden` records and blocks.
+    pub async fn prune_blindly(&self, launch: Launch, hidden: BTreeSet<BlockId>) {
+        // An old client takes a closed device's void numbers for finished, pins among them. It does so
+        // only when every holder answers, and one of them would show it a pin.
+        let records = if launch.is_old {
+            BTreeSet::new()
+        } else {
+            self.records()
+        };
+        let writable = records.difference(&hidden).copied().collect();
+        let title = format!("prune without {} records or blocks", hidden.len());
+        let sight = Sight {
+            blind: Some(Arc::new(Blindness { hidden, writable })),
+            ..Sight::default()
+        };
+        let home = self.add_home(usize::MAX);
+        self.prune_in(Launch { home, ..launch }, &title, sight)
+            .await;
+    }
+
+    /// The records on any disk.
+    pub fn records(&self) -> BTreeSet<BlockId> {
+        let state = self.world.lock();
+        let keys = state.ledger.views.iter().flat_map(|view| view.keys());
+        keys.filter(|(keyspace, _)| *keyspace == Keyspace::Records)
+            .map(|(_, id)| *id)
+            .collect()
+    }
+
+    async fn prune_in(&self, launch: Launch, title: &str, sight: Sight) {
         let prune = |session: &Session| {
             let blocks = session.client.prune(false, &())?.blocks;
             if blocks > 0 {
@@ -118,7 +164,8 @@ impl User {
             }
             Ok(())
         };
-        self.run(launch, "prune", prune).await;
+        let now = self.now(launch.home);
+        self.run_with(launch, title, now, sight, prune).await;
     }
 
     /// Retires the device that `choice` falls on, which may well be in use.

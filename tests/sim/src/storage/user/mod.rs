@@ -20,7 +20,7 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 
 use self::backups::Backups;
-use self::witness::{Claims, Witness};
+use self::witness::{Sight, Witness};
 use super::coverage::Event;
 use super::secs;
 use super::world::World;
@@ -65,6 +65,8 @@ pub struct Launch {
     pub via: usize,
     pub role: Role,
     pub killed_after: Option<Duration>,
+    /// Whether the client reads and writes the catalog as those of format 1 do.
+    pub is_old: bool,
 }
 
 /// What a running command has to work with.
@@ -130,21 +132,25 @@ impl User {
         command: impl FnOnce(&Session) -> dhtfs_client::Result<T> + Send + 'static,
     ) -> Option<T> {
         let now = self.now(launch.home);
-        (self.run_with(launch, title, now, Claims::default(), command)).await
+        (self.run_with(launch, title, now, Sight::default(), command)).await
     }
 
-    /// [`run`](Self::run) with the clock at `now`, collecting the `claims` that it makes.
+    /// [`run`](Self::run) with the clock at `now`, and the ring in `sight`.
     pub async fn run_with<T: Send + 'static>(
         &self,
         launch: Launch,
         title: &str,
         now: Timestamp,
-        claims: Claims,
+        sight: Sight,
         command: impl FnOnce(&Session) -> dhtfs_client::Result<T> + Send + 'static,
     ) -> Option<T> {
-        let title = format!("home {} beside {}: {title}", launch.home, launch.via);
+        let release = if launch.is_old { "old " } else { "" };
+        let title = format!(
+            "home {} beside {}: {release}{title}",
+            launch.home, launch.via
+        );
         let path = self.lock().path(launch.home);
-        let process = self.spawn(launch, &path, now, claims, command)?;
+        let process = self.spawn(launch, &path, now, sight, command)?;
         self.world.lock().ledger.tell(title.clone());
         let outcome = timeout(launch.killed_after.unwrap_or(COMMAND_TIMEOUT), process).await;
         let ledger = &mut self.world.lock().ledger;
@@ -171,7 +177,7 @@ impl User {
         launch: Launch,
         home: &Path,
         now: Timestamp,
-        claims: Claims,
+        sight: Sight,
         command: impl FnOnce(&Session) -> dhtfs_client::Result<T> + Send + 'static,
     ) -> Option<Process<dhtfs_client::Result<T>>> {
         let mut state = self.world.lock();
@@ -180,13 +186,17 @@ impl User {
         let network = Arc::new(Witness {
             world: self.world.clone(),
             link: Link::of_client(self.world.clone(), machine, launch.role),
-            claims,
+            sight,
         });
         let environment = Environment {
             time: now,
             rng: state.rng.fork(),
             mistake: self.lock().mistake,
+            is_first_release: launch.is_old,
         };
+        if launch.is_old {
+            state.ledger.coverage.note(Event::OldClientRan);
+        }
         let user = self.clone();
         let home = home.to_owned();
         let copies = state.copies;
@@ -209,6 +219,7 @@ impl Launch {
             via,
             role: Role::Client,
             killed_after: None,
+            is_old: false,
         }
     }
 }

@@ -26,6 +26,7 @@ pub struct Environment {
     pub time: Timestamp,
     pub rng: Rng,
     pub mistake: Option<Mistake>,
+    pub is_first_release: bool,
 }
 
 /// Gives what its code returns. Dropping it kills the code wherever that is waiting.
@@ -106,6 +107,10 @@ impl<T> Simulator for Guest<T> {
         // Unwinding closes a killed process's files, and so frees its locks as the kernel would.
         let waker = self.resumed.recv();
         *self.waker.borrow_mut() = waker.unwrap_or_else(|killed| resume_unwind(Box::new(killed)));
+    }
+
+    fn is_first_release(&self) -> bool {
+        self.environment.borrow().is_first_release
     }
 
     fn makes(&self, mistake: Mistake) -> bool {
