@@ -7,10 +7,10 @@ use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::contest::{Trip, trip};
+use crate::contest::{Trip, nodes_work, trip};
 use crate::inputs::{LARGE_BYTES, check};
 use crate::peers::{Tool, name};
-use crate::process::{measure, peak_of, run};
+use crate::process::{Cost, measure, peak_of, run};
 use crate::ring::Ring;
 use crate::{Bench, MIB, Result, median, scratch};
 
@@ -198,16 +198,40 @@ fn all_at_once(commands: impl Iterator<Item = Command>) -> Result<f64> {
 }
 
 pub fn million_blocks(bench: &Bench) -> Result<()> {
-    // Just too long to lie inside their directory's page.
+    // Just too long to lie inside their directory's page, and a public upload packs nothing.
     let input = bench.inputs.files(1_000_000, 4097..4098)?;
     let directory = bench.directory()?;
     let mut ring = Ring::start(&bench.binary, directory.path(), 1, None)?;
-    let upload = measure(&mut ring.upload(&input, 0), &ring.nodes)?;
+    let upload = measure(ring.upload(&input, 0).arg("--public"), &ring.nodes)?;
     let blocks = ring.status()?["blocks"].clone();
     let peak = peak_of(&ring.nodes)? / MIB;
     println!(
         "\none node with {blocks} blocks\n  filled in {:.0} s, at a peak of {peak} MiB",
         upload.seconds
+    );
+
+    let describe = |task: &str, cost: &Cost| {
+        let peak: u64 = cost.peak_bytes / MIB;
+        println!(
+            "  {task}: {:.1} s in {peak} MiB; {}",
+            cost.seconds,
+            nodes_work(&[cost])
+        );
+    };
+    describe("upload", &upload);
+    // The node writes the last rows of the first upload to its index meanwhile.
+    thread::sleep(IDLE);
+    describe(
+        "unchanged",
+        &measure(ring.upload(&input, 1).arg("--public"), &ring.nodes)?,
+    );
+    describe(
+        "check",
+        &measure(ring.command("client").arg("check"), &ring.nodes)?,
+    );
+    describe(
+        "prune of nothing",
+        &measure(ring.command("client").arg("prune"), &ring.nodes)?,
     );
 
     ring.nodes.clear();
@@ -218,9 +242,9 @@ pub fn million_blocks(bench: &Bench) -> Result<()> {
     let read = run(ring
         .command("client")
         .arg("cat")
-        .arg(name(&input).join("777/777777")))?;
+        .arg(name(&input).join("1555/777777")))?;
     let seconds = started.elapsed().as_secs_f64();
-    if read.stdout != fs::read(input.join("777/777777"))? {
+    if read.stdout != fs::read(input.join("1555/777777"))? {
         return Err("a file came back changed".into());
     }
     let peak = peak_of(&ring.nodes)? / MIB;

@@ -2,11 +2,11 @@
 
 use crate::contest::Race;
 
-const WIDTH: usize = 720;
-const COLUMNS: usize = 2;
+const WIDTH: usize = 960;
+const COLUMNS: usize = 3;
 const BAR_PITCH: usize = 20;
-const PANEL_HEIGHT: usize = 4 * BAR_PITCH + 44;
-const LONGEST_BAR: f64 = 220.0;
+const PANEL_HEIGHT: usize = 7 * BAR_PITCH + 44;
+const LONGEST_BAR: f64 = 180.0;
 
 /// A panel for each race, each on a scale of its own.
 pub fn draw(races: &[Race]) -> String {
@@ -16,7 +16,7 @@ pub fn draw(races: &[Race]) -> String {
          font-family='sans-serif' font-size='13' fill='#222'>\n\
          <rect width='100%' height='100%' fill='white'/>\n\
          <text x='12' y='20' fill='#555'>Seconds; shorter is better. dhtfs and Garage keep three \
-         copies, restic and Borg one.</text>\n"
+         copies, restic ×3 too, and the others one.</text>\n"
     );
     for (index, race) in races.iter().enumerate() {
         let x = 12 + index % COLUMNS * WIDTH / COLUMNS;
@@ -27,7 +27,7 @@ pub fn draw(races: &[Race]) -> String {
         );
         let slowest = race.seconds.iter().fold(0.0, |most, (_, s)| s.max(most));
         for (rank, (tool, seconds)) in race.seconds.iter().enumerate() {
-            let left = x + 56;
+            let left = x + 68;
             let top = y + 10 + rank * BAR_PITCH;
             let length = LONGEST_BAR * seconds / slowest;
             let baseline = top + 12;

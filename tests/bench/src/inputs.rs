@@ -9,17 +9,23 @@ use fastrand::Rng;
 use crate::{MIB, Result};
 
 pub const LARGE_BYTES: u64 = 512 * MIB;
-const FILES_PER_DIRECTORY: u64 = 1000;
+pub const SMALL_BYTES: usize = 7000;
+const FILES_PER_DIRECTORY: u64 = 500;
 
 pub struct Inputs {
     directory: PathBuf,
     pub tree: PathBuf,
+    pub mixed: PathBuf,
 }
 
 impl Inputs {
-    pub fn new(scratch: &Path, tree: PathBuf) -> Self {
+    pub fn new(scratch: &Path, tree: PathBuf, mixed: PathBuf) -> Self {
         let directory = scratch.join("inputs");
-        Self { directory, tree }
+        Self {
+            directory,
+            tree,
+            mixed,
+        }
     }
 
     /// A file of noise, in whole mebibytes.
@@ -59,9 +65,9 @@ impl Inputs {
         Ok(path)
     }
 
-    /// Small files: half a kilobyte to six, so that some get a block of their own.
+    /// Small files: 7,000 bytes each, too long to lie in a page in any format.
     pub fn small_files(&self, count: u64) -> Result<PathBuf> {
-        self.files(count, 512..6144)
+        self.files(count, SMALL_BYTES..SMALL_BYTES + 1)
     }
 }
 

@@ -8,6 +8,7 @@ mod homes;
 mod inputs;
 mod internet;
 mod mounted;
+mod nights;
 mod peers;
 mod process;
 mod relay;
@@ -37,13 +38,16 @@ struct Options {
     /// A real source tree
     #[arg(long, default_value = "/usr/include")]
     tree: PathBuf,
+    /// A real tree of at least 100,000 files of all sizes
+    #[arg(long, default_value = "/usr")]
+    mixed: PathBuf,
     /// Where to work; it needs 40 GB, on a real disk
     #[arg(long, default_value = "target")]
     scratch: PathBuf,
     /// How many runs each median is taken from
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
-    /// Leave out restic, Borg and Garage
+    /// Leave out the other tools
     #[arg(long)]
     no_peers: bool,
     /// Draw the comparisons into this SVG file
@@ -62,6 +66,10 @@ enum Part {
     Tree,
     /// 100,000 small files, beside the peers
     Small,
+    /// The mixed tree, beside the peers
+    Mixed,
+    /// A hundred nights that each change 1% of the small files, beside restic; then a rename and a lost cache
+    Nights,
     /// The noise with UDP payloads held to 1452 bytes; needs `unshare` and `ip`
     Mtu,
     /// The noise and the tree at a round trip of 50 ms
@@ -74,7 +82,7 @@ enum Part {
     Bytes,
     /// Ten times the files
     Files,
-    /// A node with a million blocks
+    /// A node with a million blocks, and their backup unchanged
     Million,
     /// Friends behind routers, on home lines; needs root, nftables, conntrack and wirefilter
     Homes,
@@ -104,7 +112,11 @@ fn main() -> Result<()> {
             .binary
             .map_or_else(build, |path| Ok(path.canonicalize()?))?,
         scratch: scratch.path().to_owned(),
-        inputs: Inputs::new(scratch.path(), options.tree.canonicalize()?),
+        inputs: Inputs::new(
+            scratch.path(),
+            options.tree.canonicalize()?,
+            options.mixed.canonicalize()?,
+        ),
         rounds: options.rounds.into(),
         with_peers: !options.no_peers,
     };
@@ -123,6 +135,8 @@ fn main() -> Result<()> {
             Part::Large => races.extend(contest::large(&bench)?),
             Part::Tree => races.extend(contest::tree(&bench)?),
             Part::Small => races.extend(contest::small(&bench)?),
+            Part::Mixed => races.extend(contest::mixed(&bench)?),
+            Part::Nights => nights::measure(&bench)?,
             Part::Mtu => in_namespace(&bench)?,
             Part::Delay => alone::delay(&bench)?,
             Part::Crowd => alone::crowd(&bench)?,

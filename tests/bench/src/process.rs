@@ -17,12 +17,34 @@ const TICKS_PER_SECOND: f64 = 100.0;
 #[derive(Clone, Default)]
 pub struct Cost {
     pub seconds: f64,
+    /// Of the command and its children.
     pub cpu_seconds: f64,
+    /// Of each server, meanwhile.
+    pub servers: Vec<Work>,
+    /// All that crossed the loopback interface meanwhile.
+    pub traffic_bytes: u64,
     pub peak_bytes: u64,
     pub stdout: Vec<u8>,
 }
 
+/// What a process has done.
+#[derive(Clone, Copy, Default)]
+pub struct Work {
+    pub cpu_seconds: f64,
+    pub written_bytes: u64,
+}
+
 impl Cost {
+    /// The most that one server did.
+    pub fn busiest_server(&self) -> Work {
+        self.servers
+            .iter()
+            .fold(Work::default(), |most, work| Work {
+                cpu_seconds: most.cpu_seconds.max(work.cpu_seconds),
+                written_bytes: most.written_bytes.max(work.written_bytes),
+            })
+    }
+
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.stdout).trim().to_owned()
     }
@@ -59,19 +81,48 @@ pub fn run(command: &mut Command) -> Result<Cost> {
     Ok(Cost {
         seconds,
         cpu_seconds: (ended.rusage.utime + ended.rusage.stime).as_secs_f64(),
+        servers: Vec::new(),
+        traffic_bytes: 0,
         peak_bytes: ended.rusage.maxrss,
         stdout,
     })
 }
 
-/// Like [`run`], on a disk with nothing left to write, and with the CPU time of `servers` added.
+/// Like [`run`], from a disk with nothing left to write until it has nothing again, and with what
+/// `servers` did meanwhile.
 pub fn measure(command: &mut Command, servers: &[Server]) -> Result<Cost> {
     rustix::fs::sync();
-    let used = || servers.iter().map(Server::cpu_seconds).sum::<Result<f64>>();
-    let before = used()?;
-    let mut cost = run(command)?;
-    cost.cpu_seconds += used()? - before;
+    let work = || {
+        servers
+            .iter()
+            .map(Server::work)
+            .collect::<Result<Vec<Work>>>()
+    };
+    let before: Vec<Work> = work()?;
+    let traffic: u64 = loopback_bytes()?;
+    let mut cost: Cost = run(command)?;
+    let ended: Instant = Instant::now();
+    rustix::fs::sync();
+    cost.seconds += ended.elapsed().as_secs_f64();
+    cost.traffic_bytes = loopback_bytes()? - traffic;
+    cost.servers = (work()?.into_iter().zip(before))
+        .map(|(after, before)| Work {
+            cpu_seconds: after.cpu_seconds - before.cpu_seconds,
+            written_bytes: after.written_bytes - before.written_bytes,
+        })
+        .collect();
     Ok(cost)
+}
+
+fn loopback_bytes() -> Result<u64> {
+    let table: String = fs::read_to_string("/proc/net/dev")?;
+    let line = table
+        .lines()
+        .find_map(|line| line.trim_start().strip_prefix("lo:"));
+    Ok(line
+        .and_then(|it| it.split_whitespace().next())
+        .ok_or("no loopback interface")?
+        .parse()?)
 }
 
 pub fn is_installed(program: &str) -> bool {
@@ -106,7 +157,18 @@ impl Server {
         Ok(self.0.wait().map(drop)?)
     }
 
-    pub fn cpu_seconds(&self) -> Result<f64> {
+    fn work(&self) -> Result<Work> {
+        let io: String = fs::read_to_string(format!("/proc/{}/io", self.0.id()))?;
+        let written = io
+            .lines()
+            .find_map(|line| line.strip_prefix("write_bytes: "));
+        Ok(Work {
+            cpu_seconds: self.cpu_seconds()?,
+            written_bytes: written.ok_or("an odd io file")?.parse()?,
+        })
+    }
+
+    fn cpu_seconds(&self) -> Result<f64> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
         let (_, fields) = stat.rsplit_once(") ").ok_or("an odd stat file")?;
         let user_and_system = fields.split(' ').skip(11).take(2).map(str::parse::<f64>);

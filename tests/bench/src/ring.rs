@@ -94,13 +94,14 @@ impl Ring {
         Ok(serde_json::from_slice(&status.stdout)?)
     }
 
+    pub fn home(&self, home: &str) -> PathBuf {
+        self.directory.join(home)
+    }
+
     /// `dhtfs` in one of the ring's homes, with none of the user's settings.
     pub fn command(&self, home: &str) -> Command {
         let mut command = Command::new(&self.binary);
-        command
-            .env_clear()
-            .arg("--home")
-            .arg(self.directory.join(home));
+        command.env_clear().arg("--home").arg(self.home(home));
         command
     }
 
@@ -127,6 +128,22 @@ impl Tool for Ring {
 
     fn download(&self, input: &Path, into: &Path) -> Command {
         self.download_to("client", input, into)
+    }
+
+    fn check(&self) -> Option<Command> {
+        let mut command: Command = self.command("client");
+        command.arg("check");
+        Some(command)
+    }
+
+    fn prune_after_removing(&self, input: &Path, _: usize) -> Result<Option<Command>> {
+        run(self
+            .command("client")
+            .args(["rm", "--yes"])
+            .arg(name(input)))?;
+        let mut command: Command = self.command("client");
+        command.arg("prune");
+        Ok(Some(command))
     }
 
     fn one_copy(&self) -> PathBuf {
