@@ -221,7 +221,8 @@ fn an_idle_ring_costs_the_same_however_much_it_holds() {
             lan.homes[0].noise(name, file, 4200);
         }
         made = blocks;
-        lan.run(0, &["upload", "tree"]).success();
+        // Format 1 makes a block of each file.
+        lan.run(0, &["upload", "tree", "--format", "1"]).success();
         let status = lan.status(0);
         assert!(status["blocks"].as_u64() >= Some(blocks) && status["verdict"] == "safe");
 
