@@ -28,6 +28,9 @@ use crate::wire::protocol::Protocol;
 const MAX_UDP_PAYLOAD: u16 = 6000;
 /// Most of QUIC's work is for each packet. Three of these fit one send.
 pub(crate) const MAX_LOOPBACK_PAYLOAD: u16 = 21_000;
+/// The search for that size ends this near to it. Each probe is a whole packet, and a close search
+/// would be most of a short command's traffic.
+const LOOPBACK_PROBE_STEP: u16 = 3000;
 /// Below the standard's 333 ms, so that a handshake gets several tries before a peer counts
 /// as silent.
 const INITIAL_RTT: Duration = Duration::from_millis(80);
@@ -178,6 +181,9 @@ fn is_loopback(address: SocketAddr) -> bool {
 fn transport(streams: u32, window: u32, max_payload: u16) -> Arc<TransportConfig> {
     let mut discovery = MtuDiscoveryConfig::default();
     discovery.upper_bound(max_payload);
+    if max_payload == MAX_LOOPBACK_PAYLOAD {
+        discovery.minimum_change(LOOPBACK_PROBE_STEP);
+    }
     let mut config = TransportConfig::default();
     config
         .max_concurrent_bidi_streams(streams.into())

@@ -165,9 +165,7 @@ impl PackBuilder {
     /// Appends `member`, and returns its offset.
     pub fn push(&mut self, member: &Member) -> u32 {
         let offset: u32 = self.bytes.len() as u32;
-        if self.bytes.is_empty() {
-            self.bytes.reserve(FULL_PACK_BYTES);
-        }
+
         self.bytes.extend_from_slice(&member.sealed);
         self.keys.update(member.identity.key);
         let draw: u32 = crc32fast::hash(&member.identity.key) % PACK_SPREAD_BYTES;
@@ -177,16 +175,18 @@ impl PackBuilder {
         offset
     }
 
-    /// Pads the pack with bytes that nodes cannot tell from members.
-    pub fn finish(mut self, convergence: &Convergence) -> Result<Block> {
-        let label: Vec<u8> = [&b"dhtfs-pack-padding-v1"[..], &self.keys.finalize()].concat();
+    /// Pads the pack with bytes that nodes cannot tell from members, and starts the next.
+    pub fn finish(&mut self, convergence: &Convergence) -> Result<Block> {
+        let label: Vec<u8> = [&b"dhtfs-pack-padding-v1"[..], &self.keys.finalize_reset()].concat();
         let length: usize = padme(self.bytes.len()) - self.bytes.len();
         let mut padding: Vec<u8> = vec![0; length];
         siv::seal(&convergence.derive(&label), &[], &mut padding)?;
         self.bytes.extend_from_slice(&padding[..length]);
         // Queues count a block by its length, so it must not hold on to more.
-        self.bytes.shrink_to_fit();
-        Ok(Block::new(self.bytes.into()))
+        let block: Block = Block::new(Bytes::copy_from_slice(&self.bytes));
+        self.bytes.clear();
+        self.is_complete = false;
+        Ok(block)
     }
 }
 

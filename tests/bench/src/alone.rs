@@ -28,7 +28,7 @@ pub fn on_a_ring<T>(
     work: impl FnOnce(&Ring) -> Result<T>,
 ) -> Result<T> {
     let directory = bench.directory()?;
-    let ring = Ring::start(&bench.binary, directory.path(), 3, round_trip)?;
+    let ring = Ring::start(bench, directory.path(), 3, round_trip)?;
     work(&ring)
 }
 
@@ -201,7 +201,7 @@ pub fn million_blocks(bench: &Bench) -> Result<()> {
     // Just too long to lie inside their directory's page, and a public upload packs nothing.
     let input = bench.inputs.files(1_000_000, 4097..4098)?;
     let directory = bench.directory()?;
-    let mut ring = Ring::start(&bench.binary, directory.path(), 1, None)?;
+    let mut ring = Ring::start(bench, directory.path(), 1, None)?;
     let upload = measure(ring.upload(&input, 0).arg("--public"), &ring.nodes)?;
     let blocks = ring.status()?["blocks"].clone();
     let peak = peak_of(&ring.nodes)? / MIB;

@@ -268,7 +268,7 @@ impl Entrant {
 
     fn start(self, bench: &Bench, directory: &Path) -> Result<Box<dyn Tool>> {
         Ok(match self {
-            Self::Dhtfs => Box::new(Ring::start(&bench.binary, directory, 3, None)?),
+            Self::Dhtfs => Box::new(Ring::start(bench, directory, 3, None)?),
             Self::Restic => Box::new(Restic::start(directory)?),
             Self::ResticThrice => Box::new(ResticThrice::start(directory)?),
             Self::Rustic => Box::new(Rustic::start(directory)?),

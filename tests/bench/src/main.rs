@@ -26,6 +26,8 @@ use crate::scratch::Scratch;
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 const MIB: u64 = 1 << 20;
+/// Not a loopback address, to which dhtfs would try packets of other sizes.
+const NAMESPACE_ADDRESS: &str = "192.0.2.1";
 
 /// Runs dhtfs on three nodes, and each installed peer, on the same inputs, all on loopback.
 #[derive(Parser)]
@@ -93,6 +95,8 @@ struct Bench {
     binary: PathBuf,
     scratch: PathBuf,
     inputs: Inputs,
+    /// Where the nodes listen.
+    address: &'static str,
     rounds: usize,
     with_peers: bool,
 }
@@ -117,11 +121,17 @@ fn main() -> Result<()> {
             options.tree.canonicalize()?,
             options.mixed.canonicalize()?,
         ),
+        address: if options.in_namespace {
+            NAMESPACE_ADDRESS
+        } else {
+            "127.0.0.1"
+        },
         rounds: options.rounds.into(),
         with_peers: !options.no_peers,
     };
     if options.in_namespace {
         process::run(Command::new("ip").args(["link", "set", "lo", "up", "mtu", "1480"]))?;
+        process::run(Command::new("ip").args(["address", "add", NAMESPACE_ADDRESS, "dev", "lo"]))?;
         return contest::small_packets(&bench);
     }
     println!("{}", machine()?);

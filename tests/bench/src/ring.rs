@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use crate::Result;
 use crate::peers::{Tool, name};
 use crate::process::{Server, run};
 use crate::relay::Relay;
+use crate::{Bench, Result};
 
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -23,13 +23,13 @@ pub struct Ring {
 impl Ring {
     /// With a `round_trip`, everything that is sent to a node passes a relay that adds it.
     pub fn start(
-        binary: &Path,
+        bench: &Bench,
         directory: &Path,
         size: usize,
         round_trip: Option<Duration>,
     ) -> Result<Self> {
         let mut ring = Self {
-            binary: binary.to_owned(),
+            binary: bench.binary.clone(),
             directory: directory.to_owned(),
             nodes: Vec::new(),
             relays: Vec::new(),
@@ -45,7 +45,7 @@ impl Ring {
                     .arg(relay.front.to_string());
                 ring.relays.push(relay);
             } else {
-                command.arg("127.0.0.1:0");
+                command.arg(format!("{}:0", bench.address));
             }
             if node > 0 {
                 command.args(["--join", &ring.ticket()?]);

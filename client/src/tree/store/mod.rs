@@ -60,7 +60,7 @@ use crate::spill::{BlockSet, Scratch};
 
 /// What was moved under one walk is stored by the next. What the last one misses is a problem.
 const MAX_WALKS: usize = 2;
-const SCAN_AHEAD_BYTES: usize = 8 << 20;
+const SCAN_AHEAD_BYTES: usize = 2 << 20;
 /// A smaller file stored on its own is read again rather than given a cache file.
 const MIN_CACHED_FILE_BYTES: u64 = 1 << 20;
 

@@ -1,7 +1,6 @@
 //! Puts sealed small files into packs, and holds back what follows each until its pack has an id.
 
 use std::collections::{HashMap, VecDeque};
-use std::mem;
 
 use super::assemble::{Assembler, Mark};
 use super::pack_index::PackIndex;
@@ -104,7 +103,7 @@ impl<'a, 'b> Packer<'a, 'b> {
     pub fn flush(&mut self) -> Result<()> {
         let mut pack: Option<Location> = None;
         if !self.pack.is_empty() {
-            let block = mem::take(&mut self.pack).finish(self.convergence)?;
+            let block = self.pack.finish(self.convergence)?;
             let pack_bytes: u32 = block.bytes().len() as u32;
             pack = Some(Location {
                 pack: block.id(),
