@@ -52,7 +52,8 @@ fn mark_turns(versions: &mut [Version]) {
     }
 }
 
-/// Moves each forked version behind the highest counter that its device had used before it.
+/// Moves each forked version behind the highest counter that its device had used before it, and
+/// with it those of the device's later versions that it would overtake.
 /// Overlapping uploads of one device take different counters, and so stay in the order of
 /// finishing.
 fn with_reused_counters_moved_up(mut versions: Vec<Version>) -> Vec<Version> {
@@ -62,11 +63,17 @@ fn with_reused_counters_moved_up(mut versions: Vec<Version>) -> Vec<Version> {
     }
     versions.sort_by_key(|version| version.upload.number);
     let mut highest: BTreeMap<DeviceId, u64> = BTreeMap::new();
+    // For each device, the counter behind which its versions have been moved so far.
+    let mut moved: BTreeMap<DeviceId, u64> = BTreeMap::new();
     let mut ranked = BTreeMap::new();
     for version in versions {
         let used: &mut u64 = highest.entry(version.device).or_default();
-        let rank = if version.forked && version.counter() <= *used {
-            (*used, version.upload.number, version.id)
+        let behind: &mut u64 = moved.entry(version.device).or_default();
+        if version.forked && version.counter() <= *used {
+            *behind = *used;
+        }
+        let rank = if version.counter() <= *behind && !version.recovered {
+            (*behind, version.upload.number, version.id)
         } else {
             (version.counter(), 0, version.id)
         };
@@ -102,6 +109,14 @@ mod tests {
     fn uploads_that_overlap_are_in_the_order_in_which_they_finished() {
         let index = index_of([version("a", 2, 1), version("a", 1, 2)]);
         assert_eq!(numbers(&index), [2, 1]);
+    }
+
+    #[test]
+    fn a_version_that_is_moved_up_overtakes_no_later_one_of_its_device() {
+        // Number 1 began first and finished last, and another device also took counter 1.
+        let mut index = index_of([version("a", 3, 1), version("a", 1, 2), version("a", 2, 3)]);
+        index.add(id(10), DeviceId([9; 32]), version("a", 1, 9));
+        assert_eq!(numbers(&index), [9, 1, 2, 3]);
     }
 
     #[test]

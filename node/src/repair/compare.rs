@@ -30,6 +30,7 @@ const RETRY_EXHAUSTED: Duration = Duration::from_secs(10 * 60);
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct ArcState {
     preference_list: Vec<(NodeId, u64)>,
+    copies: usize,
     mine: Fingerprint,
     is_full: bool,
     /// This node's live rows that have no good body. No fingerprint shows their claims.
@@ -90,6 +91,7 @@ impl Repair {
                 .iter()
                 .map(|m| (m.id, m.version))
                 .collect(),
+            copies: arc.copies,
             mine,
             is_full,
             lost: (lost.iter().copied().filter(|&id| arc.span.contains(id))).collect(),
