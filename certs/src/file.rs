@@ -123,6 +123,30 @@ pub fn lock(path: &Path) -> Result<File, FileError> {
     Ok(file)
 }
 
+/// Takes the lock on `path` if it is free.
+pub fn try_lock(path: &Path) -> Result<Option<File>, FileError> {
+    let file: File = open_lock(path)?;
+    Ok(was_taken(file.try_lock(), path)?.then_some(file))
+}
+
+/// Whether any process holds the lock on `path`. Asking writes nothing, and makes [`try_lock`] fail
+/// for a moment.
+pub fn is_locked(path: &Path) -> Result<bool, FileError> {
+    let file: File = match File::open(path) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(false),
+        opened => opened.map_err(FileError::of("open", path))?,
+    };
+    Ok(!was_taken(file.try_lock_shared(), path)?)
+}
+
+fn was_taken(attempt: Result<(), TryLockError>, path: &Path) -> Result<bool, FileError> {
+    match attempt {
+        Ok(()) => Ok(true),
+        Err(TryLockError::WouldBlock) => Ok(false),
+        Err(TryLockError::Error(cause)) => Err(FileError::of("lock", path)(cause)),
+    }
+}
+
 /// [`lock`], which gives up after `timeout` and then says who is `likely` to have it.
 pub fn lock_within(path: &Path, timeout: Duration, likely: &str) -> Result<File, FileError> {
     const PAUSE: Duration = Duration::from_millis(10);

@@ -1,8 +1,7 @@
 //! The locks that say which process runs a home's node.
 
-use std::fs::{File, TryLockError};
-use std::io;
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::path::PathBuf;
 
 use dhtfs_certs::file::{self, FileError};
 
@@ -22,9 +21,7 @@ pub enum Lock {
 impl Home {
     /// Takes `lock` if it is free.
     pub fn try_lock(&self, lock: Lock) -> Result<Option<File>, FileError> {
-        let path = self.lock_path(lock);
-        let file = file::open_lock(&path)?;
-        Ok(was_taken(file.try_lock(), &path)?.then_some(file))
+        file::try_lock(&self.lock_path(lock))
     }
 
     /// Takes `lock`, which others hold only for a moment.
@@ -35,12 +32,7 @@ impl Home {
     /// Whether any process holds `lock`. Asking writes nothing, and makes
     /// [`try_lock`](Self::try_lock) fail for a moment.
     pub fn is_locked(&self, lock: Lock) -> Result<bool, FileError> {
-        let path = self.lock_path(lock);
-        let file = match File::open(&path) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(false),
-            opened => opened.map_err(FileError::of("open", &path))?,
-        };
-        Ok(!was_taken(file.try_lock_shared(), &path)?)
+        file::is_locked(&self.lock_path(lock))
     }
 
     fn lock_path(&self, lock: Lock) -> PathBuf {
@@ -49,13 +41,5 @@ impl Home {
             Lock::Store => "store",
             Lock::Serving => "serving",
         })
-    }
-}
-
-fn was_taken(attempt: Result<(), TryLockError>, path: &Path) -> Result<bool, FileError> {
-    match attempt {
-        Ok(()) => Ok(true),
-        Err(TryLockError::WouldBlock) => Ok(false),
-        Err(TryLockError::Error(cause)) => Err(FileError::of("lock", path)(cause)),
     }
 }

@@ -53,9 +53,9 @@ impl Client {
             self.recover(progress);
             let sequencer = UploadSequencer::new(&self.home, &catalog.owner);
             if let Err(cause) = finish_abandoned(catalog, &sequencer, catalog.sync()?) {
-                if is_for_want_of_room(&cause) && retire_if_pinning(catalog, &sequencer)? {
+                if is_for_want_of_room(&cause) && retire_if_holding_space(catalog, &sequencer)? {
                     progress.warning(&cause.within(
-                        "this home's device is retired, so that its removed versions can be freed",
+                        "this home's device is retired, so that its interrupted uploads and removed versions can be freed",
                     ));
                 } else {
                     progress.warning(&cause.within(
@@ -147,20 +147,15 @@ fn is_for_want_of_room(cause: &Error) -> bool {
         )
 }
 
-/// Retires this home's device if it pins a removed version, and says whether it did.
+/// Retires this home's device if it has an interrupted upload or pins a removed version, and says
+/// whether it did.
 ///
-/// An unpin needs room in the home and on the nodes, and a prune is how room is made. The owner's
-/// records need none in the home, and nodes keep a reserve for them.
-fn retire_if_pinning(catalog: &Catalog, sequencer: &UploadSequencer) -> Result<bool> {
-    let index = catalog.local();
-    let pins_removed = |device: &DeviceId| {
-        let mut pins = index.history(*device).pins.standing(u64::MAX);
-        pins.any(|(_, tree)| index.is_removed(tree.version))
-    };
-    let Some(device) = if_writable(sequencer.device(&index))?.filter(pins_removed) else {
+/// A cancel or an unpin needs room in the home and on the nodes, and a prune is how room is made. The
+/// owner's records need none in the home, and nodes keep a reserve for them.
+fn retire_if_holding_space(catalog: &Catalog, sequencer: &UploadSequencer) -> Result<bool> {
+    let Some(device) = if_writable(sequencer.device_holding_space(&catalog.local()))? else {
         return Ok(false);
     };
-    drop(index);
     catalog.put_as_owner([Entry::Retired(device)]).map(|_| true)
 }
 

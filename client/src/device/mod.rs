@@ -9,7 +9,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use dhtfs_certs::{SecretKey, file};
@@ -17,7 +17,7 @@ use dhtfs_home::Home;
 use dhtfs_rpc::Record;
 use dhtfs_storage::{Block, BlockId, Claim};
 
-use self::state::Locked;
+use self::state::{Locked, State};
 use crate::catalog::DeviceId;
 use crate::catalog::{Entry, Index, MAX_LISTED, Upload};
 use crate::content::Link;
@@ -212,17 +212,12 @@ impl<'a> UploadSequencer<'a> {
     pub fn cancel_abandoned(&self, index: &Index) -> Result<()> {
         let mut locked = self.open(index)?;
         let key = locked.state.key()?;
-        let mut abandoned = Vec::new();
-        for &number in locked.state.open.iter().take(MAX_LISTED) {
-            let path = self.lock_path(DeviceId::of(&key), number);
-            match file::open_lock(&path)?.try_lock() {
-                Ok(()) => file::remove(&path).map(|()| abandoned.push(number))?,
-                Err(TryLockError::WouldBlock) => {}
-                Err(TryLockError::Error(cause)) => return Err(Error::io("lock", path, cause)),
-            }
-        }
+        let abandoned: Vec<u64> = self.abandoned(&locked.state)?;
         if abandoned.is_empty() {
             return Ok(());
+        }
+        for &number in &abandoned {
+            file::remove(&self.lock_path(DeviceId::of(&key), number))?;
         }
         locked
             .state
@@ -231,6 +226,30 @@ impl<'a> UploadSequencer<'a> {
         let record = Entry::Cancelled(abandoned).seal(self.owner, &key)?;
         locked.state.outbox.push(record.into_bytes());
         locked.save()
+    }
+
+    /// This home's device, if it keeps blocks that only a further record of its own would let go: it
+    /// has an abandoned number, or pins a removed version. Asking writes nothing.
+    pub fn device_holding_space(&self, index: &Index) -> Result<Option<DeviceId>> {
+        let locked: Locked = self.open(index)?;
+        let device: DeviceId = DeviceId::of(&locked.state.key()?);
+        let mut pins = index.history(device).pins.standing(u64::MAX);
+        let holds_space: bool = pins.any(|(_, tree)| index.is_removed(tree.version))
+            || !self.abandoned(&locked.state)?.is_empty();
+        Ok(holds_space.then_some(device))
+    }
+
+    /// The open numbers whose processes are gone. Call it under the device's lock.
+    fn abandoned(&self, state: &State) -> Result<Vec<u64>> {
+        let device: DeviceId = DeviceId::of(&state.key()?);
+        let mut abandoned: Vec<u64> = Vec::new();
+        for &number in state.open.iter().take(MAX_LISTED) {
+            let path: PathBuf = self.lock_path(device, number);
+            if !file::is_locked(&path)? {
+                abandoned.push(number);
+            }
+        }
+        Ok(abandoned)
     }
 
     /// The signed records that the ring has not acknowledged.

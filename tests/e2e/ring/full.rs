@@ -127,6 +127,22 @@ fn a_quota_that_statvfs_does_not_show_can_be_emptied() {
 }
 
 #[test]
+fn a_prune_frees_a_failed_upload_though_the_home_takes_no_cancel() {
+    let cluster = Cluster::with_flags(1, &["--capacity", "12M", "--trash-for", "0"]);
+    let home = cluster.client();
+    home.noise("large", 1, 24 * MIB);
+    home.run(&["upload", "large"]).fails(6, "nodes are full");
+    assert_ne!(cluster.status()["blocks"], 0);
+    // The device's state is saved to whichever of these is free.
+    for slot in ["a", "b"] {
+        let _ = fs::create_dir(home.path().join("keys/device").join(slot));
+    }
+    let pruned = home.run(&["prune", "--json"]).fails(0, "device is retired");
+    assert_eq!(pruned.json()["unfinished"], serde_json::json!([]));
+    assert_eq!(cluster.status()["blocks"], 0);
+}
+
+#[test]
 fn with_no_daemon_the_trash_is_emptied_and_its_room_is_used() {
     let home = Home::new();
     home.noise("first", 1, 8 * MIB);

@@ -213,16 +213,20 @@ fn transfers_complete_when_one_packet_in_twenty_is_lost() {
 #[ignore = "needs root and iproute2"]
 fn an_idle_ring_costs_the_same_however_much_it_holds() {
     const WINDOW: Duration = Duration::from_secs(60);
+    const BATCH: u64 = 5000;
     let lan = Lan::start(5, &[]);
     let mut made = 0;
     for blocks in [1_000, 100_000] {
-        for file in made..blocks {
-            let name = format!("tree/{}/{file}", file / 1000);
-            lan.homes[0].noise(name, file, 4200);
+        // In batches, so that no one command is long enough to be taken for a hang.
+        for batch in (made..blocks).step_by(BATCH as usize) {
+            let tree = format!("tree-{batch}");
+            for file in batch..blocks.min(batch + BATCH) {
+                lan.homes[0].noise(format!("{tree}/{file}"), file, 4200);
+            }
+            // Format 1 makes a block of each file.
+            lan.run(0, &["upload", &tree, "--format", "1"]).success();
         }
         made = blocks;
-        // Format 1 makes a block of each file.
-        lan.run(0, &["upload", "tree", "--format", "1"]).success();
         let status = lan.status(0);
         assert!(status["blocks"].as_u64() >= Some(blocks) && status["verdict"] == "safe");
 
