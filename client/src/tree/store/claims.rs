@@ -37,7 +37,7 @@ impl<'a> Claims<'a> {
         if let Item::Reached(id) = item {
             self.ids.push(id);
         }
-        self.bytes += size_of::<Item>() + item.heap_bytes();
+        self.bytes += size_of::<Item>() + item.queued_bytes();
         self.waiting.push(item);
         if self.ids.is_empty() || self.ids.len() >= BATCH_IDS || self.bytes >= BATCH_BYTES {
             self.flush()?;
@@ -59,10 +59,16 @@ impl<'a> Claims<'a> {
             match item {
                 Item::Offer(..) => self.is_whole = true,
                 Item::Reached(_) => self.is_whole &= held.next() == Some(true),
-                Item::Reuse(entry, id) if !self.is_whole => item = Item::Read(entry.name, id),
+                Item::Reuse(entry, id) if !self.is_whole => {
+                    item = Item::Read {
+                        name: entry.name,
+                        id,
+                        prefetched_bytes: 0,
+                    }
+                }
                 _ => {}
             }
-            let bytes = item.heap_bytes();
+            let bytes = item.queued_bytes();
             self.out.push(item, bytes)?;
         }
         Ok(())

@@ -93,9 +93,10 @@ impl<'a, 'b> Ingest<'a, 'b> {
     pub fn run(mut self, items: Consumer<Item>, coverage: &mut Coverage) -> Result<(u64, u64)> {
         while let Some(item) = items.pop() {
             self.reporter.check_cancelled()?;
-            let bytes = item.heap_bytes();
             let mark = match item {
-                Item::Read(name, scanned) => {
+                Item::Read {
+                    name, id: scanned, ..
+                } => {
                     match self.file(&name) {
                         Ok(read) => {
                             coverage.add(read);
@@ -144,7 +145,7 @@ impl<'a, 'b> Ingest<'a, 'b> {
                     Mark::Whole(entry)
                 }
             };
-            self.sealing.mark(mark, bytes);
+            self.mark(mark);
             self.assemble(false)?;
         }
         self.assemble(true)?;
@@ -170,8 +171,7 @@ impl<'a, 'b> Ingest<'a, 'b> {
                 self.reporter.progress.add_total(stamp.size);
             }
             let is_trusted = self.trust.establish(&file, &stamp, volume.tracking)?;
-            self.sealing
-                .mark(Mark::Begin(name.to_vec(), stamp), name.len());
+            self.mark(Mark::Begin(name.to_vec(), stamp));
             let length = self.contents(&file, &stat)?;
             let xattrs = xattrs::of_open(&file);
 
@@ -204,15 +204,11 @@ impl<'a, 'b> Ingest<'a, 'b> {
             });
             let metadata = Metadata::of(&stat, xattrs);
             let hard_link = hard_link(&stat, self.device);
-            let bytes = metadata.heap_bytes();
-            self.sealing.mark(
-                Mark::End {
-                    metadata,
-                    hard_link,
-                    cacheable,
-                },
-                bytes,
-            );
+            self.mark(Mark::End {
+                metadata,
+                hard_link,
+                cacheable,
+            });
             self.read_files += 1;
             self.read_bytes += length;
             self.assemble(false)?;
@@ -267,6 +263,11 @@ impl<'a, 'b> Ingest<'a, 'b> {
             self.reporter.check_cancelled()?;
         }
         self.assemble(false)
+    }
+
+    fn mark(&mut self, mark: Mark) {
+        let bytes: usize = mark.heap_bytes();
+        self.sealing.mark(mark, bytes);
     }
 
     fn assemble(&mut self, drain: bool) -> Result<()> {

@@ -16,6 +16,7 @@ mod names;
 mod open;
 mod pack_index;
 mod packer;
+mod prefetch;
 mod scan;
 mod stream;
 mod xattrs;

@@ -50,7 +50,8 @@ pub(super) fn keep_access_time(open: impl AsFd) {
     let _ = fcntl_setfl(open, OFlags::NOATIME);
 }
 
-fn open_without_access_time(parent: &OwnedFd, name: &[u8]) -> io::Result<File> {
+/// Fails at once if another program has a lease on the file.
+pub(super) fn open_without_access_time(parent: &OwnedFd, name: &[u8]) -> io::Result<File> {
     match open_file(parent, name, OFlags::RDONLY | OFlags::NOATIME) {
         // Only the owner and root may ask for it. Some file servers refuse it with `EACCES`.
         Err(error)

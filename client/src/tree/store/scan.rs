@@ -17,8 +17,9 @@ use super::exclude::Matcher;
 use super::home::Home;
 use super::mounts::{self, MountNames};
 use super::names::{Names, Wanted};
-use super::open::{keep_access_time, open_to_read};
+use super::open::{keep_access_time, open_to_read, open_without_access_time};
 use super::pack_index::SparsePacks;
+use super::prefetch::Prefetcher;
 use super::{StoreOptions, xattrs};
 use crate::blocks::{Omission, Progress};
 use crate::content::File;
@@ -31,6 +32,8 @@ use crate::tree::problems::Reporter;
 
 const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
 const CACHE_SIGNATURE: &[u8; 43] = b"Signature: 8a477f597d28d172789f06886806bc55";
+/// The scan runs ahead by this many times its queue, in bytes that the kernel is reading.
+const PREFETCH_DIVISOR: usize = 32;
 
 /// What the scan found. The top directory has an empty name.
 pub(super) enum Item {
@@ -38,7 +41,12 @@ pub(super) enum Item {
     Enter(Vec<u8>, Metadata, Option<Listed>),
     Leave,
     /// A regular file that must be read. It replaces whatever was offered under its name.
-    Read(Vec<u8>, FileId),
+    Read {
+        name: Vec<u8>,
+        id: FileId,
+        /// How much of it the kernel has been asked to read ahead.
+        prefetched_bytes: usize,
+    },
     /// A cached file: its name and stamp, then the claimed blocks it reaches, then its entry.
     Offer(Vec<u8>, Stamp),
     Reached(BlockId),
@@ -50,10 +58,16 @@ pub(super) enum Item {
 }
 
 impl Item {
-    pub fn heap_bytes(&self) -> usize {
+    /// What it counts for in a queue. Bytes that are read ahead count a little, which bounds them too.
+    pub fn queued_bytes(&self) -> usize {
         match self {
             Self::Enter(name, metadata, _) => name.len() + metadata.heap_bytes(),
-            Self::Read(name, _) | Self::Offer(name, _) | Self::Vanished(name) => name.len(),
+            Self::Read {
+                name,
+                prefetched_bytes,
+                ..
+            } => name.len() + prefetched_bytes / PREFETCH_DIVISOR,
+            Self::Offer(name, _) | Self::Vanished(name) => name.len(),
             Self::Reuse(entry, _) | Self::Special(entry, _) => {
                 size_of::<Entry>() + entry.heap_bytes()
             }
@@ -73,6 +87,7 @@ pub(super) struct Scanner<'a> {
     caches: Vec<cache::Reader<'a>>,
     sparse: &'a SparsePacks,
     claims: Claims<'a>,
+    prefetcher: Prefetcher,
     reporter: &'a Reporter<'a>,
 }
 
@@ -100,6 +115,7 @@ impl<'a> Scanner<'a> {
             caches,
             sparse,
             claims,
+            prefetcher: Prefetcher::default(),
             reporter,
         })
     }
@@ -313,7 +329,7 @@ impl<'a> Scanner<'a> {
         let id = FileId::of(stat);
         let volume = self.volume_of_file(&name, stat);
         let Some(volume) = volume.filter(|volume| volume.tracking != Tracking::Unreliable) else {
-            return self.claims.push(Item::Read(name, id));
+            return self.have_read(name, stat);
         };
         let stamp = Stamp::of(stat, &volume);
         for cache in &mut self.caches {
@@ -339,7 +355,17 @@ impl<'a> Scanner<'a> {
                 }
             }
         }
-        self.claims.push(Item::Read(name, id))
+        self.have_read(name, stat)
+    }
+
+    fn have_read(&mut self, name: Vec<u8>, stat: &Stat) -> Result<()> {
+        let open = || open_without_access_time(&*self.cursor.directory()?, &name);
+        let prefetched_bytes: usize = self.prefetcher.announce(stat.st_size as u64, open);
+        self.claims.push(Item::Read {
+            name,
+            id: FileId::of(stat),
+            prefetched_bytes,
+        })
     }
 
     /// Opens the file only if it is the first thing met on its device.
