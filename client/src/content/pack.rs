@@ -53,22 +53,36 @@ pub(crate) struct MemberRef {
     pub identity: Identity,
 }
 
-/// A sealed file that has no pack yet.
+/// A small file that has no pack yet.
 pub(crate) struct Member {
     pub identity: Identity,
-    pub sealed: Vec<u8>,
+    bytes: Vec<u8>,
+    is_sealed: bool,
 }
 
 impl Member {
-    pub fn seal(convergence: &Convergence, plain: Vec<u8>) -> Result<Self> {
+    pub fn new(convergence: &Convergence, plain: Vec<u8>) -> Self {
         let id: BlockId = BlockId::of(&plain);
         let identity: Identity = Identity {
             key: convergence.derive(id.as_bytes()),
             digest: half(id),
             length: plain.len() as u32,
         };
-        let sealed: Vec<u8> = seal::encrypt_unpadded(&identity.key, plain)?;
-        Ok(Self { identity, sealed })
+        Self {
+            identity,
+            bytes: plain,
+            is_sealed: false,
+        }
+    }
+
+    /// Its sealed bytes. The first call compresses and encrypts them.
+    pub fn seal(&mut self) -> Result<&[u8]> {
+        if !self.is_sealed {
+            self.bytes =
+                seal::encrypt_unpadded(&self.identity.key, std::mem::take(&mut self.bytes))?;
+            self.is_sealed = true;
+        }
+        Ok(&self.bytes)
     }
 }
 
@@ -162,17 +176,18 @@ impl PackBuilder {
         self.is_complete
     }
 
-    /// Appends `member`, and returns its offset.
-    pub fn push(&mut self, member: &Member) -> u32 {
+    /// Appends `member`, and returns where its sealed bytes lie.
+    pub fn push(&mut self, mut member: Member) -> Result<Range<u32>> {
         let offset: u32 = self.bytes.len() as u32;
-
-        self.bytes.extend_from_slice(&member.sealed);
-        self.keys.update(member.identity.key);
-        let draw: u32 = crc32fast::hash(&member.identity.key) % PACK_SPREAD_BYTES;
-        let is_boundary: bool = (draw as usize) < member.sealed.len();
+        let key: [u8; 32] = member.identity.key;
+        let sealed: &[u8] = member.seal()?;
+        self.bytes.extend_from_slice(sealed);
+        self.keys.update(key);
+        let draw: u32 = crc32fast::hash(&key) % PACK_SPREAD_BYTES;
+        let is_boundary: bool = (draw as usize) < sealed.len();
         let length: usize = self.bytes.len();
         self.is_complete = length >= FULL_PACK_BYTES || (length >= MIN_PACK_BYTES && is_boundary);
-        offset
+        Ok(offset..length as u32)
     }
 
     /// Pads the pack with bytes that nodes cannot tell from members, and starts the next.

@@ -83,16 +83,24 @@ impl Convergence {
     }
 
     pub(crate) fn seal(&self, plain: Vec<u8>) -> Result<(BlockRef, Block)> {
-        self.seal_at(plain, ZSTD_LEVEL)
+        self.seal_under(self.key_of(&plain), plain)
+    }
+
+    pub(crate) fn key_of(&self, plain: &[u8]) -> [u8; 32] {
+        self.derive(BlockId::of(plain).as_bytes())
+    }
+
+    /// `key` must be the [`key_of`](Self::key_of) `plain`.
+    pub(crate) fn seal_under(&self, key: [u8; 32], plain: Vec<u8>) -> Result<(BlockRef, Block)> {
+        self.seal_at(key, plain, ZSTD_LEVEL)
     }
 
     /// For a chunk that is mostly keys, in which a longer search finds nothing more.
     pub(crate) fn seal_quickly(&self, plain: Vec<u8>) -> Result<(BlockRef, Block)> {
-        self.seal_at(plain, QUICK_ZSTD_LEVEL)
+        self.seal_at(self.key_of(&plain), plain, QUICK_ZSTD_LEVEL)
     }
 
-    fn seal_at(&self, plain: Vec<u8>, level: i32) -> Result<(BlockRef, Block)> {
-        let key = self.derive(BlockId::of(&plain).as_bytes());
+    fn seal_at(&self, key: [u8; 32], plain: Vec<u8>, level: i32) -> Result<(BlockRef, Block)> {
         let length = plain.len() as u32;
         let block =
             Block::new(encrypt_padded(&key, plain, self.compress.then_some(level), padme)?.into());

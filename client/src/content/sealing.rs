@@ -1,9 +1,11 @@
 //! Seals chunks on a few threads and hands back their extents in order.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::Arc;
 use std::thread::{self, Scope};
 
 use crossbeam_channel::{Receiver, Sender};
+use parking_lot::Mutex;
 
 use super::chunk::Piece;
 use super::extent::{Extent, MAX_INLINE_BYTES};
@@ -20,6 +22,9 @@ const ELEMENT_BYTES: usize = 1024;
 
 /// Small files go to a thread together, this much at a time: waking it costs as much as sealing one.
 const MEMBER_BATCH_BYTES: usize = 256 << 10;
+/// Each of these tables then takes under 2 MiB.
+const MAX_SEEN_CHUNKS: usize = 14_000;
+const MAX_SEEN_MEMBERS: usize = 200_000;
 
 enum Job {
     Chunk(Vec<u8>, Sender<Result<BlockRef>>),
@@ -70,9 +75,15 @@ impl<M> Sealing<M> {
             .map_or(1, usize::from)
             .min(MAX_THREADS);
         let (jobs, inbox) = crossbeam_channel::unbounded::<Job>();
+        let seen: Arc<Seen> = Arc::default();
         for _ in 0..threads {
+            let seen: Arc<Seen> = Arc::clone(&seen);
             let inbox = inbox.clone();
-            let work = move || inbox.into_iter().all(|job| job.run(convergence, sink));
+            let work = move || {
+                inbox
+                    .into_iter()
+                    .all(|job| job.run(convergence, sink, &seen))
+            };
             let builder = thread::Builder::new().name("seal".into());
             builder.spawn_scoped(scope, work).map_err(Error::Thread)?;
         }
@@ -177,21 +188,63 @@ impl Members {
     }
 }
 
+/// What the threads have sealed lately. Compressing is most of an upload's work, and real trees have
+/// many copies of a file.
+#[derive(Default)]
+struct Seen {
+    /// Chunks that are in the sink, by their keys.
+    chunks: Mutex<HashMap<[u8; 32], BlockRef>>,
+    /// The starts of small files' digests. A false match only moves the sealing to the packer's thread.
+    members: Mutex<HashSet<[u8; 4]>>,
+}
+
+impl Seen {
+    fn chunk(
+        &self,
+        plain: Vec<u8>,
+        convergence: &Convergence,
+        sink: &dyn BlockSink,
+    ) -> Result<BlockRef> {
+        let key: [u8; 32] = convergence.key_of(&plain);
+        if let Some(reference) = self.chunks.lock().get(&key) {
+            return Ok(*reference);
+        }
+        let (reference, block) = convergence.seal_under(key, plain)?;
+        sink.put(block)?;
+        let mut chunks = self.chunks.lock();
+        if chunks.len() >= MAX_SEEN_CHUNKS {
+            chunks.clear();
+        }
+        chunks.insert(key, reference);
+        Ok(reference)
+    }
+
+    /// A copy is left unsealed, since the packer will find it in a pack.
+    fn member(&self, plain: Vec<u8>, convergence: &Convergence) -> Result<Member> {
+        let mut member: Member = Member::new(convergence, plain);
+        let mut members = self.members.lock();
+        if members.len() >= MAX_SEEN_MEMBERS {
+            members.clear();
+        }
+        let is_new: bool = members.insert(std::array::from_fn(|at| member.identity.digest[at]));
+        drop(members);
+        if is_new {
+            member.seal()?;
+        }
+        Ok(member)
+    }
+}
+
 impl Job {
     /// Returns whether the result is still wanted.
-    fn run(self, convergence: &Convergence, sink: &dyn BlockSink) -> bool {
+    fn run(self, convergence: &Convergence, sink: &dyn BlockSink, seen: &Seen) -> bool {
         match self {
-            Self::Chunk(plain, reply) => {
-                let sealed = convergence.seal(plain);
-                let sent =
-                    sealed.and_then(|(reference, block)| sink.put(block).map(|()| reference));
-                reply.send(sent).is_ok()
-            }
+            Self::Chunk(plain, reply) => reply.send(seen.chunk(plain, convergence, sink)).is_ok(),
             Self::Members(files, reply) => {
-                let sealed = files
+                let members = files
                     .into_iter()
-                    .map(|plain| Member::seal(convergence, plain));
-                reply.send(sealed.collect()).is_ok()
+                    .map(|plain| seen.member(plain, convergence));
+                reply.send(members.collect()).is_ok()
             }
         }
     }

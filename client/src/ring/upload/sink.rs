@@ -24,9 +24,10 @@ use crate::ring::Ring;
 const QUEUE_BYTES: usize = 56 << 20;
 /// The overhead that each block is charged against `QUEUE_BYTES`, on top of its body.
 const ITEM_BYTES: usize = 1 << 10;
-/// A batch leaves when it has this much, or when its first block has waited for `LINGER`.
-const BATCH_BYTES: usize = 2 << 20;
-const LINGER: Duration = Duration::from_millis(25);
+/// A batch leaves when it has this much, or when its first block has waited for `LINGER`. Each
+/// costs every holder an fsync for each coordinator.
+const BATCH_BYTES: usize = 8 << 20;
+const LINGER: Duration = Duration::from_millis(150);
 /// The most blocks in one batch, before it is split among their coordinators.
 const BATCH_ITEMS: usize = 8 << 10;
 const MAX_BATCHES: usize = 32;

@@ -1,6 +1,7 @@
 //! Puts sealed small files into packs, and holds back what follows each until its pack has an id.
 
 use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
 
 use super::assemble::{Assembler, Mark};
 use super::pack_index::PackIndex;
@@ -25,8 +26,8 @@ pub(super) struct Packer<'a, 'b> {
     index: &'b mut PackIndex<'a>,
     assembler: &'b mut Assembler<'a>,
     pack: PackBuilder,
-    /// The offset of each member of `pack`, by its key.
-    offsets: HashMap<[u8; 32], u32>,
+    /// Where each member lies in `pack`, by its key.
+    ranges: HashMap<[u8; 32], Range<u32>>,
     waiting: VecDeque<Waiting>,
     waiting_bytes: usize,
     unrecorded_bytes: u64,
@@ -55,7 +56,7 @@ impl<'a, 'b> Packer<'a, 'b> {
             index,
             assembler,
             pack: PackBuilder::default(),
-            offsets: HashMap::new(),
+            ranges: HashMap::new(),
             waiting: VecDeque::new(),
             waiting_bytes: 0,
             unrecorded_bytes: 0,
@@ -70,7 +71,7 @@ impl<'a, 'b> Packer<'a, 'b> {
 
     pub fn take(&mut self, sealed: Sealed<Mark>) -> Result<()> {
         let (next, heap_bytes): (Waiting, usize) = match sealed {
-            Sealed::Member(member) => (self.place(&member)?, 0),
+            Sealed::Member(member) => (self.place(member)?, 0),
             Sealed::Extent(extent) => {
                 self.unrecorded_bytes += extent.length();
                 let bytes: usize = extent.heap_bytes();
@@ -112,7 +113,7 @@ impl<'a, 'b> Packer<'a, 'b> {
                 bytes: 0,
             });
             self.sink.put(block)?;
-            self.offsets.clear();
+            self.ranges.clear();
         }
         self.waiting_bytes = 0;
         self.unrecorded_bytes = 0;
@@ -144,25 +145,24 @@ impl<'a, 'b> Packer<'a, 'b> {
     }
 
     /// Finds `member` where the ring has it already, or else appends it to the pack.
-    fn place(&mut self, member: &Member) -> Result<Waiting> {
+    fn place(&mut self, member: Member) -> Result<Waiting> {
         let identity: Identity = member.identity;
-        let offset: u32 = match self.offsets.get(&identity.key) {
-            Some(offset) => *offset,
+        let range: Range<u32> = match self.ranges.get(&identity.key) {
+            Some(range) => range.clone(),
             None => {
                 if let Some(extent) = self.index.find(&identity, self.sink)? {
                     self.index.note(&extent);
                     return Ok(Waiting::Extent(extent));
                 }
-                let offset: u32 = self.pack.push(member);
-                self.offsets.insert(identity.key, offset);
-                offset
+                let range: Range<u32> = self.pack.push(member)?;
+                self.ranges.insert(identity.key, range.clone());
+                range
             }
         };
-        let bytes: u32 = member.sealed.len() as u32;
         Ok(Waiting::Member {
             identity,
-            offset,
-            bytes,
+            offset: range.start,
+            bytes: range.end - range.start,
         })
     }
 }
