@@ -13,6 +13,7 @@ mod prune;
 mod publish;
 mod read;
 mod recover;
+mod release;
 mod upload;
 mod upload_options;
 

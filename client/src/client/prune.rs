@@ -7,13 +7,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use dhtfs_chord::NodeId;
-use dhtfs_rpc::sign_release;
-use dhtfs_storage::{BlockId, Claim, Row};
+use dhtfs_storage::{Claim, Row};
 
 use super::Client;
 use super::attempt::{finish_abandoned, if_writable};
 use super::mark::{Marked, mark};
 use super::marks::Marks;
+use super::release::{Release, Releaser};
 use crate::blocks::Progress;
 use crate::catalog::DeviceId;
 use crate::catalog::{Catalog, Entry, Index, View};
@@ -104,6 +104,8 @@ impl Client {
         // Sweep: list this owner's claims on each node, and release those on blocks that were not
         // marked.
         let mut answered = BTreeSet::new();
+        let mut releaser: Option<Releaser> =
+            (!dry_run).then(|| Releaser::new(&self.ring, catalog.owner.key(), progress));
         let silent = self
             .ring
             .claimed(catalog.owner.key().public().0, &mut |node, rows| {
@@ -111,23 +113,22 @@ impl Client {
                     return Err(Error::Interrupted);
                 }
                 answered.insert(node);
-                let mut releases: Vec<(BlockId, Claim)> = Vec::new();
+                let mut releases: Vec<Release> = Vec::new();
                 for row in &rows {
                     releases.extend(sweep.releases(row)?);
                 }
                 #[cfg(feature = "simulation")]
                 releases.extend(sweep.releases_by_device(&index, &rows));
-                if !dry_run
-                    && !releases.is_empty()
-                    && !sweep.pruned.silent.contains(&node)
-                    && let Err(cause) = self.ring.release(node, releases)
-                {
-                    progress.warning(&cause);
-                    sweep.pruned.silent.insert(node);
+                if let Some(releaser) = &mut releaser {
+                    releaser.send(node, releases);
                 }
                 Ok(())
             })?;
         sweep.pruned.silent.extend(silent);
+        sweep
+            .pruned
+            .silent
+            .extend(releaser.into_iter().flat_map(Releaser::finish));
         if answered.is_subset(&sweep.pruned.silent) && !sweep.pruned.silent.is_empty() {
             Err(Error::NoNodePruned)
         } else {
@@ -206,7 +207,7 @@ struct Sweep<'a> {
 
 impl Sweep<'_> {
     /// The releases that one node's row calls for.
-    fn releases(&mut self, row: &Row) -> Result<Vec<(BlockId, Claim)>> {
+    fn releases(&mut self, row: &Row) -> Result<Vec<Release>> {
         let key = self.owner.key();
         let live = row
             .claims
@@ -237,20 +238,15 @@ impl Sweep<'_> {
                 self.pruned.bytes += u64::from(row.bytes);
             }
         }
-        let release = |claim: &Claim| {
-            (
-                row.id,
-                sign_release(key, row.id, claim.device, through(claim)),
-            )
-        };
+        let release = |claim: &Claim| (row.id, claim.device, through(claim));
         Ok(finished.into_iter().map(release).collect())
     }
 
     /// What marking for each device apart would release too: the claims of devices that have no
     /// version and no pin.
     #[cfg(feature = "simulation")]
-    fn releases_by_device(&self, index: &Index, rows: &[Row]) -> Vec<(BlockId, Claim)> {
-        let mut releases: Vec<(BlockId, Claim)> = Vec::new();
+    fn releases_by_device(&self, index: &Index, rows: &[Row]) -> Vec<Release> {
+        let mut releases: Vec<Release> = Vec::new();
         let is_made: bool = crate::simulation::Mistake::MarkPerDevice.is_made();
         for (device, &through) in self.finished.iter().filter(|_| is_made) {
             let has_pin: bool = index
@@ -263,12 +259,7 @@ impl Sweep<'_> {
                 let claimed = rows
                     .iter()
                     .filter(|row| row.claims.iter().any(|it| it.device == device.0));
-                releases.extend(claimed.map(|row| {
-                    (
-                        row.id,
-                        sign_release(self.owner.key(), row.id, device.0, through),
-                    )
-                }));
+                releases.extend(claimed.map(|row| (row.id, device.0, through)));
             }
         }
         releases

@@ -24,6 +24,7 @@ use dhtfs_rpc::{Network, name_of};
 use tokio::runtime::Handle;
 
 pub use self::admin::inventory::Held;
+pub(crate) use self::admin::inventory::Releasing;
 pub use self::admin::status::{NodeStatus, Status, Verdict};
 pub use self::download::source::RingSource;
 pub use self::records::digest::Digest;

@@ -1,5 +1,6 @@
 //! Asking the nodes what they hold, and handing them releases.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use dhtfs_chord::{Member, NodeId};
@@ -7,9 +8,10 @@ use dhtfs_rpc::limits::MAX_BATCH_ITEMS;
 use dhtfs_rpc::{CallError, Request, Response};
 use dhtfs_storage::{BlockId, Claim, Keyspace, Row, Span};
 use futures::{StreamExt, stream};
+use tokio::task::JoinHandle;
 
-use crate::error::Result;
-use crate::error::RingError;
+use crate::environment::Runtime;
+use crate::error::{Error, Result, RingError};
 use crate::ring::Ring;
 use crate::ring::nodes::{FAN_OUT, Nodes, unreachable};
 use crate::ring::pages::Pages;
@@ -32,6 +34,26 @@ pub struct Held {
     pub bytes: Option<u32>,
     /// The nodes with a copy not known to be bad, in ring order from the block's successor.
     pub nodes: Vec<NodeId>,
+}
+
+/// Releases on their way to a node. Dropping it abandons them.
+pub(crate) struct Releasing {
+    pub node: NodeId,
+    task: JoinHandle<Result<(), RingError>>,
+    runtime: Runtime,
+}
+
+impl Releasing {
+    pub fn wait(mut self) -> Result<()> {
+        let ended = self.runtime.block_on(&mut self.task);
+        Ok(ended.map_err(|_| Error::Interrupted)??)
+    }
+}
+
+impl Drop for Releasing {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
 }
 
 impl Ring {
@@ -89,37 +111,61 @@ impl Ring {
         Ok(())
     }
 
-    /// Shows `visit`, node by node, the rows with claims or releases of `owner`, and only those
-    /// claims. Returns the members that did not answer to the end.
+    /// Shows `visit` each node's rows with claims or releases of `owner`, and only those claims. The
+    /// nodes take turns, so that all copies of a row come close together. Returns the members that did
+    /// not answer to the end.
     pub(crate) fn claimed(
         &self,
         owner: [u8; 32],
         visit: &mut dyn FnMut(NodeId, Vec<Row>) -> Result<()>,
     ) -> Result<Vec<NodeId>> {
-        let mut silent = Vec::new();
         // This probes them all at once, so the dead are not waited for one after another.
-        for node in self.runtime.block_on(self.nodes.refresh())?.members() {
-            let mut pages = Pages::new(Arc::clone(&node), Keyspace::Blocks, Span::ALL, Some(owner));
-            while let Some(page) = self.runtime.block_on(pages.next(&self.nodes)).transpose() {
-                let Ok(rows) = page else {
-                    silent.push(node.id);
-                    break;
-                };
-                visit(node.id, rows)?;
+        let members = self.runtime.block_on(self.nodes.refresh())?.members();
+        let listing = |node: Arc<Member>| {
+            (
+                (BlockId::MIN, node.id),
+                Pages::new(node, Keyspace::Blocks, Span::ALL, Some(owner)),
+            )
+        };
+        // By the last id that each has shown.
+        let mut listings: BTreeMap<(BlockId, NodeId), Pages> =
+            members.into_iter().map(listing).collect();
+        let mut silent: Vec<NodeId> = Vec::new();
+        while let Some(((_, node), mut pages)) = listings.pop_first() {
+            match self.runtime.block_on(pages.next(&self.nodes)) {
+                Ok(Some(rows)) => {
+                    listings.insert(
+                        (rows.last().map_or(BlockId::MAX, |row| row.id), node),
+                        pages,
+                    );
+                    visit(node, rows)?;
+                }
+                Ok(None) => {}
+                Err(_) => silent.push(node),
             }
         }
         Ok(silent)
     }
 
-    /// Has `node` apply signed releases, durably.
-    pub(crate) fn release(&self, node: NodeId, releases: Vec<(BlockId, Claim)>) -> Result<()> {
-        let member = self.member(node)?;
-        for batch in releases.chunks(MAX_BATCH_ITEMS) {
-            let done = |response| matches!(response, Response::Done).then_some(());
-            let call = (self.nodes).ask(&member, Request::Release(batch.to_vec()), done);
-            (self.runtime.block_on(call)).map_err(|cause| RingError::Node { node, cause })?;
+    /// Has `node` apply signed releases, durably. It goes on while the caller does something else.
+    pub(crate) fn release(&self, node: NodeId, releases: Vec<(BlockId, Claim)>) -> Releasing {
+        let member: Result<Arc<Member>, RingError> = self.member(node);
+        let nodes: Arc<Nodes> = Arc::clone(&self.nodes);
+        let task = self.runtime.spawn(async move {
+            let member: Arc<Member> = member?;
+            for batch in releases.chunks(MAX_BATCH_ITEMS) {
+                let done = |response| matches!(response, Response::Done).then_some(());
+                let call = nodes.ask(&member, Request::Release(batch.to_vec()), done);
+                call.await
+                    .map_err(|cause| RingError::Node { node, cause })?;
+            }
+            Ok(())
+        });
+        Releasing {
+            node,
+            task,
+            runtime: self.runtime.clone(),
         }
-        Ok(())
     }
 
     fn member(&self, node: NodeId) -> Result<Arc<Member>, RingError> {
