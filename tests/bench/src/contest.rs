@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use crate::garage::Garage;
 use crate::inputs::{LARGE_BYTES, check, size};
@@ -9,6 +10,10 @@ use crate::peers::{Borg, Bupstash, Restic, ResticThrice, Rustic, Tool, name};
 use crate::process::{Cost, is_installed, measure, peak_of};
 use crate::ring::Ring;
 use crate::{Bench, MIB, Result, median};
+
+/// A node saves an upload's last rows to its index within this long. Those writes are not the next
+/// upload's.
+const CHECKPOINT_DELAY: Duration = Duration::from_secs(7);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Entrant {
@@ -109,6 +114,9 @@ pub fn trip(bench: &Bench, tool: &dyn Tool, input: &Path) -> Result<Trip> {
     let servers = tool.servers();
     let into = bench.directory()?;
     let upload = measure(&mut tool.upload(input, 0), servers)?;
+    if input.is_dir() && !servers.is_empty() {
+        std::thread::sleep(CHECKPOINT_DELAY);
+    }
     let unchanged = input
         .is_dir()
         .then(|| measure(&mut tool.upload(input, 1), servers));

@@ -50,7 +50,7 @@ use crate::content::Totals;
 use crate::content::fetcher::{Fetcher, TREE_CACHE_BYTES};
 use crate::error::{Error, Result};
 
-const READ_AHEAD_BYTES: usize = 64 << 20;
+const READ_AHEAD_BYTES: usize = 24 << 20;
 const COMMIT_BATCH_BYTES: usize = 6 << 20;
 /// A tree is refused at once if it is this many times what the destination could hold when
 /// empty. The margin is for compression, hard links and file systems mounted below.
