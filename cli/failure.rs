@@ -16,7 +16,7 @@ Exit codes:
     0  done, completely
     1  any other failure
     2  bad usage or setting; malformed link or ticket
-    3  done, but some files could not be read or written
+    3  done, but some files could not be read or written; or a backup is late
     4  no such name, version or link
     5  data unreachable or damaged
     6  too few copies could be stored, or would be left
@@ -33,6 +33,25 @@ pub enum Exit {
     TooFewCopies = 6,
     NotAllowed = 7,
     Interrupted = 130,
+}
+
+impl Exit {
+    /// The one with which another run of dhtfs has ended.
+    pub fn of_code(code: i32) -> Self {
+        let known: [Self; 7] = [
+            Self::Usage,
+            Self::Incomplete,
+            Self::NotFound,
+            Self::Unavailable,
+            Self::TooFewCopies,
+            Self::NotAllowed,
+            Self::Interrupted,
+        ];
+        known
+            .into_iter()
+            .find(|exit| *exit as i32 == code)
+            .unwrap_or(Self::Other)
+    }
 }
 
 /// How a command ends when it has not done everything.

@@ -10,10 +10,13 @@ mod failure;
 mod fuse;
 
 mod http;
+mod jobs;
+mod kit;
 mod output;
 mod passphrase;
 mod producer;
 mod rates;
+mod service;
 mod session;
 mod signals;
 mod units;
@@ -38,6 +41,10 @@ struct Cli {
     /// The directory with this identity's keys and store [default: $XDG_DATA_HOME/dhtfs]
     #[arg(long, global = true, env = "DHTFS_HOME", value_name = "DIR", help_heading = GLOBAL)]
     home: Option<PathBuf>,
+    /// On a locked home, take what needs the owner's or the ring's key from this recovery kit, for
+    /// this one run
+    #[arg(long, global = true, value_name = "FILE", help_heading = GLOBAL)]
+    kit: Option<PathBuf>,
     /// Print the result as one JSON document
     #[arg(long, global = true, help_heading = GLOBAL)]
     json: bool,
@@ -70,9 +77,12 @@ fn run(cli: Cli, output: Output) -> Result<(), Failure> {
     let unknown: &str = "cannot tell where your home directory is; give --home or set DHTFS_HOME";
     let home: Option<Home> = cli.home.map(Home::at).or_else(Home::by_default);
     let home: Home = home.ok_or_else(|| Failure::usage(unknown))?;
-    let context = Context::new(home, output)?;
-    context.home.refuse_intrusion()?;
-    if !cli.command.runs_until_stopped() {
+    let context = Context::new(home, output, cli.kit)?;
+    // The system's units are installed by root, and that writes nothing into the home.
+    if !matches!(cli.command, Command::Service(_)) {
+        context.home.refuse_intrusion()?;
+    }
+    if !cli.command.handles_signals() {
         signals::exit_when_interrupted(&context.runtime, output)?;
     }
     let result = cli.command.run(&context);

@@ -46,7 +46,7 @@ fn parse_limit(text: &str) -> Result<Option<NonZeroU64>, String> {
 }
 
 /// The minute of the day at `8:00` or `23:59`. `24:00` is midnight.
-fn parse_time(text: &str) -> Option<u16> {
+pub fn parse_time(text: &str) -> Option<u16> {
     let (hour, minute) = text
         .split_once(':')
         .filter(|(_, minute)| minute.len() == 2)?;

@@ -43,7 +43,9 @@ impl Session {
 
     /// Connects a home, making it a ring of one if it is in none.
     pub fn open_or_found(context: &Context) -> Result<Self, Failure> {
-        Self::connect(context, context.home.credentials_or_found(DEFAULT_COPIES)?)
+        context.kit()?;
+        Self::connect(context, context.home.credentials_or_found(DEFAULT_COPIES)?)?
+            .with_kit(context)
     }
 
     /// Connects for a command on stored files. In a home that is in no ring, there is nothing to be
@@ -56,7 +58,21 @@ impl Session {
             };
             context.home.credentials().map_err(not_found)?;
         }
-        Self::open(context)
+        context.kit()?;
+        Self::open(context)?.with_kit(context)
+    }
+
+    /// Connects for a command that removes or moves something, which a locked home cannot by itself.
+    pub fn open_to_delete(context: &Context) -> Result<Self, Failure> {
+        context.ensure_may_delete()?;
+        Self::open_for_files(context)
+    }
+
+    fn with_kit(mut self, context: &Context) -> Result<Self, Failure> {
+        if let Some(kit) = context.kit()? {
+            self.client.use_kit(kit)?;
+        }
+        Ok(self)
     }
 
     /// Connects and looks up `source`. A mistyped link is refused before any waiting.

@@ -1,4 +1,4 @@
-//! Sizes and durations as people write them.
+//! Sizes, durations and percentages as people write them.
 
 use std::time::Duration;
 
@@ -64,6 +64,18 @@ pub fn parse_retention(text: &str) -> Result<Duration, String> {
         Err(MINUTES_OR_MONTHS.to_owned())
     } else {
         parse_duration(text)
+    }
+}
+
+/// Reads `5%` or `0.5 %` as a part of one. The sign is needed, since `1` could be all or a hundredth.
+pub fn parse_share(text: &str) -> Result<f64, String> {
+    let percent = text
+        .trim()
+        .strip_suffix('%')
+        .and_then(|it| it.trim().parse::<f64>().ok());
+    match percent {
+        Some(percent) if percent > 0.0 && percent <= 100.0 => Ok(percent / 100.0),
+        _ => Err("not a percentage above 0 and up to 100, such as 5% or 0.5%".to_owned()),
     }
 }
 

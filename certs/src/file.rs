@@ -11,6 +11,7 @@ use tempfile::NamedTempFile;
 
 /// Far above any file that these functions are meant for.
 const MAX_FILE_BYTES: u64 = 16 << 20;
+const TEMPORARY_PREFIX: &str = ".tmp";
 
 /// The contents of `path`, or `None` if there is no such file.
 pub fn read(path: &Path) -> Result<Option<Vec<u8>>, FileError> {
@@ -39,7 +40,7 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
 pub fn write_atomically(path: &Path, bytes: &[u8], overwrite: bool) -> io::Result<()> {
     // The file is synced before the rename, and the directory after it, so a power cut leaves the
     // old contents or the new.
-    let mut file: NamedTempFile = NamedTempFile::new_in(parent(path))?;
+    let mut file: NamedTempFile = NamedTempFile::with_prefix_in(TEMPORARY_PREFIX, parent(path))?;
     file.write_all(bytes)?;
     file.as_file().sync_all()?;
     if overwrite {
@@ -47,7 +48,11 @@ pub fn write_atomically(path: &Path, bytes: &[u8], overwrite: bool) -> io::Resul
     } else {
         persist_new(file, path)?;
     }
-    match File::open(parent(path))?.sync_all() {
+    sync_directory(parent(path))
+}
+
+fn sync_directory(directory: &Path) -> io::Result<()> {
+    match File::open(directory)?.sync_all() {
         // Some file systems cannot sync a directory.
         Err(cause)
             if matches!(
@@ -81,6 +86,22 @@ pub fn remove(path: &Path) -> Result<(), FileError> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         removed => removed.map_err(FileError::of("remove", path)),
     }
+}
+
+/// Removes what writes that were cut short have left in `directory`, and makes every removal there
+/// durable.
+pub fn remove_unfinished(directory: &Path) -> Result<(), FileError> {
+    for entry in fs::read_dir(directory).map_err(FileError::of("list", directory))? {
+        let entry: fs::DirEntry = entry.map_err(FileError::of("list", directory))?;
+        if entry
+            .file_name()
+            .as_encoded_bytes()
+            .starts_with(TEMPORARY_PREFIX.as_bytes())
+        {
+            remove(&entry.path())?;
+        }
+    }
+    sync_directory(directory).map_err(FileError::of("sync", directory))
 }
 
 /// Makes `path` and its missing ancestors, durably and for their owner only.

@@ -14,12 +14,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::file::{self, FileError};
 use crate::keyring::check_version;
-use crate::{KeyringError, PublicKey, Role, TicketSecret, checksum, random};
+use crate::{Authority, KeyringError, PublicKey, Role, TicketSecret, checksum, loan, random};
 
 const VERSION: u8 = 1;
 const LOCK: &str = "lock";
 /// The file with the number of the last admission that this home knows of.
 const ADMISSIONS: &str = "admissions";
+/// The extension of the file, beside a ticket's, with the authority's key sealed under its secret.
+const LOAN: &str = "loan";
 /// How far the clock may be behind the time of issue, as after a small correction.
 const CLOCK_SLACK_MS: u64 = 2000;
 
@@ -106,6 +108,38 @@ impl Invitations {
                 Some(it) => Ok((it.role, it.admitted)),
             },
         )
+    }
+
+    /// Lends `authority` to whoever admits the holder of `secret`, in a home that does not keep it.
+    pub fn lend(&self, secret: &TicketSecret, authority: &Authority) -> Result<(), KeyringError> {
+        let sealed: Vec<u8> = loan::seal(authority, secret)?;
+        Ok(file::write(
+            &self.path(secret).with_extension(LOAN),
+            &sealed,
+        )?)
+    }
+
+    /// The authority that was [lent](Self::lend) for `secret`.
+    pub fn borrow(&self, secret: &TicketSecret) -> Result<Option<Authority>, KeyringError> {
+        let sealed: Option<Vec<u8>> = file::read(&self.path(secret).with_extension(LOAN))?;
+        Ok(sealed.and_then(|sealed| loan::open(&sealed, secret)))
+    }
+
+    /// Ends the loans of the tickets that can admit nobody new at `now`.
+    pub fn recall_spent_loans(&self, now: SystemTime) -> Result<(), KeyringError> {
+        let is_open =
+            |it: Invitation| milliseconds(now) < it.expires && it.admitted.len() < it.uses as usize;
+        self.recall_loans(|path| !Invitation::read(path).ok().flatten().is_some_and(is_open))
+    }
+
+    pub(crate) fn recall_loans(&self, is_over: impl Fn(&Path) -> bool) -> Result<(), KeyringError> {
+        for path in self.paths()? {
+            let loan: PathBuf = path.with_extension(LOAN);
+            if loan.exists() && is_over(&path) {
+                file::remove(&loan)?;
+            }
+        }
+        Ok(())
     }
 
     /// The keys of everyone who has used a ticket.

@@ -85,6 +85,14 @@ impl Keyring {
         Ok(write_key(&self.directory.join(AUTHORITY), authority.key())?)
     }
 
+    /// Takes the authority's key from this home, with what tickets hold of it and what interrupted
+    /// writes have left. Hold the [`lock`](Self::lock).
+    pub fn erase_authority(&self) -> Result<(), KeyringError> {
+        file::remove(&self.directory.join(AUTHORITY))?;
+        self.invitations().recall_loans(|_| true)?;
+        Ok(file::remove_unfinished(&self.directory)?)
+    }
+
     /// The key with which to apply to a ring. It stays the same until credentials are saved,
     /// so that repeating an interrupted enrolment does not use the ticket twice.
     pub fn applicant_key(&self) -> Result<SecretKey, KeyringError> {

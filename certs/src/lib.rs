@@ -11,6 +11,7 @@ pub mod fuzzing;
 mod invitations;
 mod key;
 mod keyring;
+mod loan;
 mod markup;
 pub mod pasted;
 mod revocation;

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use dhtfs_client::Damage;
+use dhtfs_client::{Checked, Damage};
 use dhtfs_home::Timetable;
 use serde_json::{Value, json};
 
@@ -12,6 +12,7 @@ use crate::output::describe::{counted, label, shown, with_text};
 use crate::output::progress::Bar;
 use crate::rates::parse_rate;
 use crate::session::Session;
+use crate::units::parse_share;
 
 /// Prove that versions can be restored, and name the files that cannot
 ///
@@ -23,6 +24,10 @@ pub struct Args {
     /// Also fetch and verify every block
     #[arg(long)]
     read_data: bool,
+    /// Fetch and verify a part of the blocks, such as 5%; another part each time, so that in turn all
+    /// are read
+    #[arg(long, value_name = "PERCENT", value_parser = parse_share, conflicts_with = "read_data")]
+    read_data_subset: Option<f64>,
     /// Fetch at most this much a second, such as 2M, or by time of day: "08:00 500K, 23:00 off"
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
     limit_download: Option<Timetable>,
@@ -37,7 +42,12 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         None => (Session::open_for_files(context)?, None),
     };
     session.limit_download(context, args.limit_download.clone());
-    let checked = session.check(selection, args.read_data, &Bar::new(output, "checking"))?;
+    let bar: Bar = Bar::new(output, "checking");
+    let checked: Checked = match args.read_data_subset {
+        Some(share) => session.check_subset(selection, share, &bar)?,
+        None => session.check(selection, args.read_data, &bar)?,
+    };
+    drop(bar);
 
     let versions = counted(checked.sources, "version");
     let blocks = counted(checked.blocks, "block");
@@ -46,6 +56,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         "versions": checked.sources,
         "damaged_versions": checked.damaged,
         "blocks": checked.blocks,
+        "read_blocks": checked.read_blocks,
         "under_replicated": checked.under_replicated,
         "damage": checked.damage.iter().map(damage_json).collect::<Value>(),
     });
@@ -56,9 +67,12 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         ));
     }
     if checked.damaged == 0 {
+        let read: String = (args.read_data_subset).map_or(String::new(), |_| {
+            format!(", {} of them read", checked.read_blocks)
+        });
         return output.result(
             &document,
-            format!("all can be restored: {versions}, {blocks}"),
+            format!("all can be restored: {versions}, {blocks}{read}"),
         );
     }
     output.result(

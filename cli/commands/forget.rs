@@ -1,18 +1,20 @@
 //! `dhtfs forget`.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
+use std::io::{self, IsTerminal};
 use std::time::Duration;
 
-use dhtfs_client::{Policy, Verdict, Version};
+use dhtfs_client::{BlockId, Policy, Review, ReviewOptions, Verdict, Version};
 use jiff::ZonedDateTime;
 use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::output::Output;
 use crate::output::confirm::confirm_removal;
 use crate::output::describe::{counted, version_json, version_line};
 use crate::output::progress::Bar;
+use crate::output::{Output, reviews};
 use crate::session::Session;
 use crate::units::parse_retention;
 
@@ -21,6 +23,8 @@ use crate::units::parse_retention;
 /// The policy applies to each source on its own: a name from one host and, unless --name chose it,
 /// one path. A version stays if any rule keeps it, or if the later ones are almost empty, skipped
 /// more or cannot be restored. Their space returns after `dhtfs prune`.
+///
+/// A locked home's versions count once they are accepted, which happens here unless they look unusual.
 #[derive(clap::Args)]
 pub struct Args {
     /// Only these names [default: all]
@@ -50,6 +54,9 @@ pub struct Args {
     /// Only versions from this host
     #[arg(long)]
     host: Option<OsString>,
+    /// Accept a locked home's new versions although they look unusual
+    #[arg(long)]
+    accept: bool,
     /// Show what would be removed, and remove nothing
     #[arg(long, short = 'n')]
     dry_run: bool,
@@ -67,30 +74,36 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     policy.monthly = args.keep_monthly.unwrap_or(0);
     policy.yearly = args.keep_yearly.unwrap_or(0);
     policy.within = args.keep_within.unwrap_or_default();
+    // `--accept` alone accepts, and removes nothing.
+    let only_accepts: bool = args.accept && policy == Policy::default();
+    if only_accepts {
+        policy.last = usize::MAX;
+    }
     policy.check()?;
+    if !args.dry_run {
+        context.ensure_may_delete()?;
+    }
     let session = Session::open_for_files(context)?;
     session.ensure_current()?;
-    let versions: Vec<Version> = candidates(&session, &args, context.output)?;
-    let now = ZonedDateTime::now();
-    let verdicts = session.judge(
-        &policy,
-        versions,
-        &now,
-        &Bar::new(context.output, "checking"),
-    )?;
-    let (removed, kept): (Vec<_>, Vec<_>) = verdicts
-        .iter()
-        .partition(|verdict| verdict.reasons.is_empty());
-    let doomed: Vec<Version> = removed
-        .iter()
-        .map(|verdict| verdict.version.clone())
-        .collect();
+    // An acceptance cannot be undone, so the question comes before it.
+    let mut confirmed: Vec<Version> = Vec::new();
+    if args.accept && !only_accepts && !args.dry_run && !args.yes && io::stdin().is_terminal() {
+        let (_, verdicts) = judge(&session, &args, &policy, true, context.output)?;
+        confirmed = doomed(&verdicts);
+        confirm_removal(&confirmed)?;
+    }
+    let (reviews, verdicts) = judge(&session, &args, &policy, args.dry_run, context.output)?;
     if !args.dry_run {
-        if !args.yes {
+        let doomed: Vec<Version> = doomed(&verdicts);
+        let confirmed: HashSet<BlockId> = confirmed.iter().map(Version::id).collect();
+        if !args.yes && doomed.iter().any(|it| !confirmed.contains(&it.id())) {
             confirm_removal(&doomed)?;
         }
         session.remove(&doomed)?;
     }
+    let (removed, kept): (Vec<_>, Vec<_>) = verdicts
+        .iter()
+        .partition(|verdict| verdict.reasons.is_empty());
 
     let output = context.output;
     if output.is_json {
@@ -102,7 +115,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
                 .collect::<Value>()
         };
         output.json(
-            &json!({ "dry_run": args.dry_run, "kept": list(&kept), "removed": list(&removed) }),
+            &json!({ "dry_run": args.dry_run, "kept": list(&kept), "removed": list(&removed), "locked_devices": reviews::to_json(&reviews) }),
         )?;
     } else {
         verdicts
@@ -119,6 +132,46 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         )
     });
     Ok(())
+}
+
+/// Reviews locked homes' versions, and then applies the policy to those that count.
+fn judge(
+    session: &Session,
+    args: &Args,
+    policy: &Policy,
+    dry_run: bool,
+    output: Output,
+) -> Result<(Vec<Review>, Vec<Verdict>), Failure> {
+    let mut versions: Vec<Version> = candidates(session, args, output)?;
+    let mut options: ReviewOptions = ReviewOptions::default();
+    options.accept_unusual = args.accept;
+    options.dry_run = dry_run;
+    options.host = args.host.clone();
+    if !args.names.is_empty() {
+        options.names = versions.iter().map(|it| it.name().to_owned()).collect();
+        options.names.dedup();
+        options.accept_unusual &= !versions.is_empty();
+    }
+    let reviews: Vec<Review> = session.review(&options, &Bar::new(output, "checking"))?;
+    reviews::report(&reviews, output);
+    if dry_run {
+        reviews
+            .iter()
+            .for_each(|review| review.apply_to(&mut versions));
+    } else if reviews.iter().any(|review| !review.accepted.is_empty()) {
+        // Read after the acceptance is written: a device that was shut out meanwhile then shows.
+        session.ensure_current()?;
+        versions = candidates(session, args, output)?;
+    }
+    let now: ZonedDateTime = ZonedDateTime::now();
+    let verdicts: Vec<Verdict> =
+        session.judge(policy, versions, &now, &Bar::new(output, "checking"))?;
+    Ok((reviews, verdicts))
+}
+
+fn doomed(verdicts: &[Verdict]) -> Vec<Version> {
+    let unkept = verdicts.iter().filter(|verdict| verdict.reasons.is_empty());
+    unkept.map(|verdict| verdict.version.clone()).collect()
 }
 
 fn candidates(session: &Session, args: &Args, output: Output) -> Result<Vec<Version>, Failure> {

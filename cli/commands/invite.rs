@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dhtfs_certs::{MemberId, Role, TicketReply};
+use dhtfs_certs::{Authority, MemberId, Role, TicketReply};
 use dhtfs_chord::Member;
 use dhtfs_rpc::{Relay, is_on_loopback};
 use serde_json::json;
@@ -54,7 +54,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         std::thread::sleep(POLL_INTERVAL);
     }
     let keyring = home.keyring();
-    let authority = home.authority("invite")?;
+    let authority: Authority = context.authority("invite")?;
     let run = home.running_daemon()?.ok_or_else(|| {
         Failure::other("a ticket needs this home's node to answer it; start `dhtfs node` first")
     })?;

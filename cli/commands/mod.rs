@@ -8,9 +8,10 @@ mod completions;
 mod devices;
 mod diff;
 mod download;
-mod forget;
+pub mod forget;
 mod init;
 mod invite;
+mod jobs;
 mod join;
 mod key;
 mod leave;
@@ -28,9 +29,11 @@ mod retire;
 mod revoke;
 mod ring;
 mod rm;
+mod run;
 mod serve;
+mod service;
 mod status;
-mod upload;
+pub mod upload;
 mod versions;
 mod write_off;
 
@@ -54,6 +57,9 @@ pub enum Command {
     Forget(forget::Args),
     Prune(prune::Args),
     Check(check::Args),
+    Run(run::Args),
+    Jobs(jobs::Args),
+    Service(service::Args),
     Mount(mount::Args),
     Serve(serve::Args),
     Publish(publish::Args),
@@ -91,6 +97,9 @@ impl Command {
             Self::Forget(args) => forget::run(args, context),
             Self::Prune(args) => prune::run(args, context),
             Self::Check(args) => check::run(args, context),
+            Self::Run(args) => run::run(args, context),
+            Self::Jobs(args) => jobs::run(args, context),
+            Self::Service(args) => service::run(args, context),
             Self::Mount(args) => mount::run(args, context),
             Self::Serve(args) => serve::run(args, context),
             Self::Publish(args) => publish::run(args, context),
@@ -115,11 +124,11 @@ impl Command {
         }
     }
 
-    /// Whether Ctrl-C is the command's ordinary end, which it handles itself.
-    pub fn runs_until_stopped(&self) -> bool {
+    /// Whether the command handles Ctrl-C itself: as its ordinary end, or to clean up.
+    pub fn handles_signals(&self) -> bool {
         matches!(
             self,
-            Self::Node(_) | Self::Local(_) | Self::Mount(_) | Self::Serve(_)
+            Self::Node(_) | Self::Local(_) | Self::Mount(_) | Self::Serve(_) | Self::Run(_)
         )
     }
 }

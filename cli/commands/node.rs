@@ -54,8 +54,12 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     }
     applied?;
     let settings = config.node(defaults(home)?)?;
+    // A node's setting that is written below a job belongs to that job, and would go unheeded.
+    let jobs = crate::jobs::read(home);
     if args.check {
-        return list(&config, output);
+        return jobs.and_then(|_| list(&config, output));
+    } else if let Err(mistake) = jobs {
+        tracing::warn!("no job can run: {mistake}");
     }
     if args.no_init {
         ensure_is_set_up(home, daemon.join.is_some())?;
@@ -138,7 +142,7 @@ async fn serve(
         let mut listener = None;
         if let Some(address) = daemon.http {
             listener = Some(Listener::bind(address).await?);
-            dashboard = Some(Dashboard::new(&hosted.server, &home.credentials()?)?);
+            dashboard = Some(Dashboard::new(&hosted.server, home, daemon.http_names)?);
         }
         let url = listener.as_ref().map(Listener::url);
         if let (Some(url), Some(0)) = (&url, daemon.http.map(|address| address.port())) {

@@ -9,6 +9,7 @@ use crate::context::Context;
 use crate::failure::Failure;
 use crate::output::describe::{counted, size};
 use crate::output::progress::Bar;
+use crate::output::reviews;
 use crate::session::Session;
 
 /// Free the blocks that no version needs
@@ -24,6 +25,9 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let output = context.output;
+    if !args.dry_run {
+        context.ensure_may_delete()?;
+    }
     let pruned =
         Session::open_for_files(context)?.prune(args.dry_run, &Bar::new(output, "marking"))?;
     for node in &pruned.silent {
@@ -43,6 +47,13 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             size(*bytes)
         ));
     }
+    reviews::report(&pruned.reviews, output);
+    for (device, bytes) in &pruned.unaccepted {
+        output.note(format!(
+            "{} stay until all uploads of locked device {device:.8} have ended and are accepted, with every node up; if it is lost or stolen, run `dhtfs devices retire {device:.8}`",
+            size(*bytes)
+        ));
+    }
     let by_device = |bytes: &BTreeMap<DeviceId, u64>| -> Value {
         bytes
             .iter()
@@ -54,7 +65,9 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         "blocks": pruned.blocks,
         "bytes": pruned.bytes,
         "unfinished": by_device(&pruned.unfinished),
-    "pinned": by_device(&pruned.pinned),
+        "pinned": by_device(&pruned.pinned),
+        "unaccepted": by_device(&pruned.unaccepted),
+        "locked_devices": reviews::to_json(&pruned.reviews),
         "silent": pruned.silent.iter().map(ToString::to_string).collect::<Value>(),
     });
     let verb = if args.dry_run {

@@ -37,6 +37,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
+    context.ensure_may_delete()?;
     match (args.label.zip(args.source), args.withdraw) {
         (Some((label, source)), _) => publish(&label, source, context),
         (None, Some(label)) => withdraw(&label, context),

@@ -26,7 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let authority = context.home.authority("revoke")?;
+    let authority = context.authority("revoke")?;
     let session = Session::open(context)?;
     let member = find(args.id.trim(), &session, context)?;
     if member == session.credentials().id() {

@@ -34,10 +34,9 @@ enum Action {
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let change: Option<(Authority, u8)> = match args.action {
-        Some(Action::Set { copies }) => Some((
-            context.home.authority("change the ring's settings")?,
-            copies,
-        )),
+        Some(Action::Set { copies }) => {
+            Some((context.authority("change the ring's settings")?, copies))
+        }
         None => None,
     };
     let session: Session = Session::open(context)?;

@@ -23,7 +23,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
-    let session = Session::open_for_files(context)?;
+    let session = Session::open_to_delete(context)?;
     let versions = session.select(&args.targets)?;
     if !args.yes {
         confirm_removal(&versions)?;

@@ -1,22 +1,24 @@
 //! `dhtfs status`.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 
 use dhtfs_certs::MemberId;
 use dhtfs_chord::{MemberState, NodeId};
-use dhtfs_client::internal::{Share, Verdict};
-use dhtfs_client::{NodeStatus, Status};
+use dhtfs_client::internal::{RecoveryKit, Share, Verdict};
+use dhtfs_client::{Backup, Error, NodeStatus, Status};
 use dhtfs_rpc::{Loss, LossCause, StoreHistory, is_relay_only, name_of, node_id};
 use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
+use crate::jobs;
 use crate::output::describe::size;
-use crate::output::plain;
 use crate::output::table::{Column, table};
 use crate::output::verdict::{
     address, fault, fault_kind, hints, path, problems, state, summary, verdict, version,
 };
+use crate::output::{backups, plain};
 use crate::session::Session;
 
 /// The zone and the name come last, since their text may be of any width.
@@ -39,24 +41,44 @@ const SHARE_COLUMNS: [Column; 4] = [
     ("NAME", false),
 ];
 
-/// Say whether the data is safe, and how each node is doing
+/// Say whether the data is safe, whether backups are on time, and how each node is doing
 ///
 /// The copies are counted on the spot. Safe: everything has all its copies. Degraded: copies are
 /// missing, or too many nodes are down to tell, but any one more can be lost. At risk: losing one
 /// more node can lose data, or some is out of reach already. Each node probes its disk first.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Exit 0 only if Safe: 6 if copies are missing, 5 if data is out of reach
+    /// Exit 0 only if Safe and on time: 3 if a backup is late, 6 if copies are missing, 5 if data is
+    /// out of reach
     #[arg(long)]
     check: bool,
+    /// Stop calling this name late, here, until it has been backed up again
+    #[arg(long, value_name = "NAME")]
+    dismiss: Vec<OsString>,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let session = Session::open(context)?;
+    dismiss(&args.dismiss, &session)?;
     let status = session.status()?;
+    // The verdict is worth having even from a home that has lost its owner.
+    let backups: Option<Vec<Backup>> = (session.backups())
+        .inspect_err(|cause| {
+            context
+                .output
+                .warn(format!("cannot tell whether backups are on time: {cause}"))
+        })
+        .ok();
+    let late = backups.iter().flatten().filter(|backup| backup.is_late);
+    let mut late: Vec<String> = late.map(backups::late_line).collect();
+    if !late.is_empty() {
+        late.push("If that is as it should be, run `dhtfs status --dismiss NAME`.".to_owned());
+    }
+    late.extend(jobs::overdue(&context.home));
     let me = node_id(session.credentials().id());
     let mut text = vec![verdict(&status), summary(&status)];
     text.extend(problems(&status));
+    text.extend(late.iter().cloned());
     text.extend(hints(&status));
     let rows = status.everyone().map(|node| row(&status, node, me));
     text.extend([String::new(), table(COLUMNS, rows)]);
@@ -67,16 +89,45 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
             table(SHARE_COLUMNS, shares.into_iter().map(share_row)),
         ]);
     }
-    (context.output).result(&document(&status, me), text.join("\n"))?;
+    if let Some(backups) = backups.as_ref().filter(|all| !all.is_empty()) {
+        text.extend([String::new(), backups::to_table(backups)]);
+    }
+    let mut document: Value = document(&status, me);
+    document["backups"] = backups
+        .as_ref()
+        .map(|all| all.iter().map(backups::to_json).collect::<Value>())
+        .into();
+    document["late"] = (!late.is_empty()).into();
+    document["locked"] = RecoveryKit::is_locked(context.home.root())
+        .unwrap_or(false)
+        .into();
+    context.output.result(&document, text.join("\n"))?;
     if args.check {
-        check(&status)?;
+        check(&status, !late.is_empty() || backups.is_none())?;
+    }
+    Ok(())
+}
+
+/// Of a name's hosts, those that are late are dismissed. If none is, all are.
+fn dismiss(names: &[OsString], session: &Session) -> Result<(), Failure> {
+    for name in names {
+        let mut backups: Vec<Backup> = session.backups()?;
+        backups.retain(|backup| backup.last.name() == name);
+        if backups.is_empty() {
+            return Err(Error::NoSuchName { name: name.clone() }.into());
+        }
+        if backups.iter().any(|backup| backup.is_late) {
+            backups.retain(|backup| backup.is_late);
+        }
+        session.dismiss(&backups)?;
     }
     Ok(())
 }
 
 /// The end of `--check`. The verdict has been printed, so there is nothing to add.
-fn check(status: &Status) -> Result<(), Failure> {
+fn check(status: &Status, may_be_late: bool) -> Result<(), Failure> {
     match status.verdict() {
+        Verdict::Safe if may_be_late => Err(Failure::new(Exit::Incomplete, "")),
         Verdict::Safe => Ok(()),
         _ if status.is_out_of_reach() => Err(Failure::new(Exit::Unavailable, "")),
         _ => Err(Failure::new(Exit::TooFewCopies, "")),

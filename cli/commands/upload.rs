@@ -246,6 +246,7 @@ fn upload_json(uploaded: &Uploaded, left_out: Value) -> Value {
     let mut object = version_json(&uploaded.version);
     object["sent_bytes"] = uploaded.sent_bytes.into();
     object["copies"] = uploaded.copies.into();
+    object["shrunk"] = uploaded.shrunk_from.is_some().into();
     object["problems"] = problems_json(&uploaded.problems);
     object["left_out"] = left_out;
     object

@@ -7,6 +7,7 @@ use tracing::Level;
 
 use super::Setting;
 use super::address::parse_http_address;
+use super::network::parse_switch;
 use crate::output::log::Format;
 
 const DEFAULT_HTTP_PORT: u16 = 7421;
@@ -22,6 +23,9 @@ pub struct DaemonFlags {
     /// Serve a status page, /metrics and /healthz; a port alone is on loopback [default: off]
     #[arg(long, value_name = "ADDR")]
     http: Option<String>,
+    /// Let that page and /metrics show the names and hosts of this owner's backups
+    #[arg(long)]
+    http_names: bool,
     /// How the log is written: text or json [default: text]
     #[arg(long, value_name = "FORMAT")]
     log_format: Option<String>,
@@ -34,12 +38,13 @@ pub struct DaemonFlags {
 pub struct Daemon {
     pub join: Option<Ticket>,
     pub http: Option<SocketAddr>,
+    pub http_names: bool,
     pub log_format: Format,
     pub log_level: Option<Level>,
 }
 
 /// The log's format comes first, since a mistake in the others is reported in it.
-pub(super) const SETTINGS: [Setting<Daemon>; 4] = [
+pub(super) const SETTINGS: [Setting<Daemon>; 5] = [
     Setting {
         key: "log-format",
         flag: |flags| flags.daemon.log_format.clone(),
@@ -54,6 +59,11 @@ pub(super) const SETTINGS: [Setting<Daemon>; 4] = [
         key: "http",
         flag: |flags| flags.daemon.http.clone(),
         apply: |daemon, text| parse_http(text).map(|value| daemon.http = value),
+    },
+    Setting {
+        key: "http-names",
+        flag: |flags| flags.daemon.http_names.then(|| "true".to_owned()),
+        apply: |daemon, text| parse_switch(text).map(|value| daemon.http_names = value),
     },
     Setting {
         key: SECRET,

@@ -1,47 +1,95 @@
 //! Reading `config.toml`, however an editor saved it.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::path::Path;
 
 use dhtfs_client::internal::decode_text;
-use toml::de::{DeTable, DeValue};
+use toml::Spanned;
+use toml::de::{DeString, DeTable, DeValue};
 
 use super::Given;
 use super::network::SWITCHES;
 use crate::failure::Failure;
 
-/// The settings in `bytes`, the contents of `path`. Each must be one of `keys`.
+/// The table in which each job has one of its own.
+pub const JOBS: &str = "jobs";
+
+/// A key with its value.
+pub type Pair<'a> = (&'a Spanned<DeString<'a>>, &'a Spanned<DeValue<'a>>);
+
+/// The text of a `config.toml`, which names the line of each mistake.
+pub struct Document<'a> {
+    text: String,
+    path: &'a Path,
+}
+
+impl<'a> Document<'a> {
+    /// `bytes` are the contents of `path`.
+    pub fn new(bytes: &[u8], path: &'a Path) -> Self {
+        Self {
+            text: tidy(&decode_text(bytes)),
+            path,
+        }
+    }
+
+    pub fn table(&self) -> Result<DeTable<'_>, Failure> {
+        // The line itself is never quoted, since it may hold a ticket.
+        let parsed = DeTable::parse(&self.text).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            let example = r#"write each setting as in: capacity = "500G""#;
+            self.mistake(offset, format!("{}; {example}", error.message()))
+        });
+        parsed.map(Spanned::into_inner)
+    }
+
+    /// The file and the line of the byte at `offset`.
+    pub fn place(&self, offset: usize) -> String {
+        let before = self.text.bytes().take(offset);
+        format!(
+            "{:?}, line {}",
+            self.path,
+            before.filter(|&b| b == b'\n').count() + 1
+        )
+    }
+
+    pub fn mistake(&self, offset: usize, cause: impl Display) -> Failure {
+        Failure::usage(format!("{}: {cause}", self.place(offset)))
+    }
+}
+
+/// The entries of `table`, as the file orders them.
+pub fn in_order<'a>(table: &'a DeTable<'a>) -> Vec<Pair<'a>> {
+    let mut entries: Vec<Pair> = table.iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+    entries
+}
+
+/// The node's settings in `bytes`, the contents of `path`. Each must be one of `keys`.
 pub fn parse(
     bytes: &[u8],
     path: &Path,
     keys: &[&'static str],
 ) -> Result<BTreeMap<&'static str, Given>, Failure> {
-    let text = tidy(&decode_text(bytes));
-    let place = |offset: usize| {
-        let line = text.bytes().take(offset).filter(|&b| b == b'\n').count() + 1;
-        format!("{path:?}, line {line}")
-    };
-    let bad = |offset, cause: &str| Failure::usage(format!("{}: {cause}", place(offset)));
-    // The line itself is never quoted, since it may hold a ticket.
-    let table = DeTable::parse(&text).map_err(|error| {
-        let offset = error.span().map_or(0, |span| span.start);
-        let example = r#"write each setting as in: capacity = "500G""#;
-        bad(offset, &format!("{}; {example}", error.message()))
-    })?;
-    let mut entries: Vec<_> = table.get_ref().iter().collect();
-    entries.sort_by_key(|(key, _)| key.span().start);
+    let document: Document = Document::new(bytes, path);
+    let table: DeTable = document.table()?;
     let mut found = BTreeMap::new();
-    for (key, value) in entries {
+    for (key, value) in in_order(&table) {
+        // A mistake in a job must not stop the node.
+        if key.get_ref() == JOBS {
+            continue;
+        }
         let offset = key.span().start;
+        let bad = |cause: &str| document.mistake(offset, cause);
         let is_switch: bool = SWITCHES.contains(&key.get_ref().replace('_', "-").as_str());
         let text: String = match value.get_ref() {
             DeValue::Boolean(value) if is_switch => value.to_string(),
-            value => text_of(value).map_err(|cause| bad(offset, cause))?,
+            value => text_of(value).map_err(bad)?,
         };
-        let key = known_key(key.get_ref(), keys).map_err(|cause| bad(offset, &cause))?;
-        let source = format!("{}: {key}", place(offset));
+        let key = known_key(key.get_ref(), keys).map_err(|cause| bad(&cause))?;
+        let source = format!("{}: {key}", document.place(offset));
         if found.insert(key, Given { text, source }).is_some() {
-            return Err(bad(offset, &format!("{key} is set twice")));
+            return Err(bad(&format!("{key} is set twice")));
         }
     }
     Ok(found)
@@ -56,7 +104,8 @@ fn tidy(text: &str) -> String {
     Vec::from_iter(lines.map(|line| line.trim_matches(is_padding))).join("\n")
 }
 
-fn known_key(written: &str, keys: &[&'static str]) -> Result<&'static str, String> {
+/// The one of `keys` that is `written`, with `_` for `-` or not.
+pub fn known_key<'k>(written: &str, keys: &[&'k str]) -> Result<&'k str, String> {
     let spelt = written.replace('_', "-");
     let lower = spelt.to_lowercase();
     let distance = |key: &&str| {
@@ -72,7 +121,8 @@ fn known_key(written: &str, keys: &[&'static str]) -> Result<&'static str, Strin
     }
 }
 
-fn text_of(value: &DeValue) -> Result<String, &'static str> {
+/// A string, a whole number, or a list of strings with commas between them.
+pub fn text_of(value: &DeValue) -> Result<String, &'static str> {
     let text = match value {
         DeValue::String(text) => Some(text.to_string()),
         DeValue::Integer(number) if number.radix() == 10 => Some(number.as_str().to_owned()),
@@ -81,7 +131,9 @@ fn text_of(value: &DeValue) -> Result<String, &'static str> {
             let texts: Option<Vec<_>> = texts.collect();
             texts.map(|texts| texts.join(","))
         }
-        DeValue::Table(_) => return Err("settings go at the top level, not in a [section]"),
+        DeValue::Table(_) => {
+            return Err("settings go at the top level, and each job in a [jobs.NAME]");
+        }
         _ => None,
     };
     match text {
@@ -94,7 +146,7 @@ fn text_of(value: &DeValue) -> Result<String, &'static str> {
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
     use super::*;
 
     const SAMPLE: &str = "# Büro\n\nzone = \"Büro 名\"\ncapacity\u{a0}= 2097152\n\
@@ -107,7 +159,7 @@ mod tests {
     }
 
     /// `text` with each kind of line end, in each encoding, with and without a byte-order mark.
-    fn as_editors_save(text: &str) -> Vec<Vec<u8>> {
+    pub fn as_editors_save(text: &str) -> Vec<Vec<u8>> {
         let mut files = Vec::new();
         for end in ["\n", "\r\n", "\r", " \u{a0}\t\n\u{feff}"] {
             for mark in ["", "\u{feff}"] {

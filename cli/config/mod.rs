@@ -2,7 +2,7 @@
 
 mod address;
 mod daemon;
-mod file;
+pub mod file;
 mod network;
 
 use std::collections::BTreeMap;
@@ -121,7 +121,7 @@ const SETTINGS: [Setting; 9] = [
 ];
 
 /// Every key, in the order in which they are listed.
-fn keys() -> Vec<&'static str> {
+pub fn keys() -> Vec<&'static str> {
     let of_daemon = daemon::SETTINGS.map(|setting| setting.key);
     let of_network = network::SETTINGS.map(|setting| setting.key);
     [
@@ -136,7 +136,7 @@ fn keys() -> Vec<&'static str> {
 pub struct Config(BTreeMap<&'static str, Given>);
 
 /// A setting's text, and where it came from.
-struct Given {
+pub struct Given {
     text: String,
     source: String,
 }

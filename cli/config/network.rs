@@ -32,7 +32,7 @@ pub struct NetworkFlags {
 }
 
 /// The keys that take `true` or `false`.
-pub(super) const SWITCHES: [&str; 2] = ["map-port", "relay-only"];
+pub(super) const SWITCHES: [&str; 3] = ["map-port", "relay-only", "http-names"];
 
 pub(super) const SETTINGS: [Setting; 6] = [
     Setting {
@@ -97,7 +97,7 @@ fn parse_name(text: &str) -> Result<String, String> {
     }
 }
 
-fn parse_switch(text: &str) -> Result<bool, String> {
+pub(super) fn parse_switch(text: &str) -> Result<bool, String> {
     match text.trim().to_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Ok(true),
         "false" | "no" | "off" | "0" => Ok(false),

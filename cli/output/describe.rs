@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
 
 use dhtfs_client::{Content, Problems, Version};
 use indicatif::HumanBytes;
@@ -46,6 +47,7 @@ pub fn version_json(version: &Version) -> Value {
         "files": version.files(),
         "skipped": version.skipped(),
         "recovered": version.is_recovered(),
+        "pending": version.is_pending(),
         "time": version.time().to_string(),
         "device": version.device().to_string(),
     });
@@ -70,12 +72,14 @@ pub fn version_line(version: &Version) -> String {
         0 => String::new(),
         skipped => format!("  ({} skipped)", counted(skipped, "file")),
     };
-    let recovered = if version.is_recovered() {
+    let standing: &str = if version.is_pending() {
+        "  (pending)"
+    } else if version.is_recovered() {
         "  (recovered)"
     } else {
         ""
     };
-    format!("{time}  {size:>11}  {host:<12}  {title}{skipped}{recovered}")
+    format!("{time}  {size:>11}  {host:<12}  {title}{skipped}{standing}")
 }
 
 pub fn kind(content: &Content) -> &'static str {
@@ -94,6 +98,19 @@ pub fn local_time(time: Timestamp) -> String {
     time.to_zoned_datetime(TimeZone::system())
         .strftime("%Y-%m-%d %H:%M:%S")
         .to_string()
+}
+
+/// `duration` in its largest unit that takes two or more.
+pub fn rounded(duration: Duration) -> String {
+    let units: [(u64, &str); 3] = [(24 * 3600, "day"), (3600, "hour"), (60, "minute")];
+    let fitting = units
+        .into_iter()
+        .find(|(seconds, _)| duration.as_secs() >= 2 * seconds);
+    let (seconds, unit): (u64, &str) = fitting.unwrap_or((1, "second"));
+    counted(
+        duration.as_secs().saturating_add(seconds / 2) / seconds,
+        unit,
+    )
 }
 
 pub fn size(bytes: u64) -> String {

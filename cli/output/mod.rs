@@ -1,11 +1,13 @@
 //! Results on stdout; notes, warnings and errors on stderr.
 
+pub mod backups;
 pub mod confirm;
 pub mod describe;
 mod escape;
 pub mod listing;
 pub mod log;
 pub mod progress;
+pub mod reviews;
 pub mod table;
 pub mod verdict;
 

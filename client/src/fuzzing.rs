@@ -118,7 +118,7 @@ fn catalog(mut input: &[u8]) -> bool {
         let Some(body) = input.split_off(..length.into()) else {
             break;
         };
-        let block = entry::seal(&OWNER, OWNER.key(), !0, kind, body).unwrap();
+        let block = entry::seal(&OWNER, OWNER.key().unwrap(), !0, kind, body).unwrap();
         let record = Record::parse(block.bytes()).unwrap();
         is_read |= Entry::open(&OWNER, &record).is_ok();
         index.absorb(&OWNER, block.id(), &record);
@@ -156,7 +156,7 @@ fn catalogs() -> Vec<Vec<u8>> {
         path: b"/path".to_vec(),
         knows_format_2: false,
     };
-    let device = DeviceId(OWNER.key().public().0);
+    let device = DeviceId(OWNER.public().0);
     let closure = Closure {
         device,
         last: 9,
@@ -183,7 +183,9 @@ fn catalogs() -> Vec<Vec<u8>> {
         ]
         .concat(),
     ];
-    let record = Entry::Retired(device).seal(&OWNER, OWNER.key()).unwrap();
+    let record = Entry::Retired(device)
+        .seal(&OWNER, OWNER.key().unwrap())
+        .unwrap();
     let series = others.map(|other| [version.clone(), other].concat());
     series
         .into_iter()
@@ -206,8 +208,8 @@ fn recovery_kit(input: &[u8]) -> bool {
 }
 
 fn recovery_kits() -> Vec<Vec<u8>> {
-    let key = OWNER.key().clone();
-    let ring = OWNER.key().public();
+    let key = OWNER.key().unwrap().clone();
+    let ring = OWNER.public();
     let applicant = Credentials::applicant(&key).unwrap();
     let admission = Authority::new(key.clone()).admit(&applicant, Role::Client, 3);
     let credentials = Credentials::new(key, ring, admission.unwrap()).unwrap();

@@ -25,9 +25,9 @@
 //! | name something stored | [`Client::find`], [`Client::versions`] |
 //! | read it | [`Client::download`], [`Client::read`] |
 //! | look inside | [`Client::stat`], [`Client::list`], [`Client::diff`] |
-//! | prove that it can be restored | [`Client::check`] |
-//! | delete | [`Policy`], [`Client::remove`], [`Client::prune`] |
-//! | see whether the ring is safe | [`Client::status`] |
+//! | prove that it can be restored | [`Client::check`], [`Client::check_subset`] |
+//! | delete | [`Client::review`], [`Policy`], [`Client::remove`], [`Client::prune`] |
+//! | see whether the ring is safe, and backups are on time | [`Client::status`], [`Client::backups`] |
 //! | limit the rates of transfer | [`Client::limit_upload`], [`Client::limit_download`] |
 //! | hand out a link that stays current | [`Client::publish`] |
 //!
@@ -53,6 +53,7 @@ mod pointer;
 mod prefix;
 mod retention;
 mod ring;
+mod schedule;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub mod simulation;
@@ -65,16 +66,18 @@ mod volume;
 pub use blocks::{Omission, Progress};
 pub use catalog::{DeviceId, Version};
 pub use client::{
-    Checked, Client, Damage, Device, Format, Input, Pruned, Publication, Published, Selection,
-    UploadOptions, Uploaded,
+    Checked, Client, Damage, Device, Format, Input, Pruned, Publication, Published, Review,
+    ReviewOptions, Selection, UploadOptions, Uploaded,
 };
 pub use content::{File, Link, LinkKind, Totals};
 
 pub use dhtfs_storage::BlockId;
 pub use error::{Error, ErrorKind, Result, RingError, Shortage};
 pub use pointer::{AnyLink, PublishedLink};
+pub use retention::unusual::{Concern, ConcernKind};
 pub use retention::{Policy, Verdict};
 pub use ring::{ConnectOptions, NodeStatus, ReplicaCount, Status, Verdict as StatusVerdict};
+pub use schedule::Backup;
 pub use tree::{
     Change, Content, Directory, Entry, Excludes, Metadata, Node, Problems, Restored, Timestamp,
 };

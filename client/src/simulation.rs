@@ -8,6 +8,8 @@ use std::task::{Context, Poll, Waker};
 
 use jiff::Timestamp;
 
+pub use crate::client::thief::{Junk, Thief};
+
 thread_local! {
     static CURRENT: RefCell<Option<Rc<dyn Simulator>>> = const { RefCell::new(None) };
 }
@@ -57,6 +59,8 @@ pub enum Mistake {
     LapseOnRetirement,
     /// An unreadable manifest holds back only the first device whose pins reach it.
     HoldBackOneDevice,
+    /// Prune goes by a locked device's cancels and unpins, accepted or not.
+    TrustProposals,
 }
 
 /// Has `simulator` stand in for the machine during the rest of this thread's life.

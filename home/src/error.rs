@@ -28,7 +28,7 @@ pub enum HomeError {
     LostStore { store: PathBuf, segments: PathBuf },
     #[error(
         "this home does not keep the ring's authority key; {action} on the home that founded the \
-         ring, or on one that has imported its recovery kit"
+         ring, or give its recovery kit with --kit FILE"
     )]
     NoAuthority { action: &'static str },
     #[error(

@@ -58,7 +58,7 @@ impl Home {
         Keyring::new(self.keys())
     }
 
-    /// The file of the owner's secret.
+    /// The file of the owner's secret, or in a locked home of the keys that stand in for it.
     pub fn owner_key(&self) -> PathBuf {
         self.keys().join("owner")
     }
@@ -74,7 +74,32 @@ impl Home {
         self.keys().join("device")
     }
 
-    /// The file of the node's settings.
+    /// The same in a locked home. It lies apart, so that locking can prepare it before it counts.
+    pub fn locked_device(&self) -> PathBuf {
+        self.keys().join("locked-device")
+    }
+
+    /// The file of how the job with this `key` has fared.
+    pub fn job_state(&self, key: &str) -> PathBuf {
+        self.root.join("jobs").join(key)
+    }
+
+    /// The lock that a run of that job holds.
+    pub fn job_lock(&self, key: &str) -> PathBuf {
+        self.locks().join(format!("job-{key}"))
+    }
+
+    /// The file of the backups that are not to be called late.
+    pub fn dismissed(&self) -> PathBuf {
+        self.root.join("dismissed")
+    }
+
+    /// The file of where each rotating check of the data goes on.
+    pub fn check_cursors(&self) -> PathBuf {
+        self.root.join("checked")
+    }
+
+    /// The file of the node's settings and the jobs.
     pub fn config(&self) -> PathBuf {
         self.root.join("config.toml")
     }

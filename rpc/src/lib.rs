@@ -25,7 +25,7 @@ pub use error::{CallError, EndpointError, Refusal};
 pub use network::{Network, RingHost};
 pub use revoked::Revoked;
 pub use server::listener::{Listener, Service};
-pub use state::{StateError, load_state, save_state};
+pub use state::{StateError, load_state, load_state_as, save_state, save_state_as};
 pub use udp::interfaces;
 pub use udp::limits::Rates;
 pub use udp::packet::{CircuitId, OpenerToken};

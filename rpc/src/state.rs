@@ -16,8 +16,17 @@ pub fn save_state<T: Serialize + ?Sized>(path: &Path, value: &T) -> Result<(), S
     Ok(file::write(path, &wrap(&codec::encode(value)))?)
 }
 
+/// [`save_state`] under a later `version`, which [`load_state`] refuses by its number.
+pub fn save_state_as<T: Serialize>(path: &Path, version: u8, value: &T) -> Result<(), StateError> {
+    Ok(file::write(path, &wrap_as(version, &codec::encode(value)))?)
+}
+
 pub(crate) fn wrap(encoded: &[u8]) -> Vec<u8> {
-    [&[VERSION][..], &checksum(VERSION, encoded), encoded].concat()
+    wrap_as(VERSION, encoded)
+}
+
+fn wrap_as(version: u8, encoded: &[u8]) -> Vec<u8> {
+    [&[version][..], &checksum(version, encoded), encoded].concat()
 }
 
 /// It covers the version, so that rot in that byte is not taken for a newer format.
@@ -34,14 +43,29 @@ pub fn load_state<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StateEr
     bytes.map(|bytes| parse(path, &bytes)).transpose()
 }
 
+/// [`load_state`] for what [`save_state_as`] wrote.
+pub fn load_state_as<T: DeserializeOwned>(
+    path: &Path,
+    version: u8,
+) -> Result<Option<T>, StateError> {
+    let bytes: Option<Vec<u8>> = file::read(path)?;
+    bytes
+        .map(|bytes| parse_as(path, version, &bytes))
+        .transpose()
+}
+
 pub(crate) fn parse<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T, StateError> {
+    parse_as(path, VERSION, bytes)
+}
+
+fn parse_as<T: DeserializeOwned>(path: &Path, known: u8, bytes: &[u8]) -> Result<T, StateError> {
     let damaged = || StateError::Damaged(path.to_owned());
     let (&[version, ref stated @ ..], encoded) =
         bytes.split_first_chunk::<33>().ok_or_else(damaged)?;
     if *stated != checksum(version, encoded) {
         return Err(damaged());
     }
-    if version != VERSION {
+    if version != known {
         let path = path.to_owned();
         return Err(StateError::Version { path, version });
     }

@@ -13,4 +13,5 @@ mod ring;
 mod security;
 mod sources;
 pub mod support;
+mod unattended;
 mod verdict;

@@ -271,3 +271,30 @@ fn uploads_keep_to_format_1_until_the_owners_other_hosts_are_upgraded() {
     old.ok(&["check", "--read-data"]);
     assert!(old.run(&["cat", "tree/0/0"]).success().stdout == noise(2 << 32, 7000));
 }
+
+#[test]
+fn an_old_client_neither_counts_nor_frees_what_a_locked_home_stores() {
+    let cluster = Cluster::with_flags(3, &["--trash-for", "0"]);
+    let mut home = cluster.client();
+    let before = (store(&home, "data", 1), 1);
+    let old = old_device_of(&home);
+    let mut lock = home.command(&["key", "lock", "kit"]);
+    lock.env("DHTFS_PASSPHRASE", "a long phrase");
+    Running::start(lock, None).finish().success();
+    let after = (store(&home, "data", 2), 2);
+
+    old.ok(&["forget", "--keep-last", "1"]);
+    let device = home.json(&["versions"])["versions"][1]["device"].take();
+    old.ok(&["devices", "retire", device.as_str().unwrap()]);
+    old.run(&["prune"]).fails(1, "needs a newer dhtfs");
+    let later = (store(&home, "data", 3), 3);
+    let mut prune = home.command(&["prune", "--kit", "kit"]);
+    prune.env("DHTFS_PASSPHRASE", "a long phrase");
+    Running::start(prune, None).finish().success();
+    for version in [before, after, later] {
+        assert_serves(&home, &version);
+    }
+
+    home.binary = old.binary.clone();
+    home.run(&["ls"]).fails(1, "needs a newer dhtfs");
+}

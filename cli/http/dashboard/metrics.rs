@@ -3,8 +3,8 @@
 use std::fmt;
 use std::time::UNIX_EPOCH;
 
-use dhtfs_client::Status;
 use dhtfs_client::internal::Verdict;
+use dhtfs_client::{Backup, Status};
 use dhtfs_node::Node;
 use dhtfs_rpc::NodeHealth;
 use prometheus_client::encoding::text::encode;
@@ -15,6 +15,7 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use super::survey::Survey;
+use crate::output::describe::shown;
 use crate::output::plain;
 use crate::output::verdict::{address, fault_kind};
 
@@ -24,6 +25,7 @@ pub fn render(
     node: &Node,
     health: &NodeHealth,
     survey: Option<&Survey>,
+    shows_names: bool,
 ) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("dhtfs");
     own(&mut registry, node, health);
@@ -34,6 +36,9 @@ pub fn render(
         let age = ConstGauge::new(survey.began.elapsed().as_secs_f64());
         ring.register("count_age_seconds", "Age of the ring's figures", age);
         whole_ring(ring, status);
+    }
+    if let Some(all) = survey.and_then(|survey| survey.backups.as_ref()) {
+        backups(&mut registry, all, shows_names);
     }
     let mut text = String::new();
     encode(&mut text, &registry).map(|()| text)
@@ -108,6 +113,26 @@ fn whole_ring(registry: &mut Registry, status: &Status) {
     }
     registry.register("node_up", "Whether a member answered", up);
     registry.register("node_fault", "A member that answers but cannot do its job", faults);
+}
+
+#[rustfmt::skip]
+fn backups(registry: &mut Registry, backups: &[Backup], shows_names: bool) {
+    let late = backups.iter().filter(|backup| backup.is_late);
+    gauges(registry, [
+        ("backups", "Pairs of a name and a host that this home's owner backs up", backups.len() as u64),
+        ("late_backups", "Those that are late", late.count() as u64),
+    ]);
+    if !shows_names {
+        return;
+    }
+    let [last, late] = [(); 2].map(|()| Family::<Vec<(&str, String)>, Gauge>::default());
+    for backup in backups {
+        let labels = vec![("name", shown(backup.last.name())), ("host", shown(backup.last.host()))];
+        last.get_or_create(&labels).set(backup.last.time().as_second());
+        late.get_or_create(&labels).set(backup.is_late.into());
+    }
+    registry.register("backup_last_timestamp_seconds", "When a name's last backup from a host began", last);
+    registry.register("backup_late", "Whether that is over twice its usual interval ago", late);
 }
 
 fn gauges<const N: usize>(registry: &mut Registry, gauges: [(&str, &str, u64); N]) {

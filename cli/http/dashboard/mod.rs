@@ -14,8 +14,8 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use dhtfs_certs::Credentials;
 use dhtfs_chord::Id;
+use dhtfs_home::Home;
 use dhtfs_node::{Node, Server};
 
 use self::page::{Lookup, Page};
@@ -34,14 +34,19 @@ const TEXT: &str = "text/plain; charset=utf-8";
 pub struct Dashboard {
     node: Arc<Node>,
     probe: Probe,
+    home: Home,
+    /// Whether to show the names and hosts of backups, or only how many there are.
+    shows_names: bool,
     surveyor: Surveyor,
 }
 
 impl Dashboard {
-    pub fn new(server: &Server, credentials: &Credentials) -> Result<Arc<Self>, Failure> {
+    pub fn new(server: &Server, home: &Home, shows_names: bool) -> Result<Arc<Self>, Failure> {
         Ok(Arc::new(Self {
             node: Arc::clone(server.node()),
-            probe: Probe::new(server.last_run(), credentials)?,
+            probe: Probe::new(server.last_run(), &home.credentials()?)?,
+            home: home.clone(),
+            shows_names,
             surveyor: Surveyor::default(),
         }))
     }
@@ -60,7 +65,7 @@ impl Dashboard {
             .with_state(Arc::clone(self));
         tokio::join!(
             listener.serve(routes, MAX_CONNECTIONS),
-            self.surveyor.run(&self.probe),
+            self.surveyor.run(&self.probe, &self.home),
         );
     }
 
@@ -91,13 +96,19 @@ async fn page(State(dashboard): State<Arc<Dashboard>>, uri: Uri) -> Response {
         me: dashboard.probe.me(),
         survey: survey.as_deref(),
         lookup: &lookup,
+        shows_names: dashboard.shows_names,
     };
     reply(code, "text/html; charset=utf-8", page.to_string())
 }
 
 async fn metrics(State(dashboard): State<Arc<Dashboard>>) -> Response {
     let (survey, health) = tokio::join!(dashboard.surveyor.latest(), dashboard.node.health());
-    match metrics::render(&dashboard.node, &health, survey.as_deref()) {
+    match metrics::render(
+        &dashboard.node,
+        &health,
+        survey.as_deref(),
+        dashboard.shows_names,
+    ) {
         Ok(text) => reply(StatusCode::OK, metrics::CONTENT_TYPE, text),
         Err(cause) => reply(StatusCode::INTERNAL_SERVER_ERROR, TEXT, cause.to_string()),
     }

@@ -10,6 +10,7 @@ use dhtfs_rpc::name_of;
 use super::circle::{Circle, fill, marks};
 use super::survey::Survey;
 use crate::http::escape;
+use crate::output::backups::late_line;
 use crate::output::describe::{counted, size};
 use crate::output::verdict::{address, hints, path, problems, state, summary, verdict, version};
 use dhtfs_client::internal::Trace;
@@ -18,6 +19,7 @@ pub struct Page<'a> {
     pub me: &'a Member,
     pub survey: Option<&'a Survey>,
     pub lookup: &'a Lookup,
+    pub shows_names: bool,
 }
 
 /// What came of the page's `key`.
@@ -97,6 +99,21 @@ impl Page<'_> {
         let status = self.survey.and_then(|survey| survey.status.as_ref().ok());
         for problem in status.map(problems).unwrap_or_default() {
             write!(f, r#"<p class="bad">{}</p>"#, escape(problem))?;
+        }
+        let backups = self
+            .survey
+            .iter()
+            .flat_map(|survey| &survey.backups)
+            .flatten();
+        let mut late: Vec<String> = backups.filter(|it| it.is_late).map(late_line).collect();
+        if !self.shows_names && !late.is_empty() {
+            late = vec![format!(
+                "Late: {}. `dhtfs status` has the names.",
+                counted(late.len() as u64, "backup")
+            )];
+        }
+        for line in late {
+            write!(f, r#"<p class="bad">{}</p>"#, escape(line))?;
         }
         for hint in status.map(hints).unwrap_or_default() {
             write!(f, r#"<p class="hint">{}</p>"#, escape(hint))?;

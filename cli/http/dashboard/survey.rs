@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_chord::Id;
-use dhtfs_client::Status;
+use dhtfs_client::internal::Ring;
+use dhtfs_client::{Backup, Client, Status};
+use dhtfs_home::Home;
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify, watch};
 use tokio::task::spawn_blocking;
@@ -23,6 +25,8 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(1);
 /// One count.
 pub struct Survey {
     pub status: Result<Status, String>,
+    /// Those of the home's owner, if the catalog could be read.
+    pub backups: Option<Vec<Backup>>,
     /// Every position in order, with the index of its node in the status.
     pub positions: Vec<(Id, usize)>,
     pub began: Instant,
@@ -49,22 +53,29 @@ impl Surveyor {
     }
 
     /// Makes the counts that are asked for, for ever.
-    pub async fn run(&self, probe: &Probe) {
+    pub async fn run(&self, probe: &Probe, home: &Home) {
         loop {
             self.wanted.notified().await;
             let probe = probe.clone();
+            let home: Home = home.clone();
             let began = Instant::now();
             let counting = Arc::clone(&self.counting).lock_owned().await;
             let count = spawn_blocking(move || {
                 let _counting = counting;
-                let status = probe.status(Handle::current());
-                status.map_err(|cause| cause.to_string())
+                let ring: Ring = probe.ring(Handle::current())?;
+                let status: Status = ring.status()?;
+                Ok((status, Client::new(home.root(), ring).backups().ok()))
             });
-            let status = count.await.unwrap_or_else(|cause| Err(cause.to_string()));
+            let (status, backups) = match count.await {
+                Ok(Ok((status, backups))) => (Ok(status), backups),
+                Ok(Err::<_, dhtfs_client::Error>(cause)) => (Err(cause.to_string()), None),
+                Err(cause) => (Err(cause.to_string()), None),
+            };
             let good_until = Instant::now() + MIN_REST.max(began.elapsed() * REST_FACTOR);
             self.latest.send_replace(Some(Arc::new(Survey {
                 positions: status.as_ref().map(positions).unwrap_or_default(),
                 status,
+                backups,
                 began,
                 good_until,
             })));

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::DeviceId;
 use super::pins::Pin;
+use super::proposals::Ruling;
 use crate::content::Link;
 use crate::environment::is_first_release;
 use crate::error::Result;
@@ -23,6 +24,8 @@ const FORMAT_2: u8 = 2;
 
 const MAY_UPLOAD: u32 = 1;
 const MAY_REMOVE: u32 = 2;
+/// A locked device's one right. Releases of format 1 ignore what is signed with it.
+pub(crate) const MAY_PROPOSE: u32 = 4;
 
 /// The contents of one record.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,6 +42,8 @@ pub(crate) enum Entry {
     Closed(Closure),
     /// Finishes one of the signer's numbers by pinning a tree, unpinning others, or both.
     Pin(Box<Pin>),
+    /// The owner's word on a locked device.
+    Ruling(Ruling),
 }
 
 /// A finished upload.
@@ -117,6 +122,7 @@ impl Entry {
             Self::Retired(device) => (4, codec::encode(device)),
             Self::Closed(closure) => (5, codec::encode(closure)),
             Self::Pin(pin) => (6, codec::encode(pin)),
+            Self::Ruling(ruling) => (7, codec::encode(ruling)),
         };
         let after_body: &[u8] = match self {
             Self::Version(upload) if upload.knows_format_2 => &[FORMAT_2],
@@ -128,7 +134,12 @@ impl Entry {
     /// Reads a record whose signatures hold.
     pub fn open(owner: &Owner, record: &Record) -> Result<Self, Unread> {
         let entry = Self::decode(owner, record).ok_or(Unread::Unknown)?;
-        match record.grant.rights & entry.right() {
+        let rights: u32 = if is_proposal(record) {
+            MAY_UPLOAD
+        } else {
+            record.grant.rights
+        };
+        match rights & entry.right() {
             0 => Err(Unread::Forbidden),
             _ => Ok(entry),
         }
@@ -152,6 +163,7 @@ impl Entry {
             4 => codec::decode(body).map(Self::Retired).ok(),
             5 => codec::decode(body).map(Self::Closed).ok(),
             6 if !is_first_release() => codec::decode(body).map(Self::Pin).ok(),
+            7 if !is_first_release() => codec::decode(body).map(Self::Ruling).ok(),
             _ => None,
         }
     }
@@ -159,13 +171,18 @@ impl Entry {
     fn right(&self) -> u32 {
         match self {
             Self::Version(_) | Self::Cancelled(_) | Self::Pin(_) => MAY_UPLOAD,
-            Self::Removed(_) | Self::Retired(_) | Self::Closed(_) => MAY_REMOVE,
+            Self::Removed(_) | Self::Retired(_) | Self::Closed(_) | Self::Ruling(_) => MAY_REMOVE,
         }
     }
 }
 
+/// Whether a locked device signed `record`.
+pub(crate) fn is_proposal(record: &Record) -> bool {
+    record.grant.rights == MAY_PROPOSE && !is_first_release()
+}
+
 /// A record with any kind and body.
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, fuzzing, feature = "simulation"))]
 pub(crate) fn seal(
     owner: &Owner,
     signer: &SecretKey,
@@ -184,7 +201,7 @@ fn seal_with(
     body: &[u8],
     after_body: &[u8],
 ) -> Result<Block> {
-    let grant = Grant::new(owner.key(), signer.public(), rights);
+    let grant: Grant = owner.grant_for(signer.public(), rights)?;
     let mut plain = [
         &[kind][..],
         &(body.len() as u32).to_le_bytes(),
@@ -214,7 +231,7 @@ pub(crate) mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::catalog::PinnedTree;
+    use crate::catalog::{Decision, PinnedTree};
     use crate::content::LinkKind;
     use crate::content::memory::seeded;
 
@@ -257,6 +274,7 @@ pub(crate) mod tests {
             Entry::Cancelled(vec![1, 2]),
             Entry::Removed(vec![BlockId::MAX]),
             Entry::Retired(device),
+            Decision::Kept([BlockId::MAX].into()).on(device),
             Entry::Pin(Box::new(Pin {
                 number: 3,
                 tree: Some(PinnedTree {
@@ -273,26 +291,35 @@ pub(crate) mod tests {
                 gaps: vec![3],
             }),
         ] {
-            let block = entry.seal(&owner, owner.key()).unwrap();
+            let block = entry.seal(&owner, owner.key().unwrap()).unwrap();
             assert_eq!(block.bytes().len(), 729);
             assert!(!block.bytes().windows(6).any(|bytes| bytes == b"secret"));
             assert_eq!(open(&block), Ok(entry));
         }
         let longest = Entry::Removed(vec![BlockId::MAX; MAX_LISTED]);
-        assert!(longest.seal(&owner, owner.key()).unwrap().bytes().len() <= MAX_RECORD_BYTES);
+        assert!(
+            longest
+                .seal(&owner, owner.key().unwrap())
+                .unwrap()
+                .bytes()
+                .len()
+                <= MAX_RECORD_BYTES
+        );
     }
 
     #[test]
     fn a_later_kind_is_unknown_and_an_uploader_cannot_remove() {
         let owner = owner();
         let body = codec::encode(&[BlockId::MAX][..]);
-        let sealed = |rights, kind| open(&seal(&owner, owner.key(), rights, kind, &body).unwrap());
+        let sealed =
+            |rights, kind| open(&seal(&owner, owner.key().unwrap(), rights, kind, &body).unwrap());
         assert_eq!(
             sealed(MAY_REMOVE, 3),
             Ok(Entry::Removed(vec![BlockId::MAX]))
         );
         assert_eq!(sealed(MAY_UPLOAD, 3), Err(Unread::Forbidden));
-        assert_eq!(sealed(MAY_REMOVE, 7), Err(Unread::Unknown));
+        assert_eq!(sealed(MAY_PROPOSE, 3), Err(Unread::Forbidden));
+        assert_eq!(sealed(MAY_REMOVE, 8), Err(Unread::Unknown));
     }
 
     proptest! {
@@ -300,7 +327,7 @@ pub(crate) mod tests {
 
         #[test]
         fn an_altered_body_is_refused_or_read_as_written(
-            kind in 0u8..8,
+            kind in 0u8..9,
             edits in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 0..4),
         ) {
             let owner = owner();
@@ -308,8 +335,8 @@ pub(crate) mod tests {
             for (index, byte) in edits {
                 *index.get_mut(&mut body) = byte;
             }
-            if let Ok(entry) = open(&seal(&owner, owner.key(), !0, kind, &body).unwrap()) {
-                prop_assert_eq!(open(&entry.seal(&owner, owner.key()).unwrap()), Ok(entry));
+            if let Ok(entry) = open(&seal(&owner, owner.key().unwrap(), !0, kind, &body).unwrap()) {
+                prop_assert_eq!(open(&entry.seal(&owner, owner.key().unwrap()).unwrap()), Ok(entry));
             }
         }
     }

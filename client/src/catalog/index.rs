@@ -2,22 +2,26 @@
 //! records arrive makes no difference.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use dhtfs_rpc::Record;
 use dhtfs_storage::BlockId;
 
-use super::DeviceId;
-use super::entry::{Closure, Entry, MAX_LISTED, Unread};
+use super::entry::{Entry, Unread, is_proposal};
 use super::order::arrange;
-use super::pins::Pins;
+use super::proposals::{Decision, Proposal};
 use super::version::Version;
-use crate::environment::is_first_release;
+use super::{DeviceId, History, check_name};
 use crate::owner::Owner;
 use crate::ring::Digest;
 
 /// Starts the name of a version that keeps the target of a label. No user's name has it.
 pub(crate) const PUBLICATION: u8 = b'/';
+/// A locked device's counter is ignored if it is further than this above those before it. Otherwise
+/// one record could use up all of a name's counters.
+const MAX_COUNTER_STEP: u64 = 1024;
 
 /// The records seen so far, which may be any part of those that exist.
 #[derive(Clone, Debug, Default)]
@@ -29,16 +33,6 @@ pub(crate) struct Index {
     removed: HashSet<BlockId>,
     devices: BTreeMap<DeviceId, History>,
     unknown: BTreeSet<BlockId>,
-}
-
-/// What the records say of one device.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct History {
-    /// Each finished number, with each record that finishes it.
-    finished: BTreeSet<(u64, BlockId)>,
-    pub retired: bool,
-    pub closures: Vec<Closure>,
-    pub pins: Pins,
 }
 
 impl Index {
@@ -56,14 +50,35 @@ impl Index {
 
     /// Takes in a record whose signatures hold.
     pub fn absorb(&mut self, owner: &Owner, id: BlockId, record: &Record) {
+        let device: DeviceId = DeviceId(record.grant.device.0);
         match Entry::open(owner, record) {
-            Ok(entry) => self.add(id, DeviceId(record.grant.device.0), entry),
+            opened if is_proposal(record) => self.propose(id, device, opened.ok()),
+            Ok(entry) => self.add(id, device, entry),
             Err(unread) => {
                 self.note(id);
                 self.unknown
                     .extend((unread == Unread::Unknown).then_some(id));
             }
         }
+    }
+
+    /// Takes in a locked device's record, which has no `entry` if it does not open.
+    pub fn propose(&mut self, id: BlockId, device: DeviceId, entry: Option<Entry>) {
+        let proposal: Proposal = match &entry {
+            Some(Entry::Version(upload)) if check_name(OsStr::from_bytes(&upload.name)).is_ok() => {
+                Proposal::Version {
+                    number: upload.number,
+                }
+            }
+            Some(Entry::Cancelled(numbers)) => Proposal::Cancelled(numbers.clone()),
+            Some(Entry::Pin(pin)) => Proposal::Pin(pin.clone()),
+            _ => Proposal::Improper,
+        };
+        match entry.filter(|_| !matches!(proposal, Proposal::Improper)) {
+            Some(entry) => self.add(id, device, entry),
+            None => drop(self.note(id)),
+        }
+        self.history_mut(device).lock().add(id, proposal);
     }
 
     pub fn add(&mut self, id: BlockId, device: DeviceId, entry: Entry) {
@@ -88,6 +103,7 @@ impl Index {
                         takes_turns: false,
                         void: false,
                         recovered: false,
+                        pending: false,
                     },
                 );
             }
@@ -101,6 +117,17 @@ impl Index {
                 history.pins.add(id, *pin);
             }
             Entry::Removed(ids) => self.removed.extend(ids),
+            Entry::Ruling(ruling) => {
+                let history: &mut History = self.history_mut(ruling.device);
+                let stops: bool = matches!(
+                    ruling.decision,
+                    Decision::Stopped { .. } | Decision::Closed(_)
+                );
+                history.lock().decide(id, ruling.decision);
+                history.retired |= stops;
+            }
+            Entry::Retired(device) if self.history(device).is_locked() => {}
+            Entry::Closed(closure) if self.history(closure.device).is_locked() => {}
             Entry::Retired(device) => self.history_mut(device).retired = true,
             Entry::Closed(closure) => {
                 let history = self.history_mut(closure.device);
@@ -110,9 +137,11 @@ impl Index {
         }
     }
 
-    /// A record that a later release wrote.
+    /// A record that a later release wrote. A locked device's counts only if the owner has accepted it.
     pub fn unknown(&self) -> Option<BlockId> {
-        self.unknown.first().copied()
+        let locked = self.devices.values().flat_map(|it| it.proposals.as_deref());
+        let accepted = locked.flat_map(|it| it.improper().filter(|id| it.is_accepted(*id)));
+        self.unknown.iter().copied().chain(accepted).next()
     }
 
     /// The versions of `name` that users see, oldest first: the listed ones, and void ones that
@@ -120,8 +149,16 @@ impl Index {
     pub fn shown_of(&self, name: &[u8]) -> Vec<Version> {
         let mut versions = self.versions.get(name).cloned().unwrap_or_default();
         for version in &mut versions {
-            version.void = self.history(version.device).voids(version.upload.number);
+            let history: &History = self.history(version.device);
+            if let Some(proposals) = &history.proposals {
+                version.pending = !proposals.is_accepted(version.id);
+                version.void = proposals.voids(version.id);
+            } else {
+                version.void = history.voids(version.upload.number);
+            }
         }
+        // What a device signs after it was shut out is no version at all.
+        versions.retain(|version| !(version.pending && version.void));
         arrange(versions, |version| !self.removed.contains(&version.id))
     }
 
@@ -132,7 +169,7 @@ impl Index {
 
     /// The void versions that nobody has removed, those of labels too.
     pub fn void(&self) -> Vec<Version> {
-        if self.devices.values().all(|it| it.closures.is_empty()) {
+        if self.devices.values().all(|it| !it.retired) {
             return Vec::new();
         }
         let all = self.versions.keys().flat_map(|name| self.shown_of(name));
@@ -179,6 +216,11 @@ impl Index {
         self.removed.contains(&version)
     }
 
+    /// Every version that `name` has ever had, by counter.
+    pub fn recorded_of(&self, name: &[u8]) -> &[Version] {
+        self.versions.get(name).map_or(&[], Vec::as_slice)
+    }
+
     /// Every version that there has ever been, in no order.
     pub fn all_recorded(&self) -> impl Iterator<Item = &Version> {
         self.versions.values().flatten()
@@ -191,8 +233,15 @@ impl Index {
 
     /// The highest counter that `name` has had, so that a removed version's is not used again.
     pub fn last_counter(&self, name: &[u8]) -> u64 {
-        let last = self.versions.get(name).and_then(|versions| versions.last());
-        last.map_or(0, Version::counter)
+        let versions = self.versions.get(name).into_iter().flatten();
+        versions.fold(0, |last: u64, version: &Version| {
+            let is_leap: bool = version.counter() > last.saturating_add(MAX_COUNTER_STEP);
+            if is_leap && self.history(version.device).is_locked() {
+                last
+            } else {
+                version.counter()
+            }
+        })
     }
 
     pub fn devices(&self) -> impl Iterator<Item = (DeviceId, &History)> {
@@ -200,12 +249,7 @@ impl Index {
     }
 
     pub fn history(&self, device: DeviceId) -> &History {
-        static BLANK: History = History {
-            finished: BTreeSet::new(),
-            retired: false,
-            closures: Vec::new(),
-            pins: Pins::NONE,
-        };
+        static BLANK: History = History::BLANK;
         self.devices.get(&device).unwrap_or(&BLANK)
     }
 
@@ -225,77 +269,6 @@ impl Index {
 
 pub(crate) fn is_hidden(name: &[u8]) -> bool {
     name.first() == Some(&PUBLICATION)
-}
-
-impl History {
-    pub fn is_finished(&self, number: u64) -> bool {
-        self.finishers(number).next().is_some()
-    }
-
-    /// The highest finished number, or 0.
-    pub fn last(&self) -> u64 {
-        self.finished.last().map_or(0, |(number, _)| *number)
-    }
-
-    /// Whether a prune that has not seen `record` could release the claims under `number`: the
-    /// device is retired, or another record finishes that number.
-    pub fn is_spoiled(&self, number: u64, record: Option<BlockId>) -> bool {
-        self.retired || self.finishers(number).any(|id| Some(id) != record)
-    }
-
-    /// The number up to which all are finished. Void ones count only if `closed`, which says
-    /// that every holder of the catalog knows them to be void, and then only if no other number is
-    /// unfinished: a void one may be the pin of a version that is out of view.
-    pub fn finished_through(&self, closed: bool) -> u64 {
-        let with_void: u64 = self.last_before_gap(closed);
-        #[cfg(feature = "simulation")]
-        if crate::simulation::Mistake::CountVoidNumbersEarly.is_made() {
-            return with_void;
-        }
-        if with_void == u64::MAX || is_first_release() {
-            with_void
-        } else {
-            self.last_before_gap(false)
-        }
-    }
-
-    /// The number before the first that is not over. A void one is over if `closed`.
-    fn last_before_gap(&self, closed: bool) -> u64 {
-        let last = self.closures.iter().map(|closure| closure.last).min();
-        let mut through = 0;
-        loop {
-            if closed && last.is_some_and(|last| through >= last) {
-                return u64::MAX;
-            }
-            let next: u64 = through + 1;
-            let is_over: bool = if self.voids(next) {
-                closed
-            } else {
-                self.is_finished(next)
-            };
-            if !is_over {
-                return through;
-            }
-            through = next;
-        }
-    }
-
-    /// Voids all that is unfinished. `None` if that does not fit in a record.
-    pub fn closure(&self, device: DeviceId) -> Option<Closure> {
-        let last = self.last();
-        let gaps = (1..last).filter(|number| !self.is_finished(*number));
-        let gaps: Vec<u64> = gaps.take(MAX_LISTED + 1).collect();
-        (gaps.len() <= MAX_LISTED).then_some(Closure { device, last, gaps })
-    }
-
-    pub fn voids(&self, number: u64) -> bool {
-        self.closures.iter().any(|closure| closure.voids(number))
-    }
-
-    fn finishers(&self, number: u64) -> impl Iterator<Item = BlockId> {
-        let range = (number, BlockId::MIN)..=(number, BlockId::MAX);
-        self.finished.range(range).map(|(_, id)| *id)
-    }
 }
 
 #[cfg(test)]

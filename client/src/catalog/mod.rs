@@ -4,10 +4,12 @@
 mod cache;
 mod device_id;
 pub(crate) mod entry;
+mod history;
 pub(crate) mod index;
 pub(crate) mod names;
 mod order;
 mod pins;
+mod proposals;
 mod source;
 mod version;
 
@@ -21,8 +23,10 @@ use parking_lot::Mutex;
 use self::cache::Cache;
 pub use self::device_id::DeviceId;
 pub(crate) use self::entry::{Entry, MAX_LISTED, RootMetadata, Upload};
-pub(crate) use self::index::{History, Index, PUBLICATION};
-pub(crate) use self::pins::{Pin, PinnedTree};
+pub(crate) use self::history::History;
+pub(crate) use self::index::{Index, PUBLICATION};
+pub(crate) use self::pins::{Pin, PinnedTree, Pins};
+pub(crate) use self::proposals::{Decision, Ids, Proposals};
 pub use self::source::check_name;
 pub(crate) use self::version::Series;
 pub use self::version::Version;
@@ -117,8 +121,9 @@ impl Catalog {
             && self.ring.all_hold_records(self.owner.address(), &ids))
     }
 
-    fn sign(&self, entries: impl IntoIterator<Item = Entry>) -> Result<Vec<Block>> {
-        let seal = |entry: Entry| entry.seal(&self.owner, self.owner.key());
+    /// The owner-signed records of `entries`.
+    pub fn sign(&self, entries: impl IntoIterator<Item = Entry>) -> Result<Vec<Block>> {
+        let seal = |entry: Entry| entry.seal(&self.owner, self.owner.key()?);
         entries.into_iter().map(seal).collect()
     }
 

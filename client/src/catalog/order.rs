@@ -16,11 +16,18 @@ pub(super) fn arrange(
 ) -> Vec<Version> {
     for peers in recorded.chunk_by_mut(|a, b| a.counter() == b.counter()) {
         let void: Vec<Version> = peers.iter().filter(|peer| peer.void).cloned().collect();
-        let is_forked = peers.len() > 1;
+        // Nothing that is pending changes the place or the standing of another version.
+        let counted: usize = peers.iter().filter(|peer| !peer.pending).count();
+        let all: usize = peers.len();
         let is_tied = peers.iter().filter(|peer| shown(peer)).count() > 1;
         for version in peers {
             version.recovered = void.iter().any(|void| void.is_same_upload(version));
             // A recovered version has its counter from the void one, not from a partial view.
+            let is_forked: bool = if version.pending {
+                all > 1
+            } else {
+                counted > 1
+            };
             version.forked = is_forked && !version.recovered;
             version.tied = is_tied;
         }
@@ -43,7 +50,10 @@ pub(super) fn arrange(
 fn mark_turns(versions: &mut [Version]) {
     let mut last: BTreeMap<Series, DeviceId> = BTreeMap::new();
     let mut has_returned: BTreeMap<(Series, DeviceId), bool> = BTreeMap::new();
-    for version in versions.iter_mut().filter(|version| !version.recovered) {
+    for version in versions
+        .iter_mut()
+        .filter(|it| !it.recovered && !it.pending)
+    {
         // A forked version may be ranked too early, which would look like a turn.
         let follows_another = !version.forked
             && last.insert(version.series(), version.device) != Some(version.device);
@@ -62,13 +72,20 @@ fn with_reused_counters_moved_up(mut versions: Vec<Version>) -> Vec<Version> {
         return versions;
     }
     versions.sort_by_key(|version| version.upload.number);
-    let mut highest: BTreeMap<DeviceId, u64> = BTreeMap::new();
+    let mut highest: BTreeMap<(DeviceId, bool), u64> = BTreeMap::new();
     // For each device, the counter behind which its versions have been moved so far.
-    let mut moved: BTreeMap<DeviceId, u64> = BTreeMap::new();
+    let mut moved: BTreeMap<(DeviceId, bool), u64> = BTreeMap::new();
     let mut ranked = BTreeMap::new();
     for version in versions {
-        let used: &mut u64 = highest.entry(version.device).or_default();
-        let behind: &mut u64 = moved.entry(version.device).or_default();
+        if version.pending {
+            // A pending version follows the device's accepted ones, and moves none of them.
+            let accepted: u64 = highest.get(&(version.device, false)).map_or(0, |it| *it);
+            let used: &mut u64 = highest.entry((version.device, true)).or_default();
+            *used = accepted.max(*used);
+        }
+        let signer: (DeviceId, bool) = (version.device, version.pending);
+        let used: &mut u64 = highest.entry(signer).or_default();
+        let behind: &mut u64 = moved.entry(signer).or_default();
         if version.forked && version.counter() <= *used {
             *behind = *used;
         }

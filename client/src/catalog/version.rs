@@ -33,6 +33,8 @@ pub struct Version {
     pub(crate) void: bool,
     /// Whether it is void, or records a void version anew.
     pub(crate) recovered: bool,
+    /// Whether a locked device signed it, and the owner has not accepted it.
+    pub(crate) pending: bool,
 }
 
 /// What a version is a backup of. Retention judges each series on its own.
@@ -112,6 +114,12 @@ impl Version {
     /// [`prune`](crate::Client::prune) has recorded it anew, parts of it may be gone.
     pub fn is_recovered(&self) -> bool {
         self.recovered
+    }
+
+    /// Whether it came from a locked home, and the owner has not yet [accepted](crate::Client::review)
+    /// it. It can be read, but retention neither counts nor removes it.
+    pub fn is_pending(&self) -> bool {
+        self.pending
     }
 
     /// Whether it is [recovered](Self::is_recovered) and not yet recorded anew.

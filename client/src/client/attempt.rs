@@ -7,7 +7,7 @@ use super::inherit::BlockList;
 use super::{Client, UploadOptions, Uploaded};
 use crate::blocks::Progress;
 use crate::catalog::index::is_hidden;
-use crate::catalog::{Catalog, Entry, Upload, Version, View};
+use crate::catalog::{Catalog, DeviceId, Entry, Upload, Version, View};
 use crate::device::{OpenUpload, Signed, UploadSequencer};
 use crate::environment::is_first_release;
 use crate::error::RingError;
@@ -42,13 +42,16 @@ impl From<Upload> for Draft {
     }
 }
 
-/// Which counter a version gets.
+/// Why a version is added. Its counter is one above all that its name has had, and at least the one
+/// that [`Store`] gives.
 #[derive(Clone, Copy)]
-pub(super) enum Counter {
-    /// One above all that its name has had, and at least the one that [`Store`] gives.
-    Next,
-    /// The one that [`Store`] gives.
-    Given,
+pub(super) enum Purpose<'a> {
+    /// It may inherit from the pin of the name `inherits`.
+    Upload { inherits: Option<&'a [u8]> },
+    /// It keeps what a label points at.
+    Publication,
+    /// It records a void version anew, and so keeps the counter that [`Store`] gives.
+    Recovery,
 }
 
 /// An upload under one number.
@@ -56,7 +59,7 @@ pub(super) struct Attempt<'a> {
     pub client: &'a Client,
     pub catalog: &'a Catalog,
     sequencer: &'a UploadSequencer<'a>,
-    counter: Counter,
+    purpose: Purpose<'a>,
     pub options: &'a UploadOptions,
     pub open_upload: OpenUpload,
     pub sink: RingSink,
@@ -64,23 +67,18 @@ pub(super) struct Attempt<'a> {
 
 impl Client {
     /// Takes a new upload number, lets `store` claim the version's blocks under it, and records the
-    /// version. If the device turns out to be retired or copied, it tries again as a new one. It may
-    /// inherit from the pin of the name `inherits`.
+    /// version. If the device turns out to be retired or copied, it tries again as a new one.
     pub(super) fn add_version(
         &self,
         tries: usize,
-        counter: Counter,
+        purpose: Purpose,
         options: &UploadOptions,
-        inherits: Option<&[u8]>,
         store: Store,
     ) -> Result<Uploaded> {
-        let catalog = self.catalog_of(Owner::load_or_create(&self.home)?);
+        let catalog: &Catalog = self.catalog_or_create()?;
         let sequencer = UploadSequencer::new(&self.home, &catalog.owner);
         for _ in 0..tries {
-            let open_upload = match sequencer.issue(&catalog.sync()?.index, inherits) {
-                Err(cause) if cause.is_local_io() => self.temporary_device(cause)?,
-                issued => issued?,
-            };
+            let open_upload: OpenUpload = self.issue(catalog, &sequencer, purpose)?;
             let device = open_upload.device;
             if open_upload.renewed {
                 self.ring.warn(&Error::NewDevice);
@@ -89,7 +87,7 @@ impl Client {
                 client: self,
                 catalog,
                 sequencer: &sequencer,
-                counter,
+                purpose,
                 options,
                 sink: self
                     .ring
@@ -99,6 +97,7 @@ impl Client {
             match attempt.run(store) {
                 Err(Error::Superseded | Error::Ring(RingError::Released { .. })) => {
                     if_writable(sequencer.rotate_device(device))?;
+                    if_writable(sequencer.ensure_usable(&catalog.local()))?;
                 }
                 // Cancel the number, so that prune can free what was sent. Errors of the other
                 // kinds skip this: their number stays open and guards the blocks for a retry.
@@ -117,8 +116,42 @@ impl Client {
         Err(Error::Superseded)
     }
 
+    fn issue(
+        &self,
+        catalog: &Catalog,
+        sequencer: &UploadSequencer,
+        purpose: Purpose,
+    ) -> Result<OpenUpload> {
+        catalog.sync()?;
+        let inherits: Option<&[u8]> = match purpose {
+            Purpose::Upload { inherits } => inherits,
+            // What the owner does with the kit is no proposal.
+            _ if catalog.owner.is_locked() => {
+                return catalog.owner.key().and(OpenUpload::temporary());
+            }
+            _ => None,
+        };
+        // A locked device is announced before it claims anything. A release of format 1 could otherwise
+        // retire it for its claims, and release them.
+        let is_announced = |device: DeviceId| {
+            (catalog.local().history(device).proposals.iter()).any(|it| it.granted.is_some())
+        };
+        if (catalog.owner.grant()).is_some_and(|grant| !is_announced(DeviceId(grant.device.0))) {
+            send_outbox(catalog, sequencer)?;
+        }
+        match sequencer.issue(&catalog.local(), inherits) {
+            Err(cause) if cause.is_local_io() => self.temporary_device(&catalog.owner, cause),
+            issued => issued,
+        }
+    }
+
     /// Numbers an upload without writing to the home: a full disk is when a backup is wanted most.
-    fn temporary_device(&self, cause: Error) -> Result<OpenUpload> {
+    fn temporary_device(&self, owner: &Owner, cause: Error) -> Result<OpenUpload> {
+        if !owner.has_secret() {
+            return Err(
+                cause.within("a locked home that cannot be written uploads only with --kit FILE")
+            );
+        }
         let consequence =
             "the home cannot be written, so this upload counts as a device of its own";
         self.ring.warn(&cause.within(consequence));
@@ -194,7 +227,7 @@ impl Attempt<'_> {
     /// later command would cancel the same number. That number stays open, and so guards the blocks
     /// while a temporary device claims them; the input need not be read again.
     fn finish_as_temporary(&self, stored: &Upload, cause: Error) -> Result<Uploaded> {
-        let open_upload = self.client.temporary_device(cause)?;
+        let open_upload = self.client.temporary_device(&self.catalog.owner, cause)?;
         let claim = open_upload.claim(&self.catalog.owner);
         let attempt = Attempt {
             open_upload,
@@ -212,7 +245,7 @@ impl Attempt<'_> {
         if_writable(cancel_abandoned(self.sequencer, view))?;
         let name: Vec<u8> = upload.name.clone();
         let with_counter = |last_here: u64| {
-            if let Counter::Next = self.counter {
+            if !matches!(self.purpose, Purpose::Recovery) {
                 let last = last_here.max(self.catalog.local().last_counter(&name));
                 upload.counter = upload.counter.max(last.saturating_add(1));
             }
@@ -249,8 +282,11 @@ impl Attempt<'_> {
         if history.is_spoiled(self.open_upload.number, Some(finisher.id()))
             || version_number.is_some_and(|number| history.is_spoiled(number, Some(record.id())))
         {
-            self.catalog
-                .put_as_owner([Entry::Removed(vec![record.id()])])?;
+            // A locked home cannot withdraw it, but nothing goes by a pending version either.
+            if self.catalog.owner.has_secret() {
+                self.catalog
+                    .put_as_owner([Entry::Removed(vec![record.id()])])?;
+            }
             return Err(Error::Superseded);
         }
         let mut earlier: Vec<Version> = index.versions_of(name);
@@ -263,6 +299,7 @@ impl Attempt<'_> {
         let of_source = earlier.iter().rfind(|it| it.series() == series);
         if let Some(last) = of_source.filter(|it| it.device() != version.device())
             && !(self.open_upload.is_new_device()
+                || index.history(last.device()).retired
                 || last.recovered
                 || version.recovered
                 || is_hidden(name))
@@ -293,8 +330,12 @@ pub(super) fn finish_abandoned(
 ) -> Result<()> {
     cancel_abandoned(sequencer, &view)?;
     unpin_removed(sequencer, &view)?;
-    let outbox = sequencer.outbox(&view.index)?;
     drop(view);
+    send_outbox(catalog, sequencer)
+}
+
+fn send_outbox(catalog: &Catalog, sequencer: &UploadSequencer) -> Result<()> {
+    let outbox = sequencer.outbox(&catalog.local())?;
     catalog.put(outbox.sendable.clone(), None)?;
     sequencer.sent(&outbox)
 }

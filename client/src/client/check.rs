@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use dhtfs_storage::{BlockId, MAX_BLOCK_BYTES};
 
 use super::marks::Marks;
+use super::rotation::{Rotation, Subset};
 use super::{Client, Selection};
 use crate::blocks::{BlockSource, FetchFailure, Pending, Progress};
 use crate::catalog::index::is_hidden;
@@ -33,7 +34,9 @@ pub struct Checked {
     pub damaged: u64,
     /// The distinct blocks in those that can.
     pub blocks: u64,
-    /// How many of those have fewer copies than the ring could keep.
+    /// How many of those hold files' bytes, and were fetched and verified.
+    pub read_blocks: u64,
+    /// How many of the blocks have fewer copies than the ring could keep.
     pub under_replicated: u64,
     /// What cannot be restored: up to a thousand paths of each version.
     pub damage: Vec<Damage>,
@@ -60,13 +63,49 @@ impl Client {
         read_data: bool,
         progress: &dyn Progress,
     ) -> Result<Checked> {
-        let selections = match selection {
-            Some(selection) => vec![selection],
+        let read: Option<Subset> = read_data.then_some(Subset::ALL);
+        self.check_each(self.or_every_version(selection)?, read, progress)
+    }
+
+    /// [`check`](Self::check), fetching only a `share` of the blocks, from 0 to 1. The next call for
+    /// the same name, or for all versions, goes on with other blocks, so that in turn all are read.
+    pub fn check_subset(
+        &self,
+        selection: Option<Selection>,
+        share: f64,
+        progress: &dyn Progress,
+    ) -> Result<Checked> {
+        let rotation: Rotation = Rotation::of(&self.home, selection.as_ref());
+        let subset: Subset = rotation.next(share)?;
+        let checked: Checked =
+            self.check_each(self.or_every_version(selection)?, Some(subset), progress)?;
+        // Damage is reported again until it is mended.
+        if checked.damaged == 0
+            && let Err(cause) = rotation.pass(subset)
+        {
+            progress.warning(&cause.within("the next check may read the same blocks"));
+        }
+        Ok(checked)
+    }
+
+    fn or_every_version(&self, selection: Option<Selection>) -> Result<Vec<Selection>> {
+        match selection {
+            Some(selection) => Ok(vec![selection]),
             None => match self.catalog()?.map_or(Ok(View::default()), Catalog::sync)? {
-                view if view.stale => return Err(Error::PartialCatalog),
-                view => view.index.kept().map(Selection::from).collect(),
+                view if view.stale => Err(Error::PartialCatalog),
+                view => Ok(view.index.kept().map(Selection::from).collect()),
             },
-        };
+        }
+    }
+
+    /// Checks `selections`, and what they share only once. It fetches the blocks in `read`.
+    pub(super) fn check_each(
+        &self,
+        selections: Vec<Selection>,
+        read: Option<Subset>,
+        progress: &dyn Progress,
+    ) -> Result<Checked> {
+        let read_data: bool = read.is_some();
         let source = self.ring.source();
         let mut checked = Checked::default();
         let scratch = self.scratch();
@@ -78,7 +117,7 @@ impl Client {
                     source: &source,
                     progress,
                     selection: &selection,
-                    read_data,
+                    read,
                     pass,
                     copies,
                     sound: &sound,
@@ -95,14 +134,17 @@ impl Client {
             checked.sources += 1;
             if found.damage.is_empty() {
                 checked.blocks += found.blocks;
+                checked.read_blocks += found.read_blocks;
                 checked.under_replicated += found.under_replicated;
                 sound.manifests.merge(met.manifests)?;
                 sound.blocks.merge(met.blocks)?;
                 continue;
             }
             // Equal files share their blocks, so naming them all takes a walk that skips no
-            // repeats. A stranger's link, even once published, could make that walk endless.
-            let is_own = (selection.version()).is_some_and(|it| !is_hidden(it.name().as_bytes()));
+            // repeats. A stranger's link, even once published, or a thief's version could make
+            // that walk endless.
+            let is_own = (selection.version())
+                .is_some_and(|it| !is_hidden(it.name().as_bytes()) && !it.pending);
             if is_own || !read_data {
                 found = Some(
                     inspect(if is_own {
@@ -155,7 +197,7 @@ struct Inspection<'a> {
     source: &'a RingSource,
     progress: &'a dyn Progress,
     selection: &'a Selection,
-    read_data: bool,
+    read: Option<Subset>,
     pass: Pass,
     copies: usize,
     /// What earlier walks found good.
@@ -188,6 +230,14 @@ impl Inspection<'_> {
         let selection = self.selection;
         match (client.stat(selection), &selection.version) {
             (Err(error), _) if error.kind() == ErrorKind::Unavailable => self.note(b"", error),
+            // Whatever is wrong with junk, the other versions are still to be checked.
+            (Err(error), Some(version))
+                if version.pending
+                    && selection.path.is_empty()
+                    && error.kind() != ErrorKind::Interrupted =>
+            {
+                self.note(b"", error);
+            }
             (Err(error), _) => return Err(error),
             (Ok(node), _) if !selection.path.is_empty() => tree::visit_node(source, &node, self)?,
             (Ok(_), None) => tree::visit(source, &selection.link, self)?,
@@ -230,7 +280,9 @@ impl Inspection<'_> {
             self.found.blocks += 1;
             self.found.under_replicated += u64::from(copies < self.copies);
             // A fetch looks further than the holders, and tells absent from unreachable.
-            if matches!(wanted.role, Role::Data) && (self.read_data || copies == 0) {
+            let is_read: bool = self.read.is_some_and(|subset| subset.contains(wanted.id));
+            if matches!(wanted.role, Role::Data) && (is_read || copies == 0) {
+                self.found.read_blocks += u64::from(is_read);
                 ahead += ahead_bytes(&wanted);
                 // The files of a pack follow each other, and share one fetch.
                 let is_repeat: bool = last.replace(wanted.id) == Some(wanted.id);

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Client;
 use super::attempt::if_writable;
+use super::closing::close_retired;
 use crate::catalog::DeviceId;
-use crate::catalog::{Entry, Version};
+use crate::catalog::{Catalog, Decision, Entry, Index, Version};
 use crate::device::UploadSequencer;
 use crate::error::{Error, Result};
 use crate::prefix::{NoMatch, find_by_prefix};
@@ -22,8 +23,14 @@ pub struct Device {
     pub is_this: bool,
     /// Whether it has been retired.
     pub is_retired: bool,
+    /// Whether it is a locked home's, which cannot delete.
+    pub is_locked: bool,
+    /// Whether it is locked, and whatever it signs from now on is void.
+    pub is_shut_out: bool,
     /// How many listed versions it made.
     pub versions: u64,
+    /// How many of those the owner has yet to accept.
+    pub pending: u64,
     /// The last of those.
     pub latest: Option<Version>,
     /// Its uploads that are running or were interrupted, and that still claim blocks.
@@ -42,7 +49,7 @@ impl Client {
             .map(|(id, _)| (id, BTreeSet::new()))
             .collect();
         self.ring
-            .claimed(catalog.owner.key().public().0, &mut |_, rows| {
+            .claimed(catalog.owner.public().0, &mut |_, rows| {
                 for claim in rows
                     .iter()
                     .flat_map(|row| &row.claims)
@@ -65,7 +72,11 @@ impl Client {
                 id,
                 is_this: Some(id) == this,
                 is_retired: index.history(id).retired,
+                is_locked: index.history(id).is_locked(),
+                is_shut_out: (index.history(id).proposals.iter())
+                    .any(|it| it.closures().next().is_some()),
                 versions: 0,
+                pending: 0,
                 latest: None,
                 unfinished: numbers.len() as u64,
             };
@@ -76,6 +87,7 @@ impl Client {
         for version in index.versions() {
             if let Some(device) = devices.get_mut(&version.device()) {
                 device.versions += 1;
+                device.pending += u64::from(version.pending);
                 let both = device.latest.take().into_iter().chain([version]);
                 device.latest = both.max_by_key(|it| (!it.is_recovered(), it.upload.number));
             }
@@ -85,15 +97,77 @@ impl Client {
 
     /// Gives up on the unfinished uploads of the device whose id starts with `prefix`, so that
     /// prune can free their blocks. Its versions stay. If it runs again, it is a new device.
+    ///
+    /// A locked device is shut out: it cannot go on without the kit, and what it signs from now on is
+    /// void.
     pub fn retire_device(&self, prefix: &str) -> Result<DeviceId> {
-        let prefix: String = prefix.trim().to_ascii_lowercase();
-        let ids = self.devices()?.into_iter().map(|device| device.id);
-        match (find_by_prefix(ids, &prefix), self.catalog()?) {
-            (Err(NoMatch::Unknown), _) | (_, None) => Err(Error::NoSuchDevice { prefix }),
-            (Err(NoMatch::Ambiguous), _) => Err(Error::VagueDevice { prefix }),
-            (Ok(device), Some(catalog)) => catalog
-                .put_as_owner([Entry::Retired(device)])
-                .map(|_| device),
+        self.ensure_may_delete()?;
+        let device: Device = self.find_device(prefix)?;
+        let catalog: &Catalog = self.catalog_or_create()?;
+        if device.is_locked {
+            catalog.put_as_owner([Decision::Stopped { is_suspect: true }.on(device.id)])?;
+            // With a holder away, a later prune does this.
+            close_retired(catalog, |id| id == device.id)?;
+        } else {
+            catalog.put_as_owner([Entry::Retired(device.id)])?;
         }
+        Ok(device.id)
+    }
+
+    /// The device whose id starts with `prefix`.
+    pub fn find_device(&self, prefix: &str) -> Result<Device> {
+        let prefix: String = prefix.trim().to_ascii_lowercase();
+        let devices: Vec<Device> = self.devices()?;
+        let found = find_by_prefix(devices.iter().map(|device| device.id), &prefix);
+        if let Err(NoMatch::Ambiguous) = found {
+            return Err(Error::VagueDevice { prefix });
+        }
+        let is_found = |device: &Device| found.as_ref().is_ok_and(|id| *id == device.id);
+        devices
+            .into_iter()
+            .find(is_found)
+            .ok_or(Error::NoSuchDevice { prefix })
+    }
+
+    /// The versions, of any name, that `device` signed after `last_good`. If that is a version from
+    /// before the device was locked, they are all of its versions.
+    ///
+    /// The device's own numbers give the order, so no thief can have an earlier version counted here.
+    pub fn signed_after(&self, device: DeviceId, last_good: &Version) -> Result<Vec<Version>> {
+        let index = self.view()?.index;
+        let after: u64 = last_good_number(&index, device, last_good)?;
+        let is_later =
+            |it: &Version| it.device() == device && !(1..=after).contains(&it.upload.number);
+        Ok(index.shown().filter(is_later).collect())
+    }
+
+    /// Removes and returns the versions that a locked device [signed after](Self::signed_after)
+    /// `last_good`. Any that come to light later are never accepted.
+    pub fn disown_after(&self, device: DeviceId, last_good: &Version) -> Result<Vec<Version>> {
+        let index = self.view()?.index;
+        let number: u64 = last_good_number(&index, device, last_good)?;
+        if !index.history(device).is_locked() {
+            let title = last_good.title();
+            return Err(Error::NotOfDevice { title, device });
+        }
+        self.catalog_or_create()?
+            .put_as_owner([Decision::LastGood { number }.on(device)])?;
+        let junk: Vec<Version> = self.signed_after(device, last_good)?;
+        self.remove(&junk)?;
+        Ok(junk)
+    }
+}
+
+/// The number of `version` on `device`, or 0 if it is from before that device was locked.
+fn last_good_number(index: &Index, device: DeviceId, version: &Version) -> Result<u64> {
+    let proposals = index.history(device).proposals.as_ref();
+    let granted: Option<i64> = proposals.and_then(|it| it.granted);
+    if version.device() == device {
+        Ok(version.upload.number)
+    } else if granted.is_some_and(|at| version.time().as_second() <= at) {
+        Ok(0)
+    } else {
+        let title = version.title();
+        Err(Error::NotOfDevice { title, device })
     }
 }

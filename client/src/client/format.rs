@@ -43,6 +43,7 @@ pub(super) fn old_device<'a>(index: &'a Index, host: &[u8], now: Timestamp) -> O
             && version.upload.host != host
             && now.duration_since(version.time()) < RECENT
             && !index.history(version.device()).retired
+            && !index.history(version.device()).is_locked()
             && !is_upgraded(version)
     })
 }

@@ -8,7 +8,7 @@ use dhtfs_storage::BlockId;
 
 use super::marks::Marks;
 use crate::blocks::{BlockSource, Progress};
-use crate::catalog::{DeviceId, Index, PinnedTree};
+use crate::catalog::{DeviceId, Index, PinnedTree, Version};
 use crate::content::Link;
 use crate::error::{Error, Result};
 use crate::spill::{Scratch, SpillMap};
@@ -47,7 +47,9 @@ pub(super) fn mark(
         device: None,
         unreadable: None,
     };
-    for version in index.kept() {
+    let (pending, counted): (Vec<Version>, Vec<Version>) =
+        index.kept().partition(Version::is_pending);
+    for version in counted {
         if let Some(cause) = marker.walk(source, version.roots())? {
             return Err(Error::Unmarkable {
                 title: version.title(),
@@ -61,12 +63,31 @@ pub(super) fn mark(
         marker.walk(source, version.roots())?;
     }
     for (device, through) in finished {
+        // A pending version may be junk, so it stops no prune. Until its device is closed, its claims
+        // and that device's pins keep it anyway.
+        marker.device = None;
+        if index.history(*device).is_locked() {
+            marker.entered = Marks::new(scratch);
+        }
+        for version in pending.iter().filter(|it| it.device() == *device) {
+            let Some(cause) = marker.walk(source, version.roots())? else {
+                continue;
+            };
+            if *through == u64::MAX {
+                progress.warning(&Error::UnmarkablePending {
+                    device: *device,
+                    title: version.title(),
+                    cause: cause.into(),
+                });
+                *through = 0;
+            }
+        }
         // Every device that reaches an unreadable manifest must find that out, so each walks anew.
         if !is_walk_shared() {
             marker.entered = Marks::new(scratch);
         }
         marker.device = Some(*device);
-        let mut trees: Vec<&PinnedTree> = pinned_trees(index, *device, *through);
+        let mut trees: Vec<PinnedTree> = pinned_trees(index, *device, *through);
         trees.retain(|tree| unpinning != Some(*device) || !index.is_removed(tree.version));
         for tree in trees {
             if let Some(cause) = marker.walk(source, [tree.link].into_iter())? {
@@ -85,15 +106,16 @@ pub(super) fn mark(
 
 /// The pins of a device whose numbers are finished up to `through`. Once all are, and it can take no
 /// more, its pins have lapsed.
-fn pinned_trees(index: &Index, device: DeviceId, through: u64) -> Vec<&PinnedTree> {
+fn pinned_trees(index: &Index, device: DeviceId, through: u64) -> Vec<PinnedTree> {
     let history = index.history(device);
     let has_lapsed: bool = through == u64::MAX;
     #[cfg(feature = "simulation")]
     let has_lapsed: bool = has_lapsed
         || crate::simulation::Mistake::IgnorePins.is_made()
         || (history.retired && crate::simulation::Mistake::LapseOnRetirement.is_made());
-    let standing = history.pins.standing(through).filter(|_| !has_lapsed);
-    standing.map(|(_, tree)| tree).collect()
+    let pins = history.trusted_pins();
+    let standing = pins.standing(through).filter(|_| !has_lapsed);
+    standing.map(|(_, tree)| tree.clone()).collect()
 }
 
 fn is_walk_shared() -> bool {

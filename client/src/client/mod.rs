@@ -1,7 +1,9 @@
 //! [`Client`]: one home's versions on one ring. Each operation has a file of its own.
 
 mod attempt;
+mod backups;
 mod check;
+mod closing;
 mod devices;
 mod format;
 mod generation;
@@ -14,6 +16,10 @@ mod publish;
 mod read;
 mod recover;
 mod release;
+mod review;
+mod rotation;
+#[cfg(feature = "simulation")]
+pub(crate) mod thief;
 mod upload;
 mod upload_options;
 
@@ -23,12 +29,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
+use self::attempt::finish_abandoned;
 pub use self::check::{Checked, Damage};
 pub use self::devices::Device;
 pub use self::format::Format;
 pub use self::prune::Pruned;
 pub use self::publish::{Publication, Published, check_label};
 pub use self::read::Selection;
+pub use self::review::{Review, ReviewOptions};
 pub use self::upload::{Input, Uploaded};
 pub use self::upload_options::UploadOptions;
 use dhtfs_home::Home;
@@ -38,6 +46,7 @@ pub use crate::catalog::names::default_names;
 use crate::catalog::{Catalog, Entry, Index, MAX_LISTED, Version, View};
 use crate::device::UploadSequencer;
 use crate::error::{Error, Result};
+use crate::kit::RecoveryKit;
 use crate::owner::Owner;
 use crate::ring::{ConnectOptions, Ring, Status};
 use crate::spill::Scratch;
@@ -108,6 +117,34 @@ impl Client {
         }
     }
 
+    /// Lets this client do what a locked home cannot, with the secret in `kit`. Nothing of that is
+    /// written to the home.
+    #[doc(hidden)]
+    pub fn use_kit(&mut self, kit: &RecoveryKit) -> Result<()> {
+        let owner: Owner = kit.lend_to(&self.home)?;
+        self.catalog = Catalog::new(&self.home, owner, self.ring.clone()).into();
+        Ok(())
+    }
+
+    /// Fails if the home is locked, and so cannot remove anything.
+    #[doc(hidden)]
+    pub fn ensure_may_delete(&self) -> Result<()> {
+        self.catalog()?
+            .map_or(Ok(()), |catalog| catalog.owner.key().map(drop))
+    }
+
+    /// Sends the records that locking or unlocking the home has left waiting. It fails with
+    /// [`Error::NeedsKit`] if the catalog shows that the home's locked device cannot go on.
+    #[doc(hidden)]
+    pub fn announce_device(&self) -> Result<()> {
+        let Some(catalog) = self.catalog()? else {
+            return Ok(());
+        };
+        let sequencer: UploadSequencer = UploadSequencer::new(&self.home, &catalog.owner);
+        finish_abandoned(catalog, &sequencer, catalog.sync()?)?;
+        sequencer.ensure_usable(&catalog.local())
+    }
+
     /// The versions of `name`, or of every name: by name, and then oldest first.
     pub fn versions(&self, name: Option<&OsStr>) -> Result<Vec<Version>> {
         let view = self.view()?;
@@ -159,6 +196,7 @@ impl Client {
     pub fn remove(&self, versions: &[Version]) -> Result<()> {
         let entry = |batch: &[Version]| Entry::Removed(batch.iter().map(Version::id).collect());
         if let Some(catalog) = self.catalog()?.filter(|_| !versions.is_empty()) {
+            catalog.owner.key()?;
             self.ensure_current()?;
             let removed = catalog.put_as_owner(versions.chunks(MAX_LISTED).map(entry));
             removed.map_err(|cause| cause.within("the removal may or may not take effect"))?;
@@ -199,6 +237,14 @@ impl Client {
         match self.catalog.get() {
             Some(catalog) => Ok(Some(catalog)),
             None => Ok(Owner::load(&self.home)?.map(|owner| self.catalog_of(owner))),
+        }
+    }
+
+    /// The first upload makes the owner.
+    fn catalog_or_create(&self) -> Result<&Catalog> {
+        match self.catalog.get() {
+            Some(catalog) => Ok(catalog),
+            None => Ok(self.catalog_of(Owner::load_or_create(&self.home)?)),
         }
     }
 

@@ -6,17 +6,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use dhtfs_certs::SecretKey;
 use dhtfs_chord::NodeId;
 use dhtfs_storage::{Claim, Row};
 
-use super::Client;
 use super::attempt::{finish_abandoned, if_writable};
+use super::closing::close_retired;
 use super::mark::{Marked, mark};
 use super::marks::Marks;
 use super::release::{Release, Releaser};
+use super::{Client, Review, ReviewOptions};
 use crate::blocks::Progress;
 use crate::catalog::DeviceId;
-use crate::catalog::{Catalog, Entry, Index, View};
+use crate::catalog::{Catalog, Entry, Index};
 use crate::device::UploadSequencer;
 use crate::error::{Error, Result, RingError, Shortage};
 use crate::owner::Owner;
@@ -34,6 +36,11 @@ pub struct Pruned {
     /// The bytes of removed versions that a device's pin keeps for its next upload. They can be
     /// released once that device has uploaded or pruned, or has been retired.
     pub pinned: BTreeMap<DeviceId, u64>,
+    /// The bytes that no listed version reaches, but that a locked device claims under records which
+    /// the owner has not accepted.
+    pub unaccepted: BTreeMap<DeviceId, u64>,
+    /// What became of locked devices' pending versions. A dry run looks at none.
+    pub reviews: Vec<Review>,
     /// Nodes that were not reached. They get the releases from their neighbours.
     pub silent: BTreeSet<NodeId>,
 }
@@ -48,7 +55,9 @@ impl Client {
         // Finish as many upload numbers as possible first: only claims under finished ones are
         // released.
         let mut closed = BTreeSet::new();
+        let mut reviews: Vec<Review> = Vec::new();
         if !dry_run {
+            catalog.owner.key()?;
             catalog.sync()?;
             self.recover(progress);
             let sequencer = UploadSequencer::new(&self.home, &catalog.owner);
@@ -63,7 +72,14 @@ impl Client {
                     ));
                 }
             }
-            closed = close_retired(catalog)?;
+            if catalog.local().devices().any(|(_, it)| it.is_locked()) {
+                match self.review(&ReviewOptions::default(), progress) {
+                    Ok(done) => reviews = done,
+                    Err(cause) => progress
+                        .warning(&cause.within("locked homes' new records are not accepted")),
+                }
+            }
+            closed = close_retired(catalog, |_| true)?;
         }
         // From here on, one view of the catalog decides both what is kept and which numbers are
         // finished.
@@ -90,6 +106,7 @@ impl Client {
         };
         let mut sweep = Sweep {
             owner: &catalog.owner,
+            index: &index,
             marked: mark(
                 &self.ring.source(),
                 &index,
@@ -99,16 +116,20 @@ impl Client {
             )?,
             finished,
             counted: Marks::new(&scratch),
-            pruned: Pruned::default(),
+            pruned: Pruned {
+                reviews,
+                ..Pruned::default()
+            },
         };
         // Sweep: list this owner's claims on each node, and release those on blocks that were not
         // marked.
         let mut answered = BTreeSet::new();
+        let key: Option<&SecretKey> = (!dry_run).then(|| catalog.owner.key()).transpose()?;
         let mut releaser: Option<Releaser> =
-            (!dry_run).then(|| Releaser::new(&self.ring, catalog.owner.key(), progress));
+            key.map(|key| Releaser::new(&self.ring, key, progress));
         let silent = self
             .ring
-            .claimed(catalog.owner.key().public().0, &mut |node, rows| {
+            .claimed(catalog.owner.public().0, &mut |node, rows| {
                 if progress.cancelled() {
                     return Err(Error::Interrupted);
                 }
@@ -118,7 +139,7 @@ impl Client {
                     releases.extend(sweep.releases(row)?);
                 }
                 #[cfg(feature = "simulation")]
-                releases.extend(sweep.releases_by_device(&index, &rows));
+                releases.extend(sweep.releases_by_device(&rows));
                 if let Some(releaser) = &mut releaser {
                     releaser.send(node, releases);
                 }
@@ -154,51 +175,19 @@ fn is_for_want_of_room(cause: &Error) -> bool {
 /// A cancel or an unpin needs room in the home and on the nodes, and a prune is how room is made. The
 /// owner's records need none in the home, and nodes keep a reserve for them.
 fn retire_if_holding_space(catalog: &Catalog, sequencer: &UploadSequencer) -> Result<bool> {
+    // A locked home could not make itself another.
+    if catalog.owner.is_locked() {
+        return Ok(false);
+    }
     let Some(device) = if_writable(sequencer.device_holding_space(&catalog.local()))? else {
         return Ok(false);
     };
     catalog.put_as_owner([Entry::Retired(device)]).map(|_| true)
 }
 
-/// Voids the unfinished numbers of retired devices, and returns the devices for which every
-/// holder of the catalog now knows so. With a holder away it returns none.
-///
-/// The retirement reaches every holder before they are read. So a version that the closure
-/// misses was written after that, and its uploader, who reads after writing, acknowledged nothing.
-fn close_retired(catalog: &Catalog) -> Result<BTreeSet<DeviceId>> {
-    let retired = |index: &Index| -> BTreeSet<DeviceId> {
-        let devices = index.devices().filter(|(_, history)| history.retired);
-        devices.map(|(device, _)| device).collect()
-    };
-    let devices = retired(&catalog.local());
-    if devices.is_empty()
-        || !catalog.put_on_all_holders(devices.iter().copied().map(Entry::Retired))?
-    {
-        return Ok(BTreeSet::new());
-    }
-    let View {
-        index,
-        complete: true,
-        ..
-    } = catalog.sync()?
-    else {
-        return Ok(BTreeSet::new());
-    };
-    let closures = devices
-        .iter()
-        .flat_map(|&device| match index.history(device) {
-            history if history.closures.is_empty() => Vec::from_iter(history.closure(device)),
-            history => history.closures.clone(),
-        });
-    if catalog.put_on_all_holders(closures.map(Entry::Closed))? {
-        Ok(devices)
-    } else {
-        Ok(BTreeSet::new())
-    }
-}
-
 struct Sweep<'a> {
     owner: &'a Owner,
+    index: &'a Index,
     finished: BTreeMap<DeviceId, u64>,
     marked: Marked,
     counted: Marks,
@@ -208,11 +197,10 @@ struct Sweep<'a> {
 impl Sweep<'_> {
     /// The releases that one node's row calls for.
     fn releases(&mut self, row: &Row) -> Result<Vec<Release>> {
-        let key = self.owner.key();
         let live = row
             .claims
             .iter()
-            .filter(|claim| claim.is_live() && claim.owner == key.public().0);
+            .filter(|claim| claim.is_live() && claim.owner == self.owner.public().0);
         if live.clone().next().is_none() || self.marked.listed.contains(row.id)? {
             return Ok(Vec::new());
         }
@@ -227,11 +215,13 @@ impl Sweep<'_> {
             live.partition(|claim| claim.number <= through(claim));
         if self.counted.insert(row.id) {
             for claim in &unfinished {
-                *self
-                    .pruned
-                    .unfinished
-                    .entry(DeviceId(claim.device))
-                    .or_default() += u64::from(row.bytes);
+                let device: DeviceId = DeviceId(claim.device);
+                let held: &mut BTreeMap<DeviceId, u64> = if self.index.history(device).is_locked() {
+                    &mut self.pruned.unaccepted
+                } else {
+                    &mut self.pruned.unfinished
+                };
+                *held.entry(device).or_default() += u64::from(row.bytes);
             }
             if unfinished.is_empty() {
                 self.pruned.blocks += 1;
@@ -245,7 +235,8 @@ impl Sweep<'_> {
     /// What marking for each device apart would release too: the claims of devices that have no
     /// version and no pin.
     #[cfg(feature = "simulation")]
-    fn releases_by_device(&self, index: &Index, rows: &[Row]) -> Vec<Release> {
+    fn releases_by_device(&self, rows: &[Row]) -> Vec<Release> {
+        let index: &Index = self.index;
         let mut releases: Vec<Release> = Vec::new();
         let is_made: bool = crate::simulation::Mistake::MarkPerDevice.is_made();
         for (device, &through) in self.finished.iter().filter(|_| is_made) {

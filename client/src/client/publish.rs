@@ -6,13 +6,12 @@
 
 use jiff::Timestamp;
 
-use super::attempt::{Attempt, Counter, TRIES};
+use super::attempt::{Attempt, Purpose, TRIES};
 use super::{Client, Selection, UploadOptions};
 use crate::blocks::Progress;
 use crate::catalog::{PUBLICATION, RootMetadata, Upload, Version, check_name};
 use crate::content::Link;
 use crate::error::{Error, Result};
-use crate::owner::Owner;
 use crate::pointer::{AnyLink, LabelKeys, Pointer, Pointers, PublishedLink};
 use crate::tree::{self};
 
@@ -62,7 +61,7 @@ impl Client {
     ) -> Result<Published> {
         check_label(label)?;
         let content = self.stat(selection)?.content;
-        let owner = &self.catalog_of(Owner::load_or_create(&self.home)?).owner;
+        let owner = &self.catalog_or_create()?.owner;
         let keys = LabelKeys::new(owner, label)?;
         let name = hidden_name(label);
         let pointers = Pointers::new(&self.home, &self.ring, keys.link);
@@ -97,7 +96,7 @@ impl Client {
             };
             Ok(upload.into())
         };
-        let uploaded = self.add_version(TRIES, Counter::Next, &options, None, &mut claim)?;
+        let uploaded = self.add_version(TRIES, Purpose::Publication, &options, &mut claim)?;
         let version = uploaded.version;
         let copies = uploaded.copies;
         let pointer = Pointer {

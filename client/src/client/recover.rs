@@ -4,7 +4,7 @@
 //! later return. Prunes may have released its blocks meanwhile, so the closed record must stand.
 //! The version becomes safe again as any other does: claimed under a new number, then recorded.
 
-use super::attempt::{Attempt, Counter, TRIES};
+use super::attempt::{Attempt, Purpose, TRIES};
 use super::{Client, UploadOptions};
 use crate::blocks::Progress;
 use crate::catalog::{Catalog, Entry, Version};
@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 impl Client {
     /// Records anew each void version that is still whole, and warns of every one.
     pub(super) fn recover(&self, progress: &dyn Progress) {
-        let Some(catalog) = self.catalog.get() else {
+        let Some(catalog) = self.catalog.get().filter(|it| it.owner.has_secret()) else {
             return;
         };
         let void: Vec<Version> = catalog.local().void();
@@ -39,13 +39,15 @@ impl Client {
         progress: &dyn Progress,
     ) -> Result<()> {
         let listed: Vec<Version> = catalog.local().versions_of(&void.upload.name);
-        if !listed.iter().any(|version| version.is_same_upload(void)) {
+        if !listed
+            .iter()
+            .any(|it| !it.pending && it.is_same_upload(void))
+        {
             let mut claim = |attempt: &Attempt| attempt.take_over(&void.upload, progress);
             self.add_version(
                 TRIES,
-                Counter::Given,
+                Purpose::Recovery,
                 &UploadOptions::default(),
-                None,
                 &mut claim,
             )?;
         }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use dhtfs_rpc::codec;
 
-use super::attempt::{Attempt, Counter, Draft, TRIES};
+use super::attempt::{Attempt, Draft, Purpose, TRIES};
 use super::format::{Format, old_device};
 use super::generation::Generation;
 use super::inherit::{BlockList, Inheritance};
@@ -94,7 +94,7 @@ impl Client {
                 attempt.store(name, &mut input, generation, progress)
             };
             tries_left -= 1;
-            match self.add_version(tries, Counter::Next, options, inherits, &mut store) {
+            match self.add_version(tries, Purpose::Upload { inherits }, options, &mut store) {
                 Err(Error::Ring(RingError::TooFewCopies {
                     shortage: Shortage::Crowded,
                     ..
@@ -180,7 +180,12 @@ impl Attempt<'_> {
     }
 
     fn store_options(&self, name: &OsStr, format: Format) -> StoreOptions {
-        let versions: Vec<Version> = self.catalog.local().versions_of(name.as_bytes());
+        let index = self.catalog.local();
+        let mut versions: Vec<Version> = index.versions_of(name.as_bytes());
+        // Pages say where files lie, and a thief's could point this version at other bytes.
+        versions.retain(|it| {
+            it.device() == self.open_upload.device || !index.history(it.device()).is_locked()
+        });
         let host: Vec<u8> = self.options.host();
         let own: Option<&Version> = versions.iter().rfind(|it| it.upload.host == host);
         let previous: Option<Previous> = own.or(versions.last()).map(|version| Previous {

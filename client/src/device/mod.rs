@@ -4,6 +4,7 @@
 //! on that record is sent, as often as it takes, and no other is ever signed for the number.
 
 mod counters;
+mod handover;
 mod pinning;
 mod state;
 #[cfg(test)]
@@ -26,8 +27,9 @@ use crate::error::{Error, Result};
 use crate::owner::Owner;
 
 /// Issues this home's upload numbers and signs the records that finish them. Its state is in
-/// `keys/device/`.
+/// `keys/device/`, or in a locked home in `keys/locked-device/`.
 pub(crate) struct UploadSequencer<'a> {
+    home: Home,
     directory: PathBuf,
     owner: &'a Owner,
 }
@@ -81,7 +83,7 @@ impl OpenUpload {
     }
 
     pub fn claim(&self, owner: &Owner) -> Claim {
-        let owner = owner.key().public().0;
+        let owner = owner.public().0;
         let device = self.device.0;
         Claim {
             owner,
@@ -118,15 +120,25 @@ pub(crate) struct Outbox {
 
 impl<'a> UploadSequencer<'a> {
     pub fn new(home: &Path, owner: &'a Owner) -> Self {
+        let home: Home = Home::at(home);
+        let directory: PathBuf = if owner.is_locked() {
+            home.locked_device()
+        } else {
+            home.device()
+        };
         Self {
-            directory: Home::at(home).device(),
+            home,
+            directory,
             owner,
         }
     }
 
     /// This home's device, if it has issued a number and may go on.
     pub fn device(&self, index: &Index) -> Result<Option<DeviceId>> {
-        let state = self.open(index)?.state;
+        let state: State = match self.open(index) {
+            Err(Error::NeedsKit) => return Ok(None),
+            opened => opened?.state,
+        };
         Ok(Some(DeviceId::of(&state.key()?)).filter(|_| state.next > 1))
     }
 
@@ -306,7 +318,7 @@ impl<'a> UploadSequencer<'a> {
             locked.state.renew()?;
             locked.renewed = true;
         }
-        Ok(locked)
+        self.ensure_granted(&mut locked).map(|()| locked)
     }
 
     /// The records that must not be sent if `block`'s number is spoiled. A pin takes its version

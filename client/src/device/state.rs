@@ -131,6 +131,15 @@ impl Locked {
         self.slot = !self.slot;
         Ok(file::remove(&slot_path(&self.directory, !self.slot))?)
     }
+
+    /// Removes the key from the disk, with any copy that a crash has left. The directory then counts as
+    /// new.
+    pub fn erase(&mut self) -> Result<()> {
+        file::remove(&self.directory.join(POINTER))?;
+        file::remove(&slot_path(&self.directory, false))?;
+        file::remove(&slot_path(&self.directory, true))?;
+        Ok(file::remove_unfinished(&self.directory)?)
+    }
 }
 
 /// A damaged file counts as none: all it costs is a new device.

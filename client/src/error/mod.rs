@@ -232,6 +232,30 @@ pub enum Error {
         "the recovery kit has format version {found}, which this dhtfs cannot read; upgrade it"
     )]
     UnknownKitFormat { found: u8 },
+    #[error(
+        "this home is locked, and lacks the key for that; give the recovery kit with --kit FILE"
+    )]
+    Locked,
+    #[error(
+        "this locked home was copied, restored or shut out, or another has used its key, so it needs the recovery kit once: run `dhtfs key lock KIT`"
+    )]
+    NeedsKit,
+    #[error("this home is locked; use `dhtfs key unlock KIT`, or import with --locked")]
+    ImportWouldUnlock,
+    #[error("an upload is running on this home; try again when it has ended")]
+    UploadRunning,
+    #[error("this kit is not the one for this home: {reason}")]
+    WrongKit { reason: &'static str },
+    #[error("{title:?} is not from device {device:.8}, nor from before it was locked")]
+    NotOfDevice { title: OsString, device: DeviceId },
+    #[error(
+        "nothing of device {device:.8} was released, since {title:?} cannot be read: {cause}; if it is junk, `dhtfs rm` it"
+    )]
+    UnmarkablePending {
+        device: DeviceId,
+        title: OsString,
+        cause: Box<Error>,
+    },
     #[error("the passphrase is wrong")]
     WrongPassphrase,
     #[error("the passphrase is empty; a kit opens all your files, so give it one")]
@@ -266,6 +290,7 @@ impl Error {
             | Self::Recovered { .. }
             | Self::UnknownRecord { .. }
             | Self::NoRing { .. }
+            | Self::UploadRunning
             | Self::LostOwner { .. }
             | Self::Exists { .. }
             | Self::NotReplaceable { .. }
@@ -292,6 +317,8 @@ impl Error {
             | Self::BadKit { .. }
             | Self::UnknownKitFormat { .. }
             | Self::EmptyPassphrase
+            | Self::ImportWouldUnlock
+            | Self::NotOfDevice { .. }
             | Self::BadExclude { .. } => ErrorKind::Usage,
             Self::NoSuchName { .. }
             | Self::PathForName
@@ -311,10 +338,13 @@ impl Error {
             | Self::NoNodePruned
             | Self::Malformed { .. } => ErrorKind::Unavailable,
             Self::LabelUnreachable => ErrorKind::TooFewCopies,
-            Self::WrongPassphrase => ErrorKind::NotAllowed,
+            Self::WrongPassphrase | Self::Locked | Self::NeedsKit | Self::WrongKit { .. } => {
+                ErrorKind::NotAllowed
+            }
             Self::NotRestored { cause, .. }
             | Self::Unmarkable { cause, .. }
             | Self::UnmarkablePin { cause, .. }
+            | Self::UnmarkablePending { cause, .. }
             | Self::NotRecovered { cause, .. }
             | Self::Within { cause, .. } => cause.kind(),
             Self::Ring(cause) => cause.kind(),

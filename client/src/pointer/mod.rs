@@ -37,7 +37,7 @@ pub(crate) struct LabelKeys {
 
 impl LabelKeys {
     pub fn new(owner: &Owner, label: &str) -> Result<Self> {
-        let secret = SecretKey::from_seed(owner.secret())?;
+        let secret = SecretKey::from_seed(owner.secret()?)?;
         let derive = |purpose| secret.derive(&format!("{purpose}\0{label}"));
         let signing = SecretKey::from_seed(derive("dhtfs-label-signing-v1"))?;
         let link = PublishedLink {

@@ -3,6 +3,7 @@
 mod safeguards;
 #[cfg(test)]
 mod tests;
+pub(crate) mod unusual;
 mod window;
 
 use std::collections::{BTreeMap, HashSet};
@@ -75,15 +76,22 @@ impl Policy {
         is_intact: IsIntact,
     ) -> Result<Vec<Verdict>> {
         self.check()?;
-        // Versions that may not be whole form groups apart, so that they push out no others.
+        // Versions that may not be whole, or not be the owner's, form groups apart, so that they push out no others.
         let mut groups: BTreeMap<(Series, bool), Vec<Verdict>> = BTreeMap::new();
         for version in versions {
-            let group = groups.entry((version.series(), version.void)).or_default();
-            let reasons = Vec::from_iter(version.void.then_some("recovered"));
+            let exemption: Option<&'static str> = if version.pending {
+                Some("not accepted")
+            } else {
+                version.void.then_some("recovered")
+            };
+            let group = groups
+                .entry((version.series(), exemption.is_some()))
+                .or_default();
+            let reasons = Vec::from_iter(exemption);
             group.push(Verdict { version, reasons });
         }
-        for ((_, is_void), group) in &mut groups {
-            if !is_void {
+        for ((_, is_exempt), group) in &mut groups {
+            if !is_exempt {
                 self.judge(group, now);
                 safeguards::keep_last_of_devices(group);
                 safeguards::keep_unreplaced(group, is_intact)?;

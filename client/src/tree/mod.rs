@@ -17,6 +17,7 @@ mod tests;
 pub use self::read::browse::{list, resolve};
 pub use self::read::browser::{Browser, Entries, OpenFile};
 pub use self::read::diff::{Change, diff};
+pub(crate) use self::read::overlap::{Lost, lost};
 pub use self::read::visit::{Role, Visitor, verify, visit, visit_node};
 pub(crate) use adopt::{adopt, claim_all};
 pub use entry::{Content, Directory, Entry, Kind, Node};

@@ -4,7 +4,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use dhtfs_certs::{Applicant, Authority, Peer, Rejection, Revocation, TicketSecret};
+use dhtfs_certs::{
+    Applicant, Authority, Keyring, KeyringError, Peer, Rejection, Revocation, TicketSecret,
+};
 use dhtfs_rpc::{Dialer, Refusal, Reply, Request, Response, Service, is_closed, member_id};
 use futures::future::BoxFuture;
 
@@ -17,7 +19,7 @@ use crate::server::tickets::Tickets;
 pub(crate) struct ControlService {
     pub(crate) state_writer: Arc<StateWriter>,
     pub(crate) dialer: Dialer,
-    pub(crate) authority: Option<Authority>,
+    pub(crate) keyring: Keyring,
     pub(crate) tickets: Arc<Tickets>,
     pub(crate) reachability: Arc<Reachability>,
 }
@@ -111,7 +113,10 @@ impl ControlService {
         let node = &self.state_writer.node;
         let member = applicant.key.id();
         let unknown = Refusal::Ticket(Rejection::Unknown);
-        let authority = self.authority.as_ref().ok_or(unknown)?;
+        let authority: Authority = self
+            .authority(&secret)
+            .map_err(|e| failed(&e))?
+            .ok_or(unknown)?;
         if !applicant.is_genuine() {
             return Err(Refusal::Malformed);
         }
@@ -127,6 +132,16 @@ impl ControlService {
             members: node.members(),
         };
         Ok(response.into())
+    }
+
+    /// The key is read for each admission, so that locking the home takes it from a running node too.
+    fn authority(&self, secret: &TicketSecret) -> Result<Option<Authority>, KeyringError> {
+        match self.keyring.authority() {
+            Ok(None) | Err(KeyringError::DamagedAuthority(_)) => {
+                self.keyring.invitations().borrow(secret)
+            }
+            kept => kept,
+        }
     }
 
     async fn revoke(self: Arc<Self>, theirs: Vec<Revocation>) -> Result<Reply, Refusal> {

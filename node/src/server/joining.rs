@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
-use dhtfs_certs::{Authority, Credentials, Keyring, KeyringError, Role, Ticket};
+use dhtfs_certs::{Authority, Credentials, Keyring, KeyringError, Role, Ticket, TicketSecret};
 use dhtfs_chord::{Member, MemberState, NodeId};
 use dhtfs_rpc::{
     CallError, Dialer, Refusal, Request, Response, StateError, Target, load_state, node_id,
@@ -28,10 +28,14 @@ pub fn invite(
     lifetime: Duration,
 ) -> Result<Ticket, KeyringError> {
     let now = SystemTime::now();
+    let secret: TicketSecret = keyring.invitations().issue(role, uses, now, lifetime)?;
+    if !matches!(keyring.authority(), Ok(Some(_))) {
+        keyring.invitations().lend(&secret, authority)?;
+    }
     Ok(Ticket {
         ring: authority.key().public(),
         role,
-        secret: keyring.invitations().issue(role, uses, now, lifetime)?,
+        secret,
         addresses: directions::words(
             node,
             keyring

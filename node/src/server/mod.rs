@@ -136,26 +136,23 @@ impl Server {
             is_lost: is_lost.into(),
             is_failing: false.into(),
         });
-        let authority = match keyring.authority() {
+        match keyring.authority() {
             Err(cause @ KeyringError::DamagedAuthority(_)) => {
                 tracing::warn!(%cause, "starting without the power to admit members");
-                None
             }
-            loaded => loaded?,
-        };
+            loaded => drop(loaded?),
+        }
         let tickets = Arc::new(Tickets::new(
             Arc::clone(&node.peers),
             Arc::clone(&node.membership),
             keyring.invitations(),
         ));
         let mut running = JoinSet::new();
-        if authority.is_some() {
-            running.spawn(Arc::clone(&tickets).keep_closing());
-        }
+        running.spawn(Arc::clone(&tickets).keep_closing());
         let control = ControlService {
             state_writer: Arc::clone(&state_writer),
             dialer: dialer.clone(),
-            authority,
+            keyring: keyring.clone(),
             tickets,
             reachability: Arc::clone(&reachability),
         };

@@ -148,7 +148,8 @@ impl Tickets {
                 deadlines.extend(deadline.map(|deadline| (path.to_owned(), deadline)));
                 left.is_zero() || deadline.is_some_and(|deadline| deadline <= now)
             });
-        closed.map(drop)
+        closed?;
+        self.invitations.recall_spent_loans(SystemTime::now())
     }
 
     /// Voids the inherited tickets if the ring knows of more admissions than the home does.

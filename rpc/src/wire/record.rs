@@ -5,6 +5,7 @@
 use bytes::{Buf, BufMut, Bytes};
 use dhtfs_certs::{PublicKey, SecretKey, Signature};
 use dhtfs_storage::{Block, Span};
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::limits::MAX_RECORD_BYTES;
@@ -79,7 +80,7 @@ impl Record {
 }
 
 /// An owner's signed permission for a device to write records.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Grant {
     /// The owner's signing key.
     pub owner: PublicKey,

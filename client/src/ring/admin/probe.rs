@@ -16,7 +16,7 @@ use futures::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::ring::{Ring, Status};
+use crate::ring::Ring;
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
 /// Covers the wait for a turn as well.
@@ -77,10 +77,10 @@ impl Probe {
         reply.unwrap_or(Err(CallError::Deadline)).map(drop)
     }
 
-    /// What `dhtfs status` would say. It blocks.
-    pub fn status(&self, runtime: Handle) -> crate::Result<Status> {
+    /// The ring, as a client on this node's home sees it. It blocks.
+    pub fn ring(&self, runtime: Handle) -> crate::Result<Ring> {
         let seeds = vec![self.me().clone()];
-        Ring::connect(Arc::new(self.clone()), runtime, seeds, self.copies)?.status()
+        Ring::connect(Arc::new(self.clone()), runtime, seeds, self.copies)
     }
 
     /// Looks `key` up as someone would who knows only this node, in a ring that keeps `copies`.

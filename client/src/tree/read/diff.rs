@@ -44,6 +44,22 @@ pub fn diff(
     new: &Node,
     each: &mut dyn FnMut(&[u8], Change, &Content) -> Result<()>,
 ) -> Result<()> {
+    pairs(source, old, new, &mut |path: &[u8], pair: &Pair| {
+        let changed: Option<(Change, &Content)> = compare(source, pair)?;
+        changed.map_or(Ok(()), |(change, content)| each(path, change, content))
+    })
+}
+
+/// What an old and a new tree have at one path.
+pub(super) type Pair = (Option<Node>, Option<Node>);
+
+/// Calls `each` for every path of either tree, but for those inside equal directories.
+pub(super) fn pairs(
+    source: &dyn BlockSource,
+    old: &Node,
+    new: &Node,
+    each: &mut impl FnMut(&[u8], &Pair) -> Result<()>,
+) -> Result<()> {
     let mut trail = Trail::default();
     let mut levels: Vec<Level> = Vec::new();
     let mut held_above = 0;
@@ -51,9 +67,7 @@ pub fn diff(
     loop {
         // A depth-first merge of the two listings, with `levels` as its stack. Equal directories
         // have equal references, and are skipped unread.
-        if let Some((change, content)) = compare(source, &pair)? {
-            each(trail.bytes(), change, content)?;
-        }
+        each(trail.bytes(), &pair)?;
         let old = directory(&pair.0);
         let new = directory(&pair.1);
         if old == new {
@@ -107,10 +121,7 @@ fn directory(node: &Option<Node>) -> Option<&Directory> {
     }
 }
 
-fn compare<'a>(
-    source: &dyn BlockSource,
-    pair: &'a (Option<Node>, Option<Node>),
-) -> Result<Option<(Change, &'a Content)>> {
+fn compare<'a>(source: &dyn BlockSource, pair: &'a Pair) -> Result<Option<(Change, &'a Content)>> {
     let (old, new) = match pair {
         (Some(old), Some(new)) => (old, new),
         (Some(old), None) => return Ok(Some((Change::Removed, &old.content))),

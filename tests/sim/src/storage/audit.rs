@@ -35,6 +35,15 @@ impl User {
         let audited = self.run(launch, "read everything", audit).await;
         audited.ok_or("a sound ring cannot be read")?;
 
+        // A thief's version may have any counter, and so be the newest until the owner removes it.
+        if self.lock().backups.has_been_robbed {
+            let remove_junk = |session: &Session| {
+                let mut junk = session.client.versions(None)?;
+                junk.retain(Backups::is_junk);
+                session.client.remove(&junk)
+            };
+            self.run(launch, "rm the junk", remove_junk).await;
+        }
         let serial = self.lock().backups.uploads.len();
         self.upload(launch, name, b"the last upload".into()).await;
         let found = self.resolve(launch, name).await;
@@ -119,6 +128,9 @@ impl Session {
     /// Nodes cannot miss a block of which no trace is left, nor one on a node that they have never
     /// heard of. A version that the user has given up may be pruned under the check.
     fn excuse(&self, damage: &dhtfs_client::Damage) -> Result<(), String> {
+        if damage.version.as_ref().is_some_and(Backups::is_junk) {
+            return Ok(());
+        }
         let ledger = &self.user.world.lock().ledger;
         let backups = &self.user.lock().backups;
         let upload = backups.upload_of(damage.version.as_ref().unwrap());

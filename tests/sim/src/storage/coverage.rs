@@ -41,24 +41,31 @@ events! {
     DeviceRetired,
     ClockJumped,
     CommandKilled,
-CopiesRaised,
-CopiesLowered,
-CallRelayed,
-/// Its relay died or its hole closed while it was under way.
-CallRepeated,
+    CopiesRaised,
+    CopiesLowered,
+    CallRelayed,
+    /// Its relay died or its hole closed while it was under way.
+    CallRepeated,
+    HomeLocked,
+    HomeUnlocked,
+    /// A thief stored a record that it had signed with a locked home's key.
+    RecordForged,
 
     CopiesAcknowledged,
-/// A client gave a block to its own node, and then to a coordinator.
-HouseServedFirst,
+    /// A client gave a block to its own node, and then to a coordinator.
+    HouseServedFirst,
     CopyHandedOver,
     ReleaseForgotten,
     BadCopyFound,
     UploadAcknowledged,
-/// An upload was acknowledged with a block that it had not claimed.
-BlockInherited,
-OldClientRan,
-/// A prune was kept from seeing a record.
-RecordHidden,
+    /// An upload was acknowledged with a block that it had not claimed.
+    BlockInherited,
+    OldClientRan,
+    /// A prune was kept from seeing a record.
+    RecordHidden,
+    ProposalAccepted,
+    ProposalRefused,
+    DeviceShutOut,
     UploadFailed,
     VersionRemoved,
     VersionForgotten,

@@ -8,6 +8,7 @@ use tokio::time::sleep;
 
 use super::coverage::Event;
 use super::storm::Storm;
+use super::user::Launch;
 use super::{ms, name, secs};
 
 const MOST_MACHINES: usize = 14;
@@ -36,10 +37,12 @@ pub enum Fault {
     Routers,
     PathsChange,
     SetCopies,
+    Lock,
+    Theft,
 }
 
 /// Each kind, and how often it comes.
-const WEIGHTS: [(Fault, usize); 22] = [
+const WEIGHTS: [(Fault, usize); 24] = [
     (Fault::PowerCut, 3),
     (Fault::PowerCutInWrite, 1),
     (Fault::HoldersDown, 2),
@@ -62,6 +65,8 @@ const WEIGHTS: [(Fault, usize); 22] = [
     (Fault::Routers, 2),
     (Fault::PathsChange, 2),
     (Fault::SetCopies, 3),
+    (Fault::Lock, 2),
+    (Fault::Theft, 4),
 ];
 
 impl Fault {
@@ -161,6 +166,24 @@ impl Storm {
                 let launch = self.launch(one);
                 let choice = self.rng.usize(..);
                 (self.errands).spawn(async move { user.retire_device(launch, choice).await });
+            }
+            Fault::Lock => {
+                let home = self.any_home();
+                if self.user.is_locked(home) && self.rng.u8(..3) == 0 {
+                    self.user.unlock_home(Launch::new(home, one)).await;
+                } else {
+                    self.user.lock_home(Launch::new(home, one)).await;
+                }
+            }
+            Fault::Theft => {
+                let user = self.user.clone();
+                let launch = Launch {
+                    is_old: false,
+                    ..self.launch(one)
+                };
+                let rng = self.rng.fork();
+                self.errands
+                    .spawn(async move { user.steal(launch, rng).await });
             }
             Fault::NodeClockJump => {
                 let days = [-365, 0, 365][self.rng.usize(..3)];

@@ -78,6 +78,9 @@ impl Storm {
 
     /// Runs the faults. It leaves the network sound and the commands finished.
     pub async fn rage(mut self) {
+        if let Some(via) = self.any_running().filter(|_| self.rng.u8(..3) == 0) {
+            self.user.lock_home(Launch::new(self.homes[0], via)).await;
+        }
         for step in 0..self.rng.usize(10..28) {
             let longest = [30, 30, 1500, 6000][self.rng.usize(..4)];
             sleep(ms(self.rng.u64(1..longest))).await;
@@ -117,12 +120,13 @@ impl Storm {
         self.user.lock().skipped += secs([0, 0, 10 * HOUR, 50 * HOUR][self.rng.usize(..4)]);
         // An upload takes about this many of the longest delay.
         let lifetime = 25 * self.world.lock().conditions.delay.as_millis() as u64;
+        let home = self.any_home();
+        let is_old = (self.old_clients).is_some_and(|one_in| self.rng.u8(..one_in) == 0);
         Launch {
             killed_after: (self.rng.u8(..8) == 0).then(|| ms(self.rng.u64(..lifetime))),
-            is_old: self
-                .old_clients
-                .is_some_and(|one_in| self.rng.u8(..one_in) == 0),
-            ..Launch::new(self.any_home(), via)
+            // A release of format 1 refuses a locked home's keys.
+            is_old: is_old && !self.user.is_locked(home),
+            ..Launch::new(home, via)
         }
     }
 
@@ -157,7 +161,9 @@ impl Storm {
         let command = match self.rng.u8(..18) {
             0..=5 => self.upload(via),
             6..=7 => self.then_prune(via, async move { user.remove(launch, choice).await }),
-            8..=11 => self.then_prune(via, async move { user.forget(launch, policy).await }),
+            8..=11 => self.then_prune(via, async move {
+                user.forget(launch, policy, choice.is_multiple_of(2)).await
+            }),
             12 => async move { user.prune(launch).await }.boxed(),
             13 => async move { drop(user.resolve(launch, name).await) }.boxed(),
             14..=15 => {

@@ -1,9 +1,10 @@
-//! Each rule of inheriting, with a story that loses data once the rule is taken out. Every story
+//! Each rule of inheriting and of locked devices, with a story that loses data once the rule is taken out. Every story
 //! ends with a prune in each view that lacks some of its records.
 
 use std::collections::BTreeSet;
 
-use dhtfs_client::simulation::Mistake;
+use dhtfs_client::Version;
+use dhtfs_client::simulation::{Mistake, Thief};
 use dhtfs_storage::{BlockId, FakeDisk};
 use tokio::time::sleep;
 
@@ -33,6 +34,16 @@ impl Story {
     /// Removes the listed version at `place`, counting from the oldest of the first name.
     async fn remove(&self, place: usize) {
         self.user.remove(self.homes[0], place).await;
+    }
+
+    /// Has a thief with the first home's keys sign something, given the last version.
+    async fn forge(&self, forgery: fn(&Thief, &Version) -> dhtfs_client::Result<()>) {
+        let launch = Launch {
+            has_kit: false,
+            ..self.homes[0]
+        };
+        let steal = move |it: &Session| forgery(&Thief::new(&it.client)?, &it.resolve("docs")?);
+        self.user.run(launch, "theft", steal).await.unwrap();
     }
 
     fn take_all_so_far_as_certain(&mut self) {
@@ -206,6 +217,30 @@ fn an_unreadable_manifest_holds_back_every_device_that_pins_it() {
         story.upload(1, "docs", 1).await;
         let last = story.user.lock().backups.uploads[3].acknowledged.clone();
         story.unreadable.insert(last.unwrap().link().root());
+        Ok(())
+    });
+}
+
+#[test]
+fn a_thiefs_cancel_of_a_good_number_finishes_nothing() {
+    assert_needed(Mistake::TrustProposals, 1, async |story| {
+        story.user.lock_home(story.homes[0]).await;
+        story.upload(0, "docs", 1).await;
+        story.forge(|thief, _| thief.cancel(vec![1, 2])).await;
+        Ok(())
+    });
+}
+
+#[test]
+fn a_thiefs_unpin_ends_no_pin() {
+    assert_needed(Mistake::TrustProposals, 1, async |story| {
+        story.user.lock_home(story.homes[0]).await;
+        story.upload(0, "docs", 1).await;
+        story.user.prune(story.homes[1]).await;
+        story.take_all_so_far_as_certain();
+        story.upload(0, "docs", 1).await;
+        story.remove(0).await;
+        story.forge(|thief, like| thief.unpin(1, like)).await;
         Ok(())
     });
 }

@@ -15,6 +15,8 @@ const DAY_SECONDS: i64 = 24 * 60 * 60;
 /// Clocks go in whole milliseconds, which leaves the nanoseconds of a version's time to say which
 /// upload made it. That holds also for an upload that was killed, and a version recorded anew.
 const SERIALS: i32 = 1_000_000;
+/// The serial number in the time of every version that a thief signs.
+pub const JUNK: usize = SERIALS as usize - 1;
 
 #[derive(Default)]
 pub struct Backups {
@@ -22,6 +24,7 @@ pub struct Backups {
     pub uploads: Vec<Upload>,
     /// The devices that the user has tried to retire.
     pub retired: BTreeSet<DeviceId>,
+    pub has_been_robbed: bool,
 }
 
 pub struct Upload {
@@ -98,6 +101,10 @@ impl Backups {
 
     pub fn serial_of(version: &Version) -> usize {
         (version.time().subsec_nanosecond() % SERIALS) as usize
+    }
+
+    pub fn is_junk(version: &Version) -> bool {
+        Self::serial_of(version) == JUNK
     }
 
     pub fn upload_of(&self, version: &Version) -> &Upload {

@@ -48,6 +48,10 @@ impl User {
         };
         let title = format!("upload {serial} of {name}");
         let now = Backups::stamp(self.now(launch.home), serial);
+        let launch = Launch {
+            has_kit: false,
+            ..launch
+        };
         let version = self
             .run_with(launch, &title, now, sight.clone(), upload)
             .await;
@@ -76,16 +80,19 @@ impl User {
         self.run(launch, "rm", remove).await;
     }
 
-    /// `dhtfs forget`.
-    pub async fn forget(&self, launch: Launch, policy: Policy) {
+    /// `dhtfs forget`. An owner who `accepts` gives `--accept`, unless there has been a theft.
+    pub async fn forget(&self, launch: Launch, policy: Policy, accepts: bool) {
         let forget = move |session: &Session| {
+            session.review(accepts)?;
             session.client.ensure_current()?;
             let listed = session.client.versions(None)?;
             let now = session.now.to_zoned_datetime(TimeZone::UTC);
             let mut verdicts = session.client.judge(&policy, listed.clone(), &now, &())?;
             verdicts.retain(|verdict| verdict.reasons.is_empty());
             let doomed: Vec<Version> = verdicts.into_iter().map(|it| it.version).collect();
-            for version in &doomed {
+            let mut listed = listed;
+            listed.retain(|version| !Backups::is_junk(version));
+            for version in doomed.iter().filter(|version| !Backups::is_junk(version)) {
                 let outcome =
                     (session.user.lock().backups).check_forgetting(&policy, version, &listed);
                 session.judge(outcome);
@@ -176,6 +183,12 @@ impl User {
                 return Ok(());
             };
             session.user.lock().backups.retired.insert(device);
+            if devices.iter().any(|it| it.id == device && it.is_locked) {
+                session.note(
+                    Event::DeviceShutOut,
+                    format!("device {device:.2} is locked"),
+                );
+            }
             session.client.retire_device(&device.to_string())?;
             session.note(
                 Event::DeviceRetired,
@@ -232,8 +245,12 @@ impl User {
 impl Session {
     /// The version that `name` gives, which must not be older than one that is listed and stands.
     pub fn resolve(&self, name: &str) -> Result<Version> {
-        let listed = self.client.versions(Some(name.as_ref()))?;
+        let mut listed = self.client.versions(Some(name.as_ref()))?;
+        listed.retain(|version| !Backups::is_junk(version));
         let found = self.client.find(name.as_ref())?.version().unwrap().clone();
+        if Backups::is_junk(&found) {
+            return Ok(found);
+        }
         self.note(Event::NameResolved, describe(&found));
         let outcome = self.user.lock().backups.check_name(&found, &listed);
         self.judge(outcome);
@@ -241,7 +258,7 @@ impl Session {
     }
 
     fn give_up(&self, versions: &[Version], event: Event) -> Result<()> {
-        for version in versions {
+        for version in versions.iter().filter(|version| !Backups::is_junk(version)) {
             self.user.lock().backups.uploads[Backups::serial_of(version)].is_given_up = true;
             self.note(event, format!("{}, and is given up", describe(version)));
         }

@@ -2,6 +2,7 @@
 
 pub(crate) mod backups;
 pub(crate) mod commands;
+pub(crate) mod locking;
 pub(crate) mod witness;
 
 use std::path::{Path, PathBuf};
@@ -9,9 +10,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_certs::Role;
-use dhtfs_client::Client;
-use dhtfs_client::internal::Ring;
+use dhtfs_client::internal::{RecoveryKit, Ring};
 use dhtfs_client::simulation::Mistake;
+use dhtfs_client::{Client, Error};
 use dhtfs_rpc::save_state;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::{Mutex, MutexGuard};
@@ -67,6 +68,8 @@ pub struct Launch {
     pub killed_after: Option<Duration>,
     /// Whether the client reads and writes the catalog as those of format 1 do.
     pub is_old: bool,
+    /// Whether it is given the recovery kit, which only a locked home needs.
+    pub has_kit: bool,
 }
 
 /// What a running command has to work with.
@@ -200,11 +203,19 @@ impl User {
         let user = self.clone();
         let home = home.to_owned();
         let copies = state.copies;
+        let kit = launch.has_kit.then(|| self.kit());
         Some(Process::new(environment, move || {
             let ring = Ring::connect(network, Handle::current(), seeds, copies)?;
+            let mut client = Client::new(&home, ring.clone());
+            if RecoveryKit::is_locked(&home)? {
+                if launch.is_old {
+                    return Err(Error::UnknownKitFormat { found: 2 });
+                }
+                kit.iter().try_for_each(|kit| client.use_kit(kit))?;
+            }
             command(&Session {
                 user,
-                client: Client::new(home, ring.clone()),
+                client,
                 ring,
                 now,
             })
@@ -220,6 +231,7 @@ impl Launch {
             role: Role::Client,
             killed_after: None,
             is_old: false,
+            has_kit: true,
         }
     }
 }

@@ -1,5 +1,7 @@
 //! The recovery kit: all that a bare machine needs, as text under a passphrase.
 
+mod lock;
+
 use std::path::Path;
 
 use argon2::{Algorithm, Argon2, Params, Version};
@@ -7,7 +9,8 @@ use bytes::{Buf, BufMut};
 use data_encoding::HEXLOWER;
 use dhtfs_certs::pasted::{self, PasteError};
 use dhtfs_certs::{
-    Authority, Credentials, Keyring, KeyringError, Role, SecretKey, UnreadableCredentials, random,
+    Authority, Credentials, Keyring, KeyringError, PublicKey, Role, SecretKey,
+    UnreadableCredentials, random,
 };
 use dhtfs_chord::Member;
 use dhtfs_home::Home;
@@ -106,7 +109,8 @@ impl RecoveryKit {
 
     /// Whether `home` has an owner that is not this kit's.
     pub fn conflicts_with(&self, home: &Path) -> Result<bool> {
-        Ok(Owner::read(home)?.is_some_and(|owner| owner.secret() != self.secret))
+        let own: PublicKey = self.owner()?.public();
+        Ok(Owner::read(home)?.is_some_and(|owner| owner.public() != own))
     }
 
     /// Whether `text` has a kit in it, whole or not.
@@ -159,22 +163,27 @@ impl RecoveryKit {
         Ok(salt)
     }
 
-    /// The kit of `home`, whose ring is to be found through `members`.
-    pub fn gather(home: &Path, mut members: Vec<Member>) -> Result<Self> {
+    /// The kit of `home`, whose ring is to be found through `members`. A locked home takes the keys
+    /// that it lacks from an `earlier` kit.
+    pub fn gather(home: &Path, mut members: Vec<Member>, earlier: Option<&Self>) -> Result<Self> {
         let keyring = keyring(home);
         let credentials = keyring
             .credentials()?
             .ok_or(Error::NoRing { home: home.into() })?;
         members.truncate(MAX_MEMBERS);
+        let owner: Owner = match earlier {
+            Some(kit) => kit.lend_to(home)?,
+            None => Owner::load_or_create(home)?,
+        };
+        let lent: Option<Authority> =
+            earlier.map_or(Ok(None), |kit| kit.authority_of(&credentials))?;
         Ok(Self {
-            secret: Owner::load_or_create(home)?.secret(),
+            secret: owner.secret()?,
             credentials: credentials
                 .for_recovery()
                 .map_err(KeyringError::from)?
                 .to_bytes(),
-            authority: keyring
-                .authority()?
-                .map(|authority| *authority.key().seed()),
+            authority: (keyring.authority()?.or(lent)).map(|authority| *authority.key().seed()),
             members,
         })
     }
@@ -182,8 +191,15 @@ impl RecoveryKit {
     /// Gives `home` the kit's owner and, if it is in no ring, a way into the kit's. It refuses a
     /// home that has another owner, and may be repeated.
     pub fn install(&self, home: &Path) -> Result<Membership> {
-        let credentials = self.credentials()?;
+        self.credentials()?;
         Owner::import(home, self.secret)?;
+        self.join(home, true)
+    }
+
+    /// Gives a `home` that is in no ring a way into the kit's. Only a home that `keeps_authority` gets
+    /// that key.
+    fn join(&self, home: &Path, keeps_authority: bool) -> Result<Membership> {
+        let credentials = self.credentials()?;
         let keyring = keyring(home);
         let _lock = keyring.lock()?;
         let own = keyring.credentials()?;
@@ -207,13 +223,21 @@ impl RecoveryKit {
         }
         save_state(&path, &peers)?;
         match (ring, self.authority) {
-            (Some(_), Some(seed)) if own.is_some_and(|own| own.role() == Role::Admin) => {
+            (Some(_), Some(seed))
+                if keeps_authority && own.is_some_and(|own| own.role() == Role::Admin) =>
+            {
                 if let Ok(None) | Err(KeyringError::DamagedAuthority(_)) = keyring.authority() {
                     keyring.restore_authority(&Authority::new(SecretKey::from_seed(seed)?))?;
                 }
                 Ok(Membership::Same)
             }
             (Some(_), _) => Ok(Membership::Same),
+            (None, Some(seed)) if !keeps_authority => {
+                let authority: Authority = Authority::new(SecretKey::from_seed(seed)?);
+                let issued = Credentials::issue(&authority, Role::Admin, credentials.copies());
+                keyring.save(&issued.map_err(KeyringError::from)?)?;
+                Ok(Membership::Client)
+            }
             (None, Some(seed)) => {
                 keyring.keep(
                     &Authority::new(SecretKey::from_seed(seed)?),
@@ -430,11 +454,14 @@ mod tests {
         let foreign = keyring(stranger.path()).found(3).unwrap();
         let install = |kit: &RecoveryKit, home: &Path| {
             let membership = kit.install(home).unwrap();
-            assert_eq!(Owner::load(home).unwrap().unwrap().secret(), kit.secret);
+            assert_eq!(
+                Owner::load(home).unwrap().unwrap().secret().unwrap(),
+                kit.secret
+            );
             (membership, keyring(home).credentials().unwrap().unwrap())
         };
 
-        let kit = RecoveryKit::gather(founder.path(), Vec::new()).unwrap();
+        let kit = RecoveryKit::gather(founder.path(), Vec::new(), None).unwrap();
         let (membership, keeper) = install(&kit, bare.path());
         assert_eq!(
             (membership, keeper.ring()),
@@ -446,7 +473,7 @@ mod tests {
         let (membership, kept) = install(&kit, stranger.path());
         assert_eq!((membership, kept.id()), (Membership::Other, foreign.id()));
 
-        let kit = RecoveryKit::gather(member.path(), Vec::new()).unwrap();
+        let kit = RecoveryKit::gather(member.path(), Vec::new(), None).unwrap();
         let (membership, client) = install(&kit, other_bare.path());
         assert_eq!(
             (membership, client.role()),
