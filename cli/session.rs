@@ -83,8 +83,11 @@ impl Session {
         Ok((session, selection))
     }
 
-    /// The versions of `name`, or all of them, which in a new home are none.
-    pub fn versions_in(context: &Context, name: Option<&OsStr>) -> Result<Vec<Version>, Failure> {
+    /// The versions of `name`, or all of them, and the session that read them. A new home has neither.
+    pub fn versions_in(
+        context: &Context,
+        name: Option<&OsStr>,
+    ) -> Result<(Option<Self>, Vec<Version>), Failure> {
         if name.is_none() && context.home.credentials_unless_new()?.is_none() {
             let root = context.home.root();
             if RecoveryKit::has_owner(root)? {
@@ -94,9 +97,11 @@ impl Session {
             context.output.note(format!(
                 "{root:?} is in no ring yet, so it has nothing stored"
             ));
-            return Ok(Vec::new());
+            return Ok((None, Vec::new()));
         }
-        Ok(Self::open_for_files(context)?.versions(name)?)
+        let session: Self = Self::open_for_files(context)?;
+        let versions: Vec<Version> = session.versions(name)?;
+        Ok((Some(session), versions))
     }
 
     fn connect(context: &Context, credentials: Credentials) -> Result<Self, Failure> {

@@ -1,14 +1,13 @@
 //! `dhtfs diff`.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
 
 use dhtfs_client::{Change, Content};
 use serde_json::json;
 
 use crate::context::Context;
 use crate::failure::Failure;
-use crate::output::describe::{kind, shown, with_text};
+use crate::output::describe::{change_word, inner_path, kind, shown, with_text};
 use crate::output::listing::Listing;
 use crate::session::Session;
 
@@ -28,14 +27,15 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let new = session.find(&args.new)?;
     let mut listing = Listing::new(context.output, "changes");
     let listed = session.diff(&old, &new, |path, change, content| {
-        let (sign, change) = match change {
-            Change::Added => ('+', "added"),
-            Change::Removed => ('-', "removed"),
-            Change::Modified => ('M', "modified"),
-            Change::TypeChanged => ('T', "type"),
-            Change::Metadata => ('U', "metadata"),
+        let sign: char = match change {
+            Change::Added => '+',
+            Change::Removed => '-',
+            Change::Modified => 'M',
+            Change::TypeChanged => 'T',
+            Change::Metadata => 'U',
         };
-        let path = OsStr::from_bytes(if path.is_empty() { b"." } else { path });
+        let change: &str = change_word(change);
+        let path: &OsStr = inner_path(path);
         let slash = if matches!(content, Content::Directory(_)) {
             "/"
         } else {

@@ -3,14 +3,14 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use dhtfs_client::{Content, Metadata};
+use dhtfs_client::{Content, Filter, Metadata};
 use jiff::Timestamp;
 use serde_json::json;
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
 use crate::output::describe::{
-    kind, local_time, shown, size, version_json, version_line, with_text,
+    inner_path, kind, local_time, shown, size, version_json, version_line, with_text,
 };
 use crate::output::listing::Listing;
 use crate::session::Session;
@@ -20,17 +20,20 @@ use crate::session::Session;
 pub struct Args {
     /// A link, NAME or NAME@VERSION, each with an optional /path/inside
     source: Option<OsString>,
+    /// List all that lies below the directory, by path
+    #[arg(long, short = 'R', requires = "source")]
+    recursive: bool,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     match args.source {
-        Some(source) => list_entries(&source, context),
+        Some(source) => list_entries(&source, args.recursive, context),
         None => list_names(context),
     }
 }
 
 fn list_names(context: &Context) -> Result<(), Failure> {
-    let versions = Session::versions_in(context, None)?;
+    let (_, versions) = Session::versions_in(context, None)?;
     let mut listing = Listing::new(context.output, "names");
     let mut newest = versions
         .chunk_by(|a, b| a.name() == b.name())
@@ -40,12 +43,29 @@ fn list_names(context: &Context) -> Result<(), Failure> {
     Ok(listing.end(listed)?)
 }
 
-fn list_entries(source: &OsStr, context: &Context) -> Result<(), Failure> {
+fn list_entries(source: &OsStr, is_recursive: bool, context: &Context) -> Result<(), Failure> {
     let (session, selection) = Session::open_at(context, source)?;
     let node = session.stat(&selection)?;
     let mut listing = Listing::new(context.output, "entries");
     let mut is_whole = true;
     let listed = match &node.content {
+        Content::Directory(_) if is_recursive => {
+            session.walk(&selection, &Filter::default(), |path, entry| match entry {
+                Ok(entry) => add(
+                    &mut listing,
+                    inner_path(path),
+                    Some(&entry.metadata),
+                    &entry.content,
+                ),
+                Err(error) => {
+                    is_whole = false;
+                    context
+                        .output
+                        .warn(format!("{:?}: {error}", inner_path(path)));
+                    Ok(())
+                }
+            })
+        }
         Content::Directory(directory) => session.list(directory, |entry| match entry {
             Ok(entry) => add(
                 &mut listing,

@@ -8,7 +8,10 @@ mod completions;
 mod devices;
 mod diff;
 mod download;
+mod du;
+mod find;
 pub mod forget;
+mod history;
 mod init;
 mod invite;
 mod jobs;
@@ -33,6 +36,7 @@ mod run;
 mod serve;
 mod service;
 mod status;
+mod ui;
 pub mod upload;
 mod versions;
 mod write_off;
@@ -53,6 +57,10 @@ pub enum Command {
     Locate(locate::Args),
     Versions(versions::Args),
     Diff(diff::Args),
+    Find(find::Args),
+    History(history::Args),
+    Du(du::Args),
+    Ui(ui::Args),
     Rm(rm::Args),
     Forget(forget::Args),
     Prune(prune::Args),
@@ -93,6 +101,10 @@ impl Command {
             Self::Locate(args) => locate::run(args, context),
             Self::Versions(args) => versions::run(args, context),
             Self::Diff(args) => diff::run(args, context),
+            Self::Find(args) => find::run(args, context),
+            Self::History(args) => history::run(args, context),
+            Self::Du(args) => du::run(args, context),
+            Self::Ui(args) => ui::run(args, context),
             Self::Rm(args) => rm::run(args, context),
             Self::Forget(args) => forget::run(args, context),
             Self::Prune(args) => prune::run(args, context),
@@ -128,7 +140,12 @@ impl Command {
     pub fn handles_signals(&self) -> bool {
         matches!(
             self,
-            Self::Node(_) | Self::Local(_) | Self::Mount(_) | Self::Serve(_) | Self::Run(_)
+            Self::Node(_)
+                | Self::Local(_)
+                | Self::Mount(_)
+                | Self::Serve(_)
+                | Self::Ui(_)
+                | Self::Run(_)
         )
     }
 }

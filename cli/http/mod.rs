@@ -1,7 +1,9 @@
 //! Serving HTTP within limits, and putting users' text into pages.
 
+mod banner;
 pub mod dashboard;
 pub mod gateway;
+pub mod ui;
 
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;

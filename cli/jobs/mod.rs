@@ -5,6 +5,7 @@ mod config;
 mod run;
 mod runner;
 mod schedule;
+pub mod standing;
 mod state;
 
 use std::ffi::OsString;
@@ -99,7 +100,11 @@ pub fn overdue(home: &Home) -> Vec<String> {
         .and_then(|time| time.try_into().ok());
     let sentence = |job: &Job| {
         let state: State = State::load(home, job);
-        let since: Timestamp = state.stored.or(state.first_tried).map(Timestamp::from).or(edited)?;
+        let since: Timestamp = state
+            .stored
+            .or(state.first_tried)
+            .map(Timestamp::from)
+            .or(edited)?;
         let is_overdue: bool = job.schedule?.is_overdue(since, Timestamp::now());
         let name: String = shown(&job.name);
         is_overdue.then(|| {

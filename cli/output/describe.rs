@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use dhtfs_client::{Content, Problems, Version};
+use dhtfs_client::{Change, Content, Problems, Selection, Version};
 use indicatif::HumanBytes;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
@@ -64,6 +64,11 @@ pub fn version_json(version: &Version) -> Value {
 
 /// The name goes last, so that the columns line up however long it is.
 pub fn version_line(version: &Version) -> String {
+    version_line_with(version, "")
+}
+
+/// The same with more `columns` after the size.
+pub fn version_line_with(version: &Version, columns: &str) -> String {
     let time = local_time(version.time());
     let size = size(version.bytes());
     let host = shown(version.host());
@@ -79,7 +84,7 @@ pub fn version_line(version: &Version) -> String {
     } else {
         ""
     };
-    format!("{time}  {size:>11}  {host:<12}  {title}{skipped}{standing}")
+    format!("{time}  {size:>11}{columns}  {host:<12}  {title}{skipped}{standing}")
 }
 
 pub fn kind(content: &Content) -> &'static str {
@@ -138,4 +143,56 @@ pub fn unless_problems(count: u64, unavailable: u64, done: &str) -> Result<(), F
         (_, 0) => Err(Failure::new(Exit::Incomplete, message)),
         _ => Err(Failure::new(Exit::Unavailable, message)),
     }
+}
+
+/// The end of a command that has shown what it could, and warned of `count` places that it could not read.
+pub fn unless_unread(count: u64) -> Result<(), Failure> {
+    if count == 0 {
+        return Ok(());
+    }
+    let message: String = format!(
+        "this is incomplete, since {} could not be read; see the warnings above",
+        counted(count, "place")
+    );
+    Err(Failure::new(Exit::Unavailable, message))
+}
+
+/// The word for a change, as JSON has it.
+pub fn change_word(change: Change) -> &'static str {
+    match change {
+        Change::Added => "added",
+        Change::Removed => "removed",
+        Change::Modified => "modified",
+        Change::TypeChanged => "type",
+        Change::Metadata => "metadata",
+    }
+}
+
+/// A path inside a version, whose top is `.`.
+pub fn inner_path(path: &[u8]) -> &OsStr {
+    OsStr::from_bytes(if path.is_empty() { b"." } else { path })
+}
+
+/// The labels of `some`, which are among `all` and in their order, as in `1..4, 7`.
+pub fn label_ranges(some: &[&Selection], all: &[Selection]) -> String {
+    let mut rest = some.iter().filter_map(|it| it.version()).peekable();
+    let mut ranges: Vec<(&Version, &Version)> = Vec::new();
+    let mut is_open: bool = false;
+    for version in all.iter().filter_map(Selection::version) {
+        let is_among: bool = rest.next_if(|it| it.id() == version.id()).is_some();
+        match ranges.last_mut() {
+            Some((_, last)) if is_among && is_open => *last = version,
+            _ if is_among => ranges.push((version, version)),
+            _ => {}
+        }
+        is_open = is_among;
+    }
+    let range = |(first, last): (&Version, &Version)| {
+        if first.id() == last.id() {
+            first.label()
+        } else {
+            format!("{}..{}", first.label(), last.label())
+        }
+    };
+    Vec::from_iter(ranges.into_iter().map(range)).join(", ")
 }

@@ -23,8 +23,10 @@
 //! |---|---|
 //! | store a file, a tree or a stream | [`Client::upload`] |
 //! | name something stored | [`Client::find`], [`Client::versions`] |
-//! | read it | [`Client::download`], [`Client::read`] |
-//! | look inside | [`Client::stat`], [`Client::list`], [`Client::diff`] |
+//! | read it | [`Client::download`], [`Client::download_with`], [`Client::read`] |
+//! | look inside | [`Client::stat`], [`Client::list`], [`Client::walk`], [`Client::diff`] |
+//! | look through versions | [`Client::search`], [`Client::history`] |
+//! | see what takes the space | [`Client::usage_by_name`], [`Client::usage_by_version`], [`Client::usage_by_entry`], [`Client::added_bytes`] |
 //! | prove that it can be restored | [`Client::check`], [`Client::check_subset`] |
 //! | delete | [`Client::review`], [`Policy`], [`Client::remove`], [`Client::prune`] |
 //! | see whether the ring is safe, and backups are on time | [`Client::status`], [`Client::backups`] |
@@ -66,8 +68,8 @@ mod volume;
 pub use blocks::{Omission, Progress};
 pub use catalog::{DeviceId, Version};
 pub use client::{
-    Checked, Client, Damage, Device, Format, Input, Pruned, Publication, Published, Review,
-    ReviewOptions, Selection, UploadOptions, Uploaded,
+    Checked, Client, Damage, Device, Format, Input, Match, Pruned, Publication, Published, Review,
+    ReviewOptions, Revision, Selection, UploadOptions, Uploaded, Usage, Usages,
 };
 pub use content::{File, Link, LinkKind, Totals};
 
@@ -79,7 +81,8 @@ pub use retention::{Policy, Verdict};
 pub use ring::{ConnectOptions, NodeStatus, ReplicaCount, Status, Verdict as StatusVerdict};
 pub use schedule::Backup;
 pub use tree::{
-    Change, Content, Directory, Entry, Excludes, Metadata, Node, Problems, Restored, Timestamp,
+    Change, Content, Directory, Entry, Excludes, Filter, Metadata, Node, Pattern, Problems,
+    RestoreOptions, Restored, Timestamp,
 };
 
 /// What only the `dhtfs` command and its tests need. It may change in any release.

@@ -3,16 +3,15 @@
 use std::fmt::{self, Display, Formatter};
 
 use dhtfs_chord::{Id, Member, NodeId};
-use dhtfs_client::internal::Verdict;
 use dhtfs_client::{NodeStatus, Status};
 use dhtfs_rpc::name_of;
 
 use super::circle::{Circle, fill, marks};
 use super::survey::Survey;
-use crate::http::escape;
+use crate::http::{banner, escape};
 use crate::output::backups::late_line;
 use crate::output::describe::{counted, size};
-use crate::output::verdict::{address, hints, path, problems, state, summary, verdict, version};
+use crate::output::verdict::{address, hints, path, state, version};
 use dhtfs_client::internal::Trace;
 
 pub struct Page<'a> {
@@ -76,30 +75,11 @@ spellcheck="false" autocomplete="off"><button>Trace</button></form><div data-liv
 
 impl Page<'_> {
     fn verdict(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let (class, headline, detail) = match self.survey.map(|s| (&s.status, s.began)) {
-            None => ("unknown", "Counting the copies…".to_owned(), String::new()),
-            Some((Err(cause), _)) => ("risk", "The count failed.".to_owned(), cause.clone()),
-            Some((Ok(status), began)) => {
-                let class = match status.verdict() {
-                    Verdict::Safe => "safe",
-                    Verdict::Degraded => "degraded",
-                    Verdict::AtRisk => "risk",
-                };
-                let age = began.elapsed().as_secs();
-                let detail = format!("{} Counted {age} s ago.", summary(status));
-                (class, verdict(status), detail)
-            }
-        };
-        let headline = escape(headline);
-        let detail = escape(detail);
-        write!(
-            f,
-            r#"<div class="verdict {class}"><strong>{headline}</strong><span>{detail}</span></div>"#
-        )?;
+        f.write_str(&self.survey.map_or_else(banner::while_counting, |survey| {
+            let age: String = format!(" Counted {} s ago.", survey.began.elapsed().as_secs());
+            banner::of_count(survey.status.as_ref().map_err(String::as_str), &age)
+        }))?;
         let status = self.survey.and_then(|survey| survey.status.as_ref().ok());
-        for problem in status.map(problems).unwrap_or_default() {
-            write!(f, r#"<p class="bad">{}</p>"#, escape(problem))?;
-        }
         let backups = self
             .survey
             .iter()
@@ -113,7 +93,7 @@ impl Page<'_> {
             )];
         }
         for line in late {
-            write!(f, r#"<p class="bad">{}</p>"#, escape(line))?;
+            f.write_str(&banner::bad(line))?;
         }
         for hint in status.map(hints).unwrap_or_default() {
             write!(f, r#"<p class="hint">{}</p>"#, escape(hint))?;

@@ -5,9 +5,9 @@
 mod archive;
 mod conditions;
 mod file;
-mod media;
+pub(super) mod media;
 mod page;
-mod reply;
+pub(super) mod reply;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -39,15 +39,15 @@ struct Gateway {
 }
 
 /// A request, and what it leads to.
-struct Asked<'a> {
-    request: &'a Parts,
-    browser: &'a Browser,
-    is_published: bool,
+pub(super) struct Asked<'a> {
+    pub request: &'a Parts,
+    pub browser: &'a Browser,
+    pub is_published: bool,
     /// The path inside the link.
-    path: &'a [u8],
+    pub path: &'a [u8],
     /// What to call it: `?name=`, or the path's last part, or a name made from its root's id.
-    name: Vec<u8>,
-    node: Node,
+    pub name: Vec<u8>,
+    pub node: Node,
 }
 
 pub fn routes(client: Client, cache_bytes: usize) -> Router {
@@ -64,13 +64,26 @@ pub fn routes(client: Client, cache_bytes: usize) -> Router {
         .with_state(Arc::new(gateway))
 }
 
-/// The client blocks, and itself needs tokio's blocking pool, so requests must not fill that.
 async fn serve(State(gateway): State<Arc<Gateway>>, request: Parts) -> Response {
-    let permit = Arc::clone(&gateway.requests).acquire_owned().await;
+    let requests: Arc<Semaphore> = Arc::clone(&gateway.requests);
+    on_thread(requests, request, move |request, reply| {
+        gateway.answer(request, reply)
+    })
+    .await
+}
+
+/// Has a thread of its own `answer`, once `requests` permits. The client blocks, and itself needs tokio's
+/// blocking pool, so requests must not fill that.
+pub(super) async fn on_thread(
+    requests: Arc<Semaphore>,
+    request: Parts,
+    answer: impl FnOnce(&Parts, &mut Reply) -> Result<(), Refusal> + Send + 'static,
+) -> Response {
+    let permit = requests.acquire_owned().await;
     let (mut reply, response) = Reply::new(request.method == Method::HEAD);
     // If no thread starts, the dropped reply is a 503.
     let _ = thread::Builder::new().spawn(move || {
-        let answered = gateway.answer(&request, &mut reply);
+        let answered = answer(&request, &mut reply);
         reply.end(answered);
         drop(permit);
     });
@@ -97,10 +110,16 @@ impl Gateway {
                 .unwrap_or_else(|| link.name().into_bytes()),
             node: self.browser.resolve(&link, path)?,
         };
-        match (&asked.node.content, parameter(request, "tar")) {
-            (Content::Directory(directory), None) => page::answer(&asked, directory, reply),
-            (Content::Directory(directory), Some(_)) => archive::answer(&asked, directory, reply),
-            (Content::File(file), None) => file::answer(&asked, file, reply),
+        asked.answer(reply)
+    }
+}
+
+impl Asked<'_> {
+    pub(super) fn answer(&self, reply: &mut Reply) -> Result<(), Refusal> {
+        match (&self.node.content, parameter(self.request, "tar")) {
+            (Content::Directory(directory), None) => page::answer(self, directory, reply),
+            (Content::Directory(directory), Some(_)) => archive::answer(self, directory, reply),
+            (Content::File(file), None) => file::answer(self, file, reply),
             (_, Some(_)) => Err(Refusal::Plain(
                 StatusCode::BAD_REQUEST,
                 "only a directory comes as tar",
@@ -114,11 +133,14 @@ impl Gateway {
 }
 
 /// The value of `key` in the query, which is empty if it has no `=`.
-fn parameter(request: &Parts, key: &str) -> Option<Vec<u8>> {
+pub(super) fn parameter(request: &Parts, key: &str) -> Option<Vec<u8>> {
+    Some(percent_decode_str(raw_parameter(request, key)?).collect())
+}
+
+pub(super) fn raw_parameter<'a>(request: &'a Parts, key: &str) -> Option<&'a str> {
     let pairs = request.uri.query()?.split('&');
     let mut pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    let (_, value) = pairs.find(|(found, _)| *found == key)?;
-    Some(percent_decode_str(value).collect())
+    pairs.find_map(|(found, value)| (found == key).then_some(value))
 }
 
 fn is_file_name(name: &[u8]) -> bool {

@@ -55,6 +55,11 @@ impl Reply {
         )
     }
 
+    /// Whether the reader has gone without waiting for the head.
+    pub fn is_abandoned(&self) -> bool {
+        self.head.as_ref().is_some_and(oneshot::Sender::is_closed)
+    }
+
     /// Sends a reply that is wholly at hand.
     pub fn whole(&mut self, head: response::Builder, body: impl Into<Body>) {
         let response = head.body(body.into());

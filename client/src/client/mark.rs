@@ -106,7 +106,7 @@ pub(super) fn mark(
 
 /// The pins of a device whose numbers are finished up to `through`. Once all are, and it can take no
 /// more, its pins have lapsed.
-fn pinned_trees(index: &Index, device: DeviceId, through: u64) -> Vec<PinnedTree> {
+pub(super) fn pinned_trees(index: &Index, device: DeviceId, through: u64) -> Vec<PinnedTree> {
     let history = index.history(device);
     let has_lapsed: bool = through == u64::MAX;
     #[cfg(feature = "simulation")]

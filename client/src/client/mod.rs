@@ -1,5 +1,6 @@
 //! [`Client`]: one home's versions on one ring. Each operation has a file of its own.
 
+mod added;
 mod attempt;
 mod backups;
 mod check;
@@ -7,6 +8,7 @@ mod closing;
 mod devices;
 mod format;
 mod generation;
+mod history;
 mod inherit;
 mod judge;
 mod mark;
@@ -18,10 +20,12 @@ mod recover;
 mod release;
 mod review;
 mod rotation;
+mod search;
 #[cfg(feature = "simulation")]
 pub(crate) mod thief;
 mod upload;
 mod upload_options;
+mod usage;
 
 use std::ffi::OsStr;
 use std::num::NonZeroU64;
@@ -33,12 +37,15 @@ use self::attempt::finish_abandoned;
 pub use self::check::{Checked, Damage};
 pub use self::devices::Device;
 pub use self::format::Format;
+pub use self::history::Revision;
 pub use self::prune::Pruned;
 pub use self::publish::{Publication, Published, check_label};
 pub use self::read::Selection;
 pub use self::review::{Review, ReviewOptions};
+pub use self::search::Match;
 pub use self::upload::{Input, Uploaded};
 pub use self::upload_options::UploadOptions;
+pub use self::usage::{Usage, Usages};
 use dhtfs_home::Home;
 
 use crate::catalog::index::is_hidden;
@@ -161,6 +168,13 @@ impl Client {
             }
             versions => Ok(versions),
         }
+    }
+
+    /// The versions of every name, and whether enough nodes answer for those to be all.
+    #[doc(hidden)]
+    pub fn all_versions(&self) -> Result<(Vec<Version>, bool)> {
+        let view: View = self.view()?;
+        Ok((view.index.shown().collect(), !view.stale))
     }
 
     /// Whether it is certain that the owner has stored nothing in this ring: this home has begun

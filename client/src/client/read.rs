@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::pointer::AnyLink;
 use crate::ring::Held;
 use crate::tree::{
-    self, Change, Content, Entry, Metadata, Node, RestoreOptions, Restored, Role, Visitor,
+    self, Change, Content, Entry, Filter, Metadata, Node, RestoreOptions, Restored, Role, Visitor,
 };
 
 /// More than the longest metadata that an upload stores.
@@ -49,6 +49,34 @@ impl Selection {
         inside
             .or(self.version().map(Version::name))
             .map_or_else(made, OsStr::to_owned)
+    }
+
+    /// The path inside the version or link. It is empty for the top.
+    pub fn path(&self) -> &[u8] {
+        &self.path
+    }
+
+    /// What lies at `path` below this.
+    pub fn join(&self, path: &[u8]) -> Self {
+        let parts = [&self.path[..], path]
+            .into_iter()
+            .flat_map(|it| it.split(|&byte| byte == b'/'));
+        let parts: Vec<&[u8]> = parts.filter(|part| !matches!(*part, b"" | b".")).collect();
+        Self {
+            path: parts.join(&b'/'),
+            ..self.clone()
+        }
+    }
+
+    /// `filter` with the path that this was uploaded from.
+    fn localized(&self, filter: &Filter) -> Filter {
+        let mut filter: Filter = filter.clone();
+        let inside: &Path = Path::new(OsStr::from_bytes(&self.path));
+        filter.origin = self
+            .version()
+            .and_then(Version::path)
+            .map(|top| top.join(inside));
+        filter
     }
 
     /// How messages refer to it. This leaves out a link, which is a secret.
@@ -96,6 +124,30 @@ impl Client {
         })
     }
 
+    /// As [`find`](Self::find), but a name without a version stands for each of its versions, oldest
+    /// first.
+    pub fn find_all(&self, source: &OsStr) -> Result<Vec<Selection>> {
+        if AnyLink::split(source.as_bytes())?.is_some() {
+            return Ok(vec![self.find(source)?]);
+        }
+        let view = self.view()?;
+        let (version, path) = view
+            .index
+            .find(source.as_bytes())
+            .map_err(|error| view.doubt(error))?;
+        let name: &[u8] = version.name().as_bytes();
+        let is_bare: bool = source.as_bytes().split(|&byte| byte == b'/').next() == Some(name);
+        let versions: Vec<Version> = if is_bare {
+            view.index.shown_of(name)
+        } else {
+            vec![version]
+        };
+        Ok(versions
+            .into_iter()
+            .map(|it| Selection::from(it).join(path))
+            .collect())
+    }
+
     /// Fetches the entry itself: its kind, size and metadata.
     pub fn stat(&self, selection: &Selection) -> Result<Node> {
         let Selection {
@@ -128,10 +180,66 @@ impl Client {
         overwrite: bool,
         progress: &dyn Progress,
     ) -> Result<Restored> {
-        let node = self.stat(selection)?;
-        let options = RestoreOptions { overwrite };
+        let options: RestoreOptions = RestoreOptions {
+            overwrite,
+            ..RestoreOptions::default()
+        };
+        self.download_with(selection, destination, &options, progress)
+    }
+
+    /// [`download`](Self::download) with `options`. If a filter includes nothing, nothing is made.
+    pub fn download_with(
+        &self,
+        selection: &Selection,
+        destination: &Path,
+        options: &RestoreOptions,
+        progress: &dyn Progress,
+    ) -> Result<Restored> {
+        let node: Node = self.stat(selection)?;
+        if !options.filter.is_empty() {
+            let mut has_entry: bool = false;
+            let walked: Result<()> = self.walk(selection, &options.filter, |_, _| {
+                has_entry = true;
+                Err(Error::Interrupted)
+            });
+            walked.or_else(|cause| if has_entry { Ok(()) } else { Err(cause) })?;
+        }
+        let options: RestoreOptions = RestoreOptions {
+            filter: selection.localized(&options.filter),
+            ..*options
+        };
         self.warn_if_partial(selection);
         tree::restore(&self.ring.source(), &node, destination, &options, progress)
+    }
+
+    /// Passes on each entry below a directory that `filter` wants, with its path from there: parents
+    /// first, and in order of name. An unreadable page is passed on as an error at its directory's
+    /// path, and the rest follows. It fails if the filter has includes and none matches.
+    pub fn walk(
+        &self,
+        selection: &Selection,
+        filter: &Filter,
+        mut each: impl FnMut(&[u8], Result<Entry>) -> Result<()>,
+    ) -> Result<()> {
+        let title: OsString = selection.title();
+        let Content::Directory(top) = self.stat(selection)?.content else {
+            return Err(Error::NotADirectory { title });
+        };
+        let mut has_entry: bool = false;
+        let filter: Filter = selection.localized(filter);
+        tree::for_each_entry(
+            &self.ring.source(),
+            &top,
+            &filter,
+            &mut |path: &[u8], entry| {
+                has_entry = true;
+                each(path, entry)
+            },
+        )?;
+        if filter.has_includes() && !has_entry {
+            return Err(Error::NothingIncluded { title });
+        }
+        Ok(())
     }
 
     /// Writes a file's bytes from `offset` on, fetching only the blocks that hold them.

@@ -113,6 +113,18 @@ pub enum Error {
     NotRestored { path: PathBuf, cause: Box<Error> },
     #[error("bad exclude rule in {origin}: {reason}")]
     BadExclude { origin: String, reason: String },
+    #[error("bad pattern {pattern:?}: {reason}")]
+    BadPattern { pattern: String, reason: String },
+    #[error("{title:?} is not a directory")]
+    NotADirectory { title: OsString },
+    #[error("nothing in {title:?} is included; `dhtfs find` shows where a file is")]
+    NothingIncluded { title: OsString },
+    #[error("a link has no versions; give NAME or NAME/path")]
+    NoVersions,
+    #[error("that version is not listed; it may have been removed")]
+    NoSuchRecord,
+    #[error("{path:?} cannot be read in full: {cause}")]
+    NotRead { path: PathBuf, cause: Box<Error> },
 
     #[error(transparent)]
     File(#[from] dhtfs_certs::file::FileError),
@@ -319,6 +331,9 @@ impl Error {
             | Self::EmptyPassphrase
             | Self::ImportWouldUnlock
             | Self::NotOfDevice { .. }
+            | Self::BadPattern { .. }
+            | Self::NotADirectory { .. }
+            | Self::NoVersions
             | Self::BadExclude { .. } => ErrorKind::Usage,
             Self::NoSuchName { .. }
             | Self::PathForName
@@ -328,6 +343,8 @@ impl Error {
             | Self::NotPublished
             | Self::Withdrawn
             | Self::NoSuchLabel { .. }
+            | Self::NothingIncluded { .. }
+            | Self::NoSuchRecord
             | Self::NoSuchPath { .. } => ErrorKind::NotFound,
             Self::BlockAbsent { .. }
             | Self::BlockDamaged { .. }
@@ -342,6 +359,7 @@ impl Error {
                 ErrorKind::NotAllowed
             }
             Self::NotRestored { cause, .. }
+            | Self::NotRead { cause, .. }
             | Self::Unmarkable { cause, .. }
             | Self::UnmarkablePin { cause, .. }
             | Self::UnmarkablePending { cause, .. }

@@ -4,6 +4,7 @@
 //! so a lookup reads one page from each of about log₂(n) files.
 
 mod sorted_file;
+mod spool;
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
@@ -14,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use self::sorted_file::SortedFile;
+pub(crate) use self::spool::Spool;
 use crate::error::{Error, Result};
 
 /// What the entries in memory may take.

@@ -33,7 +33,7 @@ impl Problems {
 }
 
 /// Shared by the threads that work on one tree.
-pub(super) struct Reporter<'a> {
+pub(crate) struct Reporter<'a> {
     pub progress: &'a dyn Progress,
     problems: Mutex<Problems>,
     /// Whether the work is a single entry, in which case its failure ends the work.
@@ -109,6 +109,19 @@ impl<'a> Reporter<'a> {
                 cause: Box::new(cause),
             }),
         }
+    }
+
+    /// Reports that a page of what `title` has at `path` cannot be read.
+    pub fn unread(&self, title: &OsStr, path: &[u8], cause: Error) -> Result<()> {
+        if cause.kind() == ErrorKind::Interrupted {
+            return Err(cause);
+        }
+        let slash: &[u8] = if path.is_empty() { b"" } else { b"/" };
+        self.flawed(Error::NotRead {
+            path: shown(&[title.as_bytes(), slash, path].concat()),
+            cause: Box::new(cause),
+        });
+        Ok(())
     }
 
     pub fn into_problems(self) -> Problems {

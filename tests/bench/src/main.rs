@@ -14,6 +14,7 @@ mod process;
 mod relay;
 mod ring;
 mod scratch;
+mod year;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -49,6 +50,9 @@ struct Options {
     /// How many runs each median is taken from
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
+    /// How many versions the part `year` makes
+    #[arg(long, default_value_t = 365)]
+    days: u16,
     /// Leave out the other tools
     #[arg(long)]
     no_peers: bool,
@@ -72,6 +76,8 @@ enum Part {
     Mixed,
     /// A hundred nights that each change 1% of the small files, beside restic; then a rename and a lost cache
     Nights,
+    /// `find`, `history`, `du` and the owner's page over a year of versions, beside `restic find`
+    Year,
     /// The noise with UDP payloads held to 1452 bytes; needs `unshare` and `ip`
     Mtu,
     /// The noise and the tree at a round trip of 50 ms
@@ -147,6 +153,7 @@ fn main() -> Result<()> {
             Part::Small => races.extend(contest::small(&bench)?),
             Part::Mixed => races.extend(contest::mixed(&bench)?),
             Part::Nights => nights::measure(&bench)?,
+            Part::Year => year::measure(&bench, options.days)?,
             Part::Mtu => in_namespace(&bench)?,
             Part::Delay => alone::delay(&bench)?,
             Part::Crowd => alone::crowd(&bench)?,

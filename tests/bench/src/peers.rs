@@ -46,7 +46,7 @@ impl Restic {
         Ok(restic)
     }
 
-    fn command(&self) -> Command {
+    pub fn command(&self) -> Command {
         let mut command = Command::new("restic");
         command
             .env("RESTIC_PASSWORD", "benchmark")

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -56,6 +57,18 @@ pub fn dom(url: &str) -> String {
 /// The same for any page: the document is on stdout, and the console on stderr.
 pub fn render(url: &str) -> Ran {
     let profile = tempfile::tempdir().unwrap();
+    let mut command = chromium(profile.path());
+    command.args([
+        "--enable-logging=stderr",
+        "--virtual-time-budget=7000",
+        "--dump-dom",
+        url,
+    ]);
+    Running::start(command, None).finish().success()
+}
+
+/// A headless browser that reaches nothing but 127.0.0.1.
+pub fn chromium(profile: &Path) -> Command {
     let mut command = Command::new(std::env::var_os("CHROMIUM").unwrap_or("chromium".into()));
     command.args([
         "--headless",
@@ -67,9 +80,6 @@ pub fn render(url: &str) -> Ran {
         "--disable-sync",
         "--no-proxy-server",
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        "--enable-logging=stderr",
-        "--virtual-time-budget=7000",
-        "--dump-dom",
     ]);
     // Chromium's sandbox does not work for root.
     command.args(
@@ -77,7 +87,6 @@ pub fn render(url: &str) -> Ran {
             .is_root()
             .then_some("--no-sandbox"),
     );
-    command.arg(format!("--user-data-dir={}", profile.path().display()));
-    command.arg(url);
-    Running::start(command, None).finish().success()
+    command.arg(format!("--user-data-dir={}", profile.display()));
+    command
 }

@@ -3,5 +3,6 @@
 pub mod awkward;
 pub mod browser;
 pub mod cluster;
+pub mod devtools;
 pub mod process;
 pub mod volumes;

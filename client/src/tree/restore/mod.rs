@@ -45,6 +45,7 @@ use super::entry::{Content, Node};
 use super::metadata::Metadata;
 use super::problems::{Problems, Reporter};
 use super::queue::{queue, spawn};
+use super::read::filter::{Filter, FilteredWalk};
 use crate::blocks::{BlockSource, Progress};
 use crate::content::Totals;
 use crate::content::fetcher::{Fetcher, TREE_CACHE_BYTES};
@@ -62,12 +63,15 @@ const KEPT: &str = "it was there already, and only --overwrite changes it";
 const HIDDEN_ACLS: &str = "this file system shows none. If the directory has a default ACL on its \
     server, those whom it names get the group's rights to this and other restored entries";
 
-/// How to treat what is already at the destination.
+/// What to restore, and how to treat what is already at the destination.
 #[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct RestoreOptions {
     /// Make existing entries equal to the stored ones. A directory that holds anything is never
     /// removed.
     pub overwrite: bool,
+    /// Which entries of a tree to restore.
+    pub filter: Filter,
 }
 
 /// A finished restore. All that it counts is durable.
@@ -198,9 +202,12 @@ pub fn restore(
         let nearest = destination
             .ancestors()
             .find_map(|path| open_top(path, OFlags::PATH).ok());
-        nearest.map_or(Ok(()), |nearest| {
-            check_fit(&nearest, node.content.totals(), destination)
-        })?;
+        // The size of a part is not known beforehand.
+        nearest
+            .filter(|_| options.filter.is_empty())
+            .map_or(Ok(()), |nearest| {
+                check_fit(&nearest, node.content.totals(), destination)
+            })?;
         is_new = make_top(destination, node.metadata.is_some(), options)?;
         let top = open_top(destination, OFlags::RDONLY).map_err(unwritable)?;
         let lock = Lock::take(&top, destination)?;
@@ -263,7 +270,9 @@ pub fn restore(
         let (plans, to_open) = queue(READ_AHEAD_BYTES);
         let (orders, ordered) = queue(open::OPENED_BYTES);
         let (finished, to_commit) = queue(COMMIT_BATCH_BYTES);
-        let planner = Planner::new(&node.content, cursor(), level, plans, &job);
+        let walk: FilteredWalk =
+            FilteredWalk::new(source, &node.content, &options.filter, progress)?;
+        let planner = Planner::new(walk, cursor(), level, plans, &job);
         let planning = spawn(scope, "plan", move || planner.run(node, name))?;
         let opening = spawn(scope, "open", || open::run(to_open, orders, &job))?;
         let committing = spawn(scope, "commit", || commit::run(cursor(), to_commit, &job))?;

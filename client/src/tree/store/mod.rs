@@ -8,7 +8,7 @@ mod assemble;
 mod cache;
 mod changes;
 mod claims;
-mod exclude;
+pub(super) mod exclude;
 mod home;
 mod ingest;
 mod mounts;

@@ -8,6 +8,7 @@ mod packs;
 mod restoring;
 mod restoring_beside;
 mod round_trip;
+mod searching;
 mod sources;
 
 use std::collections::BTreeMap;
@@ -112,7 +113,10 @@ impl Bench {
             &self.memory,
             node,
             &self.out,
-            &RestoreOptions { overwrite },
+            &RestoreOptions {
+                overwrite,
+                ..Default::default()
+            },
             &(),
         )
     }

@@ -299,7 +299,10 @@ fn a_second_restore_to_one_destination_is_turned_away() {
             &bench.memory,
             &node,
             &bench.out,
-            &RestoreOptions { overwrite: true },
+            &RestoreOptions {
+                overwrite: true,
+                ..Default::default()
+            },
             &rival,
         )
         .unwrap();
@@ -478,7 +481,10 @@ fn many_hard_links_and_many_unfinished_files_need_few_descriptors() {
             maximum: Some(48),
         };
         rustix::process::setrlimit(rustix::process::Resource::Nofile, limit).unwrap();
-        let options = RestoreOptions { overwrite: true };
+        let options = RestoreOptions {
+            overwrite: true,
+            ..Default::default()
+        };
         let slow = SlowWriter(std::sync::Once::new());
         let restored = restore(&bench.memory, &node, &bench.out, &options, &slow).unwrap();
         assert_eq!(messages(&restored.problems), "");

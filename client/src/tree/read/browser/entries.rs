@@ -85,6 +85,15 @@ impl Browser {
     }
 }
 
+impl Entries {
+    /// Passes over the page that has just failed.
+    pub fn skip_page(&mut self) {
+        if let Some((_, at)) = self.trail.last_mut() {
+            *at += 1;
+        }
+    }
+}
+
 impl Iterator for Entries {
     type Item = Result<Entry>;
 

@@ -101,7 +101,7 @@ impl Planner<'_> {
                 // The comparison has used up the file's extents, so they are walked once more.
                 self.job.reporter.progress.add_total(offset);
                 let again = Walk::new(self.job.source, &node.content);
-                let rest = std::mem::replace(&mut self.walk, again);
+                let rest = std::mem::replace(&mut self.walk, again.into());
                 let planned = self.replace(parent, name, &found, node, key);
                 self.walk = rest;
                 return planned;

@@ -34,13 +34,14 @@ use crate::tree::cursor::Cursor;
 use crate::tree::entry::{Content, Node};
 use crate::tree::metadata::Metadata;
 use crate::tree::queue::Producer;
-use crate::tree::read::walk::{Event, Walk};
+use crate::tree::read::filter::FilteredWalk;
+use crate::tree::read::walk::Event;
 
 /// Counted against the read-ahead for a file that waits there open, so that at most 16 do.
 const OPEN_FILE_BYTES: usize = READ_AHEAD_BYTES / 16;
 
 pub(super) struct Planner<'a> {
-    walk: Walk<'a>,
+    walk: FilteredWalk<'a>,
     cursor: Cursor,
     level: Level,
     above: Vec<Level>,
@@ -88,14 +89,14 @@ impl Level {
 
 impl<'a> Planner<'a> {
     pub fn new(
-        content: &Content,
+        walk: FilteredWalk<'a>,
         cursor: Cursor,
         level: Level,
         out: Producer<Planned>,
         job: &'a Job<'a>,
     ) -> Self {
         Self {
-            walk: Walk::new(job.source, content),
+            walk,
             cursor,
             level,
             above: Vec::new(),

@@ -72,6 +72,10 @@ impl Excludes {
         Ok(())
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.patterns.is_empty()
+    }
+
     /// A warning for each pattern that can match nothing in any of the directories among `sources`.
     #[doc(hidden)]
     pub fn warnings(&self, sources: &[&Path]) -> Vec<String> {
@@ -122,7 +126,7 @@ impl Excludes {
     }
 
     /// The matcher for paths relative to a top that has these absolute paths.
-    pub(super) fn matcher(&self, tops: &[PathBuf]) -> Result<Matcher> {
+    pub(in crate::tree) fn matcher(&self, tops: &[PathBuf]) -> Result<Matcher> {
         let mut matcher = Matcher::default();
         // `add` has bounded the patterns, and each is compiled at most once more for each top.
         let mut budget = usize::MAX;
@@ -174,7 +178,7 @@ fn globs(pattern: &str, tops: &[PathBuf], budget: &mut usize) -> Result<Vec<Glob
 
 /// The patterns of one upload, in their order.
 #[derive(Default)]
-pub(super) struct Matcher {
+pub(in crate::tree) struct Matcher {
     globs: Vec<Glob>,
     /// The positions of the globs that end in a plain name, so that a long list of paths is cheap.
     by_name: HashMap<Vec<u8>, Vec<usize>>,
@@ -196,6 +200,15 @@ impl Matcher {
         let named = path.last().and_then(|name| self.by_name.get(*name));
         let decisive = named.and_then(last_match).max(last_match(&self.wild));
         decisive.is_some_and(|at| !self.globs[at].is_negated)
+    }
+
+    /// Whether some path below the directory at `path` may match.
+    pub fn may_match_below(&self, path: &[u8]) -> bool {
+        self.globs.iter().any(|glob| {
+            let (prefix, _): (Vec<Vec<u8>>, bool) = glob.literal_prefix();
+            let mut pairs = prefix.iter().zip(path.split(|&byte| byte == b'/'));
+            !glob.is_anchored || pairs.all(|(wanted, name)| wanted == name)
+        })
     }
 
     fn push(&mut self, glob: Glob) {

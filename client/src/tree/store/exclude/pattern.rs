@@ -88,6 +88,13 @@ impl Glob {
         )
     }
 
+    /// Whether it matches some path that ends with `name`.
+    pub fn may_end_with(&self, name: &[u8], is_directory: bool) -> bool {
+        name.ends_with(&self.suffix)
+            && (is_directory || !self.is_for_directories)
+            && self.segments.last().is_some_and(|last| last.matches(name))
+    }
+
     /// The one name that a matching entry can have, if there is only one.
     pub fn only_name(&self) -> Option<Vec<u8>> {
         self.segments.last()?.literal()

@@ -1,8 +1,11 @@
 //! `dhtfs download`.
 
+mod preview;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use dhtfs_client::RestoreOptions;
 use dhtfs_home::Timetable;
 use serde_json::json;
 
@@ -29,6 +32,15 @@ pub struct Args {
     /// Replace existing files that differ, and give existing directories their stored metadata
     #[arg(long)]
     overwrite: bool,
+    /// Only what matches this pattern, as in .gitignore, and what lies below that
+    #[arg(long, short, value_name = "PATTERN")]
+    include: Vec<String>,
+    /// Leave out what matches this pattern, even if it is included
+    #[arg(long, short, value_name = "PATTERN")]
+    exclude: Vec<String>,
+    /// List what would be written, and write nothing
+    #[arg(long, short = 'n')]
+    dry_run: bool,
     /// Fetch at most this much a second, such as 2M, or by time of day: "08:00 500K, 23:00 off"
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
     limit_download: Option<Timetable>,
@@ -40,13 +52,24 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         let advice = "use `dhtfs cat` to write to stdout, or ./- for a file of that name";
         return Err(Failure::usage(advice));
     }
+    let mut options: RestoreOptions = RestoreOptions::default();
+    options.overwrite = args.overwrite;
+    args.include
+        .iter()
+        .try_for_each(|it| options.filter.include(it))?;
+    args.exclude
+        .iter()
+        .try_for_each(|it| options.filter.exclude(it))?;
     let (session, selection) = Session::open_at(context, &args.source)?;
     session.limit_download(context, args.limit_download.clone());
     let destination = args.dest.unwrap_or_else(|| selection.name().into());
-    let restored = session.download(
+    if args.dry_run {
+        return preview::run(&session, &selection, &destination, &options, output);
+    }
+    let restored = session.download_with(
         &selection,
         &destination,
-        args.overwrite,
+        &options,
         &Bar::new(output, "downloading"),
     )?;
 

@@ -1,0 +1,152 @@
+//! Finding entries by name, through any number of versions.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use dhtfs_storage::BlockId;
+
+use super::{Client, Selection};
+use crate::blocks::{BlockSource, Progress};
+use crate::catalog::Version;
+use crate::content::Link;
+use crate::error::{Error, Result};
+use crate::tree::{
+    Content, Directory, Found, Kind, Node, Pattern, Problems, Reporter, Search, Tops,
+};
+
+/// A path that matches, in one or more versions of a name.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Match<'a> {
+    /// From the top of the version or link. It is empty for the top itself.
+    pub path: &'a [u8],
+    /// Those of the searched selections that have it, in their order. There is at least one.
+    pub within: Vec<&'a Selection>,
+    /// Its size in the last of those.
+    pub bytes: u64,
+    /// Whether it is a directory there.
+    pub is_directory: bool,
+}
+
+impl Client {
+    /// Passes on what matches `pattern` in `selections`, by name and then by path. The versions of a
+    /// name must follow one another, as [`versions`](Self::versions) and [`find_all`](Self::find_all)
+    /// give them. Directories that cannot be read are the problems.
+    pub fn search(
+        &self,
+        pattern: &Pattern,
+        selections: &[Selection],
+        progress: &dyn Progress,
+        mut each: impl FnMut(Match) -> Result<()>,
+    ) -> Result<Problems> {
+        let reporter: Reporter = Reporter::new(progress);
+        let mut search: Search = Search::new(pattern, &self.scratch(), progress);
+        for group in selections.chunk_by(|a, b| name_of(a) == name_of(b) && a.path == b.path) {
+            let nodes: Vec<Option<Node>> = self
+                .resolve_all(group, &reporter, |source, nodes| {
+                    let tops: Vec<Directory> = nodes.iter().filter_map(directory).collect();
+                    search.read(source, &tops)
+                })?
+                .into_iter()
+                .map(Option::flatten)
+                .collect();
+            let place: (&[u8], &[u8]) = (name_of(&group[0]), &group[0].path);
+            if let Some(last) = nodes.iter().flatten().last() {
+                let is_directory: bool = last.content.kind() == Kind::Directory;
+                if pattern.matches(place.0, place.1, is_directory) {
+                    let pairs = group.iter().zip(&nodes);
+                    each(Match {
+                        path: place.1,
+                        within: pairs
+                            .filter_map(|(it, node)| node.as_ref().and(Some(it)))
+                            .collect(),
+                        bytes: last.content.size(),
+                        is_directory,
+                    })?;
+                }
+            }
+            let tops = nodes.iter().enumerate();
+            let tops = tops.filter_map(|(at, node)| Some((at, directory(node.as_ref()?)?)));
+            search.report(place, tops, &mut |path: &[u8], found| match found {
+                Found::Match {
+                    trees,
+                    bytes,
+                    is_directory,
+                } => each(Match {
+                    path,
+                    within: trees.into_iter().map(|at| &group[at]).collect(),
+                    bytes,
+                    is_directory,
+                }),
+                Found::Unread { tree, cause } => {
+                    reporter.unread(&top_title(&group[tree]), path, cause)
+                }
+            })?;
+        }
+        Ok(reporter.into_problems())
+    }
+
+    /// What each of `selections`, which share their path, leads to: `None` if that cannot be read, and
+    /// `Some(None)` if it is not there. `with_batch` sees new nodes while their root pages are at hand.
+    pub(super) fn resolve_all(
+        &self,
+        selections: &[Selection],
+        reporter: &Reporter,
+        mut with_batch: impl FnMut(&dyn BlockSource, &[Node]) -> Result<()>,
+    ) -> Result<Vec<Option<Option<Node>>>> {
+        let source: Arc<dyn BlockSource> = Arc::new(self.ring.source());
+        let mut resolved: HashMap<BlockId, Option<Option<Node>>> = HashMap::new();
+        let distinct: Vec<&Selection> = (selections.iter())
+            .filter(|it| resolved.insert(it.link.root(), None).is_none())
+            .collect();
+        for batch in distinct.chunks(Tops::BATCH) {
+            reporter.check_cancelled()?;
+            let links: Vec<Link> = batch.iter().map(|it| it.link).collect();
+            let tops: Arc<Tops> = Tops::fetch(Arc::clone(&source), &links);
+            let mut nodes: Vec<Node> = Vec::new();
+            for (selection, node) in batch.iter().zip(tops.resolve(&links, &batch[0].path)) {
+                match node {
+                    Ok(node) => {
+                        nodes.extend(node.clone());
+                        resolved.insert(selection.link.root(), Some(node));
+                    }
+                    Err(cause) => reporter.unread(&selection.title(), b"", cause)?,
+                }
+            }
+            with_batch(&*tops, &nodes)?;
+        }
+        let node_of = |it: &Selection| resolved.get(&it.link.root()).cloned().flatten();
+        let nodes: Vec<Option<Option<Node>>> = selections.iter().map(node_of).collect();
+        match selections.first() {
+            Some(first) if nodes.iter().all(|node| matches!(node, Some(None))) => {
+                let path = std::ffi::OsStr::from_bytes(&first.path).into();
+                let missing: Error = Error::NoSuchPath { path };
+                Err(if nodes.len() > 1 {
+                    missing.within("it is in no version")
+                } else {
+                    missing
+                })
+            }
+            _ => Ok(nodes),
+        }
+    }
+}
+
+fn name_of(selection: &Selection) -> &[u8] {
+    selection
+        .version()
+        .map_or(b"", |version| version.name().as_bytes())
+}
+
+fn top_title(selection: &Selection) -> OsString {
+    selection.version().map_or("LINK".into(), Version::title)
+}
+
+fn directory(node: &Node) -> Option<Directory> {
+    match node.content {
+        Content::Directory(directory) => Some(directory),
+        _ => None,
+    }
+}
