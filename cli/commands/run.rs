@@ -114,6 +114,9 @@ fn choose(mut jobs: Vec<Job>, args: &Args, context: &Context) -> Result<Vec<Job>
         let message: String = format!("{config:?} has no job {unknown:?}; `dhtfs jobs` lists them");
         return Err(Failure::new(Exit::NotFound, message));
     }
+    if let Some(loss) = jobs::vanished(&context.home).filter(|_| jobs.is_empty()) {
+        return Err(Failure::usage(loss));
+    }
     // A home whose disk is not mounted has no file, and its timer must not look healthy.
     if jobs.is_empty() && !(args.due && context.home.keyring().credentials()?.is_some()) {
         let example: &str =

@@ -86,6 +86,16 @@ impl Job {
     }
 }
 
+/// What to say of a home with no job, if it has run some. An editor on a full disk leaves an empty file.
+pub fn vanished(home: &Home) -> Option<String> {
+    let records: PathBuf = home.jobs();
+    records.read_dir().ok()?.next()?.ok()?;
+    Some(format!(
+        "{:?} has no job any more; if that is meant, delete {records:?}",
+        home.config()
+    ))
+}
+
 /// A sentence for each job of `home` that has stored nothing for twice its interval, or one that says
 /// why none can run. The catalog cannot show a job that has never worked.
 pub fn overdue(home: &Home) -> Vec<String> {
@@ -93,6 +103,9 @@ pub fn overdue(home: &Home) -> Vec<String> {
         Ok(jobs) => jobs,
         Err(mistake) => return vec![shown(format!("No job can run: {mistake}"))],
     };
+    if let Some(loss) = vanished(home).filter(|_| jobs.is_empty()) {
+        return vec![shown(format!("No job can run: {loss}"))];
+    }
     // A job that no timer has ever started is late too.
     let edited: Option<Timestamp> = (home.config().metadata())
         .and_then(|file| file.modified())

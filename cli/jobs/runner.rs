@@ -8,8 +8,8 @@ use std::process::Command;
 use std::time::Duration;
 
 use dhtfs_certs::file;
-use dhtfs_client::Backup;
 use dhtfs_client::internal::RecoveryKit;
+use dhtfs_client::{Backup, Version};
 use dhtfs_home::Home;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
@@ -21,7 +21,7 @@ use super::state::{Stored, Unfinished};
 use super::{CommandLine, Job, Outcome, Source, State, Verdict};
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
-use crate::output::describe::{counted, shown};
+use crate::output::describe::{counted, label, shown};
 use crate::session::Session;
 
 /// A step that hangs must not keep the timer from the other jobs for ever.
@@ -262,6 +262,11 @@ impl<'a> Runner<'a> {
 
     /// The check comes first, so that nothing is removed while something is damaged.
     fn keep_up(&self, run: &mut Run) {
+        let is_locked: bool = self.context.kit.is_none()
+            && RecoveryKit::is_locked(self.context.home.root()).unwrap_or(false);
+        if is_locked && let Some(title) = self.first_rewrite(&run.stored) {
+            run.note_flaw("upload", format!("{title:?} is a near-total rewrite; if that was not you, see `dhtfs diff` and the manual's locking.md"));
+        }
         if let Some(share) = &self.job.check {
             let arguments: Vec<OsString> =
                 vec!["check".into(), format!("--read-data-subset={share}").into()];
@@ -274,8 +279,6 @@ impl<'a> Runner<'a> {
         else {
             return;
         };
-        let is_locked: bool = self.context.kit.is_none()
-            && RecoveryKit::is_locked(self.context.home.root()).unwrap_or(false);
         let mut arguments: Vec<OsString> = vec![
             "forget".into(),
             "--yes".into(),
@@ -315,6 +318,20 @@ impl<'a> Runner<'a> {
         {
             run.note("prune", self.dhtfs(vec!["prune".into()], true).1);
         }
+    }
+
+    /// Nobody may review a locked home's versions for months, so its job looks for what ransomware leaves.
+    fn first_rewrite(&self, stored: &[Stored]) -> Option<OsString> {
+        let session: Session = Session::open_for_files(self.context).ok()?;
+        let is_new = |version: &&Version| {
+            (stored.iter()).any(|it| {
+                it.name == version.name().to_string_lossy() && it.version == label(version)
+            })
+        };
+        let versions: Vec<Version> = session.versions(None).ok()?;
+        let mut new = versions.iter().filter(is_new);
+        new.find(|it| session.is_rewrite(it, &()).unwrap_or(false))
+            .map(Version::title)
     }
 
     /// Logs `outcome`, and runs the command for it. It fails if `on-success` does.

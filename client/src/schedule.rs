@@ -39,7 +39,9 @@ pub(crate) fn backups(index: &Index, dismissed: &BTreeSet<BlockId>, now: Timesta
         let last: &mut &Version = by_source
             .entry((version.name(), version.host()))
             .or_insert(version);
-        if is_past(version) || !is_past(last) {
+        // A disk that is not mounted gives empty versions, which are no backup of what it had.
+        let is_hollow: bool = version.is_empty() && !last.is_empty();
+        if (is_past(version) && !is_hollow) || !is_past(last) {
             *last = version;
         }
     }

@@ -81,7 +81,12 @@ impl Home {
 
     /// The file of how the job with this `key` has fared.
     pub fn job_state(&self, key: &str) -> PathBuf {
-        self.root.join("jobs").join(key)
+        self.jobs().join(key)
+    }
+
+    /// The directory of those records.
+    pub fn jobs(&self) -> PathBuf {
+        self.root.join("jobs")
     }
 
     /// The lock that a run of that job holds.

@@ -158,13 +158,16 @@ impl Client {
     }
 }
 
-/// The number of `version` on `device`, or 0 if it is from before that device was locked.
+/// The number of `version` on `device`, or 0 if it is from before that device was locked and the device
+/// has gone on with its name and host.
 fn last_good_number(index: &Index, device: DeviceId, version: &Version) -> Result<u64> {
     let proposals = index.history(device).proposals.as_ref();
     let granted: Option<i64> = proposals.and_then(|it| it.granted);
+    let mut later = index.recorded_of(&version.upload.name).iter();
+    let is_continued: bool = later.any(|it| it.device() == device && it.host() == version.host());
     if version.device() == device {
         Ok(version.upload.number)
-    } else if granted.is_some_and(|at| version.time().as_second() <= at) {
+    } else if is_continued && granted.is_some_and(|at| version.time().as_second() <= at) {
         Ok(0)
     } else {
         let title = version.title();

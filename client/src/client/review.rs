@@ -18,6 +18,9 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::retention::unusual::{Concern, ConcernKind, Run, contradictions, runs};
 use crate::tree::{self, Lost, Node};
 
+/// A tree of fewer files is judged by its bytes alone: the first extents of large files often change.
+const MIN_FILES: u64 = 8;
+
 /// What [`Client::review`] is to do.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -95,6 +98,19 @@ impl Client {
             }
         }
         Ok(reviews)
+    }
+
+    /// Whether `version` is a near-total rewrite of the one before it from the same source. It needs no secret.
+    #[doc(hidden)]
+    pub fn is_rewrite(&self, version: &Version, progress: &dyn Progress) -> Result<bool> {
+        let versions: Vec<Version> = self.versions(Some(version.name()))?;
+        let earlier = versions.iter().take_while(|it| it.id() != version.id());
+        let Some(old) = earlier.filter(|it| it.series() == version.series()).last() else {
+            return Ok(false);
+        };
+        // A dump or an archive may change throughout every night.
+        Ok(old.files() >= MIN_FILES
+            && self.compare(old, version, progress)? == Some(ConcernKind::Rewrite))
     }
 
     fn review_device(
@@ -200,8 +216,6 @@ impl Client {
             return Ok(Some(ConcernKind::Unreadable));
         };
         let is_most = |part: u64, whole: u64| part > whole - whole.div_ceil(4);
-        // A tree of a few large files is judged by its bytes alone: their first extents often change.
-        const MIN_FILES: u64 = 8;
         let is_rewrite: bool = is_most(lost.bytes, before.content.totals().data)
             || (old.files() >= MIN_FILES && is_most(lost.files, old.files()));
         Ok(is_rewrite.then_some(ConcernKind::Rewrite))

@@ -6,7 +6,7 @@ mod tests;
 pub(crate) mod unusual;
 mod window;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
 use jiff::ZonedDateTime;
@@ -78,9 +78,14 @@ impl Policy {
         self.check()?;
         // Versions that may not be whole, or not be the owner's, form groups apart, so that they push out no others.
         let mut groups: BTreeMap<(Series, bool), Vec<Verdict>> = BTreeMap::new();
+        let mut in_doubt: BTreeSet<Series> = BTreeSet::new();
         for version in versions {
             let exemption: Option<&'static str> = if version.pending {
+                in_doubt.insert(version.series());
                 Some("not accepted")
+            } else if in_doubt.contains(&version.series()) {
+                // A home that is unlocked after ransomware uploads the same wreck.
+                Some("after one not accepted")
             } else {
                 version.void.then_some("recovered")
             };

@@ -112,3 +112,29 @@ fn a_job_that_has_never_worked_is_late() {
             .contains("the job a")
     );
 }
+
+#[test]
+#[ignore = "needs faketime"]
+fn empty_versions_and_an_emptied_file_of_jobs_are_not_on_time() {
+    let home = Home::new();
+    home.write("disk/file", b"text");
+    configure(&home, "[jobs.a]\npaths = ['SCRATCH/disk']\nevery = '1d'");
+    let run = home.command(&["run", "--due"]);
+    at("2020-01-01 03:00:00", &run).success();
+    fs::remove_file(home.scratch("disk/file")).unwrap();
+    for day in 2..=5 {
+        at(&format!("2020-01-0{day} 03:00:00"), &run).fails(3, "");
+    }
+    let status = || at("2020-01-05 04:00:00", &home.command(&["status"])).text();
+    assert!(
+        status().contains("last backed up 4 days ago"),
+        "{}",
+        status()
+    );
+
+    configure(&home, "");
+    home.run(&["run", "--due"]).refuses(2, "no job any more");
+    assert!(status().contains("No job can run"));
+    fs::remove_dir_all(home.path().join("jobs")).unwrap();
+    home.ok(&["run", "--due"]);
+}

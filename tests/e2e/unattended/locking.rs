@@ -275,3 +275,46 @@ fn locking_or_unlocking_that_is_killed_at_any_step_leaves_a_home_that_works_and_
     home.ok(&["prune"]);
     assert_eq!(home.json(&["check", "--read-data"])["versions"], stored);
 }
+
+#[test]
+fn a_locked_job_tells_of_a_rewrite_and_unlocking_lets_it_push_out_nothing() {
+    let home = Home::new();
+    write_docs(&home, 0);
+    configure(&home, "[jobs.a]\npaths = ['SCRATCH/docs']\nkeep-last = 1");
+    home.ok(&["run"]);
+    let kit = lock(&home);
+    for file in 0..40 {
+        home.noise(format!("docs/{file}"), 500 + file, 3000);
+    }
+    home.run(&["run"]).fails(3, "is a near-total rewrite");
+    with_passphrase(&home, &["key", "unlock", &kit]).success();
+    for _ in 0..2 {
+        home.run(&["run"]).fails(3, "look unusual");
+    }
+    assert_eq!(versions(&home).len(), 4);
+    home.ok(&["forget", "--accept", "--keep-last", "1"]);
+    assert_eq!(versions(&home).len(), 1);
+}
+
+#[test]
+fn a_last_good_version_must_be_of_a_source_that_the_device_went_on_with() {
+    let home = Home::new();
+    write_docs(&home, 0);
+    home.ok(&["upload", "docs"]);
+    let kit = lock(&home);
+    let uploaded = home.json(&["upload", "docs", "--name", "work"]);
+    let device = uploaded["uploads"][0]["device"].as_str().unwrap();
+    let retire = [
+        "devices",
+        "retire",
+        device,
+        "--last-good",
+        "docs@1",
+        "--kit",
+        &kit,
+    ];
+    with_passphrase(&home, &retire).refuses(2, "docs@1");
+    home.ok(&["upload", "docs"]);
+    with_passphrase(&home, &retire).success();
+    assert_eq!(versions(&home).len(), 1);
+}
