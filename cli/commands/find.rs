@@ -1,6 +1,6 @@
 //! `dhtfs find`.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 
 use dhtfs_client::{Match, Pattern, Problems, Selection, Version};
 use serde_json::{Value, json};
@@ -12,6 +12,7 @@ use crate::output::describe::{
 };
 use crate::output::listing::Listing;
 use crate::output::progress::Bar;
+use crate::output::sources::Sources;
 use crate::session::Session;
 
 /// Look for a file or a directory in all versions
@@ -33,13 +34,11 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let output = context.output;
     let pattern: Pattern = Pattern::new(&args.pattern, args.ignore_case)?;
     let session: Session = Session::open_for_files(context)?;
+    let versions: Vec<Version> = session.versions(None)?;
+    let sources: Sources = Sources::among(&versions);
     let selections: Vec<Selection> = match &args.source {
         Some(source) => session.find_all(source)?,
-        None => session
-            .versions(None)?
-            .into_iter()
-            .map(Selection::from)
-            .collect(),
+        None => versions.into_iter().map(Selection::from).collect(),
     };
     let mut listing: Listing = Listing::new(output, "matches");
     let mut is_found: bool = false;
@@ -48,7 +47,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         if output.is_json {
             listing.add(match_json(&found), "")
         } else {
-            listing.add(Value::Null, match_line(&found, &selections))
+            listing.add(Value::Null, match_line(&found, &selections, &sources))
         }
     });
     let problems: Problems = listing.end(searched)?;
@@ -73,15 +72,13 @@ fn match_json(found: &Match) -> Value {
         .fold(object, |object, it| with_text(object, "name", it.name()))
 }
 
-fn match_line(found: &Match, searched: &[Selection]) -> String {
-    let path: &OsStr = inner_path(found.path);
+fn match_line(found: &Match, searched: &[Selection], sources: &Sources) -> String {
     let slash: &str = if found.is_directory { "/" } else { "" };
     let last: Option<&Version> = found.within.last().and_then(|it| it.version());
-    let place: String = match last.map(Version::title) {
-        Some(title) if found.path.is_empty() => shown(title),
-        Some(title) => format!("{}/{}", shown(title), shown(path)),
-        None => shown(path),
-    };
+    let place: String = last.map_or_else(
+        || shown(inner_path(found.path)),
+        |it| sources.of(it, found.path),
+    );
     let versions: String = match found.within.len() {
         1 => String::new(),
         _ => format!("  (in {})", label_ranges(&found.within, searched)),

@@ -8,6 +8,7 @@ pub mod listing;
 pub mod log;
 pub mod progress;
 pub mod reviews;
+pub mod sources;
 pub mod table;
 pub mod verdict;
 

@@ -15,32 +15,27 @@ pub fn show_history(page: &mut Page) -> Result<()> {
     let slash: &[u8] = if path.is_empty() { b"" } else { b"/" };
     page.heading([b"History of ", version.name().as_bytes(), slash, path].concat());
     let (revisions, _) = page.ui.client.history(&selection, &*page)?;
-    let row = |Revision {
-                   version,
-                   change,
-                   bytes,
-                   is_directory,
-                   ..
-               }: &Revision| {
-        if *change == Change::Removed {
-            return [
-                version.label(),
-                when(version),
-                chip(*change),
-                String::new(),
-                String::new(),
-            ];
-        }
+    let row = |revision: &Revision| {
+        let version: &Version = &revision.version;
+        let [label, bytes, download]: [String; 3] = match revision.change {
+            Change::Removed => [version.label(), String::new(), String::new()],
+            _ => [
+                page.link("/browse", version, path, version.label()),
+                size(revision.bytes),
+                page.download_link(version, path, revision.is_directory),
+            ],
+        };
         [
-            page.link("/browse", version, path, version.label()),
+            label,
             when(version),
-            chip(*change),
-            size(*bytes),
-            page.download_link(version, path, *is_directory),
+            text(version.host()),
+            chip(revision.change),
+            bytes,
+            download,
         ]
     };
-    let rows: Vec<[String; 5]> = revisions.iter().rev().map(row).collect();
-    page.table(["Version", "Time", "Change", "~#Size", "#"], rows);
+    let rows: Vec<[String; 6]> = revisions.iter().rev().map(row).collect();
+    page.table(["Version", "Time", "~Host", "Change", "~#Size", "#"], rows);
     Ok(())
 }
 
@@ -50,6 +45,7 @@ pub fn show_difference(page: &mut Page) -> Result<()> {
     let old: Version = if page.parameter("old").is_empty() {
         all.iter()
             .take_while(|it| **it != new)
+            .filter(|it| it.host() == new.host())
             .last()
             .unwrap_or(&new)
             .clone()

@@ -1,8 +1,10 @@
 //! How one path has changed from version to version.
 
+use std::collections::BTreeMap;
+
 use super::{Client, Selection};
 use crate::blocks::{BlockSource, Progress};
-use crate::catalog::Version;
+use crate::catalog::{Series, Version};
 use crate::error::{Error, Result};
 use crate::tree::{self, Change, Kind, Node, Problems, Reporter};
 
@@ -21,8 +23,9 @@ pub struct Revision {
 }
 
 impl Client {
-    /// The changes to the path of `selection` through all versions of its name, oldest first. Those of
-    /// metadata alone are left out. A version that cannot be read is a problem, and is passed over.
+    /// The changes to the path of `selection` through all versions of its name, oldest first. Each is
+    /// held against the one before from the same source, and changes of metadata alone are left out.
+    /// A version that cannot be read is a problem, and is passed over.
     pub fn history(
         &self,
         selection: &Selection,
@@ -36,13 +39,14 @@ impl Client {
         let nodes: Vec<Option<Option<Node>>> =
             self.resolve_all(&selections, &reporter, |_, _| Ok(()))?;
         let mut revisions: Vec<Revision> = Vec::new();
-        let mut last: Option<Node> = None;
+        let mut lasts: BTreeMap<Series, Option<Node>> = BTreeMap::new();
         for ((version, selection), node) in versions.into_iter().zip(&selections).zip(nodes) {
             reporter.check_cancelled()?;
             let Some(node) = node else {
                 continue;
             };
-            let change: Option<(Change, &Node)> = match (&last, &node) {
+            let last: &mut Option<Node> = lasts.entry(version.series()).or_default();
+            let change: Option<(Change, &Node)> = match (&*last, &node) {
                 (None, None) => None,
                 (None, Some(new)) => Some((Change::Added, new)),
                 (Some(old), None) => Some((Change::Removed, old)),
@@ -63,7 +67,7 @@ impl Client {
                 bytes: node.content.size(),
                 is_directory: node.content.kind() == Kind::Directory,
             }));
-            last = node;
+            *last = node;
         }
         Ok((revisions, reporter.into_problems()))
     }

@@ -197,6 +197,7 @@ impl Client {
     ) -> Result<Restored> {
         let node: Node = self.stat(selection)?;
         if !options.filter.is_empty() {
+            self.check_filter(selection, options)?;
             let mut has_entry: bool = false;
             let walked: Result<()> = self.walk(selection, &options.filter, |_, _| {
                 has_entry = true;
@@ -210,6 +211,35 @@ impl Client {
         };
         self.warn_if_partial(selection);
         tree::restore(&self.ring.source(), &node, destination, &options, progress)
+    }
+
+    /// Warns of each pattern that can match nothing. With `overwrite`, such an exclude is an error, since it
+    /// may have been meant to protect something.
+    #[doc(hidden)]
+    pub fn check_filter(&self, selection: &Selection, options: &RestoreOptions) -> Result<()> {
+        let exists = |path: &[u8]| {
+            !matches!(
+                self.stat(&selection.join(path)),
+                Err(Error::NoSuchPath { .. })
+            )
+        };
+        let [includes, excludes]: [Vec<String>; 2] =
+            selection.localized(&options.filter).misses(exists);
+        let miss = |pattern: &String| Error::BadPattern {
+            pattern: pattern.clone(),
+            reason: format!(
+                "it can match nothing; one with a slash starts inside {:?}",
+                selection.title()
+            ),
+        };
+        if let Some(pattern) = excludes.first().filter(|_| options.overwrite) {
+            return Err(miss(pattern));
+        }
+        includes
+            .iter()
+            .chain(&excludes)
+            .for_each(|pattern| self.ring.warn(&miss(pattern)));
+        Ok(())
     }
 
     /// Passes on each entry below a directory that `filter` wants, with its path from there: parents

@@ -261,3 +261,71 @@ fn with_a_part_out_of_reach_each_shows_the_rest_and_names_that_part() {
     let path = format!("docs/d{}/x", far[0]);
     assert!(run(&["history", &path]).stderr.contains(&path[4..]));
 }
+
+#[test]
+fn nothing_is_overwritten_that_a_dry_run_hid_or_a_mistaken_exclude_was_to_protect() {
+    let home = five_nights();
+    home.ok(&["download", "docs", "out"]);
+    let edited = home.write("out/tax/Report.pdf", b"new work");
+    for pattern in ["docs/tax", "out/tax/*.pdf"] {
+        home.run(&["download", "docs", "out", "--overwrite", "-e", pattern])
+            .refuses(2, "can match nothing");
+    }
+    home.run(&["download", "docs", "out", "-i", "*.jpg", "-i", "taxes/*"])
+        .fails(0, "can match nothing");
+    home.ok(&["download", "docs", "out", "--overwrite", "-e", "/tax/*.pdf"]);
+    assert_eq!(fs::read(&edited).unwrap(), b"new work");
+
+    let dry_run = |args: &[&str]| {
+        columns(
+            &home.json(&[&["download", "-n"], args].concat())["entries"],
+            &["action", "path"],
+        )
+    };
+    home.write("file", b"precious");
+    assert_eq!(
+        dry_run(&["docs/tax", "file"]),
+        json!([["conflict", "file"]])
+    );
+    assert_eq!(
+        dry_run(&["docs/tax", "file", "--overwrite"]),
+        json!([["replace", "file"], ["create", "file/Report.pdf"]])
+    );
+    assert_eq!(
+        dry_run(&["docs/photo.jpg", "out", "--overwrite"]),
+        json!([["conflict", "out"]])
+    );
+    home.write("other/Report.pdf/inner", b"");
+    assert_eq!(
+        dry_run(&["docs/tax", "other", "--overwrite"]),
+        json!([["conflict", "other/Report.pdf"]])
+    );
+
+    fs::set_permissions(home.scratch("out"), fs::Permissions::from_mode(0o700)).unwrap();
+    home.ok(&["download", "docs", "out", "--overwrite", "-i", "/photo.jpg"]);
+}
+
+#[test]
+fn two_hosts_make_no_history_of_their_differences_and_a_printed_source_is_the_right_one() {
+    let home = Home::new();
+    home.write("a/f", b"right");
+    home.write("b/g", b"");
+    for host in ["a", "b", "a", "b"] {
+        home.ok(&["upload", host, "--name", "docs", "--host", host]);
+    }
+    assert_eq!(
+        columns(
+            &home.json(&["history", "docs/f"])["changes"],
+            &["version", "change"]
+        ),
+        json!([[1, "added"]])
+    );
+    home.write("docs@1/f", b"wrong");
+    home.ok(&["upload", "docs@1"]);
+    for line in [
+        home.ok(&["history", "docs/f"]),
+        home.ok(&["find", "f", "docs@01"]),
+    ] {
+        assert_eq!(home.ok(&["cat", line.rsplit(' ').next().unwrap()]), "right");
+    }
+}

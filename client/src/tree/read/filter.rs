@@ -46,6 +46,11 @@ impl Filter {
         !self.has_includes() && self.excludes.is_empty()
     }
 
+    /// The includes and the excludes that start with a path which does not `exist` in the tree.
+    pub(crate) fn misses(&self, exists: impl Fn(&[u8]) -> bool) -> [Vec<String>; 2] {
+        [&self.includes, &self.excludes].map(|it| it.misses(self.origin.as_slice(), &exists))
+    }
+
     pub(crate) fn has_includes(&self) -> bool {
         !self.includes.is_empty()
     }
@@ -113,8 +118,12 @@ impl<'a> FilteredWalk<'a> {
         })
     }
 
+    pub fn is_filtered(&self) -> bool {
+        self.rules.is_some()
+    }
+
     pub fn next(&mut self) -> Option<Event> {
-        if self.rules.is_none() {
+        if !self.is_filtered() {
             return self.walk.next();
         }
         while self.ready.is_empty() {

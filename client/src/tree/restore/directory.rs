@@ -27,7 +27,7 @@ const STAYS_CLOSED: &str = "it is not opened to more users, since it holds entri
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Extras {
     None,
-    /// Part of the stored tree cannot be read.
+    /// Part of the stored tree cannot be read, or is not wanted.
     Unknown,
     Some,
 }

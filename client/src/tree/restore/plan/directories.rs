@@ -115,7 +115,7 @@ impl Planner<'_> {
                 listing.sweep(&directory);
             }
             if listing.has_unclaimed() {
-                let own = if level.is_partly_lost {
+                let own = if level.is_partly_lost || self.walk.is_filtered() {
                     Extras::Unknown
                 } else {
                     Extras::Some

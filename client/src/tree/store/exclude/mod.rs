@@ -72,6 +72,18 @@ impl Excludes {
         Ok(())
     }
 
+    /// The patterns whose part before any wildcard names nothing that `exists` below a top with these
+    /// absolute paths.
+    pub(crate) fn misses(&self, tops: &[PathBuf], exists: impl Fn(&[u8]) -> bool) -> Vec<String> {
+        let may_match =
+            |glob: &Glob| !glob.is_anchored || exists(&glob.literal_prefix().0.join(&b'/'));
+        let misses = |pattern: &&String| {
+            let mut budget: usize = usize::MAX;
+            globs(pattern, tops, &mut budget).is_ok_and(|globs| !globs.iter().any(may_match))
+        };
+        self.patterns.iter().filter(misses).cloned().collect()
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.patterns.is_empty()
     }
