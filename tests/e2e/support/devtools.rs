@@ -42,7 +42,8 @@ impl Tab {
             .stdin(OwnedFd::from(theirs))
             .stdout(Stdio::null())
             .stderr(Stdio::null());
-        let child = command.spawn().unwrap();
+        // One that is killed leaves its temporary files behind.
+        let child = command.env("TMPDIR", profile.path()).spawn().unwrap();
         let mut tab = Self {
             child,
             pipe: BufReader::new(ours),
