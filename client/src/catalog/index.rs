@@ -159,7 +159,9 @@ impl Index {
         }
         // What a device signs after it was shut out is no version at all.
         versions.retain(|version| !(version.pending && version.void));
-        arrange(versions, |version| !self.removed.contains(&version.id))
+        arrange(versions, self.last_counter(name), |version| {
+            !self.removed.contains(&version.id)
+        })
     }
 
     /// All that users see, by name and then oldest first.

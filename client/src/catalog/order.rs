@@ -9,9 +9,10 @@ use super::DeviceId;
 use super::version::{Series, Version};
 
 /// Those of `recorded` that are `shown`, oldest first. `recorded` has every version of a name,
-/// removed ones too, by counter and id.
+/// removed ones too, by counter and id. The next upload takes the counter after `last_counter`.
 pub(super) fn arrange(
     mut recorded: Vec<Version>,
+    last_counter: u64,
     shown: impl Fn(&Version) -> bool,
 ) -> Vec<Version> {
     for peers in recorded.chunk_by_mut(|a, b| a.counter() == b.counter()) {
@@ -33,7 +34,7 @@ pub(super) fn arrange(
         }
     }
     if recorded.iter().any(|version| version.forked) {
-        recorded = with_reused_counters_moved_up(recorded);
+        recorded = with_reused_counters_moved_up(recorded, last_counter);
     }
     if recorded
         .windows(2)
@@ -66,7 +67,7 @@ fn mark_turns(versions: &mut [Version]) {
 /// with it those of the device's later versions that it would overtake.
 /// Overlapping uploads of one device take different counters, and so stay in the order of
 /// finishing.
-fn with_reused_counters_moved_up(mut versions: Vec<Version>) -> Vec<Version> {
+fn with_reused_counters_moved_up(mut versions: Vec<Version>, last_counter: u64) -> Vec<Version> {
     #[cfg(feature = "simulation")]
     if crate::simulation::Mistake::ReuseCounters.is_made() {
         return versions;
@@ -94,7 +95,10 @@ fn with_reused_counters_moved_up(mut versions: Vec<Version>) -> Vec<Version> {
         } else {
             (version.counter(), 0, version.id)
         };
-        *used = version.counter().max(*used);
+        // A version that was moved behind a thief's counter would outrank every later upload.
+        if version.counter() <= last_counter {
+            *used = version.counter().max(*used);
+        }
         ranked.insert(rank, version);
     }
     ranked.into_values().collect()
@@ -152,5 +156,17 @@ mod tests {
         assert_eq!(numbers(&index), [8, 7]);
         let recovered: Vec<bool> = index.versions().map(|it| it.is_recovered()).collect();
         assert_eq!(recovered, [true, false]);
+    }
+
+    #[test]
+    fn no_version_is_moved_behind_a_counter_that_uploads_ignore() {
+        let mut index = Index::default();
+        for (at, (counter, number)) in [(u64::MAX, 1), (1, 2), (1, 3)].into_iter().enumerate() {
+            index.propose(id(at as u8), DEVICE, Some(version("a", counter, number)));
+        }
+        let other = DeviceId([8; 32]);
+        index.add(id(3), other, Entry::Removed(vec![id(0)]));
+        index.add(id(4), other, version("a", 2, 9));
+        assert_eq!(numbers(&index), [2, 3, 9]);
     }
 }
