@@ -1,4 +1,4 @@
-//! The highest counter that this home has given to each name.
+//! The highest counter that this home has given to each name, as any device, locked or not.
 //!
 //! The catalog tells the same, but only while its cache survives or the nodes with the newest
 //! records answer. Losing this file costs no data: `catalog/order.rs` copes with a reused counter.

@@ -205,7 +205,7 @@ impl<'a> UploadSequencer<'a> {
             .retain(|number| *number != open_upload.number);
 
         locked.save()?;
-        counters::raise(&self.directory, name, counter);
+        counters::raise(&self.home.device(), name, counter);
         Ok(signed)
     }
 
@@ -216,7 +216,7 @@ impl<'a> UploadSequencer<'a> {
             Ok(Entry::Version(upload)) if upload.name == name => Some(upload.counter),
             _ => None,
         };
-        let remembered: u64 = counters::last(&self.directory, name);
+        let remembered: u64 = counters::last(&self.home.device(), name);
         outbox.iter().filter_map(counter).fold(remembered, u64::max)
     }
 

@@ -318,3 +318,18 @@ fn a_last_good_version_must_be_of_a_source_that_the_device_went_on_with() {
     with_passphrase(&home, &retire).success();
     assert_eq!(versions(&home).len(), 1);
 }
+
+#[test]
+fn locking_does_not_make_a_home_forget_its_counters() {
+    let mut cluster = Cluster::start(1);
+    let home = cluster.client();
+    home.write("docs", b"text");
+    home.ok(&["upload", "docs"]);
+    // Neither the ring nor the cache knows of the first version any more.
+    cluster.nodes[0].stop();
+    fs::remove_dir_all(cluster.nodes[0].home.path().join("store")).unwrap();
+    fs::remove_dir_all(home.path().join("cache")).unwrap();
+    cluster.nodes[0].restart();
+    lock(&home);
+    assert_eq!(home.json(&["upload", "docs"])["uploads"][0]["version"], 2);
+}
