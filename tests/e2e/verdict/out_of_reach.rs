@@ -156,7 +156,9 @@ fn losing_every_holders_store_is_remembered_as_a_loss() {
     wait_caught_up(&cluster);
     assert_status(&client, 5, "lost its store");
     cluster.nodes[1].home.ok(&["accept-loss"]);
-    assert_status(&client, 0, "Safe: nothing is stored yet");
+    // In listing the backups, `status` has given the nodes back the catalog that the client had cached.
+    assert_status(&client, 0, "Blocks: 0.");
+    client.run(&["check"]).fails(5, "");
 }
 
 #[test]
