@@ -13,7 +13,7 @@ use crate::storage::user::{Launch, User};
 use crate::storage::world::simulate;
 
 /// Enough for every kind of event to happen.
-const USUAL_SEEDS: u64 = 100;
+const USUAL_SEEDS: u64 = 200;
 
 /// All that happened in a trial.
 #[derive(Debug, PartialEq)]
