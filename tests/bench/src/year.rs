@@ -51,7 +51,6 @@ pub fn measure(bench: &Bench, days: u16) -> Result<()> {
                 return Err("restic has not found it in every snapshot".into());
             }
         }
-        dhtfs(&["find", "*"])?;
         dhtfs(&["history", &sought])?;
         let name: String = name(&input).display().to_string();
         let usage: Value = serde_json::from_slice(&dhtfs(&["du", &name])?.stdout)?;
@@ -61,6 +60,8 @@ pub fn measure(bench: &Bench, days: u16) -> Result<()> {
             "  du said that version 1 frees {} bytes, and prune released {}",
             usage["usage"][0]["frees_bytes"], pruned["bytes"]
         );
+        // This comes last: a child's peak starts at what this process holds, and the output is long.
+        dhtfs(&["find", "*"])?;
         open_long_directory(ring, directory.path())
     })
 }
