@@ -264,8 +264,12 @@ impl<'a> Runner<'a> {
     fn keep_up(&self, run: &mut Run) {
         let is_locked: bool = self.context.kit.is_none()
             && RecoveryKit::is_locked(self.context.home.root()).unwrap_or(false);
-        if is_locked && let Some(title) = self.first_rewrite(&run.stored) {
-            run.note_flaw("upload", format!("{title:?} is a near-total rewrite; if that was not you, see `dhtfs diff` and the manual's locking.md"));
+        if is_locked {
+            match self.first_rewrite(&run.stored) {
+                Ok(None) => {}
+                Ok(Some(title)) => run.note_flaw("upload", format!("{title:?} is a near-total rewrite; if that was not you, see `dhtfs diff` and the manual's locking.md")),
+                Err(cause) => run.note_flaw("check", format!("the new versions cannot be compared with those before: {cause}")),
+            }
         }
         if let Some(share) = &self.job.check {
             let arguments: Vec<OsString> =
@@ -321,17 +325,19 @@ impl<'a> Runner<'a> {
     }
 
     /// Nobody may review a locked home's versions for months, so its job looks for what ransomware leaves.
-    fn first_rewrite(&self, stored: &[Stored]) -> Option<OsString> {
-        let session: Session = Session::open_for_files(self.context).ok()?;
+    fn first_rewrite(&self, stored: &[Stored]) -> Result<Option<OsString>, Failure> {
+        let session: Session = Session::open_for_files(self.context)?;
         let is_new = |version: &&Version| {
             (stored.iter()).any(|it| {
                 it.name == version.name().to_string_lossy() && it.version == label(version)
             })
         };
-        let versions: Vec<Version> = session.versions(None).ok()?;
-        let mut new = versions.iter().filter(is_new);
-        new.find(|it| session.is_rewrite(it, &()).unwrap_or(false))
-            .map(Version::title)
+        for version in session.versions(None)?.iter().filter(is_new) {
+            if session.is_rewrite(version, &())? {
+                return Ok(Some(version.title()));
+            }
+        }
+        Ok(None)
     }
 
     /// Logs `outcome`, and runs the command for it. It fails if `on-success` does.
