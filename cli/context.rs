@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use dhtfs_certs::{Authority, Credentials};
 use dhtfs_client::Error;
 use dhtfs_client::internal::RecoveryKit;
+use dhtfs_home::{Home, HomeError};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::failure::Failure;
 use crate::kit::GivenKit;
 use crate::output::Output;
-use dhtfs_home::{Home, HomeError};
 
 /// Threads for the disk and for hashing. Requests beyond these wait their turn.
 const MAX_BLOCKING_THREADS: usize = 64;
@@ -43,9 +43,14 @@ impl Context {
         self.kit.as_ref().map(GivenKit::open).transpose()
     }
 
-    /// Fails, before any waiting for the ring, if the home is locked and no kit is given.
+    /// Whether the home is locked and no kit is given.
+    pub fn needs_kit(&self) -> Result<bool, Failure> {
+        Ok(self.kit.is_none() && RecoveryKit::is_locked(self.home.root())?)
+    }
+
+    /// Fails, before any waiting for the ring, if the home [needs a kit](Self::needs_kit).
     pub fn ensure_may_delete(&self) -> Result<(), Failure> {
-        if self.kit.is_none() && RecoveryKit::is_locked(self.home.root())? {
+        if self.needs_kit()? {
             return Err(Error::Locked.into());
         }
         Ok(())

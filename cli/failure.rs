@@ -36,7 +36,7 @@ pub enum Exit {
 }
 
 impl Exit {
-    /// The one with which another run of dhtfs has ended.
+    /// Reads the exit code of a child `dhtfs` that has failed.
     pub fn of_code(code: i32) -> Self {
         let known: [Self; 7] = [
             Self::Usage,
@@ -71,6 +71,10 @@ impl Failure {
 
     pub fn other(message: impl Display) -> Self {
         Self::new(Exit::Other, message)
+    }
+
+    pub fn interrupted() -> Self {
+        Self::new(Exit::Interrupted, "interrupted; the same command resumes")
     }
 
     pub fn usage(message: impl Display) -> Self {

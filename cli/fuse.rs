@@ -254,7 +254,7 @@ impl Filesystem for Fuse {
     }
 }
 
-/// The reader gets only the number, so the reason goes to the log.
+/// The reader gets only an errno, so the reason goes to the log.
 fn failed(error: Error) -> Errno {
     tracing::warn!("{error}");
     Errno::EIO

@@ -4,11 +4,8 @@ mod allocator;
 mod commands;
 mod config;
 mod context;
-
 mod failure;
-
 mod fuse;
-
 mod http;
 mod jobs;
 mod kit;
@@ -25,12 +22,12 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{ArgAction, Parser};
+use dhtfs_home::Home;
 
 use crate::commands::Command;
 use crate::context::Context;
 use crate::failure::Failure;
 use crate::output::{Output, log};
-use dhtfs_home::Home;
 
 /// A persistent, content-addressed file store for your own and your friends' machines.
 #[derive(Parser)]

@@ -32,8 +32,7 @@ pub fn exit_when_interrupted(runtime: &Runtime, output: Output) -> Result<(), Fa
 /// Prints that the command was interrupted, once however many threads notice, and exits.
 pub fn exit_interrupted(output: Output) -> ! {
     static SAID: Once = Once::new();
-    let message = "interrupted; the same command resumes";
-    SAID.call_once(|| output.fail(&Failure::new(Exit::Interrupted, message)));
+    SAID.call_once(|| output.fail(&Failure::interrupted()));
     std::process::exit(Exit::Interrupted as i32)
 }
 

@@ -35,7 +35,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
     let output = context.output;
     let (session, selection) = Session::open_at(context, &args.source)?;
     session.limit_download(context, args.limit_download.clone());
-    // Past `Stdout`, which would search every block for line ends.
+    // This bypasses `Stdout`, which would search every block for line ends.
     let mut out = File::from(
         io::stdout()
             .as_fd()

@@ -22,7 +22,7 @@ use crate::output::describe::{shown, with_text};
 use crate::session::Session;
 use crate::signals;
 
-/// Each waits for the ring on behalf of one request.
+/// Each thread waits for the ring on behalf of one request.
 const THREADS: usize = 16;
 const TRIM_EVERY: Duration = Duration::from_millis(200);
 

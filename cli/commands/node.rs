@@ -5,7 +5,9 @@ use std::{future, process, thread};
 
 use dhtfs_certs::TicketReply;
 use dhtfs_chord::Member;
-use dhtfs_node::{Port, Settings};
+use dhtfs_home::Home;
+use dhtfs_node::{Hosted, Port, Settings};
+use dhtfs_rpc::is_closed;
 use sd_notify::NotifyState;
 use serde_json::{Map, json};
 
@@ -15,12 +17,8 @@ use crate::context::Context;
 use crate::failure::Failure;
 use crate::http::Listener;
 use crate::http::dashboard::Dashboard;
-use crate::output::log;
-use crate::output::{Output, plain};
+use crate::output::{Output, log, plain};
 use crate::signals;
-use dhtfs_home::Home;
-use dhtfs_node::Hosted;
-use dhtfs_rpc::is_closed;
 
 /// A stop that takes longer is cut short. All that the node has acknowledged is on the disk.
 const STOP_DEADLINE: Duration = Duration::from_secs(4);

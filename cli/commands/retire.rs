@@ -32,7 +32,8 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         if let Some(failure) = still_running(node) {
             return Err(failure);
         }
-        // If it died a moment later, the ring would retire it with no guard having looked.
+        // The ring refuses to retire a node that is up. But if the node died before the request
+        // arrived, it would be retired without the guard on last copies, so refuse here.
         if node.report.is_ok() {
             let refusal = CallError::Refused(Refusal::StillUp(node.member.id));
             return Err(Failure::of_call("retire a node", refusal));

@@ -34,7 +34,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         ));
     }
     context.kit()?;
-    // Someone is watching, so a mistake stops everything. Under a timer it fails its own job alone.
+    // By hand, a mistyped path stops every job. Under `--due` it fails its own job alone.
     let mut mistakes = jobs
         .iter()
         .filter_map(|job| job.mistyped_path(&State::load(&context.home, job)));
@@ -83,10 +83,7 @@ pub fn run(args: Args, context: &Context) -> Result<(), Failure> {
         output.json(&json!({ "jobs": results }))?;
     }
     if is_stopped() {
-        return Err(Failure::new(
-            Exit::Interrupted,
-            "interrupted; the same command resumes",
-        ));
+        return Err(Failure::interrupted());
     }
     match exits
         .iter()
@@ -117,7 +114,7 @@ fn choose(mut jobs: Vec<Job>, args: &Args, context: &Context) -> Result<Vec<Job>
     if let Some(loss) = jobs::vanished(&context.home).filter(|_| jobs.is_empty()) {
         return Err(Failure::usage(loss));
     }
-    // A home whose disk is not mounted has no file, and its timer must not look healthy.
+    // A home whose disk is not mounted has no config.toml, and its timer must not look healthy.
     if jobs.is_empty() && !(args.due && context.home.keyring().credentials()?.is_some()) {
         let example: &str =
             r#"add one, as in: [jobs.docs] paths = ["~/Documents"] every = "1d", on three lines"#;

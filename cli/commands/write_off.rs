@@ -1,8 +1,7 @@
 //! The guard that `retire` and `revoke` share: no last copy is given up without `--force`.
 
 use dhtfs_chord::NodeId;
-use dhtfs_client::ErrorKind;
-use dhtfs_client::{NodeStatus, Status};
+use dhtfs_client::{ErrorKind, NodeStatus, Status};
 use dhtfs_rpc::LossCause;
 
 use crate::context::Context;

@@ -2,6 +2,7 @@
 
 mod child;
 mod config;
+mod rewrite;
 mod run;
 mod runner;
 mod schedule;
@@ -40,7 +41,7 @@ pub struct Job {
     /// The argument of `dhtfs check --read-data-subset`.
     check: Option<String>,
     hooks: Hooks,
-    /// For each run of `dhtfs` that it makes.
+    /// For each step that is no hook.
     timeout: Option<Duration>,
     /// The files that it reads, each with the place in `config.toml` that names it.
     inputs: Vec<(PathBuf, String)>,
@@ -61,7 +62,7 @@ struct Hooks {
 }
 
 impl Job {
-    /// Stands for the name in those of files, which not every name could.
+    /// Names the job's state file and lock. It is a hash, since not every job's name can be a file's.
     fn key(&self) -> String {
         format!("{:.32}", BlockId::of(self.name.as_bytes()))
     }

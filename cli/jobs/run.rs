@@ -16,7 +16,7 @@ pub struct Run {
     pub stored: Vec<Stored>,
     /// The first step that failed.
     pub failure: Option<Fault>,
-    /// What the new versions lack.
+    /// The first thing that makes the run partial, such as files that the new versions lack.
     pub flaw: Option<Fault>,
     pub waiting_for_kit: u64,
     /// Whether `after` has failed, and is to be tried again.
@@ -74,7 +74,7 @@ impl Run {
     }
 }
 
-/// What a command is told of the run so far.
+/// The variables that tell a hook of the run so far.
 pub fn variables(outcome: &Outcome) -> [(&'static str, String); 8] {
     let title = |it: &Stored| format!("{}@{}", it.name, it.version.to_string().trim_matches('"'));
     let stored = || outcome.stored.iter();

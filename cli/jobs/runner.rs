@@ -8,20 +8,20 @@ use std::process::Command;
 use std::time::Duration;
 
 use dhtfs_certs::file;
-use dhtfs_client::internal::RecoveryKit;
-use dhtfs_client::{Backup, Version};
+use dhtfs_client::Backup;
 use dhtfs_home::Home;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde_json::Value;
 
 use super::child::{run_dhtfs, run_hook, stopped};
+use super::rewrite::first_rewrite;
 use super::run::{Run, variables};
 use super::state::{Stored, Unfinished};
-use super::{CommandLine, Job, Outcome, Source, State, Verdict};
+use super::{CommandLine, Job, Outcome, Schedule, Source, State, Verdict};
 use crate::context::Context;
 use crate::failure::{Exit, Failure};
-use crate::output::describe::{counted, label, shown};
+use crate::output::describe::{counted, shown};
 use crate::session::Session;
 
 /// A step that hangs must not keep the timer from the other jobs for ever.
@@ -33,6 +33,17 @@ const SECRETS: [&str; 2] = ["DHTFS_PASSPHRASE", "DHTFS_PASSPHRASE_FILE"];
 
 pub fn is_running(home: &Home, job: &Job) -> bool {
     file::is_locked(&home.job_lock(&job.key())).unwrap_or(false)
+}
+
+/// How a run begins.
+struct Start {
+    began: Timestamp,
+    /// The time from which the next interval counts, if this run stores something anew.
+    anchor: Timestamp,
+    /// The failed run that this one goes on from.
+    resumed: Option<Unfinished>,
+    /// Whether the job's state could be saved.
+    recorded: Result<(), Failure>,
 }
 
 /// Holds a job's lock, so that no two runs overlap.
@@ -68,16 +79,25 @@ impl<'a> Runner<'a> {
 
     /// Runs the job, unless it is to run `only_if_due` and is not.
     pub fn run(mut self, only_if_due: bool) -> Option<Outcome> {
+        self.tell_of_killed_run();
+        let start: Start = self.start(only_if_due)?;
+        Some(self.carry_out(start))
+    }
+
+    fn tell_of_killed_run(&mut self) {
         if self.state.record_killed_run() {
             self.save();
-            self.state
-                .last
-                .iter()
-                .for_each(|killed| drop(self.tell(killed)));
+            if let Some(killed) = &self.state.last {
+                let _ = self.tell(killed);
+            }
         }
+    }
+
+    /// Decides whether the job runs now, and whether it resumes a failed run. Records that it has begun.
+    fn start(&mut self, only_if_due: bool) -> Option<Start> {
         let began: Timestamp = Timestamp::now();
         let zone: TimeZone = TimeZone::system();
-        let schedule = self.job.schedule;
+        let schedule: Option<Schedule> = self.job.schedule;
         if only_if_due && !schedule.is_some_and(|it| it.is_due(&self.state, began, &zone)) {
             return None;
         }
@@ -97,18 +117,31 @@ impl<'a> Runner<'a> {
                 return None;
             }
         }
+        Some(Start {
+            began,
+            anchor: schedule.map_or(began, |it| it.anchor(&self.state, began, &zone)),
+            resumed: self.state.unfinished.take(),
+            recorded,
+        })
+    }
+
+    /// Runs the steps, tells how they went, and records that.
+    fn carry_out(&mut self, start: Start) -> Outcome {
+        let Start {
+            began,
+            anchor,
+            resumed,
+            recorded,
+        } = start;
         self.context
             .output
             .note(format!("running the job {}", shown(&self.job.name)));
 
-        let resumed: Option<Unfinished> = self.state.unfinished.take();
         let is_resumed: bool = resumed.is_some();
         let mut run: Run = resumed.map(Run::resuming).unwrap_or_default();
         let had_all: bool = self.has_stored_all(&run);
         self.back_up(&mut run, began);
         if !is_resumed && !run.stored.is_empty() {
-            let anchor: Timestamp =
-                schedule.map_or(began, |it| it.anchor(&self.state, began, &zone));
             self.state.anchor = Some(anchor.into());
         }
         if !had_all && self.has_stored_all(&run) {
@@ -136,7 +169,7 @@ impl<'a> Runner<'a> {
         }
         self.state.record(outcome.clone());
         self.save();
-        Some(outcome)
+        outcome
     }
 
     /// When this host last stored any of the job's names.
@@ -238,7 +271,7 @@ impl<'a> Runner<'a> {
             ),
             result => run.note("upload", result),
         }
-        // Should the failure be mended, the retry must still tell of these.
+        // Noted even if the upload failed: a retry keeps these versions, and must tell what they lack.
         if let Some(partial) = uploads.iter().find(|it| it["skipped"] != 0) {
             run.note_flaw(
                 "upload",
@@ -260,12 +293,12 @@ impl<'a> Runner<'a> {
         }
     }
 
-    /// The check comes first, so that nothing is removed while something is damaged.
+    /// Checks, and applies the retention. The check comes first, so that nothing is removed while
+    /// something is damaged.
     fn keep_up(&self, run: &mut Run) {
-        let is_locked: bool = self.context.kit.is_none()
-            && RecoveryKit::is_locked(self.context.home.root()).unwrap_or(false);
+        let is_locked: bool = self.context.needs_kit().unwrap_or(false);
         if is_locked {
-            match self.first_rewrite(&run.stored) {
+            match first_rewrite(self.context, run.stored.clone(), self.timeout()) {
                 Ok(None) => {}
                 Ok(Some(title)) => run.note_flaw("upload", format!("{title:?} is a near-total rewrite; if that was not you, see `dhtfs diff` and the manual's locking.md")),
                 Err(cause) => run.note_flaw("check", format!("the new versions cannot be compared with those before: {cause}")),
@@ -308,7 +341,7 @@ impl<'a> Runner<'a> {
             return;
         }
         run.note("forget", result);
-        // This is how ransomware on a locked machine shows.
+        // Versions that `forget` would not accept may be the work of ransomware on a locked machine.
         let mut reviews = printed["locked_devices"].as_array().into_iter().flatten();
         if let Some(device) = reviews
             .find(|it| it["pending"] != 0)
@@ -324,20 +357,8 @@ impl<'a> Runner<'a> {
         }
     }
 
-    /// Nobody may review a locked home's versions for months, so its job looks for what ransomware leaves.
-    fn first_rewrite(&self, stored: &[Stored]) -> Result<Option<OsString>, Failure> {
-        let session: Session = Session::open_for_files(self.context)?;
-        let is_new = |version: &&Version| {
-            (stored.iter()).any(|it| {
-                it.name == version.name().to_string_lossy() && it.version == label(version)
-            })
-        };
-        for version in session.versions(None)?.iter().filter(is_new) {
-            if session.is_rewrite(version, &())? {
-                return Ok(Some(version.title()));
-            }
-        }
-        Ok(None)
+    fn timeout(&self) -> Duration {
+        self.job.timeout.unwrap_or(DEFAULT_TIMEOUT)
     }
 
     /// Logs `outcome`, and runs the command for it. It fails if `on-success` does.
@@ -371,11 +392,7 @@ impl<'a> Runner<'a> {
 
     fn dhtfs(&self, arguments: Vec<OsString>, with_kit: bool) -> (Value, Result<(), Failure>) {
         match self.dhtfs_command(arguments, with_kit) {
-            Ok(command) => run_dhtfs(
-                command,
-                self.job.timeout.unwrap_or(DEFAULT_TIMEOUT),
-                self.is_stopped,
-            ),
+            Ok(command) => run_dhtfs(command, self.timeout(), self.is_stopped),
             Err(failure) => (Value::Null, Err(failure)),
         }
     }

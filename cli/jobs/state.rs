@@ -95,7 +95,7 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    /// That of a run which began at `time`, and has not said how it ended.
+    /// The outcome of a run which began at `time`, and has not said how it ended.
     pub fn begun(time: Timestamp) -> Self {
         Self {
             began: time.into(),

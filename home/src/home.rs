@@ -84,12 +84,12 @@ impl Home {
         self.jobs().join(key)
     }
 
-    /// The directory of those records.
+    /// The directory of the jobs' state files.
     pub fn jobs(&self) -> PathBuf {
         self.root.join("jobs")
     }
 
-    /// The lock that a run of that job holds.
+    /// The lock that a run of the job with this `key` holds.
     pub fn job_lock(&self, key: &str) -> PathBuf {
         self.locks().join(format!("job-{key}"))
     }

@@ -27,7 +27,7 @@ pub struct LastRun {
     pub local: SocketAddr,
     /// The settings that it was given.
     pub settings: Settings,
-    /// Whether it has ever insisted on an address, and so had one chosen for it.
+    /// [`Port::Required`] once it has ever run as `dhtfs node`, which then keeps its `listen`.
     pub port: Port,
     /// The nodes that it knew to be retired.
     pub retired: Vec<Retirement>,

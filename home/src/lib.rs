@@ -1,6 +1,6 @@
 //! A home: the directory with one member's keys, state files, caches and store.
 //!
-//! Every path in a home is spelt here, but for the insides of `keys/` and `store/`.
+//! Every path in a home is spelt here, but for the insides of `keys/`, `store/` and `cache/`.
 //! `docs/architecture.md` says what each file holds and what its loss costs.
 
 mod error;

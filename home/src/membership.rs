@@ -103,8 +103,7 @@ impl Home {
     /// Fails if the home's node has run and its store is gone, as when a disk is not mounted.
     pub fn ensure_store_is_there(&self) -> Result<(), HomeError> {
         let store: PathBuf = self.paths().store;
-        let segments: PathBuf = store.join("segments");
-
+        let segments: PathBuf = self.paths().segments();
         let is_there: bool = segments.exists() || self.paths().checkpoint().exists();
         if is_there || !self.last_run()?.is_some_and(|last| last.may_have_stored()) {
             return Ok(());

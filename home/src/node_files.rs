@@ -29,7 +29,7 @@ pub struct Paths {
 impl Paths {
     /// Whether the home has a store, other than one to which nothing has ever been written.
     pub fn may_hold_data(&self) -> bool {
-        let segments = std::fs::read_dir(self.store.join("segments"));
+        let segments = std::fs::read_dir(self.segments());
         self.store.exists() && !segments.is_ok_and(|mut segments| segments.next().is_none())
     }
 
@@ -118,6 +118,10 @@ impl Paths {
             file::remove(path)?;
         }
         Ok(())
+    }
+
+    pub(crate) fn segments(&self) -> PathBuf {
+        self.store.join("segments")
     }
 
     fn network_settings(&self) -> PathBuf {

@@ -11,7 +11,6 @@ use serde::{Deserialize, Serialize};
 use crate::Timetable;
 
 const HOUR: u64 = 60 * 60;
-
 const DAY: u64 = 24 * HOUR;
 
 /// A node's settings.

@@ -22,7 +22,8 @@ pub fn lock(path: PathBuf, context: &Context) -> Result<(), Failure> {
     let given: GivenKit = GivenKit::new(path);
     let kit: &RecoveryKit = given.open()?;
     let root: &Path = context.home.root();
-    // Loses nothing if it fails, but lets the catalog show whether a locked device can go on.
+    // Announcing the device first syncs the catalog, which shows whether a home that is locked
+    // already can keep its device. Locking goes on if this fails.
     let is_reached: bool = kit.conflicts_with(root).is_ok_and(|conflicts| !conflicts)
         && Session::open(context).is_ok_and(|session| {
             matches!(session.announce_device(), Ok(()) | Err(Error::NeedsKit))

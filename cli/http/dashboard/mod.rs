@@ -3,7 +3,6 @@
 mod circle;
 mod metrics;
 mod page;
-
 mod survey;
 
 use std::sync::Arc;
@@ -15,6 +14,7 @@ use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use dhtfs_chord::Id;
+use dhtfs_client::internal::Probe;
 use dhtfs_home::Home;
 use dhtfs_node::{Node, Server};
 
@@ -23,7 +23,6 @@ use self::survey::Surveyor;
 use crate::failure::Failure;
 use crate::http::Listener;
 use crate::output::plain;
-use dhtfs_client::internal::Probe;
 
 const MAX_CONNECTIONS: usize = 64;
 /// Nothing from elsewhere, and no script in the page itself.

@@ -4,15 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dhtfs_chord::Id;
-use dhtfs_client::internal::Ring;
+use dhtfs_client::internal::{Probe, Ring};
 use dhtfs_client::{Backup, Client, Status};
 use dhtfs_home::Home;
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep_until, timeout};
-
-use dhtfs_client::internal::Probe;
 
 /// A count is followed by a rest of so many times its own length, and at least `MIN_REST`.
 const REST_FACTOR: u32 = 4;
@@ -83,7 +81,8 @@ impl Surveyor {
         }
     }
 
-    /// Waits for a count whose calls are failing, since it cannot outlive the runtime's timers.
+    /// Waits for a count that is under way, which needs the runtime's timers. Close the probe first, so
+    /// that the count's calls fail at once.
     pub async fn finish(&self) {
         let _ = timeout(STOP_TIMEOUT, self.counting.lock()).await;
     }

@@ -28,7 +28,7 @@ use tokio::sync::Semaphore;
 
 use self::reply::{Refusal, Reply};
 
-/// Each has a thread, which may outlast its connection while it waits for the ring.
+/// Each request has a thread, which may outlast its connection while it waits for the ring.
 pub const MAX_REQUESTS: usize = 128;
 const PREFIX: &str = "/files/";
 
@@ -72,8 +72,8 @@ async fn serve(State(gateway): State<Arc<Gateway>>, request: Parts) -> Response 
     .await
 }
 
-/// Has a thread of its own `answer`, once `requests` permits. The client blocks, and itself needs tokio's
-/// blocking pool, so requests must not fill that.
+/// Runs `answer` on a thread of its own, once `requests` permits. The client blocks, and itself needs
+/// tokio's blocking pool, so requests must not fill that.
 pub(super) async fn on_thread(
     requests: Arc<Semaphore>,
     request: Parts,

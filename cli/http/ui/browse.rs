@@ -14,7 +14,7 @@ use crate::output::describe::{counted, kind, local_time, size};
 const PREVIEW_BYTES: u64 = 64 << 10;
 const MAX_PICTURE_BYTES: u64 = 64 << 20;
 const MAX_TARGET_BYTES: usize = 1024;
-/// Those that browsers show. In an `<img>`, an SVG runs no script and loads nothing.
+/// The image types that browsers show. In an `<img>`, an SVG runs no script and loads nothing.
 const PICTURES: [&str; 7] = ["png", "jpeg", "gif", "webp", "avif", "bmp", "svg+xml"];
 
 pub fn show(page: &mut Page) -> Result<()> {

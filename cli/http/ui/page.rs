@@ -30,7 +30,7 @@ pub struct Page<'a> {
     pub versions: Arc<[Version]>,
     title: String,
     body: String,
-    /// The first few, and how many there were.
+    /// The first [`MAX_WARNINGS`], and how many there were.
     warnings: Mutex<(Vec<String>, usize)>,
 }
 
@@ -101,7 +101,7 @@ impl<'a> Page<'a> {
         format!("{route}?token={}", self.ui.guard.token)
     }
 
-    /// That of a view of `path` in `version`.
+    /// The address of a view of `path` in `version`.
     pub fn url_of(&self, route: &str, version: &Version, path: &[u8]) -> String {
         format!(
             "{}&amp;v={}&amp;path={}",

@@ -1,43 +1,24 @@
 //! Reading the `[jobs.NAME]` tables of `config.toml`.
-//!
-//! A job takes the flags of `upload` and `forget` by their names, and those commands' own parsers
-//! judge the values.
+
+mod flags;
 
 use std::collections::BTreeMap;
-use std::error::Error as _;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::{Arg, ArgAction, Args as _, Command};
 use dhtfs_client::Excludes;
 use dhtfs_client::internal::{check_name, default_names};
 use dhtfs_home::Home;
 use jiff::civil::Time;
 use toml::de::{DeTable, DeValue};
 
+use self::flags::{Flags, is_retention};
 use super::{CommandLine, Hooks, Job, Schedule, Source};
-use crate::commands::{forget, upload};
-use crate::config::file::{self, Document, JOBS, in_order, known_key, text_of};
+use crate::config::file::{self, Document, JOBS, in_order, text_of};
 use crate::failure::Failure;
 use crate::rates::parse_time;
 use crate::units::{parse_duration, parse_retention, parse_share};
-
-const OWN_KEYS: [&str; 11] = [
-    "paths",
-    "command",
-    "every",
-    "at",
-    "check",
-    "before",
-    "after",
-    "on-success",
-    "on-failure",
-    "hook-timeout",
-    "timeout",
-];
-/// The flags of `upload` that make no sense in a job.
-const NOT_FOR_JOBS: [&str; 2] = ["dry-run", "stdin-from-command"];
 
 /// The home's jobs, in the order of the file. Any mistake in the file is an error.
 pub fn read(home: &Home) -> Result<Vec<Job>, Failure> {
@@ -96,85 +77,6 @@ fn parse(bytes: &[u8], path: &Path) -> Result<Vec<Job>, Failure> {
         jobs.push(job);
     }
     Ok(jobs)
-}
-
-/// The commands whose flags a job takes.
-struct Flags {
-    upload: Command,
-    forget: Command,
-}
-
-impl Flags {
-    fn new() -> Self {
-        Self {
-            upload: upload::Args::augment_args(Command::new("upload")),
-            forget: forget::Args::augment_args(Command::new("forget")),
-        }
-    }
-
-    fn all(&self) -> impl Iterator<Item = (&str, &Arg, &Command)> {
-        let named = |command| {
-            Command::get_arguments(command)
-                .filter_map(move |arg| Some((arg.get_long()?, arg, command)))
-        };
-        let of_upload = named(&self.upload).filter(|(key, ..)| !NOT_FOR_JOBS.contains(key));
-        of_upload.chain(named(&self.forget).filter(|(key, ..)| is_retention(key)))
-    }
-
-    fn key(&self, written: &str) -> Result<&str, String> {
-        let keys: Vec<&str> = OWN_KEYS
-            .into_iter()
-            .chain(self.all().map(|(key, ..)| key))
-            .collect();
-        known_key(written, &keys).map_err(|unknown| {
-            match known_key(written, &crate::config::keys()) {
-                Ok(key) => {
-                    format!("{key} is a setting of the node, and goes above the first [jobs.NAME]")
-                }
-                Err(_) => unknown,
-            }
-        })
-    }
-
-    /// The arguments that `key = value` stands for, and the values in them.
-    fn arguments(
-        &self,
-        key: &str,
-        value: &DeValue,
-    ) -> Result<(Vec<OsString>, Vec<String>), String> {
-        let (_, arg, command) = self
-            .all()
-            .find(|(name, ..)| *name == key)
-            .ok_or("it is no flag")?;
-        let values: Vec<String> = match (arg.get_action(), value) {
-            (ArgAction::SetTrue, DeValue::Boolean(is_set)) => {
-                return Ok((
-                    Vec::from_iter(is_set.then(|| format!("--{key}").into())),
-                    Vec::new(),
-                ));
-            }
-            (ArgAction::SetTrue, _) => return Err("write true or false, without quotes".to_owned()),
-            (ArgAction::Append, _) => texts(value)?,
-            _ => vec![one_text(value)?],
-        };
-        let arguments: Vec<String> = values
-            .iter()
-            .map(|value| format!("--{key}={value}"))
-            .collect();
-        for (argument, value) in arguments.iter().zip(&values) {
-            if let Err(error) = command.clone().try_get_matches_from(["", argument, "."]) {
-                let cause: String = error
-                    .source()
-                    .map_or(error.kind().to_string(), ToString::to_string);
-                return Err(format!("{value:?}: {cause}"));
-            }
-        }
-        Ok((arguments.into_iter().map(OsString::from).collect(), values))
-    }
-}
-
-fn is_retention(key: &str) -> bool {
-    key.starts_with("keep-")
 }
 
 /// A job as far as it has been read.
