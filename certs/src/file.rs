@@ -173,18 +173,14 @@ pub fn lock_within(path: &Path, timeout: Duration, likely: &str) -> Result<File,
     const PAUSE: Duration = Duration::from_millis(10);
     let file: File = open_lock(path)?;
     let began: Instant = Instant::now();
-    loop {
-        let cause: io::Error = match file.try_lock() {
-            Ok(()) => return Ok(file),
-            Err(TryLockError::WouldBlock) if began.elapsed() < timeout => {
-                std::thread::sleep(PAUSE);
-                continue;
-            }
-            Err(TryLockError::WouldBlock) => io::Error::new(io::ErrorKind::TimedOut, likely),
-            Err(TryLockError::Error(cause)) => cause,
-        };
-        return Err(FileError::of("lock", path)(cause));
+    while !was_taken(file.try_lock(), path)? {
+        if began.elapsed() >= timeout {
+            let cause: io::Error = io::Error::new(io::ErrorKind::TimedOut, likely);
+            return Err(FileError::of("lock", path)(cause));
+        }
+        std::thread::sleep(PAUSE);
     }
+    Ok(file)
 }
 
 /// What tells a file or directory from a copy of it, even one at the same path: a hash of its

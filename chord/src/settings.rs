@@ -40,7 +40,8 @@ impl Settings {
     pub fn for_copies(copies: usize) -> Settings {
         Settings {
             copies,
-            // Two more than a route needs, so it is still whole when two predecessors are dead.
+            // A route needs `copies` + 2 nodes, and at least 8. With two more, a list still gives a
+            // whole route when two predecessors of the key are dead.
             successors: copies.saturating_add(2).max(8).saturating_add(2),
             round: Duration::from_millis(1500)..=Duration::from_secs(2),
             patience: Duration::from_millis(200),

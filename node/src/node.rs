@@ -42,7 +42,7 @@ pub struct Parts {
 /// A storage node. Requests reach it through [`dhtfs_rpc::Service`].
 ///
 /// It only joins its parts together. Each part owns its state and is handed the parts that it
-/// uses, which are all above it in this list; none can reach the `Node`.
+/// uses, which all come before it here; none can reach the `Node`.
 pub struct Node {
     pub(crate) settings: Settings,
     pub(crate) disk: Arc<Disk>,

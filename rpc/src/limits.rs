@@ -44,9 +44,9 @@ pub(crate) const SMALL_BUDGET_BYTES: usize = 8 * MIB;
 pub(crate) const MIN_CHARGE_BYTES: usize = 16 * KIB;
 /// What a request counts for while it waits, beside the bytes that it has sent.
 pub(crate) const WAITING_CHARGE_BYTES: usize = 8 * KIB;
-/// A write takes this many times the length of its ids while it is carried out...
+/// While it is carried out, a write counts for this many times the length of its header more.
 pub(crate) const WRITE_CHARGE_FACTOR: usize = 32;
-/// ...but no more than this.
+/// The most that [`WRITE_CHARGE_FACTOR`] adds.
 pub(crate) const MAX_WRITE_CHARGE_BYTES: usize = 2 * MIB;
 
 /// Requests under way on one connection.
@@ -97,7 +97,7 @@ pub(crate) const CONTROL_DEADLINE: Duration = Duration::from_secs(8);
 /// The time for a whole request that one node answers from its disk.
 pub(crate) const DISK_DEADLINE: Duration = Duration::from_secs(5 * 60);
 /// The time for a whole request for which a node calls others.
-pub(crate) const RELAY_DEADLINE: Duration = Duration::from_secs(15 * 60);
+pub(crate) const NESTED_CALL_DEADLINE: Duration = Duration::from_secs(15 * 60);
 
 /// How many nodes hold an owner's records in a ring that keeps `copies` of each block, where it
 /// has so many nodes.

@@ -1,20 +1,16 @@
 //! Following the ring's settings, and spreading them to every node.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use dhtfs_chord::{Member, NodeId};
+use dhtfs_chord::Member;
 use dhtfs_rpc::{CallError, Request, Response, RingSettings};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use crate::peers::Peers;
+use crate::peers::told::{ROUND, Told};
 use crate::safety::Safety;
-
-const ROUND: Duration = Duration::from_millis(500);
-const MAX_CALLS_PER_ROUND: usize = 32;
 
 /// The newest settings that this node has heard of.
 pub(crate) struct SharedSettings {
@@ -65,20 +61,13 @@ impl SharedSettings {
 
     /// Tells each member of the settings, once per run of that member and once per change.
     pub(crate) async fn keep_spreading(&self) {
-        let mut told: BTreeMap<NodeId, (u64, (u64, u8))> = BTreeMap::new();
+        let mut told: Told<(u64, u8)> = Told::default();
         loop {
             sleep(ROUND).await;
             let Some(current) = self.current() else {
                 continue;
             };
-            let mut members: Vec<Arc<Member>> = self.peers.chord().members();
-            told.retain(|node, _| members.binary_search_by_key(node, |it| it.id).is_ok());
-            members.retain(|member| {
-                member.id != self.peers.id()
-                    && !self.peers.chord().is_suspect(member.id)
-                    && told.get(&member.id) != Some(&(member.version, current.rank()))
-            });
-            members.truncate(MAX_CALLS_PER_ROUND);
+            let members: Vec<Arc<Member>> = told.due(&self.peers, current.rank());
             let request: Request = Request::Settings(Some(current.clone()));
             let tell = |member| self.peers.call(member, request.clone(), Vec::new());
             for (member, reply) in members.iter().zip(join_all(members.iter().map(tell)).await) {
@@ -88,7 +77,7 @@ impl SharedSettings {
                     Err(CallError::OldNode | CallError::Refused(_)) => {}
                     _ => continue,
                 }
-                told.insert(member.id, (member.version, current.rank()));
+                told.note(member, current.rank());
             }
         }
     }

@@ -1,8 +1,9 @@
-//! The other nodes, as this one sees them: calling them, fetching from them ([`fetch`]), and
-//! choosing among them ([`preference`]).
+//! The other nodes, as this one sees them: calling them, fetching from them ([`fetch`]),
+//! choosing among them ([`preference`]), and spreading news to all of them ([`told`]).
 
 pub(crate) mod fetch;
 mod preference;
+pub(crate) mod told;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};

@@ -12,8 +12,8 @@ use dhtfs_rpc::{Loss, LossCause, Request, Response};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Repair;
-use super::{POLL_INTERVAL, PassState};
+use super::{POLL_INTERVAL, PassState, Repair};
+use crate::peers::told::Told;
 
 /// A leaving node stays if, for this long, it hands nothing over and no other node fetches.
 const LEAVE_STALL_TIMEOUT: Duration = Duration::from_secs(20);
@@ -57,7 +57,7 @@ impl Repair {
             let loss = Loss::new(self.id, self.chord.me().version, LossCause::Left);
             self.safety.merge_losses(vec![loss]);
         }
-        self.safety.spread_losses(&mut BTreeMap::new()).await;
+        self.safety.spread_losses(&mut Told::default()).await;
         self.membership.announce(MemberState::Left);
         let _ = timeout(ANNOUNCE_TIMEOUT, self.chord.announced()).await;
         // A faulty disk may not take the file that says the node has left, so stay up until the

@@ -1,21 +1,15 @@
 //! Keeping the ring's possible losses, and spreading them to every node.
 
-use std::collections::BTreeMap;
-use std::time::Duration;
+use std::sync::Arc;
 
-use dhtfs_chord::{MemberState, NodeId};
+use dhtfs_chord::{Member, MemberState};
 use dhtfs_rpc::limits::MAX_LOSSES;
 use dhtfs_rpc::{CallError, Loss, LossCause, Request, Response, StoreHistory};
 use futures::future::join_all;
 use tokio::time::sleep;
 
 use super::Safety;
-
-const ROUND: Duration = Duration::from_millis(500);
-const MAX_CALLS_PER_ROUND: usize = 32;
-
-/// For each member, the version of its record and the [`revision`] that it was last told.
-type Told = BTreeMap<NodeId, (u64, usize)>;
+use crate::peers::told::{ROUND, Told};
 
 impl Safety {
     pub(crate) fn losses(&self) -> Vec<Loss> {
@@ -45,7 +39,7 @@ impl Safety {
 
     /// Tells each member of all losses, once per run of that member and once per change.
     pub(crate) async fn keep_spreading_losses(&self) {
-        let mut told = Told::new();
+        let mut told: Told<usize> = Told::default();
         loop {
             sleep(ROUND).await;
             self.close_own_losses();
@@ -74,20 +68,14 @@ impl Safety {
         }
     }
 
-    pub(crate) async fn spread_losses(&self, told: &mut Told) {
+    /// One round of telling the members of the losses, and of taking in those that they know.
+    pub(crate) async fn spread_losses(&self, told: &mut Told<usize>) {
         let losses = self.losses();
         if losses.is_empty() {
             return;
         }
         let revision = revision(&losses);
-        let mut members = self.chord.members();
-        told.retain(|node, _| members.binary_search_by_key(node, |m| m.id).is_ok());
-        members.retain(|member| {
-            member.id != self.id
-                && !self.chord.is_suspect(member.id)
-                && told.get(&member.id) != Some(&(member.version, revision))
-        });
-        members.truncate(MAX_CALLS_PER_ROUND);
+        let members: Vec<Arc<Member>> = told.due(&self.peers, revision);
         let tell = |member| {
             self.peers
                 .call(member, Request::Losses(losses.clone()), Vec::new())
@@ -105,7 +93,7 @@ impl Safety {
                 Err(CallError::OldNode | CallError::Refused(_)) => {}
                 _ => continue,
             }
-            told.insert(member.id, (member.version, revision));
+            told.note(member, revision);
         }
     }
 }

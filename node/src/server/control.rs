@@ -37,7 +37,7 @@ impl Service for ControlService {
             .map(|peer| peer.member);
         let is_own_home: bool = caller_node == Some(member_id(node.id()));
         match request {
-            // Whoever took this node's word for it would see a ring of one.
+            // A node that has lost its list of members would pass for a ring of one.
             Request::Members | Request::Enrol { .. } if self.state_writer.has_lost_ring() => {
                 Box::pin(async { Err(Refusal::Lost) })
             }

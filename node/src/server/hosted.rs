@@ -99,6 +99,8 @@ impl Hosted {
     }
 }
 
+/// Waits up to `timeout` for `lock`. Unlike [`dhtfs_certs::file::lock_within`] it blocks no thread,
+/// so the wait can be cancelled.
 async fn take(home: &Home, lock: Lock, timeout: Duration) -> Result<File, HostError> {
     let deadline: Instant = Instant::now() + timeout;
     while Instant::now() < deadline {
@@ -110,7 +112,8 @@ async fn take(home: &Home, lock: Lock, timeout: Duration) -> Result<File, HostEr
     Err(HostError::AlreadyRunning(home.root().into()))
 }
 
-/// A flag counts for one run, and a node that loses these unnoticed may fill a disk or a site.
+/// Warns if the last run had a capacity, a zone or `--relay-only` and this one has not. A flag counts
+/// for one run, and a node that loses one unnoticed may fill its disk or put copies in one site.
 fn warn_of_lapses(home: &Home, now: &Settings) -> Result<(), StateError> {
     let Some(last) = home.last_run()?.map(|last| last.settings) else {
         return Ok(());

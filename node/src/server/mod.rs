@@ -275,7 +275,7 @@ pub enum StartError {
     /// Its port could not be opened.
     #[error(transparent)]
     Endpoint(#[from] EndpointError),
-    /// Its port could not be told.
+    /// The port of its socket could not be read.
     #[error("cannot tell the node's port: {0}")]
     Socket(io::Error),
     /// The ring cannot reach it.

@@ -12,7 +12,7 @@ use crate::safety::SafetyState;
 use crate::{LastRun, Memory, Paths};
 
 /// The node's memory, and whether it has lost its list of the ring's members. Call it before the
-/// store is opened, which makes that anew.
+/// store is opened, which would replace a missing checkpoint and so hide that the store was lost.
 pub(super) fn load_memory(
     paths: &Paths,
     last: Option<LastRun>,

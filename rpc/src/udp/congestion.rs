@@ -1,4 +1,4 @@
-//! Congestion control for home lines: CUBIC, told apart from two things that mislead it.
+//! Congestion control for home lines: CUBIC, corrected for two things that mislead it.
 //!
 //! Wireless and long lines lose packets with no queue behind them, and at 40 ms and 1% CUBIC would
 //! fall to 4 Mbit/s. So a loss is ignored while the round trip shows no queue and losses are rare.

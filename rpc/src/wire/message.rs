@@ -17,7 +17,7 @@ use super::protocol::Protocol;
 use crate::limits::{
     CONTROL_DEADLINE, DISK_DEADLINE, MAX_BATCH_BYTES, MAX_BATCH_CLAIMS, MAX_BATCH_ITEMS,
     MAX_CANDIDATES, MAX_HEADER_BYTES, MAX_LIST_REPLY_BYTES, MAX_LOSSES, MAX_PREFIXES,
-    MAX_REVOCATIONS, RELAY_DEADLINE, SPEED_TEST_BYTES,
+    MAX_REVOCATIONS, NESTED_CALL_DEADLINE, SPEED_TEST_BYTES,
 };
 use crate::{Loss, NodeHealth, OpenerToken, PathRequest, PathResponse, Refusal, RingSettings};
 
@@ -339,8 +339,9 @@ pub struct Use {
     pub owner: [u8; 32],
 }
 
-/// A class of requests with its own memory pool. Serving a request may wait only on requests of
-/// other classes, or two busy nodes could deadlock.
+/// A class of requests with its own memory pool. `Place` and `Repair` wait only on other classes, and
+/// `Read` and `Write` on none, or two busy nodes could deadlock. A `Control` request that calls
+/// another, as `Retire` does, is bounded by the short deadline of that class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RequestClass {
     Control,
@@ -363,7 +364,7 @@ impl RequestClass {
         match self {
             Self::Control => CONTROL_DEADLINE,
             Self::Read | Self::Write => DISK_DEADLINE,
-            Self::Place | Self::Repair => RELAY_DEADLINE,
+            Self::Place | Self::Repair => NESTED_CALL_DEADLINE,
         }
     }
 }

@@ -33,7 +33,7 @@ pub struct Profile {
     pub version: String,
     /// Whether others can dial it.
     pub reach: Reach,
-    /// Whether it stores nothing. Its standing is then `Leaving`, on which no release puts blocks.
+    /// Whether it stores nothing. It is then `Leaving`, so that `dhtfs/1` nodes send it no blocks.
     pub is_relay_only: bool,
     /// Further fields.
     pub extensions: Extensions,

@@ -27,7 +27,7 @@ const OUTSIDE_WITNESSES: usize = 2;
 const BACKOFF: Backoff = Backoff::new(Duration::from_secs(2 * 60), Duration::from_secs(30 * 60));
 /// A witness that gave no answer is left alone for this long.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
-/// A round that took this long by the machine's uptime, and not by the process's clock, held a sleep.
+/// If [`time_asleep`] grows by more than this in one round, the machine was suspended.
 const MIN_SLEEP: Duration = Duration::from_secs(3);
 
 /// What the members that have dialled this node found.

@@ -17,7 +17,7 @@ use super::Reachability;
 
 type Failure = Box<dyn Error + Send + Sync>;
 
-/// A killed node's mapping lapses after this.
+/// A killed node's mapping lapses after this, unless its UPnP router grants only permanent ones.
 const LIFETIME_SECONDS: u32 = 3600;
 /// Renewal is at half of what the router grants, within these bounds. A router that has restarted
 /// has forgotten the mapping.
@@ -213,7 +213,7 @@ impl Mapping {
         }
     }
 
-    /// If this fails, the mapping lapses by itself.
+    /// A failure is ignored: the mapping then stays until it lapses, if it has a lifetime.
     async fn remove(self) {
         match self.lease {
             Lease::Pcp(lease) => _ = lease.try_drop().await,

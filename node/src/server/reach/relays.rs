@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 
 use super::Reachability;
 
-/// The second takes over as soon as the first falls silent.
+/// How many relays a node attaches to. The second takes over as soon as the first falls silent.
 const RELAYS: usize = 2;
 /// How often a relay is asked again. That also keeps the router's hole open, and moves the
 /// connection to a new outside address within the time that a caller waits.
@@ -30,10 +30,12 @@ struct Failure {
 }
 
 impl Reachability {
+    /// Renews the attachments while the node needs relays, and keeps its record naming those that
+    /// answer, for ever.
     pub(super) async fn keep_attached(&self) {
         let mut failures: BTreeMap<NodeId, Failure> = BTreeMap::new();
         let mut seen: BTreeMap<NodeId, IpAddr> = BTreeMap::new();
-        let mut round: usize = 0;
+        let mut turn: usize = 0;
         loop {
             let changes: u64 = self.peers.chord().changes();
             let needs_relays: bool = self.state.lock().needs_relays;
@@ -44,25 +46,7 @@ impl Reachability {
                 let is_same = |it: &Arc<Member>| it.id == *node && it.version == failure.version;
                 candidates.iter().any(is_same) && !self.peers.chord().is_suspect(*node)
             });
-            let is_worth_trying = |it: &&Arc<Member>| {
-                !self.peers.chord().is_suspect(it.id)
-                    && failures
-                        .get(&it.id)
-                        .is_none_or(|it| it.until <= Instant::now())
-            };
-            let mut chosen: Vec<&Arc<Member>> = candidates
-                .iter()
-                .filter(is_worth_trying)
-                .take(RELAYS)
-                .collect();
-            // A relay that comes back cannot call this node, and may run for one short command only.
-            if chosen.is_empty() {
-                let is_open =
-                    |it: &&Arc<Member>| Profile::of(it).is_some_and(|it| it.reach == Reach::Open);
-                round += 1;
-                let open: Vec<&Arc<Member>> = candidates.iter().filter(is_open).collect();
-                chosen.extend(open.get(round % open.len().max(1)));
-            }
+            let chosen: Vec<&Arc<Member>> = self.choose_relays(&candidates, &failures, &mut turn);
             let answers = join_all(chosen.iter().map(|member| self.attach(member))).await;
 
             let mut attached: Vec<Relay> = Vec::new();
@@ -108,6 +92,36 @@ impl Reachability {
             }
             self.until_renewal(needs_relays, changes).await;
         }
+    }
+
+    /// The first [`RELAYS`] of `candidates` that are neither suspect nor backing off. If there is
+    /// none, it is one of those that can be dialled, a different one on each `turn`: a relay that
+    /// comes back cannot call this node, and may run for one short command only.
+    fn choose_relays<'a>(
+        &self,
+        candidates: &'a [Arc<Member>],
+        failures: &BTreeMap<NodeId, Failure>,
+        turn: &mut usize,
+    ) -> Vec<&'a Arc<Member>> {
+        let is_worth_trying = |it: &&Arc<Member>| {
+            !self.peers.chord().is_suspect(it.id)
+                && failures
+                    .get(&it.id)
+                    .is_none_or(|it| it.until <= Instant::now())
+        };
+        let mut chosen: Vec<&Arc<Member>> = candidates
+            .iter()
+            .filter(is_worth_trying)
+            .take(RELAYS)
+            .collect();
+        if chosen.is_empty() {
+            let is_open =
+                |it: &&Arc<Member>| Profile::of(it).is_some_and(|it| it.reach == Reach::Open);
+            let open: Vec<&Arc<Member>> = candidates.iter().filter(is_open).collect();
+            *turn += 1;
+            chosen.extend(open.get(*turn % open.len().max(1)));
+        }
+        chosen
     }
 
     /// Waits a little for the nodes that can be reached only once they have attached to this one.
