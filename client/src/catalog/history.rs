@@ -9,8 +9,8 @@ use super::entry::{Closure, MAX_LISTED};
 use super::{DeviceId, Pins, Proposals};
 use crate::environment::is_first_release;
 
-/// For a locked device, `finished` and `pins` have all that it has signed, accepted or not. That is
-/// what the device itself goes by.
+/// One device's records. For a locked device, `finished` and `pins` have all that it has signed,
+/// accepted or not: the device itself goes by those, and prune by `proposals`.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct History {
     /// Each finished number, with each record that finishes it.

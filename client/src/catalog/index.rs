@@ -137,7 +137,8 @@ impl Index {
         }
     }
 
-    /// A record that a later release wrote. A locked device's counts only if the owner has accepted it.
+    /// Some record that this release cannot read, if there is one.
+    /// A locked device's counts only if the owner has accepted it.
     pub fn unknown(&self) -> Option<BlockId> {
         let locked = self.devices.values().flat_map(|it| it.proposals.as_deref());
         let accepted = locked.flat_map(|it| it.improper().filter(|id| it.is_accepted(*id)));
@@ -190,7 +191,7 @@ impl Index {
         self.names().flat_map(|name| self.versions_of(name))
     }
 
-    /// The same for the versions that keep what labels point at.
+    /// The listed versions that keep what labels point at, by label and then oldest first.
     pub fn publications(&self) -> impl Iterator<Item = Version> {
         let hidden = self.versions.keys().filter(|name| is_hidden(name));
         hidden.flat_map(|name| self.versions_of(name))

@@ -45,7 +45,7 @@ struct Known {
     index: Arc<Index>,
 }
 
-/// The catalog at one moment. Drop it before the next change, which otherwise has to copy it.
+/// The catalog at one moment. Drop it before the catalog next changes, or the index is copied.
 #[derive(Default)]
 pub(crate) struct View {
     pub index: Arc<Index>,

@@ -10,8 +10,7 @@ use crate::catalog::index::is_hidden;
 use crate::catalog::{Catalog, DeviceId, Entry, Upload, Version, View};
 use crate::device::{OpenUpload, Signed, UploadSequencer};
 use crate::environment::is_first_release;
-use crate::error::RingError;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, RingError};
 use crate::owner::Owner;
 use crate::ring::RingSink;
 use crate::tree::{self, Problems};
@@ -349,7 +348,8 @@ fn cancel_abandoned(sequencer: &UploadSequencer, view: &View) -> Result<()> {
     sequencer.cancel_abandoned(&view.index)
 }
 
-/// An unpin takes a number, which such a home may have used already.
+/// An unpin takes a number, which a home in a reverted disk snapshot may have used already. So it too
+/// waits while the catalog may lack a record.
 fn unpin_removed(sequencer: &UploadSequencer, view: &View) -> Result<()> {
     if view.stale {
         return Ok(());

@@ -8,7 +8,7 @@ use dhtfs_rpc::{load_state, save_state};
 use dhtfs_storage::BlockId;
 
 use super::Client;
-use crate::catalog::{Catalog, View};
+use crate::catalog::View;
 use crate::environment::now;
 use crate::error::Result;
 use crate::schedule::{Backup, backups};
@@ -16,7 +16,7 @@ use crate::schedule::{Backup, backups};
 impl Client {
     /// The last backup of each name from each host, by name and then by host.
     pub fn backups(&self) -> Result<Vec<Backup>> {
-        let view: View = self.catalog()?.map_or(Ok(View::default()), Catalog::sync)?;
+        let view: View = self.sync()?;
         Ok(backups(&view.index, &self.dismissed(), now()))
     }
 

@@ -11,8 +11,8 @@ use super::marks::Marks;
 use super::rotation::{Rotation, Subset};
 use super::{Client, Selection};
 use crate::blocks::{BlockSource, FetchFailure, Pending, Progress};
+use crate::catalog::Version;
 use crate::catalog::index::is_hidden;
-use crate::catalog::{Catalog, Version, View};
 use crate::error::{Error, ErrorKind, Result};
 use crate::ring::RingSource;
 use crate::spill::Scratch;
@@ -21,7 +21,7 @@ use crate::tree::{self, Role, Visitor};
 /// How many blocks the nodes are asked about at a time.
 const BATCH: usize = 4096;
 const READ_AHEAD_BYTES: u64 = 32 << 20;
-/// For each version.
+/// The most damaged paths that are listed for one version.
 const MAX_DAMAGE_LISTED: usize = 1000;
 
 /// What a check found.
@@ -91,7 +91,7 @@ impl Client {
     fn or_every_version(&self, selection: Option<Selection>) -> Result<Vec<Selection>> {
         match selection {
             Some(selection) => Ok(vec![selection]),
-            None => match self.catalog()?.map_or(Ok(View::default()), Catalog::sync)? {
+            None => match self.sync()? {
                 view if view.stale => Err(Error::PartialCatalog),
                 view => Ok(view.index.kept().map(Selection::from).collect()),
             },
@@ -146,16 +146,15 @@ impl Client {
             let is_own = (selection.version())
                 .is_some_and(|it| !is_hidden(it.name().as_bytes()) && !it.pending);
             if is_own || !read_data {
-                found = Some(
-                    inspect(if is_own {
-                        Pass::EveryPath
-                    } else {
-                        Pass::ByPath
-                    })?
-                    .1,
-                )
-                .filter(|again| !again.damage.is_empty())
-                .unwrap_or(found);
+                let pass: Pass = if is_own {
+                    Pass::EveryPath
+                } else {
+                    Pass::ByPath
+                };
+                let (_, again): (Sound, Checked) = inspect(pass)?;
+                if !again.damage.is_empty() {
+                    found = again;
+                }
             }
             checked.damaged += 1;
             checked.damage.append(&mut found.damage);

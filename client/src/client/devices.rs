@@ -5,12 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Client;
 use super::attempt::if_writable;
 use super::closing::close_retired;
-use crate::catalog::DeviceId;
-use crate::catalog::{Catalog, Decision, Entry, Index, Version};
+use crate::catalog::{Catalog, Decision, DeviceId, Entry, Index, Version};
 use crate::device::UploadSequencer;
 use crate::error::{Error, Result};
 use crate::prefix::{NoMatch, find_by_prefix};
-/// More than this many of one device are not counted.
+/// The most unfinished uploads that are counted for one device.
 const MAX_UNFINISHED: usize = 10_000;
 
 /// One home that has uploaded for the owner.
@@ -31,7 +30,7 @@ pub struct Device {
     pub versions: u64,
     /// How many of those the owner has yet to accept.
     pub pending: u64,
-    /// The last of those.
+    /// The last listed version that it made, pending or not.
     pub latest: Option<Version>,
     /// Its uploads that are running or were interrupted, and that still claim blocks.
     pub unfinished: u64,

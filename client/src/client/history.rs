@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::search::Resolved;
 use super::{Client, Selection};
 use crate::blocks::{BlockSource, Progress};
 use crate::catalog::{Series, Version};
@@ -36,15 +37,15 @@ impl Client {
         let at_path = |version: &Version| Selection::from(version.clone()).join(&selection.path);
         let selections: Vec<Selection> = versions.iter().map(at_path).collect();
         let reporter: Reporter = Reporter::new(progress);
-        let nodes: Vec<Option<Option<Node>>> =
-            self.resolve_all(&selections, &reporter, |_, _| Ok(()))?;
+        let nodes: Vec<Resolved> = self.resolve_all(&selections, &reporter, |_, _| Ok(()))?;
         let mut revisions: Vec<Revision> = Vec::new();
         let mut lasts: BTreeMap<Series, Option<Node>> = BTreeMap::new();
         for ((version, selection), node) in versions.into_iter().zip(&selections).zip(nodes) {
             reporter.check_cancelled()?;
-            let Some(node) = node else {
+            if matches!(node, Resolved::Unreadable) {
                 continue;
-            };
+            }
+            let node: Option<Node> = node.into_node();
             let last: &mut Option<Node> = lasts.entry(version.series()).or_default();
             let change: Option<(Change, &Node)> = match (&*last, &node) {
                 (None, None) => None,

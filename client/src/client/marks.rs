@@ -25,7 +25,7 @@ impl Marks {
         Ok(self.0.get(id.as_bytes())?.is_some())
     }
 
-    /// For those to whom a wrong `false` means only more work.
+    /// `false` also if the set cannot be read, so use it only where that just costs more work.
     pub fn surely_contains(&self, id: BlockId) -> bool {
         self.contains(id).unwrap_or(false)
     }

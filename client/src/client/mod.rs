@@ -230,10 +230,7 @@ impl Client {
 
     /// Fetches the catalog's new records, and says whether it has all that were acknowledged.
     pub(crate) fn refresh(&self) -> Result<bool> {
-        Ok(!self
-            .catalog()?
-            .map_or(Ok(View::default()), Catalog::sync)?
-            .stale)
+        Ok(!self.sync()?.stale)
     }
 
     /// The catalog as far as this home's processes have seen it.
@@ -267,8 +264,14 @@ impl Client {
             .get_or_init(|| Catalog::new(&self.home, owner, self.ring.clone()))
     }
 
+    /// The catalog with its new records fetched. It is empty in a home with no owner.
+    fn sync(&self) -> Result<View> {
+        self.catalog()?.map_or(Ok(View::default()), Catalog::sync)
+    }
+
+    /// [`sync`](Self::sync), with a warning if an acknowledged record could be missing.
     fn view(&self) -> Result<View> {
-        let view = self.catalog()?.map_or(Ok(View::default()), Catalog::sync)?;
+        let view: View = self.sync()?;
         if view.stale {
             self.ring.warn(&Error::PartialCatalog);
         }

@@ -13,7 +13,7 @@ use crate::catalog::{PUBLICATION, RootMetadata, Upload, Version, check_name};
 use crate::content::Link;
 use crate::error::{Error, Result};
 use crate::pointer::{AnyLink, LabelKeys, Pointer, Pointers, PublishedLink};
-use crate::tree::{self};
+use crate::tree;
 
 /// A label and what it stands for.
 #[derive(Clone, Debug)]

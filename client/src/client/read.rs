@@ -79,9 +79,14 @@ impl Selection {
         filter
     }
 
-    /// How messages refer to it. This leaves out a link, which is a secret.
+    /// How messages refer to its version or link. The link itself is a secret, and is left out.
+    pub(super) fn top_title(&self) -> OsString {
+        self.version().map_or("LINK".into(), Version::title)
+    }
+
+    /// [`top_title`](Self::top_title), followed by the path inside.
     pub(super) fn title(&self) -> OsString {
-        let mut title = self.version().map_or("LINK".into(), Version::title);
+        let mut title: OsString = self.top_title();
         if !self.path.is_empty() {
             title.extend([OsStr::new("/"), OsStr::from_bytes(&self.path)]);
         }

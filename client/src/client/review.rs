@@ -1,7 +1,8 @@
 //! Accepting what locked devices have signed, so that retention and prune may go by it.
 //!
-//! A device's records are accepted all together or not at all. Junk that comes just before the first
-//! unusual record may look ordinary, and must not push out a good version either.
+//! One unusual version keeps all of its device's new versions pending, except those that the user
+//! excuses. Junk that comes just before the first unusual record may look ordinary, and must not push
+//! out a good version either.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;

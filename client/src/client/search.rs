@@ -1,7 +1,7 @@
 //! Finding entries by name, through any number of versions.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
@@ -9,7 +9,6 @@ use dhtfs_storage::BlockId;
 
 use super::{Client, Selection};
 use crate::blocks::{BlockSource, Progress};
-use crate::catalog::Version;
 use crate::content::Link;
 use crate::error::{Error, Result};
 use crate::tree::{
@@ -28,6 +27,24 @@ pub struct Match<'a> {
     pub bytes: u64,
     /// Whether it is a directory there.
     pub is_directory: bool,
+}
+
+/// What a path leads to in one version or link.
+#[derive(Clone)]
+pub(super) enum Resolved {
+    Found(Node),
+    Absent,
+    /// A manifest on the way cannot be read. That has been reported.
+    Unreadable,
+}
+
+impl Resolved {
+    pub fn into_node(self) -> Option<Node> {
+        match self {
+            Self::Found(node) => Some(node),
+            Self::Absent | Self::Unreadable => None,
+        }
+    }
 }
 
 impl Client {
@@ -50,7 +67,7 @@ impl Client {
                     search.read(source, &tops)
                 })?
                 .into_iter()
-                .map(Option::flatten)
+                .map(Resolved::into_node)
                 .collect();
             let place: (&[u8], &[u8]) = (name_of(&group[0]), &group[0].path);
             if let Some(last) = nodes.iter().flatten().last() {
@@ -81,25 +98,29 @@ impl Client {
                     is_directory,
                 }),
                 Found::Unread { tree, cause } => {
-                    reporter.unread(&top_title(&group[tree]), path, cause)
+                    reporter.unread(&group[tree].top_title(), path, cause)
                 }
             })?;
         }
         Ok(reporter.into_problems())
     }
 
-    /// What each of `selections`, which share their path, leads to: `None` if that cannot be read, and
-    /// `Some(None)` if it is not there. `with_batch` sees new nodes while their root pages are at hand.
+    /// What each of `selections`, which share their path, leads to. It fails if none has that path.
+    /// `with_batch` sees new nodes while their root pages are at hand.
     pub(super) fn resolve_all(
         &self,
         selections: &[Selection],
         reporter: &Reporter,
         mut with_batch: impl FnMut(&dyn BlockSource, &[Node]) -> Result<()>,
-    ) -> Result<Vec<Option<Option<Node>>>> {
+    ) -> Result<Vec<Resolved>> {
         let source: Arc<dyn BlockSource> = Arc::new(self.ring.source());
-        let mut resolved: HashMap<BlockId, Option<Option<Node>>> = HashMap::new();
+        let mut resolved: HashMap<BlockId, Resolved> = HashMap::new();
         let distinct: Vec<&Selection> = (selections.iter())
-            .filter(|it| resolved.insert(it.link.root(), None).is_none())
+            .filter(|it| {
+                resolved
+                    .insert(it.link.root(), Resolved::Unreadable)
+                    .is_none()
+            })
             .collect();
         for batch in distinct.chunks(Tops::BATCH) {
             reporter.check_cancelled()?;
@@ -110,18 +131,21 @@ impl Client {
                 match node {
                     Ok(node) => {
                         nodes.extend(node.clone());
-                        resolved.insert(selection.link.root(), Some(node));
+                        resolved.insert(
+                            selection.link.root(),
+                            node.map_or(Resolved::Absent, Resolved::Found),
+                        );
                     }
                     Err(cause) => reporter.unread(&selection.title(), b"", cause)?,
                 }
             }
             with_batch(&*tops, &nodes)?;
         }
-        let node_of = |it: &Selection| resolved.get(&it.link.root()).cloned().flatten();
-        let nodes: Vec<Option<Option<Node>>> = selections.iter().map(node_of).collect();
+        let node_of = |it: &Selection| resolved[&it.link.root()].clone();
+        let nodes: Vec<Resolved> = selections.iter().map(node_of).collect();
         match selections.first() {
-            Some(first) if nodes.iter().all(|node| matches!(node, Some(None))) => {
-                let path = std::ffi::OsStr::from_bytes(&first.path).into();
+            Some(first) if nodes.iter().all(|node| matches!(node, Resolved::Absent)) => {
+                let path = OsStr::from_bytes(&first.path).into();
                 let missing: Error = Error::NoSuchPath { path };
                 Err(if nodes.len() > 1 {
                     missing.within("it is in no version")
@@ -138,10 +162,6 @@ fn name_of(selection: &Selection) -> &[u8] {
     selection
         .version()
         .map_or(b"", |version| version.name().as_bytes())
-}
-
-fn top_title(selection: &Selection) -> OsString {
-    selection.version().map_or("LINK".into(), Version::title)
 }
 
 fn directory(node: &Node) -> Option<Directory> {

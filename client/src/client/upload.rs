@@ -19,8 +19,7 @@ use crate::blocks::Progress;
 use crate::catalog::{RootMetadata, Upload, Version, check_name, names};
 use crate::content::store_reader;
 use crate::environment;
-use crate::error::{Error, Result};
-use crate::error::{RingError, Shortage};
+use crate::error::{Error, Result, RingError, Shortage};
 use crate::tree::{Metadata, Previous, Problems, StoreOptions, Stored, store_path, store_stream};
 
 /// Longer metadata of a version's root is stored as a file.

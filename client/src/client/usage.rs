@@ -268,10 +268,10 @@ struct Tally<'a> {
     blocks: Users,
     /// Kept apart from `blocks`, since a file may hold the very bytes of a manifest.
     manifests: Users,
-    /// `None` for what is not listed, which comes last.
+    /// The row that is being counted. `None` for versions and pins that have no row, which come last.
     row: Option<u32>,
     title: OsString,
-    /// A pack comes once for each of its files.
+    /// The last block and row seen, to skip repeats: a pack is visited once for each of its files.
     last: Option<(BlockId, Option<u32>)>,
 }
 

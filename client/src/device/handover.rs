@@ -4,7 +4,7 @@ use dhtfs_certs::{PublicKey, file};
 use dhtfs_rpc::Grant;
 
 use super::UploadSequencer;
-use super::state::Locked;
+use super::state::StateGuard;
 use crate::catalog::entry::MAY_PROPOSE;
 use crate::catalog::{Decision, DeviceId, Entry, Index};
 use crate::environment::now;
@@ -12,20 +12,20 @@ use crate::error::{Error, Result};
 use crate::owner::Owner;
 
 impl UploadSequencer<'_> {
-    /// Fails unless this process may sign with the key in `locked`.
-    pub(super) fn ensure_granted(&self, locked: &mut Locked) -> Result<()> {
-        let key: PublicKey = locked.state.key()?.public();
+    /// Fails unless this process may sign with the key in `guard`.
+    pub(super) fn ensure_granted(&self, guard: &mut StateGuard) -> Result<()> {
+        let key: PublicKey = guard.state.key()?.public();
         match self.owner.grant() {
             Some(grant) if grant.device != key => {
                 // Whoever locks the home again may not see what showed the key to be spent.
-                if let Err(cause) = locked.save() {
+                if let Err(cause) = guard.save() {
                     tracing::debug!(%cause, "the spent key of the locked device stays on the disk");
                 }
                 Err(Error::NeedsKit)
             }
             // The home was locked while this process ran. A new key with the right to upload would
             // stay on its disk.
-            None if locked.state.next == 1
+            None if guard.state.next == 1
                 && Owner::read(self.home.root())?.is_some_and(|it| it.is_locked()) =>
             {
                 Err(Error::Locked)
@@ -45,8 +45,8 @@ impl UploadSequencer<'_> {
     /// The owner must have its secret. Until `commit` is done the new device is unused, and the home
     /// goes on as it was or as another ordinary device.
     pub fn lock(&self, commit: impl FnOnce(Grant) -> Result<()>) -> Result<()> {
-        let mut old: Locked = Locked::open(&self.home.device())?;
-        let mut new: Locked = Locked::open(&self.home.locked_device())?;
+        let mut old: StateGuard = StateGuard::open(&self.home.device())?;
+        let mut new: StateGuard = StateGuard::open(&self.home.locked_device())?;
         if !self.owner.is_locked() {
             self.ensure_idle(&old)?;
         }
@@ -69,8 +69,8 @@ impl UploadSequencer<'_> {
     /// Has `commit` save the owner's secret, and then ends the locked device. The record that stops it
     /// waits in the ordinary device's outbox.
     pub fn unlock(&self, commit: impl FnOnce() -> Result<()>) -> Result<()> {
-        let mut new: Locked = Locked::open(&self.home.device())?;
-        let mut old: Locked = Locked::open(&self.home.locked_device())?;
+        let mut new: StateGuard = StateGuard::open(&self.home.device())?;
+        let mut old: StateGuard = StateGuard::open(&self.home.locked_device())?;
         self.ensure_idle(&old)?;
         commit()?;
         new.state.outbox.append(&mut old.state.outbox);
@@ -87,12 +87,12 @@ impl UploadSequencer<'_> {
     /// The device's key, for a test that misuses it.
     #[cfg(feature = "simulation")]
     pub fn key(&self) -> Result<dhtfs_certs::SecretKey> {
-        Locked::open(&self.directory)?.state.key()
+        StateGuard::open(&self.directory)?.state.key()
     }
 
-    fn ensure_idle(&self, locked: &Locked) -> Result<()> {
-        let device: DeviceId = DeviceId::of(&locked.state.key()?);
-        for &number in &locked.state.open {
+    fn ensure_idle(&self, guard: &StateGuard) -> Result<()> {
+        let device: DeviceId = DeviceId::of(&guard.state.key()?);
+        for &number in &guard.state.open {
             if file::is_locked(&self.lock_path(device, number))? {
                 return Err(Error::UploadRunning);
             }
@@ -100,9 +100,9 @@ impl UploadSequencer<'_> {
         Ok(())
     }
 
-    fn queue(&self, locked: &mut Locked, entry: Entry) -> Result<()> {
+    fn queue(&self, guard: &mut StateGuard, entry: Entry) -> Result<()> {
         let record = entry.seal(self.owner, self.owner.key()?)?;
-        locked.state.outbox.push(record.into_bytes());
+        guard.state.outbox.push(record.into_bytes());
         Ok(())
     }
 }

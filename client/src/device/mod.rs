@@ -18,9 +18,8 @@ use dhtfs_home::Home;
 use dhtfs_rpc::Record;
 use dhtfs_storage::{Block, BlockId, Claim};
 
-use self::state::{Locked, State};
-use crate::catalog::DeviceId;
-use crate::catalog::{Entry, Index, MAX_LISTED, Upload};
+use self::state::{State, StateGuard};
+use crate::catalog::{DeviceId, Entry, Index, MAX_LISTED, Upload};
 use crate::content::Link;
 use crate::environment::random;
 use crate::error::{Error, Result};
@@ -144,24 +143,24 @@ impl<'a> UploadSequencer<'a> {
 
     /// Takes the next number. An upload that `inherits` under a name chooses that name's pin.
     pub fn issue(&self, index: &Index, inherits: Option<&[u8]>) -> Result<OpenUpload> {
-        let mut locked = self.open(index)?;
-        let device = DeviceId::of(&locked.state.key()?);
-        let number = locked.state.next;
+        let mut guard = self.open(index)?;
+        let device = DeviceId::of(&guard.state.key()?);
+        let number = guard.state.next;
         let path = self.lock_path(device, number);
         let open_upload = OpenUpload {
             device,
             number,
-            renewed: locked.renewed,
+            renewed: guard.renewed,
             inherits: inherits
-                .and_then(|name| pinning::choose(index.history(device), &locked.state, name)),
+                .and_then(|name| pinning::choose(index.history(device), &guard.state, name)),
             keeper: Keeper::Home {
                 _lock: file::lock(&path)?,
                 path,
             },
         };
-        locked.state.next += 1;
-        locked.state.open.push(number);
-        locked.save()?;
+        guard.state.next += 1;
+        guard.state.open.push(number);
+        guard.save()?;
         Ok(open_upload)
     }
 
@@ -181,30 +180,30 @@ impl<'a> UploadSequencer<'a> {
             let version: Block = Entry::Version(upload.into()).seal(self.owner, key)?;
             return Ok(Signed { version, pin: None });
         }
-        let mut locked = self.open(index)?;
-        let key = locked.state.key()?;
+        let mut guard = self.open(index)?;
+        let key = guard.state.key()?;
         if DeviceId::of(&key) != open_upload.device
-            || !locked.state.open.contains(&open_upload.number)
+            || !guard.state.open.contains(&open_upload.number)
         {
             return Err(Error::Superseded);
         }
-        let upload = upload(self.last_counter(name, &self.blocks(&locked)));
+        let upload = upload(self.last_counter(name, &self.blocks(&guard)));
         let counter: u64 = upload.counter;
         let signed: Signed = if pins {
-            self.sign_pinned(&mut locked.state, index, upload)?
+            self.sign_pinned(&mut guard.state, index, upload)?
         } else {
             let version: Block = Entry::Version(upload.into()).seal(self.owner, &key)?;
-            locked.state.outbox.push(version.bytes().clone());
+            guard.state.outbox.push(version.bytes().clone());
             Signed { version, pin: None }
         };
         // One save closes the number and queues its record, so that no crash can lead to a second
         // record for it.
-        locked
+        guard
             .state
             .open
             .retain(|number| *number != open_upload.number);
 
-        locked.save()?;
+        guard.save()?;
         counters::raise(&self.home.device(), name, counter);
         Ok(signed)
     }
@@ -222,32 +221,32 @@ impl<'a> UploadSequencer<'a> {
 
     /// Puts a record in the outbox that cancels the open numbers whose processes are gone.
     pub fn cancel_abandoned(&self, index: &Index) -> Result<()> {
-        let mut locked = self.open(index)?;
-        let key = locked.state.key()?;
-        let abandoned: Vec<u64> = self.abandoned(&locked.state)?;
+        let mut guard = self.open(index)?;
+        let key = guard.state.key()?;
+        let abandoned: Vec<u64> = self.abandoned(&guard.state)?;
         if abandoned.is_empty() {
             return Ok(());
         }
         for &number in &abandoned {
             file::remove(&self.lock_path(DeviceId::of(&key), number))?;
         }
-        locked
+        guard
             .state
             .open
             .retain(|number| !abandoned.contains(number));
         let record = Entry::Cancelled(abandoned).seal(self.owner, &key)?;
-        locked.state.outbox.push(record.into_bytes());
-        locked.save()
+        guard.state.outbox.push(record.into_bytes());
+        guard.save()
     }
 
     /// This home's device, if it keeps blocks that only a further record of its own would let go: it
     /// has an abandoned number, or pins a removed version. Asking writes nothing.
     pub fn device_holding_space(&self, index: &Index) -> Result<Option<DeviceId>> {
-        let locked: Locked = self.open(index)?;
-        let device: DeviceId = DeviceId::of(&locked.state.key()?);
+        let guard: StateGuard = self.open(index)?;
+        let device: DeviceId = DeviceId::of(&guard.state.key()?);
         let mut pins = index.history(device).pins.standing(u64::MAX);
         let holds_space: bool = pins.any(|(_, tree)| index.is_removed(tree.version))
-            || !self.abandoned(&locked.state)?.is_empty();
+            || !self.abandoned(&guard.state)?.is_empty();
         Ok(holds_space.then_some(device))
     }
 
@@ -266,7 +265,7 @@ impl<'a> UploadSequencer<'a> {
 
     /// The signed records that the ring has not acknowledged.
     pub fn outbox(&self, index: &Index) -> Result<Outbox> {
-        let blocks: Vec<Block> = self.blocks(&Locked::open(&self.directory)?);
+        let blocks: Vec<Block> = self.blocks(&StateGuard::open(&self.directory)?);
         let spoiled: Vec<BlockId> = blocks
             .iter()
             .flat_map(|block| self.spoiled_by(index, block))
@@ -279,12 +278,12 @@ impl<'a> UploadSequencer<'a> {
 
     /// Forgets these records, once the ring has those that are sendable.
     pub fn sent(&self, outbox: &Outbox) -> Result<()> {
-        let mut locked = Locked::open(&self.directory)?;
-        let before = locked.state.outbox.len();
+        let mut guard = StateGuard::open(&self.directory)?;
+        let before = guard.state.outbox.len();
         let done = outbox.sendable.iter().chain(&outbox.spoiled);
-        (locked.state.outbox).retain(|bytes| done.clone().all(|block| block.bytes() != bytes));
-        if locked.state.outbox.len() < before {
-            locked.save()
+        (guard.state.outbox).retain(|bytes| done.clone().all(|block| block.bytes() != bytes));
+        if guard.state.outbox.len() < before {
+            guard.save()
         } else {
             Ok(())
         }
@@ -293,32 +292,32 @@ impl<'a> UploadSequencer<'a> {
     /// Gives this home a new device key in place of `device`, whose numbers a copy of the home has
     /// used or a prune has voided.
     pub fn rotate_device(&self, device: DeviceId) -> Result<()> {
-        let mut locked = Locked::open(&self.directory)?;
-        if DeviceId::of(&locked.state.key()?) != device {
+        let mut guard = StateGuard::open(&self.directory)?;
+        if DeviceId::of(&guard.state.key()?) != device {
             return Ok(());
         }
-        locked.state.renew()?;
-        locked.save()
+        guard.state.renew()?;
+        guard.save()
     }
 
     /// Locks and loads the state. If `index` has a record of this device that the state does not
     /// know of, the home was copied or rolled back, and becomes a new device. `index` was read
     /// before the lock was taken, so it cannot be ahead for any other reason.
-    fn open(&self, index: &Index) -> Result<Locked> {
-        let mut locked = Locked::open(&self.directory)?;
-        let history = index.history(DeviceId::of(&locked.state.key()?));
+    fn open(&self, index: &Index) -> Result<StateGuard> {
+        let mut guard = StateGuard::open(&self.directory)?;
+        let history = index.history(DeviceId::of(&guard.state.key()?));
         if history.retired
-            || history.last() >= locked.state.next
-            || locked
+            || history.last() >= guard.state.next
+            || guard
                 .state
                 .open
                 .iter()
                 .any(|number| history.is_finished(*number))
         {
-            locked.state.renew()?;
-            locked.renewed = true;
+            guard.state.renew()?;
+            guard.renewed = true;
         }
-        self.ensure_granted(&mut locked).map(|()| locked)
+        self.ensure_granted(&mut guard).map(|()| guard)
     }
 
     /// The records that must not be sent if `block`'s number is spoiled. A pin takes its version
@@ -341,8 +340,8 @@ impl<'a> UploadSequencer<'a> {
         }
     }
 
-    fn blocks(&self, locked: &Locked) -> Vec<Block> {
-        let outbox = locked.state.outbox.iter().cloned();
+    fn blocks(&self, guard: &StateGuard) -> Vec<Block> {
+        let outbox = guard.state.outbox.iter().cloned();
         outbox
             .map(|bytes| Block::record(self.owner.address(), bytes))
             .collect()

@@ -36,13 +36,13 @@ impl UploadSequencer<'_> {
     /// Ends the pins of removed versions, so that their space can return. The record goes into the
     /// outbox.
     pub fn unpin_removed(&self, index: &Index) -> Result<()> {
-        let mut locked = self.open(index)?;
-        let unpins: Vec<u64> = self.outdated(&locked.state, index, None)?;
+        let mut guard = self.open(index)?;
+        let unpins: Vec<u64> = self.outdated(&guard.state, index, None)?;
         if unpins.is_empty() {
             return Ok(());
         }
-        self.sign_unpins(&mut locked.state, unpins)?;
-        locked.save()
+        self.sign_unpins(&mut guard.state, unpins)?;
+        guard.save()
     }
 
     /// Queues a pin that finishes the number of `upload`, and its version under a new number. The

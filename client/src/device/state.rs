@@ -85,7 +85,7 @@ impl Pointer {
 }
 
 /// The state, which no other process reads or writes until this is dropped.
-pub(super) struct Locked {
+pub(super) struct StateGuard {
     pub state: State,
     /// Whether the files were found copied, restored or damaged.
     pub renewed: bool,
@@ -94,7 +94,7 @@ pub(super) struct Locked {
     _lock: File,
 }
 
-impl Locked {
+impl StateGuard {
     pub fn open(directory: &Path) -> Result<Self> {
         let _lock = file::lock(&directory.join("lock"))?;
         let pointer: Option<Pointer> = load(&directory.join(POINTER))?;

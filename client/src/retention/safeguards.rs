@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Verdict;
-use crate::catalog::DeviceId;
-use crate::catalog::Version;
+use crate::catalog::{DeviceId, Version};
 use crate::error::Result;
 
 /// Says whether a version can be restored just now.

@@ -102,7 +102,7 @@ impl Ring {
 
         let own_home: Home = Home::at(home);
         dialer.borrow_paths_of(Arc::new(move || own_home.serving_node()));
-        // Likewise for the settings.
+        // The nodes have the settings too, so a damaged file here is no obstacle.
         let saved: Option<RingSettings> = load_state(&paths.ring_settings()).unwrap_or_default();
         let connect = |network: Arc<dyn Network>, seeds: Vec<Member>| {
             let ring: Result<Self> =

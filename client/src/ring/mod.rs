@@ -58,7 +58,7 @@ pub struct Ring {
 
 impl Ring {
     /// Learns the members from the first of `seeds` that answers. `runtime` must have worker
-    /// threads, and `copies` is the ring's setting.
+    /// threads, and `copies` holds until a node tells of a changed setting.
     pub fn connect(
         network: Arc<dyn Network>,
         runtime: Handle,
@@ -152,7 +152,6 @@ impl Ring {
     }
 
     pub(crate) fn warn(&self, problem: &Error) {
-        let warn = Arc::clone(&self.nodes.warn.lock());
-        warn(problem);
+        self.nodes.warn(problem);
     }
 }

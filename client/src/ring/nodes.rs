@@ -20,8 +20,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::peer_stats::Health;
 use super::throttle::Throttle;
 use super::view::{RingView, key};
-use crate::error::Error;
-use crate::error::RingError;
+use crate::error::{Error, RingError};
 
 /// After each such pause, twice as many seeds are asked.
 const SEED_STAGGER: Duration = Duration::from_millis(60);
@@ -93,6 +92,12 @@ impl Nodes {
         if let Some((heard, ring)) = heard.zip(self.health.authority()) {
             heard.merge_into(&mut self.settings.lock(), ring);
         }
+    }
+
+    /// Tells the user of a problem that stops nothing. The callback runs outside the lock.
+    pub fn warn(&self, problem: &Error) {
+        let warn: Warn = Arc::clone(&self.warn.lock());
+        warn(problem);
     }
 
     pub fn view(&self) -> Arc<RingView> {

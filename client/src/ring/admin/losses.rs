@@ -7,8 +7,7 @@ use dhtfs_rpc::{CallError, Loss, LossCause, Refusal, Request, Response};
 use futures::{StreamExt, stream};
 
 use super::status::Status;
-use crate::error::Result;
-use crate::error::RingError;
+use crate::error::{Result, RingError};
 use crate::ring::Ring;
 use crate::ring::nodes::{FAN_OUT, unreachable};
 

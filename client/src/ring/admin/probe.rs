@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dhtfs_certs::{Credentials, PublicKey};
-use dhtfs_chord::{Id, Member, NodeId, Route, Router, Settings, preference};
+use dhtfs_chord::{Id, Member, NodeId, Route, Router, Settings};
 
 use dhtfs_home::LastRun;
 use dhtfs_rpc::{CallError, Dialer, Network, PathKind, Reply, Request, RingHost};
@@ -17,6 +17,7 @@ use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::ring::Ring;
+use crate::ring::view::holders;
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
 /// Covers the wait for a turn as well.
@@ -101,11 +102,11 @@ impl Probe {
         };
         let found = timeout(LOOKUP_TIMEOUT, lookup).await;
         let route = found.map_err(|_| "it took too long")??;
-        let holders = preference(&route.nodes, copies);
+        let holders: Vec<Arc<Member>> = holders(&route.nodes, copies);
         let asked = answered.lock().unwrap_or_else(PoisonError::into_inner);
         Ok(Trace {
             asked: asked.clone(),
-            holders: holders.iter().take(copies).map(|m| m.id).collect(),
+            holders: holders.iter().map(|m| m.id).collect(),
             route,
         })
     }

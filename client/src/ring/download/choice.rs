@@ -74,7 +74,7 @@ impl Queues {
         Some(choices.remove(index))
     }
 
-    /// The same, but it waits until one beyond this machine has room.
+    /// As [`take_fastest`](Self::take_fastest), but a node beyond this machine must first have room.
     pub async fn take_when_free(
         &self,
         choices: &mut Vec<Arc<Member>>,

@@ -49,8 +49,7 @@ impl Nodes {
         }
         let outcomes = wants.iter().zip(&found);
         for (&(id, _), _) in outcomes.filter(|(_, found)| matches!(found, Found::Damaged)) {
-            let warn = Arc::clone(&self.warn.lock());
-            warn(&RingError::BadCopy { id, node: node.id }.into());
+            self.warn(&RingError::BadCopy { id, node: node.id }.into());
         }
         found
     }

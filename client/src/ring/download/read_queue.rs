@@ -30,8 +30,8 @@ const ASSUMED_PACE: f64 = 1e-8;
 const PACE_HALF_LIFE: Duration = Duration::from_secs(5);
 /// Measuring a node behind a slow line again can hold up the end of a download.
 const FAR_PACE_HALF_LIFE: Duration = Duration::from_secs(60);
-/// A node beyond this machine is asked for more once the rest of its load is below this, or will
-/// arrive within this and two round trips.
+/// A node beyond this machine is asked for more once the rest of its load is below `MIN_ROOM_BYTES`,
+/// or will arrive within `LEAD_TIME` and two round trips.
 const MIN_ROOM_BYTES: usize = 256 << 10;
 const LEAD_TIME: Duration = Duration::from_millis(300);
 /// A smaller load shows the round trip to such a node, and nothing of its line.
@@ -57,7 +57,7 @@ struct Gauge {
     pace: f64,
     /// When `pace` was last measured, if it has been.
     measured: Option<Instant>,
-    /// The load under which it was. A node gets room for twice that at most, in case it was luck.
+    /// The load at that measurement. A node gets room for twice that at most, in case it was luck.
     measured_load: usize,
     is_far: bool,
     /// What had come from the node when no part of `load` had.

@@ -27,8 +27,8 @@ use crate::ring::view::holders;
 
 /// A node that answers probes but is this much later than expected may have a stuck disk.
 const OVERDUE: Duration = Duration::from_secs(2);
-/// The bytes that may be asked for twice on that suspicion. The cause may as well be a slow link
-/// of the client's own, which more requests would only make slower.
+/// The bytes that may be asked for twice because a node is overdue. The cause may as well be a slow
+/// link of the client's own, which more requests would only make slower.
 const HEDGE_BYTES: usize = MAX_BLOCK_BYTES;
 
 /// Fetches verified blocks. Clones share requests and what they know of the nodes' speed.

@@ -121,7 +121,8 @@ impl Ring {
                 }
             }
         }
-        // No signature on it can be checked, so it must not stop anything.
+        // A record of a later version cannot be verified, so it is no reason to stop a prune. Like a
+        // forged one, it ends up in `unreadable`, which makes the answer count as stale.
         if let Some((id, found)) = newer {
             let what = "record version";
             self.warn(&crate::Error::UnknownFormat { id, what, found });

@@ -47,8 +47,7 @@ impl Nodes {
         let faults: Vec<_> = answers.into_iter().flatten().collect();
         for (node, fault) in faults.iter().cloned() {
             if self.health.is_first_warning(node) {
-                let warn = Arc::clone(&self.warn.lock());
-                warn(&RingError::DiskFault { node, fault }.into());
+                self.warn(&RingError::DiskFault { node, fault }.into());
             }
         }
         faults

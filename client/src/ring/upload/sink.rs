@@ -15,8 +15,7 @@ use super::place::Placer;
 use super::proof::{Claimed, Proof};
 use crate::blocks::BlockSink;
 use crate::environment::{Runtime, wait};
-use crate::error::Result;
-use crate::error::{RingError, Shortage};
+use crate::error::{Result, RingError, Shortage};
 use crate::ring::Ring;
 
 /// Blocks that are queued or on their way. A block takes about six round trips from its claim to

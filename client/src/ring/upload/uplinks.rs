@@ -16,16 +16,17 @@ use tokio::time::{Instant, timeout};
 use crate::ring::nodes::Nodes;
 use crate::ring::peer_stats::Condition;
 
-/// The least that is under way. It keeps the uplink busy while the largest blocks are being passed
-/// on, and at 0.4 Mbit/s still leaves within the time that a node allows a request.
+/// The smallest window of bytes under way. It keeps the uplink busy while the largest blocks are
+/// being passed on, and at 0.4 Mbit/s still leaves within the time that a node allows a request.
 const MIN_WINDOW_BYTES: usize = 12 << 20;
-/// The window grows while requests take less than the first, and shrinks above the second.
+/// The window grows while requests take less than `QUICK`, and shrinks when they take over `SLOW`.
 const QUICK: Duration = Duration::from_secs(1);
 const SLOW: Duration = Duration::from_secs(3);
 /// A smaller upload is over before a speed test would pay.
 const MIN_TESTED_BYTES: usize = 256 << 10;
 const MAX_TESTED_NODES: usize = 16;
-/// Tests that are quicker than the first are noise, and the second is slow enough to know.
+/// Differences below `MIN_TEST_TIME` are noise. A node that takes over `MAX_TEST_TIME` is known to be
+/// slow, and is not waited for.
 const MIN_TEST_TIME: Duration = Duration::from_millis(20);
 const MAX_TEST_TIME: Duration = Duration::from_secs(1);
 /// A node that is this many times slower than another holder forwards nothing. Its full uplink would
