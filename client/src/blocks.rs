@@ -49,11 +49,18 @@ pub trait BlockSource: Send + Sync {
 
 /// A block on its way. It may be dropped unread.
 #[derive(Debug)]
-pub struct Pending(Receiver<Result<Block>>, Arc<OnceLock<usize>>);
+pub struct Pending {
+    receiver: Receiver<Result<Block>>,
+    /// The longest block to accept, once [`at_most`](Self::at_most) has set that.
+    limit: Arc<OnceLock<usize>>,
+}
 
 /// The sending end of a [`Pending`].
 #[derive(Debug)]
-pub struct Delivery(Sender<Result<Block>>, Arc<OnceLock<usize>>);
+pub struct Delivery {
+    sender: Sender<Result<Block>>,
+    limit: Arc<OnceLock<usize>>,
+}
 
 impl Pending {
     /// A fetch that ends when the [`Delivery`] is used or dropped.
@@ -61,8 +68,11 @@ impl Pending {
         let (sender, receiver) = oneshot::channel();
         let limit = Arc::default();
         (
-            Delivery(sender, Arc::clone(&limit)),
-            Pending(receiver, limit),
+            Delivery {
+                sender,
+                limit: Arc::clone(&limit),
+            },
+            Pending { receiver, limit },
         )
     }
 
@@ -77,20 +87,20 @@ impl Pending {
     /// lengths that manifests state, so a forged one could otherwise fill memory with blocks that
     /// it calls small.
     pub(crate) fn at_most(self, bytes: usize) -> Pending {
-        self.1.get_or_init(|| bytes);
+        self.limit.get_or_init(|| bytes);
         self
     }
 
     /// Waits for the block. A dropped [`Delivery`] reads as [`Error::Interrupted`].
     pub fn wait(self) -> Result<Block> {
-        wait(self.0).unwrap_or(Err(Error::Interrupted))
+        wait(self.receiver).unwrap_or(Err(Error::Interrupted))
     }
 }
 
 impl Delivery {
     /// Ends the fetch. Never blocks.
     pub fn send(self, result: Result<Block>) {
-        let result = result.and_then(|block| match self.1.get() {
+        let result = result.and_then(|block| match self.limit.get() {
             Some(&limit) if block.bytes().len() > limit => Err(Error::Malformed {
                 id: block.id(),
                 reason: "it is longer than its manifest states",
@@ -98,7 +108,7 @@ impl Delivery {
             _ => Ok(block),
         });
         // A reader that lost interest has dropped its end.
-        let _ = self.0.send(result);
+        let _ = self.sender.send(result);
     }
 }
 

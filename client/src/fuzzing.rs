@@ -3,7 +3,6 @@
 
 use std::sync::LazyLock;
 
-use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
 use bytes::BytesMut;
 use data_encoding::BASE32_NOPAD;
 use dhtfs_certs::{Authority, Credentials, Role, pasted};
@@ -20,7 +19,7 @@ use crate::owner::Owner;
 use crate::pointer::Pointer;
 use crate::tree::Metadata;
 use crate::tree::fuzzing::{manifest, manifests};
-use crate::{AnyLink, DeviceId, Error, kit, kit::RecoveryKit};
+use crate::{AnyLink, DeviceId, Error, kit, kit::RecoveryKit, siv};
 
 /// A decoder's name, a check that says whether it accepted its input, and inputs that it accepts.
 pub type Target = (&'static str, fn(&[u8]) -> bool, fn() -> Vec<Vec<u8>>);
@@ -45,31 +44,18 @@ static OWNER: LazyLock<Owner> = LazyLock::new(|| Owner::new(KEY).unwrap());
 /// Reads the input as what a block decrypts to: a payload, padding and a trailer.
 fn block(input: &[u8]) -> bool {
     const LIMIT: usize = 16 << 10;
-    let mut sealed = BytesMut::from(input);
-    cipher()
-        .seal_in_place_append_tag(nonce(), Aad::empty(), &mut sealed)
-        .unwrap();
-    let plain = seal::decrypt(&KEY, sealed, LIMIT);
+    let mut sealed: Vec<u8> = input.to_vec();
+    siv::seal(&KEY, &[], &mut sealed).unwrap();
+    let plain = seal::decrypt(&KEY, BytesMut::from(&sealed[..]), LIMIT);
     plain.inspect(|plain| assert!(plain.len() <= LIMIT)).is_ok()
 }
 
 fn blocks() -> Vec<Vec<u8>> {
     let opened = |compress| {
         let mut sealed = seal::encrypt(&KEY, b"sound and ".repeat(20), compress).unwrap();
-        cipher()
-            .open_in_place(nonce(), Aad::empty(), &mut sealed)
-            .unwrap()
-            .to_vec()
+        siv::open(&KEY, &[], &mut sealed).unwrap().to_vec()
     };
     vec![opened(false), opened(true)]
-}
-
-fn cipher() -> LessSafeKey {
-    LessSafeKey::new(UnboundKey::new(&AES_256_GCM_SIV, &KEY).unwrap())
-}
-
-fn nonce() -> Nonce {
-    Nonce::assume_unique_for_key([0; 12])
 }
 
 /// Reads the input as pasted text, as the bytes under a good checksum, and as what a published

@@ -36,7 +36,7 @@
 //! Every call blocks; async code wraps it in `spawn_blocking` or the like. Long ones take a
 //! [`Progress`] that can watch and cancel them, for which `&()` will do. Match a failure on its
 //! [`ErrorKind`]. Work on a tree goes on past an entry that fails, and lists it in the result's
-//! [`Problems`]. Warnings go to `tracing`.
+//! [`Problems`]. Warnings go to `tracing`; see also [`Client::on_warning`].
 //!
 //! All that is documented here keeps working in later releases.
 

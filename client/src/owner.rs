@@ -24,7 +24,7 @@ pub(crate) struct Owner {
     convergence: [u8; 32],
     catalog_key: [u8; 32],
     secret: Option<Secret>,
-    /// That of the home's device, if the home is locked.
+    /// The grant of the home's device, if the home is locked.
     grant: Option<Grant>,
 }
 

@@ -3,8 +3,8 @@
 /// The text in UTF-8, UTF-16 or UTF-32, with its byte-order mark if it has one. What cannot be
 /// decoded becomes U+FFFD.
 pub fn decode_text(bytes: &[u8]) -> String {
-    // Without a byte-order mark, the first NUL tells: no pattern has one, and in the wide
-    // encodings every ASCII character, such as a line end, does.
+    // Without a byte-order mark, the first NUL tells: UTF-8 text has none, and in the wide
+    // encodings every ASCII character, such as a line end, has one.
     let first_nul = bytes.iter().position(|&byte| byte == 0);
     match (bytes, first_nul) {
         ([0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..], _) => utf32(bytes, u32::from_le_bytes),

@@ -22,13 +22,14 @@ use crate::error::{Error, Result};
 /// A tree that has changed a little every night has its files in about a hundred runs of packs, and
 /// a reader needs one pack of each at a time.
 pub(crate) const TREE_CACHE_BYTES: usize = 48 << 20;
-/// A pack is fetched whole once this share of it, as a divisor, has been asked for in ranges.
+/// A pack is fetched whole once `pack_bytes / FIRST_SHARE` bytes have been asked for in ranges.
 const FIRST_SHARE: u32 = 8;
-/// The same for one that has left the cache, and may well do so again.
+/// The divisor for a pack that has been evicted from the cache, and may well be evicted again.
 const LATER_SHARE: u32 = 2;
 const MAX_DEMANDS: usize = 32 << 10;
 
-/// A pack's id, and its length as a manifest states it. A forged length spoils no other's fetch.
+/// A pack's id, and its length as a manifest states it. With the length in the key, a forged one
+/// cannot make another reader's fetch of that pack fail.
 type PackKey = (BlockId, u32);
 
 /// Holds only sealed bytes, so readers with different links may share it.

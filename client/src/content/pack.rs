@@ -142,7 +142,8 @@ impl MemberRef {
         Ok(Self { location, identity })
     }
 
-    /// Opens the member's sealed bytes, taken from a pack that has been verified.
+    /// Decrypts the member's sealed bytes. Unless they come from a verified pack, the caller must
+    /// check the result with [`Identity::matches`].
     pub fn open(&self, sealed: &[u8]) -> Result<Bytes> {
         let id: BlockId = self.location.pack;
         let Identity { key, length, .. } = &self.identity;

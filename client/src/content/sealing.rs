@@ -22,7 +22,7 @@ const ELEMENT_BYTES: usize = 1024;
 
 /// Small files go to a thread together, this much at a time: waking it costs as much as sealing one.
 const MEMBER_BATCH_BYTES: usize = 256 << 10;
-/// Each of these tables then takes under 2 MiB.
+/// With these limits, each table of [`Seen`] takes under 2 MiB.
 const MAX_SEEN_CHUNKS: usize = 14_000;
 const MAX_SEEN_MEMBERS: usize = 200_000;
 

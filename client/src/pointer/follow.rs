@@ -28,7 +28,7 @@ pub(crate) struct Pointers<'a> {
 /// What a search for the highest pointer found.
 pub(crate) struct Found {
     pub highest: Option<Pointer>,
-    /// Whether all who took an acknowledged pointer could be among the holders that are silent.
+    /// Whether a majority of the holders is silent. An acknowledged pointer may lie on those alone.
     pub lacks_majority: bool,
     /// Whether a higher one could have been missed.
     pub is_partial: bool,

@@ -56,7 +56,8 @@ impl<const K: usize, const V: usize> SortedFile<K, V> {
     ) -> io::Result<()> {
         let directory: &Path = path.parent().unwrap_or(path);
         (DirBuilder::new().recursive(true).mode(0o700)).create(directory)?;
-        // Two processes that write this name at once spoil each other's checksum, and no more.
+        // Of two processes that save at once, one may rename the other's unfinished file. The checksum
+        // keeps that from being opened before it is whole.
         let partial = path.with_extension("partial");
         let written = Self::write_checked(&partial, label, pairs);
         let saved = written.and_then(|()| std::fs::rename(&partial, path));

@@ -1,12 +1,15 @@
 //! What is kept about an entry besides its name and content.
 
 use rustix::fs::Stat;
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use crate::content::layout::{Flaw, Input, put_bytes, put_number};
 
 /// The most that one entry's extended attributes may hold, as [`xattr_bytes`] counts.
 pub(super) const MAX_XATTR_BYTES: usize = 1 << 20;
+/// Linux allows no longer value of an extended attribute, and no longer list of names.
+const KERNEL_XATTR_BYTES: usize = 64 << 10;
 const MODE_BITS: u32 = 0o7777;
 
 /// Names and values of extended attributes.
@@ -139,4 +142,16 @@ impl Metadata {
 /// An attribute's bytes, and an allowance for keeping them.
 pub(super) fn xattr_bytes(name: &[u8], value: &[u8]) -> usize {
     name.len() + value.len() + 64
+}
+
+/// What `call`, a `getxattr` or `listxattr`, puts into its buffer. A small buffer is tried first, and
+/// is nearly always enough.
+pub(super) fn read_xattr_bytes(
+    call: impl Fn(&mut [u8]) -> Result<usize, Errno>,
+) -> Result<Vec<u8>, Errno> {
+    let into = |buffer: &mut [u8]| call(buffer).map(|length| buffer[..length].to_vec());
+    match into(&mut [0; 256]) {
+        Err(Errno::RANGE) => into(&mut vec![0; KERNEL_XATTR_BYTES]),
+        result => result,
+    }
 }

@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use crate::blocks::{Omission, Progress};
 use crate::error::{Error, ErrorKind, Result};
 
-const MAX_KEPT: usize = 1000;
+/// The most that [`Problems::first`] holds.
+pub(super) const MAX_LISTED: usize = 1000;
 /// A longer path loses its middle in a message.
 const MAX_SHOWN_BYTES: usize = 4096;
 
@@ -78,7 +79,7 @@ impl<'a> Reporter<'a> {
         let mut problems = self.problems.lock();
         problems.count += 1;
         problems.unavailable += u64::from(error.kind() == ErrorKind::Unavailable);
-        if problems.first.len() < MAX_KEPT {
+        if problems.first.len() < MAX_LISTED {
             problems.first.push(error);
         }
     }

@@ -74,7 +74,8 @@ impl VersionCache {
             .collect())
     }
 
-    /// Refreshes the catalog, unless the last refresh is more recent than the time that it took.
+    /// Refreshes the catalog, and says whether enough holders answered. A refresh that was slow or
+    /// unsure is repeated only after as long again as it took.
     fn ask(&self) -> bool {
         let mut last = self.last.lock();
         let interval = if last.is_sure && last.took < MIN_INTERVAL {

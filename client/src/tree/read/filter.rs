@@ -161,6 +161,7 @@ impl<'a> FilteredWalk<'a> {
         let rules: Option<&Rules> = self.rules.as_ref();
         let includes: Option<&Matcher> = rules.and_then(|rules| rules.includes.as_ref());
         let is_excluded: bool = rules.is_some_and(|it| it.excludes.excludes(path, is_directory));
+        // `Matcher::excludes` says whether a pattern matches, so for the includes it means "wanted".
         let is_included: bool = self.open.last() == Some(&true)
             || includes.is_none_or(|it| it.excludes(path, is_directory));
         let may_lead_on: bool = is_directory && includes.is_some_and(|it| it.may_match_below(path));

@@ -36,7 +36,7 @@ pub trait Visitor {
     }
 
     /// A block that is needed, whether or not it can be read. `length` is that of its plain
-    /// bytes, or 0 for an unreadable root.
+    /// bytes, that of the whole block for a pack, or 0 for an unreadable root.
     fn block(&mut self, path: &[u8], id: BlockId, role: Role, length: u32) -> Result<()>;
 
     /// A manifest cannot be read, so what it reaches is unknown. `Ok` goes on with the rest.

@@ -1,8 +1,8 @@
 //! Writes a stored file or tree to the local file system.
 //!
-//! Three threads follow one another through the tree. The planner looks at the destination and
-//! starts fetches, the writer fills files under temporary names, and the committer syncs them in
-//! batches and only then gives them their names.
+//! Four threads follow one another through the tree. `plan` looks at the destination and starts
+//! fetches, `open` decrypts the blocks, `write` fills files under temporary names, and `commit` syncs
+//! them in batches and only then gives them their names.
 
 pub(super) mod acl;
 mod attributes;
@@ -43,7 +43,7 @@ use self::target::Target;
 use super::cursor::{Cursor, open_top};
 use super::entry::{Content, Node};
 use super::metadata::Metadata;
-use super::problems::{Problems, Reporter};
+use super::problems::{MAX_LISTED, Problems, Reporter};
 use super::queue::{queue, spawn};
 use super::read::filter::{Filter, FilteredWalk};
 use crate::blocks::{BlockSource, Progress};
@@ -56,8 +56,6 @@ const COMMIT_BATCH_BYTES: usize = 6 << 20;
 /// A tree is refused at once if it is this many times what the destination could hold when
 /// empty. The margin is for compression, hard links and file systems mounted below.
 const HOPELESS_FACTOR: u64 = 8;
-/// The length of [`Problems::first`].
-const MAX_LISTED: usize = 1000;
 
 const KEPT: &str = "it was there already, and only --overwrite changes it";
 const HIDDEN_ACLS: &str = "this file system shows none. If the directory has a default ACL on its \

@@ -34,11 +34,8 @@ pub(in crate::tree) struct Naming {
 
 impl Naming {
     pub fn new(content: &Content) -> Self {
-        let mut bytes = Vec::new();
-        content.write(&mut bytes);
-        let digest = Sha256::digest(bytes);
         Self {
-            content: digest.first_chunk().copied().unwrap_or_default(),
+            content: content.digest(),
             prefix: PREFIX.into(),
         }
     }

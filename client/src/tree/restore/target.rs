@@ -6,10 +6,7 @@ use rustix::fs::{self, AtFlags, Gid, Mode, Stat, Timespec, Timestamps, Uid, Xatt
 use rustix::io::Errno;
 
 use crate::tree::cursor::path_through;
-use crate::tree::metadata::Timestamp;
-
-/// Linux allows no longer value of an extended attribute, and no longer list of names.
-const XATTR_LIMIT_BYTES: usize = 64 << 10;
+use crate::tree::metadata::{Timestamp, read_xattr_bytes};
 
 #[derive(Clone, Copy)]
 pub(super) enum Target<'a> {
@@ -69,7 +66,7 @@ impl Target<'_> {
 
     /// The names of its extended attributes. A file system that has no such thing gives none.
     pub fn xattr_names(self) -> Result<Vec<Vec<u8>>, Errno> {
-        let listed = read_growing(|buffer| match self {
+        let listed = read_xattr_bytes(|buffer| match self {
             Self::Open(open) => fs::flistxattr(open, buffer),
             Self::Named { parent, name } => fs::llistxattr(path_through(parent, name), buffer),
         });
@@ -84,7 +81,7 @@ impl Target<'_> {
     }
 
     pub fn xattr(self, key: &[u8]) -> Result<Vec<u8>, Errno> {
-        read_growing(|buffer| match self {
+        read_xattr_bytes(|buffer| match self {
             Self::Open(open) => fs::fgetxattr(open, key, buffer),
             Self::Named { parent, name } => fs::lgetxattr(path_through(parent, name), key, buffer),
         })
@@ -105,14 +102,5 @@ impl Target<'_> {
             Self::Open(open) => fs::fremovexattr(open, key),
             Self::Named { parent, name } => fs::lremovexattr(path_through(parent, name), key),
         }
-    }
-}
-
-/// Tries a small buffer first, which is nearly always enough.
-fn read_growing(call: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
-    let into = |buffer: &mut [u8]| call(buffer).map(|length| buffer[..length].to_vec());
-    match into(&mut [0; 256]) {
-        Err(Errno::RANGE) => into(&mut vec![0; XATTR_LIMIT_BYTES]),
-        result => result,
     }
 }

@@ -1,6 +1,6 @@
 //! Finds a small file by its key in the packs of earlier uploads, whatever its name is now.
 //!
-//! Which pack holds a file depends on the night that it changed, so packing a moved file anew would
+//! Which pack holds a file depends on the upload that first met it, so packing a moved file anew would
 //! send it again. Each upload therefore saves where its small files lie, in `cache/trees/`. If that
 //! is lost, the pages of the name's last version tell the same.
 //!
@@ -22,7 +22,7 @@ use crate::content::pack::{Identity, Location, MAX_PACKED_BYTES, MemberRef};
 use crate::content::seal::BlockRef;
 use crate::content::{Convergence, Link};
 use crate::error::{Error, Result};
-use crate::spill::{Pair, Scratch, SortedFile, SpillMap};
+use crate::spill::{BlockSet, Pair, Scratch, SortedFile, SpillMap};
 use crate::tree::read::browse::open;
 use crate::tree::read::walk::{Event, Walk};
 
@@ -45,7 +45,7 @@ type Members = SpillMap<KEY_BYTES, VALUE_BYTES>;
 
 /// The packs of which a name's last version needs less than half. Their files are packed anew, which
 /// bounds the waste and costs at most as much again as the changes did.
-pub(super) struct SparsePacks(SpillMap<32, 0>);
+pub(super) struct SparsePacks(BlockSet);
 
 impl SparsePacks {
     pub fn contains(&self, pack: BlockId) -> Result<bool> {
@@ -84,7 +84,7 @@ impl LastIndex {
             let value: u64 = u64::from(before.saturating_sub(bytes)) | u64::from(pack_bytes) << 32;
             unused.insert(*pack.as_bytes(), value.to_le_bytes());
         }
-        let mut sparse: SparsePacks = SparsePacks(SpillMap::new(&scratch));
+        let mut sparse: SparsePacks = SparsePacks(BlockSet::new(&scratch));
         for pair in unused.iter() {
             let (pack, value): Pair<32, 8> = pair?;
             let wasted: u32 = number(&value, 0);

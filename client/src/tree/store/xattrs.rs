@@ -7,10 +7,7 @@ use rustix::fs::{fgetxattr, flistxattr, lgetxattr, llistxattr};
 use rustix::io::Errno;
 
 use crate::tree::cursor::path_through;
-use crate::tree::metadata::{MAX_XATTR_BYTES, Xattrs, xattr_bytes};
-
-/// Linux allows no longer value, and no longer list of names.
-const KERNEL_LIMIT_BYTES: usize = 64 << 10;
+use crate::tree::metadata::{MAX_XATTR_BYTES, Xattrs, read_xattr_bytes, xattr_bytes};
 
 pub(super) fn of_open(file: impl AsFd) -> io::Result<Xattrs> {
     read(
@@ -32,7 +29,7 @@ fn read(
     list: impl Fn(&mut [u8]) -> Result<usize, Errno>,
     get: impl Fn(&[u8], &mut [u8]) -> Result<usize, Errno>,
 ) -> io::Result<Xattrs> {
-    let names = match fetch(list) {
+    let names = match read_xattr_bytes(list) {
         // `NOENT`: the entry is gone, or there is no /proc to reach it through.
         Err(Errno::NOTSUP | Errno::NOSYS | Errno::NOENT) => return Ok(Xattrs::new()),
         names => names?,
@@ -43,7 +40,7 @@ fn read(
         .split(|&byte| byte == 0)
         .filter(|name| !name.is_empty())
     {
-        let value = match fetch(|value| get(name, value)) {
+        let value = match read_xattr_bytes(|value| get(name, value)) {
             Err(Errno::NODATA | Errno::NOTSUP) => continue,
             value => value?,
         };
@@ -56,13 +53,4 @@ fn read(
     xattrs.sort();
     xattrs.dedup_by(|a, b| a.0 == b.0);
     Ok(xattrs)
-}
-
-/// One call in the usual case of little or nothing.
-fn fetch(call: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
-    let into = |buffer: &mut [u8]| call(buffer).map(|length| buffer[..length].to_vec());
-    match into(&mut [0; 256]) {
-        Err(Errno::RANGE) => into(&mut vec![0; KERNEL_LIMIT_BYTES]),
-        result => result,
-    }
 }

@@ -12,8 +12,8 @@ use crate::tree::read::walk::Rows;
 
 /// How many directories are followed at once. A copy returns to a directory after each one in it.
 const MAX_DIRECTORIES: usize = 16;
-/// The read-ahead, as a multiple of what has been opened. `cp` takes a directory's files in no order
-/// of ours, so a few must be enough to have all of them fetched.
+/// The read-ahead, as a multiple of what has been opened. `cp` takes a directory's files in inode
+/// order, not name order, so a few openings must be enough to have all of them fetched.
 const RAMP: u64 = 32;
 /// The most entries that one opening goes through.
 const MAX_STEPS: usize = 512;

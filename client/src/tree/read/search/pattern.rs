@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::error::Result;
 use crate::tree::read::filter::bad_pattern;
-use crate::tree::store::exclude::pattern::{Glob, compile};
+use crate::tree::store::exclude::pattern::{Glob, MATCHES_NOTHING, compile};
 
 /// The most that a pattern's braces may expand to, in bytes.
 const MAX_EXPANSION: usize = 64 << 10;
@@ -38,9 +38,7 @@ impl Pattern {
         let globs: Vec<Glob> =
             compile(&line, &mut budget).map_err(|reason| bad_pattern(text, reason))?;
         if globs.is_empty() || body.is_empty() {
-            let reason: &str =
-                "it has an unfinished [, an unknown [:class:], or an empty, . or .. part";
-            return Err(bad_pattern(text, reason));
+            return Err(bad_pattern(text, MATCHES_NOTHING));
         }
         Ok(Self {
             globs,

@@ -21,14 +21,13 @@ use super::file_system::FileSystem;
 use super::inode::{kind_of, make_special};
 use super::links::Key;
 use super::names::{self, Listing};
+use super::open::Planned;
 use super::partial::{self, Lock, Salvage, Salvaged};
 use super::target::Target;
 use super::write::{Handle, Order, Unfinished};
 use super::{Job, READ_AHEAD_BYTES};
 
 use crate::content::extent::Extent;
-
-use super::open::Planned;
 use crate::error::{Error, Result};
 use crate::tree::cursor::Cursor;
 use crate::tree::entry::{Content, Node};

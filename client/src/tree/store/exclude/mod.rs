@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, FileType, StatxAttributes};
 
-use self::pattern::{Glob, compile};
+use self::pattern::{Glob, MATCHES_NOTHING, compile};
 use super::mounts::cached_stat;
 use crate::error::{Error, Result};
 use crate::text::decode_text;
@@ -110,9 +110,7 @@ impl Excludes {
                 // One glob that can match, in one tree, is enough.
                 let reasons = globs.iter().map(|glob| matcher.obstacle(glob, &tops[1]));
                 let reason = reasons.collect::<Option<Vec<_>>>()?.pop();
-                first_reason.get_or_insert(reason.unwrap_or_else(|| {
-                    "it has an unfinished [, an unknown [:class:], or an empty, . or .. part".into()
-                }));
+                first_reason.get_or_insert(reason.unwrap_or_else(|| MATCHES_NOTHING.into()));
             }
             let reason = first_reason?;
             Some(format!(

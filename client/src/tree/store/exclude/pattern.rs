@@ -5,6 +5,10 @@
 
 use std::sync::Arc;
 
+/// Why [`compile`] gives no glob for a line.
+pub(crate) const MATCHES_NOTHING: &str =
+    "it has an unfinished [, an unknown [:class:], or an empty, . or .. part";
+
 /// A pattern without braces, matched one path component at a time.
 #[derive(Clone, Debug)]
 pub(crate) struct Glob {
