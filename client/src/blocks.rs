@@ -24,6 +24,11 @@ pub trait BlockSink: Send + Sync {
     /// and must be put again.
     fn claim(&self, ids: &[BlockId]) -> Result<Vec<bool>>;
 
+    /// Whether the block is known to be kept for this upload already, so that it needs no claim.
+    fn is_inherited(&self, _id: BlockId) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Waits until everything queued is durable.
     fn flush(&self) -> Result<()>;
 }

@@ -145,10 +145,6 @@ impl Inheritance<'_> {
             }
         }
     }
-
-    fn has(&self, id: BlockId) -> Result<bool> {
-        Ok(self.proven.get(id.as_bytes())?.is_some())
-    }
 }
 
 impl BlockList {
@@ -159,7 +155,7 @@ impl BlockList {
 
 impl BlockSink for Inheritance<'_> {
     fn put(&self, block: Block) -> Result<()> {
-        if self.has(block.id())? {
+        if self.is_inherited(block.id())? {
             Ok(())
         } else {
             self.sink.put(block)
@@ -167,7 +163,7 @@ impl BlockSink for Inheritance<'_> {
     }
 
     fn put_manifest(&self, block: Block) -> Result<()> {
-        if self.has(block.id())? {
+        if self.is_inherited(block.id())? {
             Ok(())
         } else {
             self.sink.put_manifest(block)
@@ -175,7 +171,10 @@ impl BlockSink for Inheritance<'_> {
     }
 
     fn claim(&self, ids: &[BlockId]) -> Result<Vec<bool>> {
-        let inherited: Vec<bool> = ids.iter().map(|id| self.has(*id)).collect::<Result<_>>()?;
+        let inherited: Vec<bool> = ids
+            .iter()
+            .map(|id| self.is_inherited(*id))
+            .collect::<Result<_>>()?;
         let others = ids
             .iter()
             .zip(&inherited)
@@ -186,6 +185,10 @@ impl BlockSink for Inheritance<'_> {
             .into_iter()
             .map(|is_inherited| is_inherited || held.next() == Some(true))
             .collect())
+    }
+
+    fn is_inherited(&self, id: BlockId) -> Result<bool> {
+        Ok(self.proven.get(id.as_bytes())?.is_some())
     }
 
     fn flush(&self) -> Result<()> {

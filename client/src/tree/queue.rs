@@ -54,12 +54,19 @@ impl<T> Producer<T> {
     /// Queues an item that holds `bytes` outside itself, then waits while the queue is overfull.
     /// Fails with [`Error::Interrupted`] once the consumer is gone; its own error is the cause.
     pub fn push(&self, item: T, bytes: usize) -> Result<()> {
+        self.push_all([(item, bytes)])
+    }
+
+    /// [`push`](Self::push) for several items, which wakes the consumer once.
+    pub fn push_all(&self, items: impl IntoIterator<Item = (T, usize)>) -> Result<()> {
         let shared = &self.0.0;
         let mut state = shared.state.lock();
-        // The item's slot, the spare slot that a growing queue keeps, and the allocator's share.
-        let bytes = bytes + 2 * size_of::<T>() + ALLOCATION_BYTES;
-        state.bytes += bytes;
-        state.items.push_back((item, bytes));
+        for (item, bytes) in items {
+            // The item's slot, the spare slot that a growing queue keeps, and the allocator's share.
+            let bytes: usize = bytes + 2 * size_of::<T>() + ALLOCATION_BYTES;
+            state.bytes += bytes;
+            state.items.push_back((item, bytes));
+        }
         shared.filled.notify_one();
         while state.bytes > shared.limit && !state.closed {
             shared.stalled.notify_one();
