@@ -1,8 +1,8 @@
 //! Jobs: backups that `config.toml` describes, and that `dhtfs run` carries out.
 
+mod catalog;
 mod child;
 mod config;
-mod rewrite;
 mod run;
 mod runner;
 mod schedule;

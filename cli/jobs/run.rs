@@ -18,6 +18,8 @@ pub struct Run {
     pub failure: Option<Fault>,
     /// The first thing that makes the run partial, such as files that the new versions lack.
     pub flaw: Option<Fault>,
+    /// A sign of ransomware. It makes the run partial, and is told whatever else has gone wrong.
+    alarm: Option<Fault>,
     pub waiting_for_kit: u64,
     /// Whether `after` has failed, and is to be tried again.
     pub owes_after: bool,
@@ -49,6 +51,11 @@ impl Run {
             .get_or_insert((step, Failure::new(Exit::Incomplete, message)));
     }
 
+    pub fn raise_alarm(&mut self, step: &'static str, message: String) {
+        self.alarm
+            .get_or_insert((step, Failure::new(Exit::Incomplete, message)));
+    }
+
     pub fn note(&mut self, step: &'static str, result: Result<(), Failure>) {
         if let Err(failure) = result {
             self.failure.get_or_insert((step, failure));
@@ -56,18 +63,23 @@ impl Run {
     }
 
     pub fn outcome(&self, began: Timestamp) -> Outcome {
-        let fault: Option<&Fault> = self.failure.as_ref().or(self.flaw.as_ref());
+        let told: Vec<&Fault> = match &self.failure {
+            Some(failure) => [failure].into_iter().chain(&self.alarm).collect(),
+            None => self.alarm.iter().chain(&self.flaw).collect(),
+        };
+        let messages: Vec<&str> = told.iter().map(|(_, it)| it.message.as_str()).collect();
+        let fault: Option<&Fault> = told.first().copied();
         Outcome {
             began: began.into(),
             ended: Timestamp::now().into(),
-            verdict: match (&self.failure, &self.flaw) {
+            verdict: match (&self.failure, fault) {
                 (Some(_), _) => Verdict::Failure,
                 (None, Some(_)) => Verdict::Partial,
                 (None, None) => Verdict::Success,
             },
             step: fault.map(|(step, _)| (*step).to_owned()),
             exit: fault.map_or(0, |(_, failure)| failure.exit as i32),
-            error: fault.map(|(_, failure)| failure.message.clone()),
+            error: fault.map(|_| messages.join("; also: ")),
             stored: self.stored.clone(),
             waiting_for_kit: self.waiting_for_kit,
         }

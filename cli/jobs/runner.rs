@@ -14,8 +14,8 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde_json::Value;
 
+use super::catalog::{first_rewrite, with_timeout};
 use super::child::{run_dhtfs, run_hook, stopped};
-use super::rewrite::first_rewrite;
 use super::run::{Run, variables};
 use super::state::{Stored, Unfinished};
 use super::{CommandLine, Job, Outcome, Schedule, Source, State, Verdict};
@@ -148,6 +148,10 @@ impl<'a> Runner<'a> {
             self.state.stored = Some(began.into());
         }
         self.state.unfinished = run.unfinished();
+        if recorded.is_ok() && run.failure.is_none() {
+            self.save();
+        }
+        self.look_for_rewrite(&mut run);
         if let Err(cause) = recorded {
             run.note_flaw(
                 "run",
@@ -156,7 +160,6 @@ impl<'a> Runner<'a> {
                 ),
             );
         } else if run.failure.is_none() {
-            self.save();
             self.keep_up(&mut run);
             self.state.unfinished.take_if(|_| run.failure.is_none());
         }
@@ -174,7 +177,7 @@ impl<'a> Runner<'a> {
 
     /// When this host last stored any of the job's names.
     fn last_in_catalog(&self) -> Option<Timestamp> {
-        let backups: Vec<Backup> = Session::open_for_files(self.context).ok()?.backups().ok()?;
+        let backups: Vec<Backup> = self.in_session(|session| Ok(session.backups()?)).ok()?;
         let host: String = (self.job.host.clone())
             .unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into());
         let lasts = backups.iter().map(|backup| &backup.last);
@@ -293,17 +296,35 @@ impl<'a> Runner<'a> {
         }
     }
 
+    /// Nobody may review a locked home's versions for months. This follows a failed step too, since
+    /// the next run compares its versions with the ones that this run has stored.
+    fn look_for_rewrite(&self, run: &mut Run) {
+        if run.stored.is_empty() || (self.is_stopped)() || !self.is_locked() {
+            return;
+        }
+        let stored: Vec<Stored> = run.stored.clone();
+        match self.in_session(move |session| first_rewrite(session, &stored)) {
+            Ok(None) => {}
+            Ok(Some(title)) => run.raise_alarm("upload", format!("{title:?} is a near-total rewrite; if that was not you, see `dhtfs diff` and the manual's locking.md")),
+            Err(cause) => run.raise_alarm("check", format!("the new versions cannot be compared with those before: {cause}")),
+        }
+    }
+
+    fn is_locked(&self) -> bool {
+        self.context.needs_kit().unwrap_or(false)
+    }
+
+    fn in_session<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Session) -> Result<T, Failure> + Send + 'static,
+    ) -> Result<T, Failure> {
+        with_timeout(self.context, self.timeout(), work)
+    }
+
     /// Checks, and applies the retention. The check comes first, so that nothing is removed while
     /// something is damaged.
     fn keep_up(&self, run: &mut Run) {
-        let is_locked: bool = self.context.needs_kit().unwrap_or(false);
-        if is_locked {
-            match first_rewrite(self.context, run.stored.clone(), self.timeout()) {
-                Ok(None) => {}
-                Ok(Some(title)) => run.note_flaw("upload", format!("{title:?} is a near-total rewrite; if that was not you, see `dhtfs diff` and the manual's locking.md")),
-                Err(cause) => run.note_flaw("check", format!("the new versions cannot be compared with those before: {cause}")),
-            }
-        }
+        let is_locked: bool = self.is_locked();
         if let Some(share) = &self.job.check {
             let arguments: Vec<OsString> =
                 vec!["check".into(), format!("--read-data-subset={share}").into()];
@@ -330,6 +351,12 @@ impl<'a> Runner<'a> {
         let (printed, result): (Value, Result<(), Failure>) = self.dhtfs(arguments, true);
         let removed: u64 = printed["removed"].as_array().map_or(0, Vec::len) as u64;
         if is_locked {
+            if let Err(cause) = result {
+                run.note_flaw(
+                    "forget",
+                    format!("the old versions cannot be counted: {cause}"),
+                );
+            }
             run.waiting_for_kit = removed;
             if removed > 0 {
                 self.context.output.warn(format!(
@@ -347,7 +374,7 @@ impl<'a> Runner<'a> {
             .find(|it| it["pending"] != 0)
             .and_then(|it| it["device"].as_str())
         {
-            run.note_flaw("forget", format!("the new versions of locked device {device:.8} look unusual; see `dhtfs forget --dry-run --keep-last 1`"));
+            run.raise_alarm("forget", format!("the new versions of locked device {device:.8} look unusual; see `dhtfs forget --dry-run --keep-last 1`"));
         }
         // An earlier run may have removed versions, and then failed to prune.
         if run.failure.is_none()

@@ -110,8 +110,15 @@ impl Client {
             return Ok(false);
         };
         // A dump or an archive may change throughout every night.
-        Ok(old.files() >= MIN_FILES
-            && self.compare(old, version, progress)? == Some(ConcernKind::Rewrite))
+        if old.files() < MIN_FILES {
+            return Ok(false);
+        }
+        match self.compare(old, version, progress)? {
+            Some(ConcernKind::Unreadable) => Err(Error::TooLargeToCompare {
+                title: version.title(),
+            }),
+            concern => Ok(concern.is_some()),
+        }
     }
 
     fn review_device(

@@ -160,7 +160,9 @@ pub enum Error {
     NotAFile { title: OsString },
     #[error("too few holders of the catalog answer to be sure, but it seems that {0}")]
     StaleCatalog(Box<Error>),
-    #[error("too few holders of the catalog answer to know all the versions; see `dhtfs status`")]
+    #[error(
+        "too few holders of the catalog answer to know all the versions, or one lists a record that cannot be read; see `dhtfs status`"
+    )]
     PartialCatalog,
     #[error(
         "this device was retired or copied during the upload, so there is no version; upload again"
@@ -238,6 +240,20 @@ pub enum Error {
     LostOwner { path: PathBuf },
     #[error("{home:?} has another owner, which may have files stored; import into a new --home")]
     OtherOwner { home: PathBuf },
+    #[error("{title:?} has too many entries to be compared with the version before it")]
+    TooLargeToCompare { title: OsString },
+    #[error("the label was changed from elsewhere at the same time, and that change counts")]
+    LabelOvertaken,
+    #[error("a change to the label {label:?} is unfinished; publish or withdraw it again")]
+    LabelUnfinished { label: String },
+    #[error(
+        "too few holders of the published link answer to be sure that publication {number} is its latest"
+    )]
+    PointerMayBeStale { number: u64 },
+    #[error(
+        "no node that answers has publication {number} of the link, which this home has seen and goes on using"
+    )]
+    PointerOnlyHere { number: u64 },
     #[error("the file is not a usable recovery kit: {reason}")]
     BadKit { reason: &'static str },
     #[error(
@@ -309,6 +325,9 @@ impl Error {
             | Self::DestinationBusy { .. }
             | Self::DoesNotFit { .. }
             | Self::Changed { .. }
+            | Self::TooLargeToCompare { .. }
+            | Self::LabelOvertaken
+            | Self::LabelUnfinished { .. }
             | Self::Vanished { .. } => ErrorKind::Other,
             Self::NotALink
             | Self::NotAFixedLink
@@ -352,6 +371,8 @@ impl Error {
             | Self::StaleCatalog(_)
             | Self::PartialCatalog
             | Self::PointerUnreachable
+            | Self::PointerMayBeStale { .. }
+            | Self::PointerOnlyHere { .. }
             | Self::NoNodePruned
             | Self::Malformed { .. } => ErrorKind::Unavailable,
             Self::LabelUnreachable => ErrorKind::TooFewCopies,

@@ -333,3 +333,27 @@ fn locking_does_not_make_a_home_forget_its_counters() {
     lock(&home);
     assert_eq!(home.json(&["upload", "docs"])["uploads"][0]["version"], 2);
 }
+
+#[test]
+fn a_rewrite_is_told_whatever_else_goes_wrong_in_that_run() {
+    let home = Home::new();
+    write_docs(&home, 0);
+    home.write("empty/file", b"");
+    let job = |more| format!("[jobs.a]\npaths = ['SCRATCH/docs', 'SCRATCH/empty']\n{more}");
+    configure(&home, &job(""));
+    home.run(&["run"]).fails(3, "is empty");
+    lock(&home);
+    for (seed, more, code, other) in [
+        (500, "", 3, "is empty"),
+        (600, "after = ['false']", 1, "after"),
+    ] {
+        for file in 0..40 {
+            home.noise(format!("docs/{file}"), seed + file, 3000);
+        }
+        configure(&home, &job(more));
+        let ran = home.run(&["run"]).fails(code, "is a near-total rewrite");
+        ran.fails(code, other);
+        let error = home.json(&["jobs"])["jobs"][0]["last"]["error"].to_string();
+        assert!(error.contains("near-total rewrite"), "{error}");
+    }
+}

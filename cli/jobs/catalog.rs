@@ -1,5 +1,4 @@
-//! Looking for what ransomware leaves among a locked home's new versions, which nobody may review
-//! for months.
+//! What a run reads from the catalog in its own process, and not through another run of dhtfs.
 
 use std::ffi::OsString;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -14,21 +13,22 @@ use crate::failure::Failure;
 use crate::output::describe::{label, rounded};
 use crate::session::Session;
 
-/// The title of the first of `stored` that is a near-total rewrite of the version before it.
+/// Does `work` in a new session.
 ///
-/// Opening a session cannot be cancelled, so the search has a thread and a runtime of its own. After
-/// `timeout` they are left to end with the process.
-pub fn first_rewrite(
+/// Opening one cannot be cancelled, so it has a thread and a runtime of its own. After `timeout`
+/// they are left to end with the process.
+pub fn with_timeout<T: Send + 'static>(
     context: &Context,
-    stored: Vec<Stored>,
     timeout: Duration,
-) -> Result<Option<OsString>, Failure> {
+    work: impl FnOnce(&Session) -> Result<T, Failure> + Send + 'static,
+) -> Result<T, Failure> {
     let own: Context = Context::new(context.home.clone(), context.output, None)?;
-    let (sender, receiver) = mpsc::channel::<Result<Option<OsString>, Failure>>();
+    let (sender, receiver) = mpsc::channel::<Result<T, Failure>>();
     thread::Builder::new()
         .spawn(move || {
-            let _ = sender.send(search(&own, &stored));
+            let result: Result<T, Failure> = Session::open_for_files(&own).and_then(|it| work(&it));
             own.close();
+            let _ = sender.send(result);
         })
         .map_err(|cause| Failure::other(format!("cannot start a thread: {cause}")))?;
     match receiver.recv_timeout(timeout) {
@@ -41,8 +41,8 @@ pub fn first_rewrite(
     }
 }
 
-fn search(context: &Context, stored: &[Stored]) -> Result<Option<OsString>, Failure> {
-    let session: Session = Session::open_for_files(context)?;
+/// The title of the first of `stored` that is a near-total rewrite of the version before it.
+pub fn first_rewrite(session: &Session, stored: &[Stored]) -> Result<Option<OsString>, Failure> {
     let is_new = |version: &&Version| {
         (stored.iter())
             .any(|it| it.name == version.name().to_string_lossy() && it.version == label(version))
