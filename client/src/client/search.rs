@@ -5,8 +5,6 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use dhtfs_storage::BlockId;
-
 use super::{Client, Selection};
 use crate::blocks::{BlockSource, Progress};
 use crate::content::Link;
@@ -114,13 +112,10 @@ impl Client {
         mut with_batch: impl FnMut(&dyn BlockSource, &[Node]) -> Result<()>,
     ) -> Result<Vec<Resolved>> {
         let source: Arc<dyn BlockSource> = Arc::new(self.ring.source());
-        let mut resolved: HashMap<BlockId, Resolved> = HashMap::new();
+        // By the whole link: a thief's version may have a good one's root with another key.
+        let mut resolved: HashMap<Link, Resolved> = HashMap::new();
         let distinct: Vec<&Selection> = (selections.iter())
-            .filter(|it| {
-                resolved
-                    .insert(it.link.root(), Resolved::Unreadable)
-                    .is_none()
-            })
+            .filter(|it| resolved.insert(it.link, Resolved::Unreadable).is_none())
             .collect();
         for batch in distinct.chunks(Tops::BATCH) {
             reporter.check_cancelled()?;
@@ -132,7 +127,7 @@ impl Client {
                     Ok(node) => {
                         nodes.extend(node.clone());
                         resolved.insert(
-                            selection.link.root(),
+                            selection.link,
                             node.map_or(Resolved::Absent, Resolved::Found),
                         );
                     }
@@ -141,7 +136,7 @@ impl Client {
             }
             with_batch(&*tops, &nodes)?;
         }
-        let node_of = |it: &Selection| resolved[&it.link.root()].clone();
+        let node_of = |it: &Selection| resolved[&it.link].clone();
         let nodes: Vec<Resolved> = selections.iter().map(node_of).collect();
         match selections.first() {
             Some(first) if nodes.iter().all(|node| matches!(node, Resolved::Absent)) => {

@@ -133,6 +133,12 @@ fn every_good_version_outlasts_a_thief_and_the_junks_space_returns() {
         assert!(warnings.contains(words), "{warnings}");
     }
     assert_restorable();
+    // Most of the junk has the last good root under another key, and must not pass for that tree.
+    let found = owner.run(&["--json", "find", "diary", "docs"]).json();
+    assert_eq!(
+        found["matches"][0]["versions"].as_array().unwrap().len(),
+        good.len()
+    );
     cluster.nodes[0]
         .home
         .run(&["upload", "docs"])
