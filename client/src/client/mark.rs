@@ -32,7 +32,8 @@ pub(super) struct Marked {
 pub(super) fn mark(
     source: &dyn BlockSource,
     index: &Index,
-    (finished, unpinning): (&mut BTreeMap<DeviceId, u64>, Option<DeviceId>),
+    finished: &mut BTreeMap<DeviceId, u64>,
+    unpinning: Option<DeviceId>,
     scratch: &Scratch,
     progress: &dyn Progress,
 ) -> Result<Marked> {

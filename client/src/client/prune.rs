@@ -110,7 +110,8 @@ impl Client {
             marked: mark(
                 &self.ring.source(),
                 &index,
-                (&mut finished, unpinning),
+                &mut finished,
+                unpinning,
                 &scratch,
                 progress,
             )?,

@@ -105,17 +105,15 @@ impl Client {
         };
         pointers.put(keys.sign(pointer)?)?;
         if let Err(cause) = self.remove_before(label, pointer.number) {
-            tracing::warn!(
-                "the label's earlier target is kept until it is next published: {cause}"
+            self.ring.warn(
+                &cause.within("the label's earlier target is kept until it is next published"),
             );
         }
         if pointers
             .find()
             .is_ok_and(|found| found.highest != Some(pointer))
         {
-            tracing::warn!(
-                "the label was changed from elsewhere at the same time, and that change counts"
-            );
+            self.ring.warn(&Error::LabelOvertaken);
         }
         let publication = publication(label, keys.link, &version);
         Ok(Published {
@@ -171,9 +169,9 @@ impl Client {
             };
             match versions.iter().find(is_current) {
                 Some(version) => publications.push(publication(&label, link, version)),
-                None => tracing::warn!(
-                    "a change to the label {label:?} is unfinished; publish or withdraw it again"
-                ),
+                None => self.ring.warn(&Error::LabelUnfinished {
+                    label: label.into(),
+                }),
             }
         }
         Ok(publications)
@@ -195,9 +193,9 @@ impl Client {
         let found = Pointers::new(&self.home, &self.ring, link).find()?;
         match (found.highest, found.is_partial) {
             (None, true) => return Err(Error::PointerUnreachable),
-            (Some(Pointer { number, .. }), true) => tracing::warn!(
-                "too few holders of the published link answer to be sure that publication {number} is its latest"
-            ),
+            (Some(Pointer { number, .. }), true) => {
+                self.ring.warn(&Error::PointerMayBeStale { number })
+            }
             (_, false) => {}
         }
         Ok(found.highest)

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
 use super::{Pointer, PublishedLink};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ring::{Digest, Ring};
 
 /// The pointers of one published link: those in the ring, and the highest that this home has seen.
@@ -62,9 +62,7 @@ impl<'a> Pointers<'a> {
             && records.ids.binary_search(&block.id()).is_err()
         {
             let number = pointer.number;
-            tracing::warn!(
-                "no node that answers has publication {number} of the link, which this home has seen and goes on using"
-            );
+            self.ring.warn(&Error::PointerOnlyHere { number });
             if let Err(cause) = self.ring.put_records(vec![block.clone()], Some(1)) {
                 tracing::debug!(%cause, "cannot give a pointer back to the ring");
             }
@@ -110,7 +108,8 @@ impl<'a> Pointers<'a> {
             Ok(save_state(&self.path, &Seen { highest, ids })?)
         };
         if let Err(cause) = save() {
-            tracing::warn!("this home cannot remember how far the link has moved: {cause}");
+            self.ring
+                .warn(&cause.within("this home cannot remember how far the link has moved"));
         }
         Ok(known)
     }
