@@ -108,14 +108,13 @@ impl Planner<'_> {
     pub(super) fn close_level(&mut self) -> Finish {
         let level = &mut self.level;
         if let Some(listing) = &mut level.listing {
-            // Unclaimed names may belong to the entries that cannot be read.
-            if !level.is_partly_lost
-                && let Ok(directory) = self.cursor.directory()
-            {
+            // Unclaimed names may belong to the entries that cannot be read, or are not wanted now.
+            let has_unseen: bool = level.is_partly_lost || self.walk.is_filtered();
+            if !has_unseen && let Ok(directory) = self.cursor.directory() {
                 listing.sweep(&directory);
             }
             if listing.has_unclaimed() {
-                let own = if level.is_partly_lost || self.walk.is_filtered() {
+                let own = if has_unseen {
                     Extras::Unknown
                 } else {
                     Extras::Some
