@@ -36,6 +36,11 @@ impl Invitations {
         Self { directory }
     }
 
+    /// Where the tickets' files are. It does not exist before the first.
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
     /// Records a new ticket that admits `uses` members until `lifetime` after `now`.
     pub fn issue(
         &self,

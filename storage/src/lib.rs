@@ -25,7 +25,7 @@ mod store;
 pub use account::{Account, Charge};
 pub use block::{Block, Keyspace, Mismatch};
 pub use claim::{Claim, ReleaseSignature};
-pub use disk::{FakeDisk, is_index_damage};
+pub use disk::{DirectoryWatch, FakeDisk, is_index_damage};
 pub use error::{Error, Result};
 pub use id::{BlockId, IdPrefix, ParseIdError};
 pub use limits::{MAX_ACCOUNTS, MAX_BLOCK_BYTES, MAX_CLAIMS};

@@ -19,6 +19,11 @@ impl Repair {
     /// Drops the rows that have only releases left, after every member that may hold their
     /// blocks has applied those. While one is away, they stay.
     pub(super) async fn forget_releases(&self, arcs: &[RingArc]) -> Result<(), Refusal> {
+        // A friend's machine may be off for days, and this node's disk should sleep meanwhile.
+        let is_held_up = |arc: &RingArc| self.is_any_away(&self.possible_holders(arc.span.last));
+        if arcs.iter().all(is_held_up) {
+            return Ok(());
+        }
         let mut after = None;
         loop {
             let spent = self
@@ -50,7 +55,7 @@ impl Repair {
     /// their blocks. Returns whether all have applied them.
     async fn all_apply(&self, id: BlockId, rows: &[Row]) -> bool {
         let others = self.possible_holders(id);
-        if others.iter().any(|other| self.chord.is_suspect(other.id)) {
+        if self.is_any_away(&others) {
             return false;
         }
         let offer = |other| self.offer(other, Keyspace::Blocks, rows.to_vec(), false);
@@ -60,6 +65,10 @@ impl Repair {
         // A retired node may have come back while the answers were awaited.
         let was_asked = |holder: &Arc<Member>| others.iter().any(|other| other.id == holder.id);
         answers.into_iter().all(applied) && self.possible_holders(id).iter().all(was_asked)
+    }
+
+    fn is_any_away(&self, nodes: &[Arc<Member>]) -> bool {
+        nodes.iter().any(|node| self.chord.is_suspect(node.id))
     }
 
     /// The other nodes that hold the block `id`, or may once have. They are taken from all known

@@ -51,11 +51,8 @@ impl Repair {
         let mut failures = 0;
         let mut rest = Some(Span::ALL);
         while let Some(span) = rest.filter(|_| failures < MAX_FAILED_LOOKUPS) {
-            let rows = self
-                .disk
-                .with(move |store| store.rows(keyspace, span, 1))
-                .await;
-            let Some(id) = rows.ok().and_then(|rows| Some(rows.first()?.id)) else {
+            let first = self.disk.with(move |store| store.first_id(keyspace, span));
+            let Ok(Some(id)) = first.await else {
                 break;
             };
             let route = self.chord.lookup(point(id)).await.ok();

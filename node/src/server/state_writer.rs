@@ -1,12 +1,14 @@
 //! Saving what a node knows of the ring to its home, whenever that changes.
 
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use dhtfs_chord::Member;
 use dhtfs_rpc::{Revoked, StateError, load_state, save_state};
+use dhtfs_storage::DirectoryWatch;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
@@ -15,7 +17,7 @@ use crate::{LastRun, Memory, Node, Paths, Port};
 
 /// How often the node looks whether there is anything new to write.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
-/// How often it reads its files back, since commands need them to find it.
+/// How often it reads its files back if they may have changed, since commands need them to find it.
 const VERIFY_INTERVAL: Duration = Duration::from_secs(5);
 const RETRY_DELAY: Duration = Duration::from_secs(30);
 
@@ -42,10 +44,14 @@ impl StateWriter {
     pub(crate) async fn keep(self: Arc<Self>) {
         let mut written = None;
         let mut verified = Instant::now();
+        let home: Vec<PathBuf> = Vec::from_iter(self.paths.last_run.parent().map(Path::to_owned));
+        let watch: Arc<Mutex<DirectoryWatch>> = Mutex::new(DirectoryWatch::new(home)).into();
         loop {
             if verified.elapsed() > VERIFY_INTERVAL {
                 let state_writer = Arc::clone(&self);
-                if let Ok(true) = spawn_blocking(move || state_writer.notice_damage()).await {
+                let watch: Arc<Mutex<DirectoryWatch>> = Arc::clone(&watch);
+                let look = move || watch.lock().take_change() && state_writer.notice_damage();
+                if let Ok(true) = spawn_blocking(look).await {
                     written = None;
                 }
                 verified = Instant::now();

@@ -6,13 +6,14 @@
 //! a higher multiple proves an admission that those files know nothing of.
 
 use std::collections::{HashMap, HashSet};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use dhtfs_certs::{Invitations, KeyringError, PublicKey, Rejection, Role, TicketSecret};
 use dhtfs_chord::{Chord, NodeId};
 use dhtfs_rpc::{Request, Response, verify_member};
+use dhtfs_storage::DirectoryWatch;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
@@ -40,6 +41,14 @@ pub(crate) struct Tickets {
     witnessed: OnceCell<u64>,
     /// When each open ticket ends, by a clock that cannot be set. The lock also orders admissions.
     deadlines: Mutex<HashMap<PathBuf, Instant>>,
+}
+
+/// Decides when the tickets' files are read again, so that an idle disk may sleep.
+struct SweepSchedule {
+    watch: DirectoryWatch,
+    /// What the last sweep went by, if it worked: the witnessed admissions, and the first time of
+    /// the system's clock at which a ticket ends.
+    last: Option<(u64, Option<SystemTime>)>,
 }
 
 impl Tickets {
@@ -121,35 +130,62 @@ impl Tickets {
 
     /// Closes tickets as they expire, so that a clock that goes back later revives none.
     pub(crate) async fn keep_closing(self: Arc<Self>) {
-        let mut last_sweep: Option<(Instant, u64)> = None;
+        let directory: &Path = self.invitations.directory();
+        let watched = directory.parent().into_iter().chain([directory]);
+        let schedule: Arc<Mutex<SweepSchedule>> = Arc::new(Mutex::new(SweepSchedule {
+            watch: DirectoryWatch::new(watched.map(Path::to_owned).collect()),
+            last: None,
+        }));
+        let mut last_look: Option<(Instant, u64)> = None;
         loop {
             let witnessed = self.witnessed_admissions();
-            if last_sweep.is_none_or(|(at, was)| at.elapsed() > SWEEP_INTERVAL || was != witnessed)
-            {
+            if last_look.is_none_or(|(at, was)| at.elapsed() > SWEEP_INTERVAL || was != witnessed) {
                 let tickets = Arc::clone(&self);
-                if let Ok(Err(cause)) = spawn_blocking(move || tickets.sweep()).await {
+                let schedule: Arc<Mutex<SweepSchedule>> = Arc::clone(&schedule);
+                let sweep = move || tickets.sweep_if_due(&mut schedule.lock(), witnessed);
+                if let Ok(Err(cause)) = spawn_blocking(sweep).await {
                     tracing::debug!(%cause, "cannot close the tickets that are over");
                 }
-                last_sweep = Some((Instant::now(), witnessed));
+                last_look = Some((Instant::now(), witnessed));
             }
             sleep(POLL_INTERVAL).await;
         }
     }
 
-    fn sweep(&self) -> Result<(), KeyringError> {
+    fn sweep_if_due(
+        &self,
+        schedule: &mut SweepSchedule,
+        witnessed: u64,
+    ) -> Result<(), KeyringError> {
+        let is_outdated = |(was, end): (u64, Option<SystemTime>)| {
+            was != witnessed || end.is_some_and(|end| end <= SystemTime::now())
+        };
+        if schedule.watch.take_change()
+            || schedule.last.is_none_or(is_outdated)
+            || (self.deadlines.lock().values()).any(|deadline| *deadline <= Instant::now())
+        {
+            schedule.last = None;
+            schedule.last = Some((witnessed, self.sweep()?));
+        }
+        Ok(())
+    }
+
+    /// Returns when the first ticket that it has seen ends, by the system's clock.
+    fn sweep(&self) -> Result<Option<SystemTime>, KeyringError> {
         let mut deadlines = self.deadlines.lock();
         self.void_if_restored()?;
         let earlier = std::mem::take(&mut *deadlines);
         let now = Instant::now();
-        let closed = self
-            .invitations
-            .close_where(SystemTime::now(), |path, left| {
-                let deadline = earlier.get(path).copied().or(now.checked_add(left));
-                deadlines.extend(deadline.map(|deadline| (path.to_owned(), deadline)));
-                left.is_zero() || deadline.is_some_and(|deadline| deadline <= now)
-            });
-        closed?;
-        self.invitations.recall_spent_loans(SystemTime::now())
+        let wall: SystemTime = SystemTime::now();
+        let mut ends: Vec<SystemTime> = Vec::new();
+        self.invitations.close_where(wall, |path, left| {
+            let deadline = earlier.get(path).copied().or(now.checked_add(left));
+            deadlines.extend(deadline.map(|deadline| (path.to_owned(), deadline)));
+            ends.extend(wall.checked_add(left));
+            left.is_zero() || deadline.is_some_and(|deadline| deadline <= now)
+        })?;
+        self.invitations.recall_spent_loans(SystemTime::now())?;
+        Ok(ends.into_iter().min())
     }
 
     /// Voids the inherited tickets if the ring knows of more admissions than the home does.

@@ -6,6 +6,7 @@ mod real;
 mod reserve;
 mod sled;
 mod uptime;
+mod watch;
 
 use std::{io, path::Path, sync::Arc, time::Duration};
 
@@ -13,6 +14,7 @@ pub use self::sled::is_index_damage;
 pub use fake::FakeDisk;
 pub(crate) use real::RealDisk;
 use rustix::io::Errno;
+pub use watch::DirectoryWatch;
 
 use crate::{Error, Result};
 
@@ -49,6 +51,10 @@ pub(crate) trait Disk: Send + Sync {
     fn lend_reserve(&self, bytes: u64);
     /// Reports that a write found no room, whatever [`Self::volume`] said.
     fn found_full(&self) {}
+    /// Whether a segment's file may have changed since the last call.
+    fn take_segments_change(&self) -> bool {
+        true
+    }
 
     /// The time since the Unix epoch.
     fn now(&self) -> Duration;

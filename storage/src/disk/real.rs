@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use rustix::fs::{Advice, fadvise};
 
 use super::{
-    Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, direct, ignore_read_only,
-    reserve::Reserve, sled::SledTable,
+    DirectoryWatch, Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, direct,
+    ignore_read_only, reserve::Reserve, sled::SledTable,
 };
 use crate::{Error, Result, limits::LOCK_TIMEOUT};
 
@@ -30,6 +30,7 @@ pub(crate) struct RealDisk {
     small: bool,
     reserve: Reserve,
     last_volume: Mutex<Volume>,
+    watch: Mutex<DirectoryWatch>,
     /// The store's directory, locked for as long as it is open.
     directory: fs::File,
 }
@@ -79,6 +80,7 @@ impl RealDisk {
             root: root.to_owned(),
             small: capacity.is_some_and(|bytes| bytes < SMALL_STORE_BYTES),
             reserve: Reserve::open(root, &directory),
+            watch: Mutex::new(DirectoryWatch::new(vec![root.to_owned(), segments])),
             last_volume: Mutex::new(Volume::UNLIMITED),
             directory,
         };
@@ -200,6 +202,10 @@ impl Disk for RealDisk {
 
     fn found_full(&self) {
         self.reserve.measure(self.shown_volume().available);
+    }
+
+    fn take_segments_change(&self) -> bool {
+        self.watch.lock().take_change()
     }
 
     fn uptime(&self) -> (u128, Duration) {

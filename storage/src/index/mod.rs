@@ -3,6 +3,7 @@
 //! The table can open cleanly with rows missing. So the bucket sums are kept outside it, and no
 //! answer comes from a bucket before its rows have been added up and found to match.
 
+mod part_cache;
 mod row_cache;
 mod stored;
 mod summary;
@@ -13,12 +14,13 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use part_cache::{Part, PartCache};
 use row_cache::RowCache;
 pub(crate) use stored::{Stored, table_bytes};
 pub(crate) use summary::{Bucket, Summary};
 
 use crate::{
-    Error, Fingerprint, Keyspace, Result, Span,
+    BlockId, Error, Fingerprint, Keyspace, Result, Span,
     account::Accounts,
     disk::Table,
     journal::{Key, Position},
@@ -40,6 +42,7 @@ pub(crate) struct Index {
     unflushed_bytes: u64,
     /// Never has a key of `unflushed`, so a flush cannot outdate it.
     row_cache: Mutex<RowCache>,
+    part_cache: Mutex<PartCache>,
     buckets: BTreeMap<Bucket, Summary>,
     totals: [Summary; 2],
     accounts: Accounts,
@@ -65,6 +68,7 @@ impl Index {
             unflushed: BTreeMap::new(),
             unflushed_bytes: 0,
             row_cache: Mutex::default(),
+            part_cache: Mutex::default(),
             buckets,
             totals,
             accounts,
@@ -118,19 +122,33 @@ impl Index {
         for (bucket, part, summary) in self.parts(keyspace, span) {
             if part == bucket.span() {
                 sum.add(summary);
-            } else {
-                self.scan(
-                    keyspace,
-                    part,
-                    |summary| summary.held > 0,
-                    &mut |key, row| {
-                        sum.add(&Summary::of(key, row));
-                        true
-                    },
-                )?;
+            } else if summary.held > 0 {
+                sum.add(&self.part(bucket, part)?.sum);
             }
         }
         Ok(sum.fingerprint())
+    }
+
+    /// The lowest id in `span` that has a row.
+    pub fn first(&self, keyspace: Keyspace, span: Span) -> Result<Option<BlockId>> {
+        let parts = self.parts(keyspace, span);
+        let mut firsts = parts.map(|(bucket, part, _)| Ok(self.part(bucket, part)?.first));
+        firsts.find_map(Result::transpose).transpose()
+    }
+
+    /// Adds up the rows of `span`, which lies within `bucket`.
+    fn part(&self, bucket: Bucket, span: Span) -> Result<Part> {
+        if let Some(part) = self.part_cache.lock().get(bucket, span) {
+            return Ok(part);
+        }
+        let mut part: Part = Part::default();
+        self.scan(bucket.keyspace(), span, |_| true, &mut |key, row| {
+            part.sum.add(&Summary::of(key, row));
+            part.first.get_or_insert(key.id);
+            true
+        })?;
+        self.part_cache.lock().keep(bucket, span, part);
+        Ok(part)
     }
 
     pub fn total(&self, keyspace: Keyspace) -> &Summary {
@@ -178,6 +196,7 @@ impl Index {
                 .map_or(Key::BYTES as u64, |row| table_bytes(&row.state))
         };
         self.row_cache.get_mut().forget(key);
+        self.part_cache.get_mut().forget(Bucket::of(key));
         self.unflushed_bytes += size(&row);
         self.unflushed_bytes -= self.unflushed.insert(key, row).as_ref().map_or(0, size);
     }
@@ -206,6 +225,7 @@ impl Index {
     /// Closes the table. Every bucket must then be verified against its sums again.
     pub fn close_table(&mut self) {
         self.row_cache = Mutex::default();
+        self.part_cache = Mutex::default();
         if self.table.take().is_some() {
             self.verified = std::array::from_fn(|_| 0.into());
         }

@@ -61,7 +61,7 @@ pub(crate) struct Body {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct RowState {
     pub bytes: u32,
-    /// When the last live claim went, in milliseconds since the Unix epoch.
+    /// When the last live claim went, in milliseconds by the store's clock.
     pub trashed_at: u64,
     pub body: Option<Body>,
     pub claims: Vec<Claim>,
@@ -211,7 +211,7 @@ impl Entry {
         match (*version, *class, *kind) {
             (VERSION, REPLICATED, KIND_BODY | KIND_ROW | KIND_DISCARD) => match rest.first() {
                 Some(&keyspace) if usize::from(keyspace) >= Keyspace::ALL.len() => {
-                    Err(Unknown("shelf", keyspace))
+                    Err(Unknown("keyspace", keyspace))
                 }
                 _ => Ok(Self::fields(*kind, rest)),
             },

@@ -202,6 +202,11 @@ impl Store {
         {
             return Ok(());
         }
+        // A survey that failed is repeated, though it has taken the news of the change.
+        writer.is_surveyed &= !self.disk.take_segments_change();
+        if writer.is_surveyed {
+            return Ok(());
+        }
         writer.surveyed_at = now;
         let segments: Vec<_> = self
             .state
@@ -216,6 +221,7 @@ impl Store {
                 self.state.write().suspect(segment.name.number);
             }
         }
+        writer.is_surveyed = true;
         Ok(())
     }
 }

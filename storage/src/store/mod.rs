@@ -111,6 +111,12 @@ impl Store {
         self.select(keyspace, Some(span), limit, |sums| sums.rows, |_| true)
     }
 
+    /// The id of the first of those rows. Like a fingerprint, it is read from the disk again only
+    /// after a change nearby.
+    pub fn first_id(&self, keyspace: Keyspace, span: Span) -> Result<Option<BlockId>> {
+        self.with_sound_index(|| self.state.read().index.first(keyspace, span))
+    }
+
     /// The first `limit` rows above `after` that are live and have no good body.
     pub fn wanted(
         &self,

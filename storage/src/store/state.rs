@@ -35,6 +35,8 @@ pub(super) struct Writer {
     pub stuck_bytes: u64,
     /// When the segments were last compared with their files.
     pub surveyed_at: u64,
+    /// Whether no segment is known to have been touched since then.
+    pub is_surveyed: bool,
     /// The table's size on disk, and that of its rows, when it was last copied.
     pub copied: Option<(u64, u64)>,
     /// For buckets with trash, a time that none of it is older than.

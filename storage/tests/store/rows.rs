@@ -370,3 +370,35 @@ fn a_device_is_shown_just_the_bodies_on_which_it_has_a_live_claim() {
         [expected[2], None]
     );
 }
+
+#[test]
+fn what_is_remembered_of_a_span_follows_every_change_in_it() {
+    let store = simulated(&FakeDisk::new(1));
+    let block = block(1, 10);
+    let (first, last) = (block.id(), block.id());
+    let look = || {
+        let span = Span { first, last };
+        let print = store.fingerprint(Keyspace::Blocks, span).unwrap();
+        (store.first_id(Keyspace::Blocks, span).unwrap(), print)
+    };
+    // A neighbour in the same bucket, which keeps that from being skipped as empty.
+    let is_near = |it: &Block| it.id().as_bytes()[..2] == first.as_bytes()[..2];
+    put(
+        &store,
+        &(2..)
+            .map(|seed| self::block(seed, 10))
+            .find(is_near)
+            .unwrap(),
+    );
+    let empty = look();
+    assert_eq!((empty.0, empty.1.count), (None, 0));
+
+    put(&store, &block);
+    let held = look();
+    assert_eq!((held.0, held.1.count), (Some(first), 1));
+    mark(&store, std::slice::from_ref(&block), claim(9, 1));
+    assert_ne!(look(), held);
+    let row = store.row(Keyspace::Blocks, first).unwrap().unwrap();
+    store.discard(Keyspace::Blocks, &[row]).unwrap();
+    assert_eq!(look(), empty);
+}

@@ -3,7 +3,8 @@
 pub mod alone;
 pub mod bad_input;
 pub mod dashboard;
-pub mod logs;
+pub mod idle;
+mod logs;
 mod manual;
 pub mod service;
 pub mod settings;
