@@ -11,6 +11,7 @@ mod download;
 mod du;
 mod find;
 pub mod forget;
+mod health;
 mod history;
 mod init;
 mod invite;
@@ -79,6 +80,7 @@ pub enum Command {
     Join(join::Args),
     Local(local::Args),
     Status(status::Args),
+    Health(health::Args),
     Ring(ring::Args),
     Lookup(lookup::Args),
     Blocks(blocks::Args),
@@ -123,6 +125,7 @@ impl Command {
             Self::Join(args) => join::run(args, context),
             Self::Local(args) => local::run(args, context),
             Self::Status(args) => status::run(args, context),
+            Self::Health(args) => health::run(args, context),
             Self::Ring(args) => ring::run(args, context),
             Self::Lookup(args) => lookup::run(args, context),
             Self::Blocks(args) => blocks::run(args, context),

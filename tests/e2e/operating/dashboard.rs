@@ -145,3 +145,46 @@ fn only_dhtfs_node_opens_the_http_port() {
     node.refuses(1, "cannot serve HTTP on 127.0.0.1:");
     Node::start(home, &["--http", "off"]).stop();
 }
+
+#[test]
+fn health_asks_the_running_node_and_starts_none() {
+    let mut node = Node::start(Home::new(), &HTTP);
+    node.home.run(&["health"]).refuses(2, "set `http`");
+    let ask_at = |home: &Home, address: &str| {
+        let config = format!("http = '{address}'");
+        std::fs::write(home.path().join("config.toml"), config).unwrap();
+        home.spawn(&["health"])
+    };
+    let address = url(&node).replace("http://", "").replace('/', "");
+    for address in [&address, &address.replace("127.0.0.1", "0.0.0.0")] {
+        let asked = ask_at(&node.home, address).finish();
+        assert_eq!(asked.success().text(), "healthy");
+    }
+    node.stop();
+
+    let other = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = other.local_addr().unwrap().to_string();
+    for (reply, cause) in [
+        (
+            "HTTP/1.0 503 No\r\n\r\nits disk\u{1b} fails\n",
+            r"unhealthy: its disk\u{1b} fails",
+        ),
+        (
+            "HTTP/1.0 200 OK\r\n\r\nanother program's page",
+            "is no node",
+        ),
+        ("", "is no node"),
+    ] {
+        let asking = ask_at(&node.home, &address);
+        let (mut stream, _) = other.accept().unwrap();
+        assert!(stream.read(&mut [0; 256]).unwrap() > 0);
+        stream.write_all(reply.as_bytes()).unwrap();
+        drop(stream);
+        asking.finish().refuses(1, cause);
+    }
+    // A port that is bound and not listened on refuses, and no other test can take it.
+    let closed = tokio::net::TcpSocket::new_v4().unwrap();
+    closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let asked = ask_at(&node.home, &closed.local_addr().unwrap().to_string()).finish();
+    asked.refuses(1, "no node answers");
+}
