@@ -42,3 +42,23 @@ fn cipher(secret: &TicketSecret) -> Result<LessSafeKey, CryptoError> {
 fn nonce() -> Nonce {
     Nonce::assume_unique_for_key([0; 12])
 }
+
+#[cfg(test)]
+mod tests {
+    use data_encoding::HEXLOWER;
+
+    use super::*;
+
+    /// A ticket that is open during an upgrade depends on these bytes.
+    const GOLDEN: &str = "018c0f3718046b7d0a12d00c7daf6e7a6057a35a8323d3fefce8042a0f5b35cd3645ea42e8b80dc5b214c02eaf68dad960";
+
+    #[test]
+    fn a_loan_is_written_as_its_golden_bytes_and_opens_only_with_its_ticket() {
+        let authority = Authority::new(SecretKey::from_seed([1; 32]).unwrap());
+        let secret = TicketSecret([2; 16]);
+        let sealed = seal(&authority, &secret).unwrap();
+        assert_eq!(HEXLOWER.encode(&sealed), GOLDEN);
+        assert_eq!(open(&sealed, &secret).unwrap().key().seed(), &[1; 32]);
+        assert!(open(&sealed, &TicketSecret([3; 16])).is_none());
+    }
+}

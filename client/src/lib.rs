@@ -49,6 +49,8 @@ mod environment;
 mod error;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
+#[cfg(test)]
+mod golden;
 mod kit;
 mod owner;
 mod pointer;

@@ -115,10 +115,15 @@ pub struct Node {
 impl Node {
     /// Runs `dhtfs node` on a free port, and waits until it serves.
     pub fn start(home: Home, flags: &[&str]) -> Self {
+        Self::start_at(home, ([127, 0, 0, 1], 0).into(), flags)
+    }
+
+    /// The same at `address`, which is on loopback unless the home's commands run in a namespace.
+    pub fn start_at(home: Home, address: SocketAddr, flags: &[&str]) -> Self {
         let mut node = Self {
             process: None,
             placeholder: None,
-            address: ([127, 0, 0, 1], 0).into(),
+            address,
             flags: Vec::new(),
             earlier_log: String::new(),
             home,
@@ -183,7 +188,9 @@ impl Node {
     pub fn wait(&mut self) -> Ran {
         let ran = self.process.take().expect("it is down").finish();
         self.earlier_log += &ran.stderr;
-        self.placeholder = UdpSocket::bind(self.address).ok();
+        if self.address.ip().is_loopback() {
+            self.placeholder = UdpSocket::bind(self.address).ok();
+        }
         ran
     }
 

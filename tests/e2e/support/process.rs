@@ -20,7 +20,7 @@ const DEADLINE: Duration = Duration::from_secs(120);
 /// A home, and a scratch directory beside it in which its commands run.
 pub struct Home {
     root: TempDir,
-    /// The `dhtfs` that runs its commands: at first, the one under test.
+    /// The `dhtfs` that runs its commands: at first the one that `TESTED_DHTFS` names, or else this build.
     pub binary: PathBuf,
 }
 
@@ -37,7 +37,8 @@ impl Home {
         fs::create_dir(root.path().join("scratch")).unwrap();
         Self {
             root,
-            binary: env!("CARGO_BIN_EXE_dhtfs").into(),
+            binary: std::env::var_os("TESTED_DHTFS")
+                .map_or(env!("CARGO_BIN_EXE_dhtfs").into(), PathBuf::from),
         }
     }
 

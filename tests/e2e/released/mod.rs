@@ -1,8 +1,12 @@
 //! Homes that released versions wrote, from `tests/fixtures/`. Every later version must read them.
 //!
-//! A fixture is never made again. To add one for a new format, run this module's last test with
-//! `DHTFS_NEW_FIXTURE` set to its directory. A fixture holds no key: each secret is derived from
-//! a label here, and the files have the label in its place.
+//! A fixture is never made again. To add one for a new format, run the tests that "would make a
+//! fixture" with `DHTFS_NEW_FIXTURE` set to its directory.
+
+mod fixture;
+mod locked;
+mod second_reader;
+mod vectors;
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
@@ -11,25 +15,10 @@ use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-use dhtfs_certs::{Authority, Credentials, Keyring, Role, SecretKey};
 use sha2::{Digest, Sha256};
 
+use self::fixture::*;
 use crate::support::cluster::*;
-
-const OWNER: &[u8; 32] = b"(throwaway secret of the owner.)";
-const MEMBER: &[u8; 32] = b"(throwaway secret of the member)";
-const AUTHORITY: &[u8; 32] = b"(throwaway secret of the ring..)";
-const PASSPHRASE: &str = "a throwaway passphrase";
-
-fn secret(label: &[u8; 32]) -> [u8; 32] {
-    Sha256::digest(label).into()
-}
-
-/// Bytes that do not compress, and depend on no crate's generator.
-fn stream(seed: &str, length: usize) -> Vec<u8> {
-    let blocks = (0..).flat_map(|at| Sha256::digest(format!("{seed} {at}")));
-    blocks.take(length).collect()
-}
 
 /// Writes `version` 1 or 2 of the tree, with each way in which content is stored.
 fn write_tree(home: &Home, top: &str, version: u64) {
@@ -60,27 +49,9 @@ fn write_tree(home: &Home, top: &str, version: u64) {
     }
 }
 
-fn with_passphrase(home: &Home, args: &[&str]) {
-    let mut command = home.command(args);
-    command.env("DHTFS_PASSPHRASE", PASSPHRASE);
-    Running::start(command, None).finish().success();
-}
-
 /// Has today's binary write a fixture into `fixture`.
 fn make(fixture: &Path) {
-    let home = Home::new();
-    let key = |label| SecretKey::from_seed(secret(label)).unwrap();
-    let (authority, keys) = (Authority::new(key(AUTHORITY)), home.path().join("keys"));
-    let applicant = Credentials::applicant(&key(MEMBER)).unwrap();
-    let admission = authority.admit(&applicant, Role::Admin, 3).unwrap();
-    let credentials = Credentials::new(key(MEMBER), authority.key().public(), admission);
-    let keyring = Keyring::new(keys.clone());
-    keyring.keep(&authority, 3).unwrap();
-    keyring.save(&credentials.unwrap()).unwrap();
-    dhtfs_rpc::save_state(&keys.join("owner"), &secret(OWNER)).unwrap();
-    // A small capacity keeps sled's file small.
-    home.write(home.path().join("config.toml"), b"capacity = \"32MiB\"\n");
-
+    let home = found_ring("");
     let upload = |path, name| home.ok(&["upload", path, "--name", name, "--host", "fixture"]);
     write_tree(&home, "one", 1);
     write_tree(&home, "two", 2);
@@ -98,45 +69,21 @@ fn make(fixture: &Path) {
     fs::create_dir_all(fixture).unwrap();
     with_passphrase(&home, &["key", "export", kit.to_str().unwrap()]);
     fs::write(fixture.join("links.txt"), links.join("\n") + "\n").unwrap();
-    // A copied home goes on as a new device anyway, and the rest is of no lasting use.
-    for unwanted in ["keys/device", "cache", "locks"] {
-        fs::remove_dir_all(home.path().join(unwanted)).unwrap();
-    }
-    let hide = |label: &[u8; 32]| (secret(label), *label);
-    copy(&home.path(), &fixture.join("home"), hide);
-}
-
-/// Copies a home, replacing the first bytes of each pair that `swap` gives with the second.
-fn copy(from: &Path, to: &Path, swap: impl Fn(&[u8; 32]) -> ([u8; 32], [u8; 32])) {
-    for path in files_under(from) {
-        let mut bytes = fs::read(&path).unwrap();
-        for (old, new) in [OWNER, MEMBER, AUTHORITY].map(&swap) {
-            while let Some(at) = bytes.windows(32).position(|window| window == old) {
-                bytes[at..at + 32].copy_from_slice(&new);
-            }
-        }
-        let target = to.join(path.strip_prefix(from).unwrap());
-        if target.extension().is_none_or(|it| it != "lock") {
-            fs::create_dir_all(target.parent().unwrap()).unwrap();
-            fs::write(target, bytes).unwrap();
-        }
-    }
-}
-
-fn open(fixture: &Path) -> Home {
-    let home = Home::new();
-    copy(&fixture.join("home"), &home.path(), |label| {
-        (*label, secret(label))
-    });
-    home
+    save(&home, fixture);
 }
 
 #[track_caller]
 fn assert_restores(home: &Home, source: &str, version: u64) {
-    let (expected, restored) = (Home::new(), Home::new());
-    write_tree(&expected, "tree", version);
-    let (expected, restored) = (expected.scratch("tree"), restored.scratch("tree"));
+    let scratch = Home::new();
+    let restored = scratch.scratch("tree");
     home.ok(&["download", source, restored.to_str().unwrap()]);
+    assert_is_version(&restored, version);
+}
+
+#[track_caller]
+fn assert_is_version(restored: &Path, version: u64) {
+    let scratch = Home::new();
+    write_tree(&scratch, "tree", version);
     let describe = |top: &Path| {
         let file = |path: std::path::PathBuf| {
             let stat = fs::metadata(&path).unwrap();
@@ -153,7 +100,7 @@ fn assert_restores(home: &Home, source: &str, version: u64) {
         };
         files_under(top).into_iter().map(file).collect::<Vec<_>>()
     };
-    assert!(describe(&restored) == describe(&expected), "{source}");
+    assert!(describe(restored) == describe(&scratch.scratch("tree")));
     assert_eq!(fs::read_link(restored.join("link")).unwrap(), *"sub/text");
 }
 
@@ -198,17 +145,18 @@ fn assert_is_read(fixture: &Path) {
 
 #[test]
 fn a_home_in_format_1_opens_whole() {
-    assert_is_read(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"));
+    assert_is_read(&released("format-1"));
+}
+
+#[test]
+fn a_home_in_format_2_opens_whole() {
+    assert_is_read(&released("format-2"));
 }
 
 #[test]
 fn a_home_in_todays_format_would_make_a_fixture() {
     let scratch = Home::new();
-    let kept = std::env::var_os("DHTFS_NEW_FIXTURE");
-    let fixture = kept.map_or(scratch.scratch("fixture"), |it| {
-        std::path::absolute(it).unwrap()
-    });
-    assert!(!fixture.exists(), "{fixture:?} exists already");
+    let fixture = new_fixture(&scratch, "");
     make(&fixture);
     assert_is_read(&fixture);
 }
