@@ -1,9 +1,13 @@
-//! The soak run: five nodes under uploads, downloads, prunes and SIGKILLs, for a long time.
+//! The soak run: five nodes under uploads, downloads, jobs, prunes and SIGKILLs, for a long time.
 #![cfg(test)]
 
 #[path = "../e2e/support/cluster.rs"]
 pub mod cluster;
 mod gauges;
+#[path = "../bench/src/internet.rs"]
+mod internet;
+mod job;
+mod network;
 #[path = "../e2e/support/process.rs"]
 pub mod process;
 #[path = "../../cli/units.rs"]
@@ -18,6 +22,7 @@ use std::time::{Duration, Instant};
 use clap::Parser;
 
 use crate::gauges::Sample;
+use crate::network::Network;
 use crate::workload::Workload;
 
 /// A step is followed by a rest as long as itself, within these bounds.
@@ -34,12 +39,19 @@ struct Args {
     /// Fixes the files and the order of the steps
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Put each home behind a router, in network namespaces; needs root, nftables and conntrack
+    #[arg(long)]
+    routers: bool,
 }
 
 fn main() -> ExitCode {
-    let Args { duration, seed } = Args::parse();
+    let Args {
+        duration,
+        seed,
+        routers,
+    } = Args::parse();
     println!("soaking for {duration:?} with --seed {seed}");
-    let mut workload = Workload::start(seed);
+    let mut workload = Workload::start(seed, Network::new(routers));
     let start = Instant::now();
     let mut samples = Vec::new();
     let mut next_report = Duration::ZERO;

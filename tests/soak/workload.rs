@@ -9,8 +9,9 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::cluster::*;
+use crate::job::{self, Job};
+use crate::network::{NODES, Network};
 
-const NODES: usize = 5;
 const FLAGS: [&str; 3] = ["--repair-after=10s", "--trash-for=5s", "--scrub-every=2m"];
 /// The versions that are kept. With their fixed size, disk use has a level to settle at.
 const KEPT: usize = 12;
@@ -26,6 +27,9 @@ pub struct Workload {
     /// Node 0 is never killed, so that a leak has the whole run to show.
     pub cluster: Cluster,
     client: Home,
+    job: Job,
+    /// After the processes, so that it is dropped after them.
+    network: Network,
     rng: Rng,
     /// The acknowledged versions, each named after the seed of its files.
     kept: Vec<u64>,
@@ -46,11 +50,14 @@ fn files(seed: u64) -> BTreeMap<PathBuf, Vec<u8>> {
 }
 
 impl Workload {
-    pub fn start(seed: u64) -> Self {
-        let cluster = Cluster::with_flags(NODES, &FLAGS);
+    pub fn start(seed: u64, mut network: Network) -> Self {
+        let cluster = network.start_ring(&FLAGS);
+        let client = network.add_client(&cluster);
         let mut workload = Self {
-            client: cluster.client(),
+            job: Job::new(network.add_client(&cluster), &client),
+            client,
             cluster,
+            network,
             rng: Rng::with_seed(seed),
             kept: Vec::new(),
             tally: BTreeMap::new(),
@@ -66,8 +73,14 @@ impl Workload {
             self.revive();
         }
         match self.rng.u8(..100) {
-            0..50 => self.upload(),
-            50..70 => {
+            0..30 => self.upload(),
+            30..48 => self.run_job(),
+            48..52 => {
+                if let Some(what) = self.network.disturb(&mut self.rng) {
+                    self.count(what);
+                }
+            }
+            52..70 => {
                 let chosen = self.rng.usize(..self.kept.len());
                 self.verify(self.kept[chosen]);
             }
@@ -130,16 +143,44 @@ impl Workload {
     }
 
     fn verify(&mut self, seed: u64) {
+        self.verify_files(&seed.to_string(), &files(seed));
+    }
+
+    fn verify_files(&mut self, name: &str, files: &BTreeMap<PathBuf, Vec<u8>>) {
         let copy = self.client.scratch("copy");
-        let args = ["download", &seed.to_string(), "copy", "--overwrite"];
+        let args = ["download", name, "copy", "--overwrite"];
         self.insist(&args, "downloads, all verified");
         let read = |path: PathBuf| {
             let bytes = fs::read(&path).unwrap();
             (path.strip_prefix(&copy).unwrap().to_owned(), bytes)
         };
         let found = BTreeMap::from_iter(files_under(&copy).into_iter().map(read));
-        assert!(found == files(seed), "version {seed} has other bytes");
+        assert!(found == *files, "version {name} has other bytes");
         fs::remove_dir_all(copy).unwrap();
+    }
+
+    /// Runs the job, perhaps after a run that is killed, while the other home prunes. That one then
+    /// restores what it stored.
+    fn run_job(&mut self) {
+        self.job.change(&mut self.rng);
+        if self.rng.u8(..5) == 0 {
+            let mut killed = self.job.home.spawn(&["run"]);
+            self.pause();
+            killed.signal(Signal::KILL);
+            if killed.finish().code.is_none() {
+                self.count("jobs killed");
+            }
+            self.job.wait_idle();
+        }
+        let prune = self.client.spawn(&["prune"]);
+        self.insist_on(|it| &it.job.home, &["run"], "jobs, each beside a prune");
+        prune.finish();
+        let versions = self.job.home.json(&["versions", job::NAME])["versions"].take();
+        assert!(
+            versions.as_array().unwrap().len() <= job::KEPT,
+            "{versions}"
+        );
+        self.verify_files(job::NAME, &self.job.files.clone());
     }
 
     /// Kills an upload or a prune, and then makes that upload in full.
@@ -164,14 +205,20 @@ impl Workload {
     fn listed(&self) -> Vec<u64> {
         let names = self.client.json(&["ls"])["names"].take();
         let names = names.as_array().unwrap().iter();
-        let seeds = names.map(|name| name["name"].as_str().unwrap().parse().unwrap());
-        seeds.collect()
+        let seeds = names.filter(|name| name["name"] != job::NAME);
+        seeds
+            .map(|name| name["name"].as_str().unwrap().parse().unwrap())
+            .collect()
+    }
+
+    fn insist(&mut self, args: &[&str], what: &'static str) {
+        self.insist_on(|it| &it.client, args, what);
     }
 
     /// Runs a command, under which a node may be killed. If it fails, it must succeed once all
     /// the nodes are back.
-    fn insist(&mut self, args: &[&str], what: &'static str) {
-        let command = self.client.spawn(args);
+    fn insist_on(&mut self, home: fn(&Self) -> &Home, args: &[&str], what: &'static str) {
+        let command = home(self).spawn(args);
         if self.rng.u8(..4) == 0 && self.cluster.nodes.iter().all(Node::is_up) {
             self.pause();
             let victim = self.rng.usize(1..NODES);
@@ -183,7 +230,7 @@ impl Workload {
             self.count("commands repeated");
             self.revive();
             self.cluster.wait_settled();
-            let again = self.client.run(args);
+            let again = home(self).run(args);
             // A removal that was reported as failed may have taken effect.
             if args[0] != "rm" || again.code != Some(4) {
                 again.success();
