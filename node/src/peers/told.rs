@@ -33,6 +33,10 @@ impl<R: Copy + PartialEq> Told<R> {
         members
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Notes that `member` has had `revision`.
     pub(crate) fn note(&mut self, member: &Member, revision: R) {
         self.0.insert(member.id, (member.version, revision));

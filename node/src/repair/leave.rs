@@ -17,6 +17,8 @@ use crate::peers::told::Told;
 
 /// A leaving node stays if, for this long, it hands nothing over and no other node fetches.
 const LEAVE_STALL_TIMEOUT: Duration = Duration::from_secs(20);
+/// The most time for any other member to hear of this node's loss.
+const LOSS_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most time for the news that a node has left to get out.
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -53,13 +55,18 @@ impl Repair {
         self.hand_over_trash(passes).await;
         // The loss is spread before the node announces that it has left, so that the ring never
         // shows it gone and the data safe.
+        let mut told: Told<usize> = Told::default();
         if last_copies > 0 || damaged > 0 {
             let loss = Loss::new(self.id, self.chord.me().version, LossCause::Left);
             self.safety.merge_losses(vec![loss]);
+            let _ = timeout(LOSS_TIMEOUT, self.safety.spread_losses_to_one(&mut told)).await;
+        } else {
+            self.safety.spread_losses(&mut told).await;
         }
-        self.safety.spread_losses(&mut Told::default()).await;
         self.membership.announce(MemberState::Left);
         let _ = timeout(ANNOUNCE_TIMEOUT, self.chord.announced()).await;
+        // For a member that could be reached only in time for the announcement.
+        self.safety.spread_losses(&mut told).await;
         // A faulty disk may not take the file that says the node has left, so stay up until the
         // `leave` command has heard it over the network.
         if self.disk.fault().is_some() {
@@ -87,7 +94,11 @@ impl Repair {
             sleep(POLL_INTERVAL).await;
             let counts = *self.leave_counts.lock();
             let remaining = self.disk.holdings().saturating_sub(counts.undroppable);
-            if remaining == 0 && self.has_passed_on_claims() {
+            // A body may be found damaged only as it is fetched, after the pass has counted its row.
+            // One more pass then counts it as damaged, or the node would leave with no loss recorded.
+            let has_counted_damage: bool =
+                self.disk.store().usage().wanted == 0 || held_before <= counts.undroppable;
+            if remaining == 0 && has_counted_damage && self.has_passed_on_claims() {
                 return Ok(());
             }
             let is_hopeless = self.membership.is_departure_forced()

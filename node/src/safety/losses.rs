@@ -68,6 +68,15 @@ impl Safety {
         }
     }
 
+    /// Makes rounds until some member has been told, if there is another.
+    pub(crate) async fn spread_losses_to_one(&self, told: &mut Told<usize>) {
+        self.spread_losses(told).await;
+        while told.is_empty() && self.chord.members().len() > 1 {
+            sleep(ROUND).await;
+            self.spread_losses(told).await;
+        }
+    }
+
     /// One round of telling the members of the losses, and of taking in those that they know.
     pub(crate) async fn spread_losses(&self, told: &mut Told<usize>) {
         let losses = self.losses();

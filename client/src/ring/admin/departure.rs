@@ -7,9 +7,10 @@ use dhtfs_certs::file::FileError;
 use dhtfs_chord::{Member, MemberState, NodeId};
 use dhtfs_home::{Home, HomeError, LastRun, Lock};
 use dhtfs_rpc::{
-    CallError, Dialer, DiskFault, EndpointError, FaultKind, LossCause, Network, Refusal, Request,
-    Response, StateError,
+    CallError, Dialer, DiskFault, EndpointError, FaultKind, Loss, LossCause, Network, Refusal,
+    Request, Response, StateError,
 };
+use futures::future::join_all;
 use tokio::time::sleep;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -151,16 +152,16 @@ impl Departure<'_> {
         Ok(())
     }
 
-    /// Whether the node has recorded a loss, according to the first of `targets` that can tell.
+    /// Whether any of `targets` has heard of a loss from the node. `None` if none can tell.
     async fn has_recorded_loss(&self, targets: &[Arc<Member>]) -> Option<bool> {
-        for target in targets {
-            if let Ok(Response::Health(health)) = self.ask(target, Request::Health).await {
-                let mut open = health.losses.iter().filter(|loss| !loss.is_closed);
-                return Some(
-                    open.any(|loss| (loss.node, loss.cause) == (self.node.id, LossCause::Left)),
-                );
-            }
-        }
-        None
+        let asks = targets.iter().map(|it| self.ask(it, Request::Health));
+        let is_its_loss = |loss: &Loss| {
+            !loss.is_closed && (loss.node, loss.cause) == (self.node.id, LossCause::Left)
+        };
+        let answers = join_all(asks).await.into_iter().filter_map(|it| match it {
+            Ok(Response::Health(health)) => Some(health.losses.iter().any(is_its_loss)),
+            _ => None,
+        });
+        answers.max()
     }
 }

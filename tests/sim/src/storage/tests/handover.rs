@@ -6,6 +6,7 @@ use tokio::time::sleep;
 use super::*;
 use crate::storage::client::BLOCK_BYTES;
 use crate::storage::ms;
+use crate::storage::world::State;
 use crate::storage::world::network::Link;
 
 #[test]
@@ -107,6 +108,35 @@ fn a_node_that_leaves_hands_over_all_it_has() {
         assert_eq!(world.lock().ledger.views[4].len(), 101);
         assert!(world.operate(4, Request::Leave).await.is_none());
         Ok(())
+    });
+}
+
+#[test]
+fn a_node_that_leaves_with_a_rotten_last_copy_tells_of_it_though_the_first_reports_are_lost() {
+    stories(3, async |world| {
+        world.lock().found(2, 8, &[]);
+        let claim = Device::new(world, 0).next_claim();
+        world.plant(0, &world.random_blocks(1, BLOCK_BYTES), claim);
+        world.start(0);
+        world
+            .lock()
+            .damage(0, "rots", |disk| (0..5).for_each(|_| disk.rot()));
+        world.start_all().await?;
+        world.lock().conditions.lost_loss_reports = 2;
+        world.operate(0, Request::Leave).await.unwrap();
+        let has_left = |state: &State| {
+            (state.running().count() == 1)
+                .then_some(())
+                .ok_or("it stays".into())
+        };
+        world.until(secs(300), |state| has_left(state)).await?;
+        let Some(Response::Health(health)) = world.operate(1, Request::Health).await else {
+            panic!("no health");
+        };
+        match health.losses.len() {
+            1 => Ok(()),
+            count => Err(format!("it knows of {count} losses")),
+        }
     });
 }
 

@@ -38,6 +38,8 @@ pub struct Conditions {
     pub keeps_ring_news_back: bool,
     /// Offers are not delivered, and their senders are told that all is held.
     pub forges_confirmations: bool,
+    /// So many more of the requests that tell of possible losses are lost.
+    pub lost_loss_reports: usize,
     pub routers: Routers,
 }
 
@@ -50,6 +52,7 @@ impl Default for Conditions {
             shielded: BTreeSet::new(),
             keeps_ring_news_back: false,
             forges_confirmations: false,
+            lost_loss_reports: 0,
             routers: Routers::default(),
         }
     }
@@ -116,6 +119,10 @@ impl Link {
                 return None;
             }
             let node = machine.node.clone()?;
+            if matches!(request, Request::Losses(_)) && state.conditions.lost_loss_reports > 0 {
+                state.conditions.lost_loss_reports -= 1;
+                return None;
+            }
             state.count_request(from, target, &request, &bodies);
             if let Request::Offer { rows, .. } = &request
                 && state.conditions.forges_confirmations
