@@ -198,8 +198,7 @@ fn all_at_once(commands: impl Iterator<Item = Command>) -> Result<f64> {
 }
 
 pub fn million_blocks(bench: &Bench) -> Result<()> {
-    // Just too long to lie inside their directory's page, and a public upload packs nothing.
-    let input = bench.inputs.files(1_000_000, 4097..4098)?;
+    let input = bench.inputs.million_blocks()?;
     let directory = bench.directory()?;
     let mut ring = Ring::start(bench, directory.path(), 1, None)?;
     let upload = measure(ring.upload(&input, 0).arg("--public"), &ring.nodes)?;

@@ -65,6 +65,12 @@ impl Inputs {
         Ok(path)
     }
 
+    /// Files just too long to lie inside their directory's page. A public upload packs nothing, so
+    /// makes a block of each.
+    pub fn million_blocks(&self) -> Result<PathBuf> {
+        self.files(1_000_000, 4097..4098)
+    }
+
     /// Small files: 7,000 bytes each, too long to lie in a page in any format.
     pub fn small_files(&self, count: u64) -> Result<PathBuf> {
         self.files(count, SMALL_BYTES..SMALL_BYTES + 1)

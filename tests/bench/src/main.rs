@@ -1,8 +1,10 @@
 //! The benchmark: `cargo run --release -p dhtfs-bench`. `docs/performance.md` gives the method.
 
 mod alone;
+mod capped;
 mod chart;
 mod contest;
+mod friends;
 mod garage;
 mod homes;
 mod inputs;
@@ -92,6 +94,8 @@ enum Part {
     Files,
     /// A node with a million blocks, and their backup unchanged
     Million,
+    /// A node with a million blocks in 256 MiB, relaying and then idle; needs root and nftables
+    Capped,
     /// Friends behind routers, on home lines; needs root, nftables, conntrack and wirefilter
     Homes,
 }
@@ -161,6 +165,7 @@ fn main() -> Result<()> {
             Part::Bytes => alone::ten_times_the_bytes(&bench)?,
             Part::Files => alone::ten_times_the_files(&bench)?,
             Part::Million => alone::million_blocks(&bench)?,
+            Part::Capped => capped::measure(&bench)?,
             Part::Homes => homes::measure(&bench)?,
         }
     }

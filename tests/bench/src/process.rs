@@ -31,6 +31,8 @@ pub struct Cost {
 #[derive(Clone, Copy, Default)]
 pub struct Work {
     pub cpu_seconds: f64,
+    /// From the disk, not from the page cache.
+    pub read_bytes: u64,
     pub written_bytes: u64,
 }
 
@@ -41,6 +43,7 @@ impl Cost {
             .iter()
             .fold(Work::default(), |most, work| Work {
                 cpu_seconds: most.cpu_seconds.max(work.cpu_seconds),
+                read_bytes: most.read_bytes.max(work.read_bytes),
                 written_bytes: most.written_bytes.max(work.written_bytes),
             })
     }
@@ -108,6 +111,7 @@ pub fn measure(command: &mut Command, servers: &[Server]) -> Result<Cost> {
     cost.servers = (work()?.into_iter().zip(before))
         .map(|(after, before)| Work {
             cpu_seconds: after.cpu_seconds - before.cpu_seconds,
+            read_bytes: after.read_bytes - before.read_bytes,
             written_bytes: after.written_bytes - before.written_bytes,
         })
         .collect();
@@ -157,14 +161,16 @@ impl Server {
         Ok(self.0.wait().map(drop)?)
     }
 
-    fn work(&self) -> Result<Work> {
+    pub fn work(&self) -> Result<Work> {
         let io: String = fs::read_to_string(format!("/proc/{}/io", self.0.id()))?;
-        let written = io
-            .lines()
-            .find_map(|line| line.strip_prefix("write_bytes: "));
+        let count = |field: &str| -> Result<u64> {
+            let value: Option<&str> = io.lines().find_map(|line| line.strip_prefix(field));
+            Ok(value.ok_or("an odd io file")?.parse()?)
+        };
         Ok(Work {
             cpu_seconds: self.cpu_seconds()?,
-            written_bytes: written.ok_or("an odd io file")?.parse()?,
+            read_bytes: count("read_bytes: ")?,
+            written_bytes: count("write_bytes: ")?,
         })
     }
 
