@@ -13,6 +13,7 @@ mod output;
 mod passphrase;
 mod producer;
 mod rates;
+mod resolver;
 mod service;
 mod session;
 mod signals;
@@ -56,6 +57,7 @@ struct Cli {
 const GLOBAL: &str = "Options of every command";
 
 fn main() -> ExitCode {
+    resolver::restrict();
     allocator::tune();
     let cli = Cli::parse();
     let output = Output::new(cli.json, cli.quiet, cli.verbose);
