@@ -1,4 +1,4 @@
-//! A node as on a small machine: a million blocks under a cap on memory, relaying, and then idle.
+//! A node as on a small machine: a million blocks under a cap on memory, idle, and relaying.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -86,18 +86,10 @@ pub fn measure(bench: &Bench) -> Result<()> {
     let status: Value =
         serde_json::from_slice(&friends.run(client, &["status", "--json"])?.stdout)?;
     println!(
-        "\na node under a cap of {} MiB, and one other\n  filled with {} blocks in {:.0} s; the ring is {}",
+        "\na node under a cap of {} MiB, and one other\n  filled with {} blocks in {:.0} s",
         CAP_BYTES / MIB,
         status["blocks"],
-        filled.seconds,
-        status["verdict"]
-    );
-    let before: u64 = friends.internet.traffic(friend)?.sent;
-    let [(up, _), (down, _)] = friends.round_trip(client, client, RELAYED_BYTES)?;
-    println!(
-        "  then {} MiB go up at {up:.0} Mbit/s and down at {down:.0}; it relays {} MiB of the download",
-        RELAYED_BYTES / MIB,
-        (friends.internet.traffic(friend)?.sent - before) / MIB
+        filled.seconds
     );
     println!(
         "  check takes {:.0} s",
@@ -119,6 +111,20 @@ pub fn measure(bench: &Bench) -> Result<()> {
         after.written_bytes - before.written_bytes,
         after.cpu_seconds - before.cpu_seconds,
         node.resident_bytes()? / MIB
+    );
+
+    // Over its quota the capped node takes none of the noise, so all of it has to be relayed.
+    drop(friends.nodes.remove(0));
+    friends.launch(&mut cap.around(&friends.command(0, &["node", "--quota=1M"])))?;
+    friends.until(client, 2, None)?;
+    let before: u64 = friends.internet.traffic(friend)?.sent;
+    let [(up, _), (down, _)] =
+        friends.round_trip(client, client, RELAYED_BYTES, &["--min-copies=1"])?;
+    println!(
+        "  after SIGKILL it relays {} MiB up at {up:.0} Mbit/s and {} MiB down at {down:.0}, at a peak of {} MiB",
+        RELAYED_BYTES / MIB,
+        (friends.internet.traffic(friend)?.sent - before) / MIB,
+        friends.nodes[1].peak_bytes()? / MIB
     );
     scratch::remove(&input)
 }

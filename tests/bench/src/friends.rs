@@ -134,11 +134,21 @@ impl<'a> Friends<'a> {
         ))
     }
 
-    /// Uploads noise from `from`, downloads it on `to`, and returns the two [`transfer`]s' figures.
-    pub fn round_trip(&self, from: usize, to: usize, bytes: u64) -> Result<[(f64, Traffic); 2]> {
+    /// Uploads noise from `from` with `flags`, downloads it on `to`, and returns the two [`transfer`]s' figures.
+    pub fn round_trip(
+        &self,
+        from: usize,
+        to: usize,
+        bytes: u64,
+        flags: &[&str],
+    ) -> Result<[(f64, Traffic); 2]> {
         let input: PathBuf = self.bench.inputs.noise(1, bytes)?;
         let output: PathBuf = self.directory.path().join("copy");
-        let (link, up, sent) = self.transfer(from, &["upload", &input.to_string_lossy()], bytes)?;
+        let (link, up, sent) = self.transfer(
+            from,
+            &[&["upload", &input.to_string_lossy()], flags].concat(),
+            bytes,
+        )?;
         let (_, down, fetched) =
             self.transfer(to, &["download", &link, &output.to_string_lossy()], bytes)?;
         if File::open(&output)?.metadata()?.len() != bytes

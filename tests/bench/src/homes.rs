@@ -128,7 +128,7 @@ fn rates(bench: &Bench, case: &Case) -> Result<()> {
         friends.internet.set_loss(10)?;
     }
     let bytes: u64 = case.mebibytes * MIB;
-    let [(up, sent), (down, fetched)] = friends.round_trip(1, downloader, bytes)?;
+    let [(up, sent), (down, fetched)] = friends.round_trip(1, downloader, bytes, &[])?;
     let allowed: u32 = case
         .lines
         .iter()
@@ -154,7 +154,7 @@ fn relayed(bench: &Bench) -> Result<()> {
     let client: usize = friends.add_client(Router::Symmetric)?;
     friends.until(client, 2, None)?;
     friends.internet.set_line(0, HOME)?;
-    let shares: [f64; 2] = (friends.round_trip(client, client, 32 * MIB)?)
+    let shares: [f64; 2] = (friends.round_trip(client, client, 32 * MIB, &[])?)
         .map(|(rate, _)| 100.0 * rate / f64::from(HOME.up));
     println!(
         "relayed: {:.0}% of the relay's uplink up, {:.0}% down",

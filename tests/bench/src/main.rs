@@ -94,7 +94,7 @@ enum Part {
     Files,
     /// A node with a million blocks, and their backup unchanged
     Million,
-    /// A node with a million blocks in 256 MiB, relaying and then idle; needs root and nftables
+    /// A node with a million blocks in 256 MiB, idle and relaying; needs root and nftables
     Capped,
     /// Friends behind routers, on home lines; needs root, nftables, conntrack and wirefilter
     Homes,
