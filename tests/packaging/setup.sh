@@ -36,9 +36,14 @@ eventually() {
     done
 }
 
-# `set -e` takes no notice of a command after `!`.
+# Runs the command after $1, which must fail and print $1.
 fails() {
-    if "$@" >/dev/null 2>&1; then return 1; fi
+    local said
+    if said=$("${@:2}" 2>&1); then return 1; fi
+    grep -qF "$1" <<<"$said" || {
+        echo "$said" >&2
+        return 1
+    }
 }
 
 # Makes a tree with packed files, a file of several blocks and a link.
