@@ -1,5 +1,6 @@
 //! What a run reads from the catalog in its own process, and not through another run of dhtfs.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
@@ -41,16 +42,32 @@ pub fn with_timeout<T: Send + 'static>(
     }
 }
 
-/// The title of the first of `stored` that is a near-total rewrite of the version before it.
-pub fn first_rewrite(session: &Session, stored: &[Stored]) -> Result<Option<OsString>, Failure> {
-    let is_new = |version: &&Version| {
-        (stored.iter())
-            .any(|it| it.name == version.name().to_string_lossy() && it.version == label(version))
-    };
-    for version in session.versions(None)?.iter().filter(is_new) {
-        if session.is_rewrite(version, &())? {
-            return Ok(Some(version.title()));
+/// The title of a version that is a near-total rewrite of the one before it, among `stored` and those
+/// that no run has looked at, as after a kill. It returns `compared` raised past all of them.
+pub fn find_rewrite(
+    session: &Session,
+    stored: &[Stored],
+    mut compared: BTreeMap<String, u64>,
+) -> Result<(Option<OsString>, BTreeMap<String, u64>), Failure> {
+    let mut found: Option<OsString> = None;
+    let versions: Vec<Version> = session.versions(None)?;
+    for new in stored {
+        let seen: &mut u64 = compared.entry(new.name.clone()).or_default();
+        let is_due = |it: &&Version| {
+            let is_unseen: bool =
+                it.is_pending() && it.counter() > *seen && it.host().to_string_lossy() == new.host;
+            it.name().to_string_lossy() == new.name && (is_unseen || label(it) == new.version)
+        };
+        let due: Vec<&Version> = versions.iter().filter(is_due).collect();
+        for version in due {
+            if found.is_none() && session.is_rewrite(version, &())? {
+                found = Some(version.title());
+            }
+            // Only up to this run's own, so that junk with a huge counter hides no later version.
+            if label(version) == new.version {
+                *seen = version.counter();
+            }
         }
     }
-    Ok(None)
+    Ok((found, compared))
 }

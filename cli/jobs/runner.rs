@@ -1,5 +1,6 @@
 //! One run of a job: `before`, the upload, `after`, the check, retention, and telling how it went.
 
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
@@ -14,7 +15,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde_json::Value;
 
-use super::catalog::{first_rewrite, with_timeout};
+use super::catalog::{find_rewrite, with_timeout};
 use super::child::{run_dhtfs, run_hook, stopped};
 use super::run::{Run, variables};
 use super::state::{Stored, Unfinished};
@@ -296,17 +297,25 @@ impl<'a> Runner<'a> {
         }
     }
 
-    /// Nobody may review a locked home's versions for months. This follows a failed step too, since
-    /// the next run compares its versions with the ones that this run has stored.
-    fn look_for_rewrite(&self, run: &mut Run) {
+    /// Nobody may review a locked home's versions for months, so this follows a failed step too.
+    fn look_for_rewrite(&mut self, run: &mut Run) {
         if run.stored.is_empty() || (self.is_stopped)() || !self.is_locked() {
             return;
         }
         let stored: Vec<Stored> = run.stored.clone();
-        match self.in_session(move |session| first_rewrite(session, &stored)) {
-            Ok(None) => {}
-            Ok(Some(title)) => run.raise_alarm("upload", format!("{title:?} is a near-total rewrite; if that was not you, see `dhtfs diff` and the manual's locking.md")),
-            Err(cause) => run.raise_alarm("check", format!("the new versions cannot be compared with those before: {cause}")),
+        let compared: BTreeMap<String, u64> = self.state.compared.clone();
+        match self.in_session(move |session| find_rewrite(session, &stored, compared)) {
+            Ok((rewrite, compared)) => {
+                // It is saved only once the run has been told, so a kill before that loses no alarm.
+                self.state.compared = compared;
+                if let Some(title) = rewrite {
+                    run.raise_alarm("upload", format!("{title:?} is a near-total rewrite; if that was not you, see `dhtfs diff` and the manual's locking.md"));
+                }
+            }
+            Err(cause) => run.raise_alarm(
+                "check",
+                format!("the new versions cannot be compared with those before: {cause}"),
+            ),
         }
     }
 

@@ -1,5 +1,7 @@
 //! How a job has fared, as JSON in the home's `jobs/`.
 
+use std::collections::BTreeMap;
+
 use dhtfs_certs::file;
 use dhtfs_home::Home;
 use jiff::Timestamp;
@@ -28,6 +30,9 @@ impl From<Second> for Timestamp {
 #[serde(default)]
 pub struct State {
     pub first_tried: Option<Second>,
+    /// For each name, the highest counter up to which a locked home has looked for a rewrite.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub compared: BTreeMap<String, u64>,
     /// When the last run began that stored all of the job's paths.
     pub stored: Option<Second>,
     /// The time from which the next interval counts.

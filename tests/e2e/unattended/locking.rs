@@ -357,3 +357,27 @@ fn a_rewrite_is_told_whatever_else_goes_wrong_in_that_run() {
         assert!(error.contains("near-total rewrite"), "{error}");
     }
 }
+
+#[test]
+fn a_rewrite_that_no_run_has_looked_at_is_told_once_by_the_next() {
+    let home = Home::new();
+    write_docs(&home, 0);
+    let job = |more| format!("[jobs.a]\npaths = ['SCRATCH/docs']\n{more}");
+    configure(&home, &job(""));
+    home.ok(&["run"]);
+    lock(&home);
+    for (seed, is_by_hand) in [(500, false), (600, true)] {
+        for file in 0..40 {
+            home.noise(format!("docs/{file}"), seed + file, 3000);
+        }
+        if is_by_hand {
+            home.ok(&["upload", "docs"]);
+        } else {
+            configure(&home, &job("after = ['sh', '-c', 'kill -KILL $PPID']"));
+            assert_eq!(home.run(&["run"]).code, None);
+            configure(&home, &job(""));
+        }
+        home.run(&["run"]).fails(3, "is a near-total rewrite");
+        home.ok(&["run"]);
+    }
+}
