@@ -2,8 +2,10 @@
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
 use std::time::Duration;
 
+use dhtfs_home::Lock;
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -29,9 +31,14 @@ pub fn run(_args: Args, context: &Context) -> Result<(), Failure> {
     Config::read(&Flags::default(), &context.home)?.daemon(&mut daemon)?;
     let Some(mut address) = daemon.http.filter(|address| address.port() != 0) else {
         return Err(Failure::usage(
-            "the node has no port to ask at; set `http` in config.toml, or DHTFS_HTTP, and restart it",
+            "the node's HTTP port is not known; set `http` in config.toml, or DHTFS_HTTP, for the node and for this",
         ));
     };
+    // The node of another home may have that port.
+    if !context.home.is_locked(Lock::Daemon)? {
+        let home: &Path = context.home.root();
+        return Err(Failure::other(format!("no node runs in {home:?}")));
+    }
     match address {
         _ if !address.ip().is_unspecified() => {}
         SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),

@@ -160,7 +160,10 @@ fn health_asks_the_running_node_and_starts_none() {
         let asked = ask_at(&node.home, address).finish();
         assert_eq!(asked.success().text(), "healthy");
     }
-    node.stop();
+    let stranger = Home::new();
+    std::fs::create_dir(stranger.path()).unwrap();
+    let asked = ask_at(&stranger, &address).finish();
+    asked.refuses(1, "no node runs");
 
     let other = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = other.local_addr().unwrap().to_string();
@@ -187,4 +190,6 @@ fn health_asks_the_running_node_and_starts_none() {
     closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let asked = ask_at(&node.home, &closed.local_addr().unwrap().to_string()).finish();
     asked.refuses(1, "no node answers");
+    node.stop();
+    node.home.run(&["health"]).refuses(1, "no node runs");
 }
