@@ -165,7 +165,8 @@ impl Storm {
                 let user = self.user.clone();
                 let launch = self.launch(one);
                 let choice = self.rng.usize(..);
-                (self.errands).spawn(async move { user.retire_device(launch, choice).await });
+                let choose = move |devices: &[_]| choice.checked_rem(devices.len());
+                (self.errands).spawn(async move { user.retire_device(launch, choose).await });
             }
             Fault::Lock => {
                 let home = self.any_home();

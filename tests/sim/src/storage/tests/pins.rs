@@ -182,7 +182,7 @@ fn retirement_alone_ends_no_pin() {
         story.upload(0, "docs", 1).await;
         story.upload(0, "docs", 1).await;
         story.remove(0).await;
-        story.user.retire_device(story.homes[1], 0).await;
+        story.user.retire_device(story.homes[1], |_| Some(0)).await;
         Ok(())
     });
 }
@@ -193,7 +193,7 @@ fn pins_that_an_old_client_has_voided_hold_until_every_version_is_in_view() {
         story.upload(0, "docs", 1).await;
         story.upload(0, "docs", 1).await;
         story.remove(0).await;
-        story.user.retire_device(story.homes[1], 0).await;
+        story.user.retire_device(story.homes[1], |_| Some(0)).await;
         story
             .user
             .prune(Launch {

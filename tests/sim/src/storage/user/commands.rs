@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use dhtfs_certs::Role;
-use dhtfs_client::{Format, Input, Policy, Result, UploadOptions, Version};
+use dhtfs_client::{Device, Format, Input, Policy, Result, UploadOptions, Version};
 use dhtfs_rpc::{LossCause, Request, Response};
 use dhtfs_storage::{BlockId, Keyspace};
 use jiff::tz::TimeZone;
@@ -175,11 +175,15 @@ impl User {
         self.run_with(launch, title, now, sight, prune).await;
     }
 
-    /// Retires the device that `choice` falls on, which may well be in use.
-    pub async fn retire_device(&self, launch: Launch, choice: usize) {
+    /// Retires the device at the index that `choose` gives, which may well be in use.
+    pub async fn retire_device(
+        &self,
+        launch: Launch,
+        choose: impl FnOnce(&[Device]) -> Option<usize> + Send + 'static,
+    ) {
         let retire = move |session: &Session| {
             let devices = session.client.devices()?;
-            let Some(device) = choice.checked_rem(devices.len()).map(|at| devices[at].id) else {
+            let Some(device) = choose(&devices).map(|at| devices[at].id) else {
                 return Ok(());
             };
             session.user.lock().backups.retired.insert(device);

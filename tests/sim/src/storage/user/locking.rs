@@ -2,7 +2,7 @@
 
 use dhtfs_client::internal::RecoveryKit;
 use dhtfs_client::simulation::{Junk, Thief};
-use dhtfs_client::{Result, ReviewOptions, Version};
+use dhtfs_client::{Device, Result, ReviewOptions, Version};
 use fastrand::Rng;
 use jiff::SignedDuration;
 
@@ -47,12 +47,14 @@ impl User {
         self.run(launch, "key unlock", unlock).await;
     }
 
-    /// Forges a few records with the keys of a locked home, and none of the kit's.
+    /// Forges a few records with the keys of a locked home, and none of the kit's. Now and then the
+    /// owner notices, and shuts the device out.
     pub async fn steal(&self, launch: Launch, mut rng: Rng) {
         if !self.is_locked(launch.home) {
             return;
         }
         self.lock().backups.has_been_robbed = true;
+        let is_noticed = rng.u8(..3) == 0;
         let steal = move |session: &Session| {
             let thief = Thief::new(&session.client)?;
             for _ in 0..rng.u8(1..4) {
@@ -70,6 +72,17 @@ impl User {
             steal,
         )
         .await;
+        if is_noticed {
+            let stolen = |devices: &[Device]| devices.iter().position(|it| it.is_this);
+            self.retire_device(
+                Launch {
+                    has_kit: true,
+                    ..launch
+                },
+                stolen,
+            )
+            .await;
+        }
     }
 }
 
