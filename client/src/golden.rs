@@ -54,7 +54,7 @@ fn a_pack_and_its_extents_are_written_as_their_golden_bytes() {
         let plain = member.open(&pack.bytes()[location.range()]).unwrap();
         assert_eq!(plain, vector_stream(identity.length as usize));
         let mut bytes = Vec::new();
-        Extent::Packed(member.into()).write(&mut bytes);
+        Extent::Packed(member).write(&mut bytes);
         values.push((format!("extent of {} bytes", identity.length), bytes));
     }
     assert_golden(values);
