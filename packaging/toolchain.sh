@@ -3,6 +3,7 @@
 # Building there leaves this machine's packages alone, and ties the binaries to glibc 2.36 whatever
 # this machine has.
 
+version=$(sed -n 's/^version = "\(.*\)"$/\1/p' Cargo.toml)
 work=$PWD/target/packaging
 toolchain=$work/toolchain
 

@@ -2,7 +2,6 @@
 
 . packaging/toolchain.sh
 
-version=$(sed -n 's/^version = "\(.*\)"$/\1/p' Cargo.toml)
 dist=$PWD/target/dist
 (cd "$dist" && sha256sum --quiet --check SHA256SUMS)
 
