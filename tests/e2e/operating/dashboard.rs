@@ -10,21 +10,6 @@ const HTTP: [&str; 2] = ["--http", "127.0.0.1:0"];
 const HOSTILE: &str = "\"}\n</td><img src=x onerror=alert(1)>\u{1b}\\";
 const HOSTILE_IN_HTML: &str = r"}\n&lt;/td&gt;&lt;img src=x onerror=alert(1)&gt;\u{1b}\";
 
-fn url(node: &Node) -> String {
-    let find = || {
-        Some(
-            node.log()
-                .split_once(" is at ")?
-                .1
-                .lines()
-                .next()?
-                .to_owned(),
-        )
-    };
-    wait_until("the node names its page", || find().is_some());
-    find().unwrap()
-}
-
 /// Three nodes that hold a file. The first serves HTTP, and the last has a hostile zone.
 fn ring() -> Cluster {
     let mut cluster = Cluster::with_flags(1, &[HTTP, ["--capacity", "1G"]].concat());
@@ -74,7 +59,7 @@ fn assert_shows_the_ring(page: &str, cluster: &Cluster, key: &str) {
 #[test]
 fn the_page_and_the_metrics_follow_the_ring_and_keep_a_hostile_zone_as_text() {
     let mut cluster = ring();
-    let (url, key) = (url(&cluster.nodes[0]), "c5".repeat(32));
+    let (url, key) = (cluster.nodes[0].page(), "c5".repeat(32));
     let page = get(&format!("{url}?key={key}"));
     assert_shows_the_ring(&page.body, &cluster, &key);
     assert!(page.head.contains("default-src 'none'") && page.head.contains("nosniff"));
@@ -107,7 +92,7 @@ fn the_page_and_the_metrics_follow_the_ring_and_keep_a_hostile_zone_as_text() {
 fn chromium_draws_the_page_and_keeps_it_current() {
     let cluster = ring();
     let key = "c5".repeat(32);
-    let page = dom(&format!("{}?key=+{key}", url(&cluster.nodes[0])));
+    let page = dom(&format!("{}?key=+{key}", cluster.nodes[0].page()));
     assert_shows_the_ring(&page, &cluster, &key);
     let refreshed = r#"<p id="offline" hidden="" data-refreshed="#;
     assert!(page.contains(refreshed), "{page}");
@@ -116,7 +101,7 @@ fn chromium_draws_the_page_and_keeps_it_current() {
 #[test]
 fn bad_and_slow_requests_are_refused_and_hold_up_nobody() {
     let node = Node::start(Home::new(), &HTTP);
-    let url = url(&node);
+    let url = node.page();
     let mut slow = connect(&url);
     slow.write_all(b"GET / HTTP/1.1\r\nHost:").unwrap();
 
@@ -155,7 +140,7 @@ fn health_asks_the_running_node_and_starts_none() {
         std::fs::write(home.path().join("config.toml"), config).unwrap();
         home.spawn(&["health"])
     };
-    let address = url(&node).replace("http://", "").replace('/', "");
+    let address = node.page().replace("http://", "").replace('/', "");
     for address in [&address, &address.replace("127.0.0.1", "0.0.0.0")] {
         let asked = ask_at(&node.home, address).finish();
         assert_eq!(asked.success().text(), "healthy");

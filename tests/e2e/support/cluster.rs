@@ -158,6 +158,13 @@ impl Node {
         self.earlier_log.clone() + &current.unwrap_or_default()
     }
 
+    /// The URL of its page, if it was last started with `--http` on port 0.
+    pub fn page(&self) -> String {
+        let log = self.log();
+        let (_, rest) = log.rsplit_once("the ring's page is at ").unwrap();
+        rest.lines().next().unwrap().to_owned()
+    }
+
     /// The most memory that it has had, on a system that tells.
     pub fn peak_memory_kib(&self) -> Option<u64> {
         let pid = self.process.as_ref()?.pid();

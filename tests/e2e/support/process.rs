@@ -1,7 +1,8 @@
 //! Running `dhtfs` in a temporary home, as a child that cannot outlive its test.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdin, Command, Stdio};
@@ -9,6 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use rustix::event::{self, PollFd, PollFlags};
 pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
 use serde_json::Value;
@@ -209,30 +211,47 @@ fn die_with_parent(command: &mut Command) {
 
 /// A pipe that is read as it fills.
 struct Capture {
-    bytes: Arc<Mutex<Vec<u8>>>,
+    pipe: Arc<Pipe>,
     reader: Option<JoinHandle<()>>,
 }
 
+struct Pipe {
+    end: fs::File,
+    bytes: Mutex<Vec<u8>>,
+}
+
+impl Pipe {
+    /// Takes in all that has been written so far, and says whether more may come.
+    fn drain(&self) -> bool {
+        let read = (&self.end).read_to_end(&mut self.bytes.lock().unwrap());
+        read.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    }
+}
+
 impl Capture {
-    fn of(mut pipe: impl Read + Send + 'static) -> Self {
-        let bytes = Arc::new(Mutex::new(Vec::new()));
-        let filled = Arc::clone(&bytes);
+    fn of(end: impl Into<OwnedFd>) -> Self {
+        let (end, bytes) = (fs::File::from(end.into()), Mutex::default());
+        rustix::io::ioctl_fionbio(&end, true).unwrap();
+        let pipe = Arc::new(Pipe { end, bytes });
+        let filled = Arc::clone(&pipe);
         let reader = Some(thread::spawn(move || {
-            let mut buffer = vec![0; 1 << 16];
-            while let Ok(length @ 1..) = pipe.read(&mut buffer) {
-                filled.lock().unwrap().extend_from_slice(&buffer[..length]);
+            while filled.drain() {
+                let _ = event::poll(&mut [PollFd::new(&filled.end, PollFlags::IN)], None);
             }
         }));
-        Self { bytes, reader }
+        Self { pipe, reader }
     }
 
+    /// Does not rely on the reading thread, which may lag. So a test that has seen a line on stdout
+    /// finds all that the process wrote to stderr before it.
     fn text(&self) -> String {
-        String::from_utf8_lossy(&self.bytes.lock().unwrap()).into_owned()
+        self.pipe.drain();
+        String::from_utf8_lossy(&self.pipe.bytes.lock().unwrap()).into_owned()
     }
 
     fn finish(&mut self) -> Vec<u8> {
         self.reader.take().unwrap().join().unwrap();
-        std::mem::take(&mut self.bytes.lock().unwrap())
+        std::mem::take(&mut self.pipe.bytes.lock().unwrap())
     }
 }
 

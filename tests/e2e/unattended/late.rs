@@ -1,29 +1,11 @@
 //! One machine notices another's silence.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
-
 use super::*;
+use crate::support::browser;
 
 /// What the node's page server answers for `path`.
 fn get(node: &Node, path: &str) -> String {
-    let log = node.log();
-    let address = log
-        .rsplit("http://")
-        .next()
-        .unwrap()
-        .split('/')
-        .next()
-        .unwrap();
-    let mut stream = TcpStream::connect(address).unwrap();
-    write!(
-        stream,
-        "GET {path} HTTP/1.1\r\nHost: {address}\r\nConnection: close\r\n\r\n"
-    )
-    .unwrap();
-    let mut reply = String::new();
-    stream.read_to_string(&mut reply).unwrap();
-    reply
+    browser::get(&(node.page() + path)).body
 }
 
 #[test]
@@ -66,14 +48,12 @@ fn a_backup_that_has_stopped_is_late_elsewhere_until_it_is_dismissed() {
     assert!(late.contains("Late: <secret> from laptop was last backed up 2 days ago, and usually is every 24 hours"), "{late}");
     assert_eq!(node.home.json(&["status"])["backups"][0]["late"], true);
 
-    let [page, metrics] = ["/", "/metrics"].map(|path| get(node, path));
+    let [page, metrics] = ["", "metrics"].map(|path| get(node, path));
     assert!(page.contains("Late: 1 backup.") && metrics.contains("dhtfs_late_backups 1\n"));
     assert!(!(page + &metrics).contains("secret"));
     node.restart_with(&[&http[..], &["--http-names"]].concat());
-    assert!(get(node, "/").contains("Late: &lt;secret&gt; from laptop"));
-    assert!(
-        get(node, "/metrics").contains(r#"dhtfs_backup_late{name="<secret>",host="laptop"} 1"#)
-    );
+    assert!(get(node, "").contains("Late: &lt;secret&gt; from laptop"));
+    assert!(get(node, "metrics").contains(r#"dhtfs_backup_late{name="<secret>",host="laptop"} 1"#));
 
     node.home
         .run(&["status", "--dismiss", "other"])

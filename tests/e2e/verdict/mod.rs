@@ -68,17 +68,6 @@ fn wait_status(home: &Home, code: i32, words: &str) {
 
 /// The status code and the body of `path` on a node that was started with [`HTTP`].
 pub fn fetch(node: &Node, path: &str) -> (u16, String) {
-    let find = || {
-        Some(
-            node.log()
-                .rsplit_once(" is at ")?
-                .1
-                .split_once('\n')?
-                .0
-                .to_owned(),
-        )
-    };
-    wait_until("the node names its page", || find().is_some());
-    let answer = get(&(find().unwrap() + path));
+    let answer = get(&(node.page() + path));
     (answer.code, answer.body)
 }
