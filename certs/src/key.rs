@@ -89,7 +89,7 @@ impl PublicKey {
     }
 }
 
-fn in_context(context: &str, message: &[u8]) -> Vec<u8> {
+pub(crate) fn in_context(context: &str, message: &[u8]) -> Vec<u8> {
     [context.as_bytes(), &[0], message].concat()
 }
 

@@ -3,6 +3,7 @@
 //! This crate knows nothing of blocks, Chord or sockets.
 
 mod authority;
+mod batch;
 mod checksum;
 mod credentials;
 pub mod file;
@@ -20,6 +21,7 @@ mod ticket_reply;
 pub mod tls;
 
 pub use authority::{Admission, Applicant, Authority, CertificateError, Peer, Role};
+pub use batch::SignatureBatch;
 pub use credentials::{Credentials, MAX_COPIES, UnreadableCredentials};
 pub use invitations::{Invitations, Rejection};
 pub use key::{CryptoError, MemberId, PublicKey, SecretKey, Signature, random};

@@ -43,5 +43,5 @@ pub use wire::profile::{
     Profile, Reach, Relay, dialable, is_closed, is_on_loopback, is_relay_only, name_of,
 };
 pub use wire::record::{Grant, Record, record_address};
-pub use wire::release::{sign_release, verify_release};
+pub use wire::release::{find_forged_release, sign_release, verify_release};
 pub use wire::ring_settings::RingSettings;

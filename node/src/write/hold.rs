@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use dhtfs_certs::MemberId;
-use dhtfs_rpc::{Record, Refusal, Verdict, verify_release};
+use dhtfs_rpc::{Record, Refusal, Verdict, find_forged_release};
 use dhtfs_storage::{Block, BlockId, Claim, Keyspace, Outcome, Write};
 
 use super::Writer;
@@ -98,17 +98,15 @@ impl Writer {
 
     /// Applies releases, if every one of them is signed by its owner.
     pub(crate) async fn release(&self, releases: Vec<(BlockId, Claim)>) -> Result<(), Refusal> {
-        let write = |(id, release): (BlockId, Claim)| {
-            if !verify_release(id, &release) {
-                return Err(Refusal::Forged(id));
-            }
-            Ok(Write {
-                id,
-                body: None,
-                claims: vec![release],
-            })
+        let write = |(id, release): (BlockId, Claim)| Write {
+            id,
+            body: None,
+            claims: vec![release],
         };
-        let writes = (self.disk).compute(move || releases.into_iter().map(write).collect());
+        let writes = (self.disk).compute(move || match find_forged_release(&releases) {
+            Some(id) => Err(Refusal::Forged(id)),
+            None => Ok(releases.into_iter().map(write).collect()),
+        });
         let writes: Vec<Write> = writes.await?;
         let write = || self.write(Keyspace::Blocks, writes.clone());
         let outcomes = self

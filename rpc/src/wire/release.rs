@@ -1,6 +1,6 @@
 //! The owner's signature that turns a claim into a release.
 
-use dhtfs_certs::{PublicKey, SecretKey, Signature};
+use dhtfs_certs::{PublicKey, SecretKey, Signature, SignatureBatch};
 use dhtfs_storage::{BlockId, Claim, ReleaseSignature};
 
 const CONTEXT: &str = "dhtfs-release-v1";
@@ -18,10 +18,33 @@ pub fn sign_release(owner: &SecretKey, block: BlockId, device: [u8; 32], number:
 
 /// Whether `claim` is a release of `block` that its owner signed.
 pub fn verify_release(block: BlockId, claim: &Claim) -> bool {
-    claim.release.is_some_and(|signature| {
-        let statement = statement(block, claim.device, claim.number);
-        PublicKey(claim.owner).verify(CONTEXT, &statement, &Signature(signature.0))
-    })
+    verify_releases(&[(block, *claim)])
+}
+
+/// The block of the first of `releases` that is none, or that its owner did not sign.
+pub fn find_forged_release(releases: &[(BlockId, Claim)]) -> Option<BlockId> {
+    if verify_releases(releases) {
+        return None;
+    }
+    let mut blocks = releases.iter();
+    blocks.find_map(|(block, claim)| (!verify_release(*block, claim)).then_some(*block))
+}
+
+fn verify_releases(releases: &[(BlockId, Claim)]) -> bool {
+    let mut batch: SignatureBatch = SignatureBatch::default();
+    for (block, claim) in releases {
+        let Some(ReleaseSignature(signature)) = claim.release else {
+            return false;
+        };
+        let statement: Vec<u8> = statement(*block, claim.device, claim.number);
+        batch.push(
+            PublicKey(claim.owner),
+            CONTEXT,
+            &statement,
+            &Signature(signature),
+        );
+    }
+    batch.verify()
 }
 
 fn statement(block: BlockId, device: [u8; 32], number: u64) -> Vec<u8> {
@@ -48,6 +71,10 @@ mod tests {
             let mut altered = release;
             alter(&mut altered);
             assert!(!verify_release(BlockId::MIN, &altered), "{altered:?}");
+            let genuine = (BlockId::MAX, sign_release(&owner, BlockId::MAX, [1; 32], 5));
+            assert_eq!(find_forged_release(&[genuine, genuine]), None);
+            let mixed = [genuine, (BlockId::MIN, altered), genuine];
+            assert_eq!(find_forged_release(&mixed), Some(BlockId::MIN));
         }
     }
 }
