@@ -42,14 +42,14 @@ pub fn with_timeout<T: Send + 'static>(
     }
 }
 
-/// The title of a version that is a near-total rewrite of the one before it, among `stored` and those
-/// that no run has looked at, as after a kill. It returns `compared` raised past all of them.
-pub fn find_rewrite(
+/// For each name, the title of its first version that is a near-total rewrite of the one before it, among
+/// `stored` and those that no run has looked at, as after a kill. It returns `compared` raised past all of them.
+pub fn find_rewrites(
     session: &Session,
     stored: &[Stored],
     mut compared: BTreeMap<String, u64>,
-) -> Result<(Option<OsString>, BTreeMap<String, u64>), Failure> {
-    let mut found: Option<OsString> = None;
+) -> Result<(Vec<OsString>, BTreeMap<String, u64>), Failure> {
+    let mut titles: Vec<OsString> = Vec::new();
     let versions: Vec<Version> = session.versions(None)?;
     for new in stored {
         let seen: &mut u64 = compared.entry(new.name.clone()).or_default();
@@ -59,6 +59,7 @@ pub fn find_rewrite(
             it.name().to_string_lossy() == new.name && (is_unseen || label(it) == new.version)
         };
         let due: Vec<&Version> = versions.iter().filter(is_due).collect();
+        let mut found: Option<OsString> = None;
         for version in due {
             if found.is_none() && session.is_rewrite(version, &())? {
                 found = Some(version.title());
@@ -68,6 +69,7 @@ pub fn find_rewrite(
                 *seen = version.counter();
             }
         }
+        titles.extend(found);
     }
-    Ok((found, compared))
+    Ok((titles, compared))
 }

@@ -15,7 +15,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde_json::Value;
 
-use super::catalog::{find_rewrite, with_timeout};
+use super::catalog::{find_rewrites, with_timeout};
 use super::child::{run_dhtfs, run_hook, stopped};
 use super::run::{Run, variables};
 use super::state::{Stored, Unfinished};
@@ -304,12 +304,14 @@ impl<'a> Runner<'a> {
         }
         let stored: Vec<Stored> = run.stored.clone();
         let compared: BTreeMap<String, u64> = self.state.compared.clone();
-        match self.in_session(move |session| find_rewrite(session, &stored, compared)) {
-            Ok((rewrite, compared)) => {
+        match self.in_session(move |session| find_rewrites(session, &stored, compared)) {
+            Ok((titles, compared)) => {
                 // It is saved only once the run has been told, so a kill before that loses no alarm.
                 self.state.compared = compared;
-                if let Some(title) = rewrite {
-                    run.raise_alarm("upload", format!("{title:?} is a near-total rewrite; if that was not you, see `dhtfs diff` and the manual's locking.md"));
+                if let Some((title, others)) = titles.split_first() {
+                    let others: String =
+                        others.iter().map(|it| format!(", as is {it:?}")).collect();
+                    run.raise_alarm("upload", format!("{title:?} is a near-total rewrite{others}; if that was not you, see `dhtfs diff` and the manual's locking.md"));
                 }
             }
             Err(cause) => run.raise_alarm(

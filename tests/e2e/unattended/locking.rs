@@ -381,3 +381,26 @@ fn a_rewrite_that_no_run_has_looked_at_is_told_once_by_the_next() {
         home.ok(&["run"]);
     }
 }
+
+#[test]
+fn the_alarm_names_every_path_that_was_rewritten() {
+    let home = Home::new();
+    let write = |name: &str, seed: u64| {
+        for file in 0..10 {
+            home.noise(format!("{name}/{file}"), seed + file, 3000);
+        }
+    };
+    for (name, seed) in [("a", 100), ("b", 200), ("c", 300)] {
+        write(name, seed);
+    }
+    configure(
+        &home,
+        "[jobs.a]\npaths = ['SCRATCH/a', 'SCRATCH/b', 'SCRATCH/c']",
+    );
+    home.ok(&["run"]);
+    lock(&home);
+    write("a", 400);
+    write("c", 500);
+    let told = r#""a@2" is a near-total rewrite, as is "c@2";"#;
+    home.run(&["run"]).fails(3, told);
+}
