@@ -41,8 +41,13 @@ impl Cursor {
 
     /// Steps into `name`, which is opened only when [`directory`](Self::directory) is called.
     pub fn enter(&mut self, name: &[u8]) {
+        self.enter_as(name, name);
+    }
+
+    /// Steps into `name`, which messages call `shown`.
+    pub fn enter_as(&mut self, name: &[u8], shown: &[u8]) {
         self.levels.push((name.to_vec(), None));
-        self.trail.push(name);
+        self.trail.push(shown);
     }
 
     pub fn leave(&mut self) {

@@ -2,7 +2,7 @@
 //!
 //! Four threads follow one another through the tree. `plan` looks at the destination and starts
 //! fetches, `open` decrypts the blocks, `write` fills files under temporary names, and `commit` syncs
-//! them in batches and only then gives them their names.
+//! them in batches and only then gives them their names. See `staging` for a shortcut.
 
 pub(super) mod acl;
 mod attributes;
@@ -15,6 +15,7 @@ mod names;
 mod open;
 mod partial;
 mod plan;
+mod staging;
 mod target;
 mod write;
 

@@ -92,7 +92,7 @@ pub(super) fn remove(parent: &OwnedFd, temporary: &[u8]) {
     let _ = fs::unlinkat(parent, temporary, AtFlags::empty());
 }
 
-/// Removes a temporary file or table of links, and says whether it could.
+/// Removes a temporary file, staged directory or table of links, and says whether it could.
 pub(super) fn remove_leftover(parent: &OwnedFd, temporary: &[u8]) -> bool {
     let Ok(table) = open_directory(parent, temporary) else {
         return fs::unlinkat(parent, temporary, AtFlags::empty()).is_ok();

@@ -2,9 +2,10 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io;
+use std::io::{self, ErrorKind::AlreadyExists};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 
@@ -14,7 +15,7 @@ use rustix::fs::{Advice, fadvise};
 use super::commit::{Finished, Ready};
 use super::links::Key;
 use super::target::Target;
-use super::{Job, attributes, file_system, partial};
+use super::{Job, Naming, attributes, file_system, names, partial, staging};
 
 use crate::content::is_zero;
 use crate::error::{Error, Result};
@@ -111,7 +112,7 @@ impl Writer<'_> {
         match order {
             Order::Pass(finished) => {
                 match &finished {
-                    Finished::Enter(name) => self.cursor.enter(name),
+                    Finished::Enter(entered) => entered.follow(&mut self.cursor),
                     Finished::Leave { .. } => self.cursor.leave(),
                     Finished::Entry(_) | Finished::Barrier(_) => {}
                 }
@@ -148,7 +149,12 @@ impl Writer<'_> {
         let file = self.cursor.directory().and_then(|parent| {
             let create = || partial::create(&parent, temporary, unfinished.metadata.is_some());
             match &unfinished.handle {
-                Handle::Create => self.retry_with_room(create).map(Arc::new),
+                Handle::Create => match self.retry_with_room(create) {
+                    Err(error) if error.kind() == AlreadyExists && unfinished.ready.is_staged() => {
+                        Err(names::collision())
+                    }
+                    created => created.map(Arc::new),
+                },
                 Handle::Reopen { inode } => partial::reopen(&parent, temporary, *inode)
                     .map(Arc::new)
                     .inspect_err(|_| partial::remove(&parent, temporary)),
@@ -233,7 +239,7 @@ impl Writer<'_> {
 
     /// The current file cannot be written.
     fn fail(&mut self, error: io::Error) -> Result<()> {
-        let path = self.abandon(false);
+        let path = self.abandon(false)?;
         self.job.unwritable(path, error)
     }
 
@@ -243,25 +249,31 @@ impl Writer<'_> {
             error,
             Error::BlockAbsent { .. } | Error::BlockDamaged { .. } | Error::Malformed { .. }
         );
-        let path = self.abandon(may_pass);
+        let path = self.abandon(may_pass)?;
         self.job.reporter.lost(path, error)
     }
 
-    fn abandon(&mut self, keep: bool) -> std::path::PathBuf {
+    fn abandon(&mut self, keep: bool) -> Result<PathBuf> {
         let Some((unfinished, _)) = self.current.take() else {
-            return self.cursor.path(b"");
+            return Ok(self.cursor.path(b""));
         };
         self.job
             .abandoned
             .store(unfinished.serial, Ordering::Relaxed);
         self.failed.extend(unfinished.key);
-        let has_bytes = unfinished.is_resumed || self.written_to > 0;
-        if !(keep && has_bytes)
-            && let Ok(parent) = self.cursor.directory()
-        {
+        let path: PathBuf = self.cursor.path(&unfinished.ready.name);
+        let is_kept: bool = keep && (unfinished.is_resumed || self.written_to > 0);
+        if unfinished.ready.is_staged() {
+            // Left as it is, it would pass for whole once its directory has its name.
+            let naming: &Naming = &self.job.naming;
+            let name: &[u8] = &unfinished.ready.name;
+            (self.cursor.directory())
+                .and_then(|parent| staging::withdraw(&parent, name, is_kept, naming))
+                .map_err(|error| Error::io("remove the unfinished", &path, error))?;
+        } else if !is_kept && let Ok(parent) = self.cursor.directory() {
             partial::remove(&parent, &unfinished.ready.temporary);
         }
-        self.cursor.path(&unfinished.ready.name)
+        Ok(path)
     }
 }
 

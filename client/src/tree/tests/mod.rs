@@ -10,6 +10,7 @@ mod restoring_beside;
 mod round_trip;
 mod searching;
 mod sources;
+mod staging;
 
 use std::collections::BTreeMap;
 use std::fs;

@@ -8,31 +8,45 @@ use rustix::fs::{self, AtFlags, FileType, Mode, Stat};
 use rustix::io::Errno;
 
 use super::{Level, Planner};
+use crate::content::Totals;
 use crate::error::Result;
 use crate::tree::cursor::open_directory;
-use crate::tree::entry::Entry;
+use crate::tree::entry::{Content, Entry};
 use crate::tree::metadata::Metadata;
-use crate::tree::restore::attributes;
-use crate::tree::restore::commit::Finished;
+use crate::tree::restore::commit::{Entered, Finished};
 use crate::tree::restore::directory::{self, Extras, Finish};
 use crate::tree::restore::file_system::FileSystem;
 use crate::tree::restore::inode::kind_of;
 use crate::tree::restore::names::{self, Listing};
 use crate::tree::restore::partial::Naming;
 use crate::tree::restore::target::Target;
+use crate::tree::restore::{attributes, staging};
 
 impl Planner<'_> {
     pub(super) fn enter(&mut self, entry: Entry) -> Result<()> {
-        let level = match self.make_directory(&entry.name, entry.metadata) {
+        let totals: Totals = match &entry.content {
+            Content::Directory(directory) => directory.totals(),
+            _ => Totals::default(),
+        };
+        let level = match self.make_directory(&entry.name, entry.metadata, totals) {
             Ok(level) => level,
             Err(error) => return self.give_up(&entry.name, &entry.content, error),
         };
-        self.cursor.enter(&entry.name);
+        let entered: Entered = Entered {
+            name: entry.name,
+            temporary: level.temporary.clone(),
+        };
+        entered.follow(&mut self.cursor);
         self.above.push(std::mem::replace(&mut self.level, level));
-        self.pass(Finished::Enter(entry.name))
+        self.pass(Finished::Enter(entered))
     }
 
-    fn make_directory(&mut self, name: &[u8], metadata: Metadata) -> io::Result<Level> {
+    fn make_directory(
+        &mut self,
+        name: &[u8],
+        metadata: Metadata,
+        totals: Totals,
+    ) -> io::Result<Level> {
         let parent = self.cursor.directory()?;
         if let Some(found) = self.existing(&parent, name)? {
             if is_just_made(&parent, name, &found, &metadata, &self.job.naming) {
@@ -46,20 +60,34 @@ impl Planner<'_> {
             }
             fs::unlinkat(&parent, name, AtFlags::empty())?;
         }
-        match fs::mkdirat(
-            &parent,
-            name,
-            Mode::from_raw_mode(directory::JUST_MADE_MODE),
-        ) {
-            Err(Errno::EXIST) => return Err(names::collision()),
-            made => made?,
+        let is_to_stage: bool = self.level.file_system.is_local && staging::suits(totals);
+        let mut temporary: Option<Vec<u8>> = is_to_stage.then(|| self.job.naming.temporary(name));
+        if let (Some(temporary), Some(listing)) = (&temporary, &mut self.level.listing)
+            && staging::unstage(&parent, temporary, name, &self.job.naming).is_ok()
+        {
+            listing.claim_temporary(temporary);
+            let found: Stat = fs::statat(&parent, name, AtFlags::SYMLINK_NOFOLLOW)?;
+            return self.reuse_directory(&parent, name, &found, &metadata);
         }
-        directory::prepare_new(&open_directory(&parent, name)?);
+        let mode: Mode = Mode::from_raw_mode(directory::JUST_MADE_MODE);
+        // Whatever has the temporary name is left for the sweep.
+        temporary.take_if(|temporary| fs::mkdirat(&parent, &temporary[..], mode).is_err());
+        if temporary.is_none() {
+            match fs::mkdirat(&parent, name, mode) {
+                Err(Errno::EXIST) => return Err(names::collision()),
+                made => made?,
+            }
+        }
+        directory::prepare_new(&open_directory(
+            &parent,
+            temporary.as_deref().unwrap_or(name),
+        )?);
         let file_system = self.level.file_system.clone();
         self.job
             .warn_of_acls(&file_system, &mut self.cursor, name, &metadata);
         Ok(Level {
             is_new: true,
+            temporary,
             ..Level::existing(file_system, Finish::Metadata(metadata), None)
         })
     }

@@ -59,6 +59,8 @@ pub(super) struct Planner<'a> {
 pub(super) struct Level {
     /// We made it, so there is nothing in it to look out for.
     is_new: bool,
+    /// Its name so far, if it is staged.
+    temporary: Option<Vec<u8>>,
     file_system: Arc<FileSystem>,
     finish: Finish,
     /// What it held before. A single file's directory has none: that name is the user's own choice.
@@ -77,6 +79,7 @@ impl Level {
     ) -> Self {
         Self {
             is_new: false,
+            temporary: None,
             file_system,
             finish,
             listing,
@@ -188,9 +191,14 @@ impl<'a> Planner<'a> {
         key: Option<Key>,
         replaced: Option<FileType>,
     ) -> Result<()> {
+        let is_file: bool = matches!(node.content, Content::File(_));
         let mut ready = Ready {
             name: name.to_vec(),
-            temporary: self.job.naming.temporary(name),
+            temporary: if self.level.temporary.is_some() && is_file && key.is_none() {
+                name.to_vec()
+            } else {
+                self.job.naming.temporary(name)
+            },
             size: node.content.size(),
             replaces: replaced.is_some(),
             flaws: Flaws::new(),
@@ -207,7 +215,7 @@ impl<'a> Planner<'a> {
         if link_to.is_none() && self.is_unlinkable_repeat(key) {
             ready.flaws.push(NOT_LINKED.into());
         }
-        if matches!(node.content, Content::File(_)) && link_to.is_none() {
+        if is_file && link_to.is_none() {
             let mut salvage = Salvage::Nothing;
             if !self.level.is_new {
                 salvage = Salvage::of_temporary(parent, &ready.temporary);
