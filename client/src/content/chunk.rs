@@ -41,7 +41,7 @@ impl Chunker {
     pub fn new(seed: u64) -> Self {
         Self {
             seed,
-            buffer: vec![0; BUFFER_BYTES],
+            buffer: Vec::with_capacity(BUFFER_BYTES),
             start: 0,
             end: 0,
             hole: 0,
@@ -105,7 +105,10 @@ impl Chunker {
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);
         }
-        &mut self.buffer[self.end..self.end + READ_BYTES]
+        // Short streams never need most of the buffer, so it is cleared only as far as it is used.
+        let limit: usize = self.end + READ_BYTES;
+        self.buffer.resize(self.buffer.len().max(limit), 0);
+        &mut self.buffer[self.end..limit]
     }
 }
 
