@@ -103,15 +103,23 @@ impl Members {
     /// node's current record, or brings the other to the node, which supersedes it.
     pub fn break_tie(&mut self, rival: &Arc<Member>, retired: bool) -> bool {
         let digest = |member: &Member| digest::of_record(member, retired);
-        let wins = self.get(rival.id).is_some_and(|Entry { listing, .. }| {
-            listing.retired == retired
-                && conflicts(rival, &listing.member)
-                && digest(rival) > digest(&listing.member)
+        let known: Option<&Entry> = self.get(rival.id);
+        known.is_some_and(|entry| digest(rival) > digest(&entry.listing.member))
+            && self.replace_rival(rival, retired)
+    }
+
+    /// Stores `member` in place of a different record of the same version, and says whether there was one.
+    /// That is right for a record that comes from the node itself.
+    pub fn replace_rival(&mut self, member: &Arc<Member>, retired: bool) -> bool {
+        let has_rival: bool = self.get(member.id).is_some_and(|Entry { listing, .. }| {
+            listing.retired == retired && conflicts(member, &listing.member)
         });
-        let is_taken =
-            wins && self.own != Some(rival.id) && rival.is_well_formed() && self.host.verify(rival);
+        let is_taken: bool = has_rival
+            && self.own != Some(member.id)
+            && member.is_well_formed()
+            && self.host.verify(member);
         if is_taken {
-            let member = rival.clone();
+            let member = member.clone();
             self.insert(Listing { member, retired });
         }
         is_taken

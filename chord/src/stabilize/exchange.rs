@@ -202,7 +202,9 @@ impl Chord {
         let settings = &state.settings;
         let now = self.contacts.host.now();
         for Listing { member, retired } in &answer.corrections {
-            known.members.learn(member, *retired);
+            if !known.members.learn(member, *retired) && member.id == node && !retired {
+                known.members.replace_rival(member, false);
+            }
         }
         for view in answer.views {
             let is_retired =

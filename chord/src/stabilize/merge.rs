@@ -96,6 +96,14 @@ impl Chord {
                 self.contacts.wakeup.notify();
             }
         }
-        self.state.lock().merge.is_running = false;
+        let contacts: &Contacts = &self.contacts;
+        let was_silent: bool = contacts.known().health.is_suspect(member.id);
+        let merge: &mut Merge = &mut self.state.lock().merge;
+        merge.is_running = false;
+        // Otherwise each dead member that this node remembers would put off the search for a period.
+        if was_silent {
+            let soon: Duration = contacts.host.now() + *contacts.settings.round.end();
+            merge.next_at = merge.next_at.min(soon);
+        }
     }
 }

@@ -36,6 +36,18 @@ fn a_node_outbids_a_rival_record_or_a_retirement_that_only_distant_nodes_hold() 
 }
 
 #[test]
+fn dead_members_do_not_hold_up_the_search_for_the_other_part_of_a_ring() {
+    for seed in [26_160, 50_160] {
+        run(seed).unwrap();
+    }
+}
+
+#[test]
+fn a_node_that_has_used_a_version_twice_corrects_those_who_go_by_its_old_slots() {
+    run(27_186).unwrap();
+}
+
+#[test]
 fn a_seed_decides_the_whole_run() {
     assert_eq!(run(7).unwrap(), run(7).unwrap());
     assert_ne!(run(7).unwrap(), run(8).unwrap());
