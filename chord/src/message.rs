@@ -107,7 +107,7 @@ pub struct Delivery {
 /// The request of an exchange between neighbours.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stabilize {
-    /// The sender's record, until the receiver has answered to this version of it.
+    /// The sender's record, until the receiver has answered to this version of it with an equal digest.
     pub(crate) sender: Option<Arc<Member>>,
     pub(crate) sender_version: u64,
     pub(crate) receiver_version: u64,

@@ -215,9 +215,12 @@ impl<'a> Lookup<'a> {
     fn resolve(&self, hint: &RouteHint, is_guess: bool) -> Option<Found> {
         let members = &mut self.contacts.known().members;
         let digest = members.digest();
-        let nodes = hint.nodes.iter().filter_map(|node| members.resolve(node));
+        let nodes = hint
+            .nodes
+            .iter()
+            .filter_map(|node| members.resolve_in_route(node));
         let nodes: Vec<Peer> = nodes.collect();
-        let predecessor = members.resolve(&hint.predecessor);
+        let predecessor = members.resolve_in_route(&hint.predecessor);
         if members.digest() != digest {
             self.contacts.wakeup.notify();
         }

@@ -108,16 +108,16 @@ impl Members {
             && self.replace_rival(rival, retired)
     }
 
-    /// Stores `member` in place of a different record of the same version, and says whether there was one.
-    /// That is right for a record that comes from the node itself.
-    pub fn replace_rival(&mut self, member: &Arc<Member>, retired: bool) -> bool {
-        let has_rival: bool = self.get(member.id).is_some_and(|Entry { listing, .. }| {
+    /// Whether the table has a different record of the same version.
+    pub fn has_rival(&self, member: &Member, retired: bool) -> bool {
+        self.get(member.id).is_some_and(|Entry { listing, .. }| {
             listing.retired == retired && conflicts(member, &listing.member)
-        });
-        let is_taken: bool = has_rival
-            && self.own != Some(member.id)
-            && member.is_well_formed()
-            && self.host.verify(member);
+        })
+    }
+
+    /// Stores `member` in place of such a record, and says whether it did.
+    pub fn replace_rival(&mut self, member: &Arc<Member>, retired: bool) -> bool {
+        let is_taken: bool = self.is_valid_rival(member, retired);
         if is_taken {
             let member = member.clone();
             self.insert(Listing { member, retired });
@@ -131,6 +131,24 @@ impl Members {
             self.learn(member, false);
         }
         self.peer(node_ref.id()).cloned()
+    }
+
+    /// [`resolve`](Self::resolve) for a node in a route. Whoever gave that is nearer to the node, so
+    /// for this route its record goes before a rival.
+    pub fn resolve_in_route(&mut self, node_ref: &NodeRef) -> Option<Peer> {
+        match node_ref {
+            NodeRef::Record(member) if self.is_valid_rival(member, false) => {
+                Peer::new(member.clone())
+            }
+            _ => self.resolve(node_ref),
+        }
+    }
+
+    fn is_valid_rival(&self, member: &Arc<Member>, retired: bool) -> bool {
+        self.has_rival(member, retired)
+            && self.own != Some(member.id)
+            && member.is_well_formed()
+            && self.host.verify(member)
     }
 
     fn insert(&mut self, listing: Listing) {

@@ -15,7 +15,7 @@ use crate::chord::{Chord, State};
 use crate::limits::MAX_ASKS;
 use crate::membership::contacts::Known;
 use crate::membership::peer::Peer;
-use crate::message::{Listing, Neighbours, NodeRef, SlotDigest, Stabilize};
+use crate::message::{Listing, Neighbours, NodeRef, SlotDigest, Stabilize, View};
 use crate::{NodeId, Request, Response, Settings};
 
 /// The exchanges that are owed or under way.
@@ -31,6 +31,27 @@ pub(crate) struct Exchanges {
     /// retirement. The news thus travels toward the node, which supersedes it if it is running
     /// after all.
     pub disputed: Option<(NodeId, Duration)>,
+}
+
+impl Exchanges {
+    /// Looks in `view` for records that differ from this node's of the same version, and says whether
+    /// there are any. Each such member is asked, unless the record at hand does not reach it.
+    fn check_rivals(&mut self, view: &View, known: &mut Known) -> bool {
+        let mut is_contested: bool = false;
+        for node_ref in view.successors.iter().chain(&view.predecessor) {
+            if let NodeRef::Record(member) = node_ref
+                && known.members.has_rival(member, false)
+            {
+                is_contested = true;
+                if known.health.is_suspect(member.id) {
+                    known.members.replace_rival(member, false);
+                } else {
+                    self.to_greet.insert(member.id);
+                }
+            }
+        }
+        is_contested
+    }
 }
 
 /// What one exchange is to carry.
@@ -178,7 +199,8 @@ impl Chord {
         let mut has_seen_us = None;
         match outcome {
             Ok(Response::Neighbours(answer)) => {
-                has_seen_us = Some(version);
+                // Otherwise it may have another record of this node with the same version.
+                has_seen_us = (answer.knows == known.members.digest()).then_some(version);
                 for position in &mut state.table.positions {
                     position.is_confirmed |= slots.contains(&position.slot);
                 }
@@ -202,6 +224,7 @@ impl Chord {
         let settings = &state.settings;
         let now = self.contacts.host.now();
         for Listing { member, retired } in &answer.corrections {
+            // A node knows best which of two records with one version is its own.
             if !known.members.learn(member, *retired) && member.id == node && !retired {
                 known.members.replace_rival(member, false);
             }
@@ -212,6 +235,7 @@ impl Chord {
             if let Some(retired) = view.successors.iter().map(NodeRef::id).find(is_retired) {
                 state.exchanges.disputed = Some((retired, now + *settings.round.end() * 2));
             }
+            let is_contested: bool = state.exchanges.check_rivals(&view, known);
             let mut resolve = |node_ref| {
                 let peer = known.members.resolve(node_ref)?;
                 known.health.note_sign_of_life(peer.id(), now);
@@ -219,8 +243,9 @@ impl Chord {
             };
             let predecessor = view.predecessor.as_ref().map(&mut resolve);
             let list: Vec<Peer> = view.successors.iter().filter_map(resolve).collect();
-            // A list with unknown members is asked for again, so its digest is not remembered.
-            let is_complete = list.len() == view.successors.len() && predecessor != Some(None);
+            // A list with unknown or contested members is asked for again, so its digest is not remembered.
+            let is_complete =
+                list.len() == view.successors.len() && predecessor != Some(None) && !is_contested;
             let mut positions = state.table.positions.iter_mut();
             if let Some(position) = positions.find(|position| position.slot == view.slot)
                 && let Some(peer) = known.members.peer(node)

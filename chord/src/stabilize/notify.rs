@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use super::position::Position;
 use crate::chord::{Chord, State};
 use crate::membership::contacts::Known;
 use crate::membership::members::conflicts;
@@ -38,19 +37,18 @@ impl Chord {
 
         self.tidy(state, known);
         let mut views = Vec::new();
-        let mut may_be_mistaken: bool = request.receiver_version != state.table.me.version;
         if let Some(peer) = known.members.peer(from).filter(|_| is_current) {
             state.take_offers(peer, &request.offers);
             views = state.answer_asks(peer, &request, known);
-            // It may have another record of this node with the same version and other slots.
-            may_be_mistaken |= request.knows != known.members.digest()
-                && !state.is_neighbour_throughout(peer, &request);
             state.gossip.compare(from, request.knows, known);
         }
         self.contacts.wakeup.notify();
 
         // Correct whichever record the sender has wrong: this node's, its own, or a retired node's.
-        let own = may_be_mistaken.then(|| Listing {
+        // Versions can be used twice, so only equal digests show that it has this node's right.
+        let is_in_doubt: bool = request.receiver_version != state.table.me.version
+            || request.knows != known.members.digest();
+        let own = is_in_doubt.then(|| Listing {
             member: state.table.me.clone(),
             retired: false,
         });
@@ -68,16 +66,6 @@ impl Chord {
 }
 
 impl State {
-    /// Whether `peer` is the predecessor wherever it asks, and the successor wherever it offers.
-    fn is_neighbour_throughout(&self, peer: &Peer, request: &Stabilize) -> bool {
-        let positions: &[Position] = &self.table.positions;
-        let around = |item: &SlotDigest| self.table.around(peer.id().position(item.slot));
-        let mut asked = request.asks.iter().filter_map(around);
-        let mut offered = request.offers.iter().filter_map(around);
-        asked.all(|(_, after)| positions[after].predecessor.as_ref() == Some(peer))
-            && offered.all(|(before, _)| positions[before].successor() == Some(peer))
-    }
-
     /// Has a position ask `peer` again if the view that `peer` offers is not the one that was
     /// copied.
     fn take_offers(&mut self, peer: &Peer, offers: &[SlotDigest]) {

@@ -43,8 +43,10 @@ fn dead_members_do_not_hold_up_the_search_for_the_other_part_of_a_ring() {
 }
 
 #[test]
-fn a_node_that_has_used_a_version_twice_corrects_those_who_go_by_its_old_slots() {
-    run(27_186).unwrap();
+fn a_node_that_has_used_a_version_twice_corrects_those_who_have_its_old_slots_or_address() {
+    for seed in [27_186, 8699, 594] {
+        run(seed).unwrap();
+    }
 }
 
 #[test]
