@@ -20,6 +20,9 @@ use crate::tree::queue::Consumer;
 /// How long finished entries gather before a sync.
 const LINGER: Duration = Duration::from_millis(500);
 
+const NAME_TAKEN: &str = "nothing in this directory was restored, since another entry has taken its name \
+    meanwhile, or has one that this file system takes for the same; run the command again";
+
 pub(super) enum Finished {
     Enter(Entered),
     Leave {
@@ -234,7 +237,7 @@ fn publish_stage(parent: &OwnedFd, stage: &Stage) -> io::Result<()> {
         partial::remove_leftover(parent, &stage.temporary);
     }
     match renamed {
-        Err(Errno::EXIST) => Err(names::collision()),
+        Err(Errno::EXIST) => Err(io::Error::other(NAME_TAKEN)),
         renamed => Ok(renamed?),
     }
 }

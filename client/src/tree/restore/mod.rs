@@ -23,7 +23,7 @@ use std::collections::BTreeMap;
 use std::fs::DirBuilder;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -327,7 +327,7 @@ fn make_top(destination: &Path, gets_metadata: bool, options: &RestoreOptions) -
         std::fs::remove_file(destination).map_err(unwritable)?;
     }
     if destination.is_dir() {
-        return Ok(false);
+        return Ok(gets_metadata && is_just_made(destination));
     }
     destination
         .parent()
@@ -343,6 +343,12 @@ fn make_top(destination: &Path, gets_metadata: bool, options: &RestoreOptions) -
         .create(destination)
         .map_err(unwritable)?;
     Ok(true)
+}
+
+/// Whether a restore was killed between making its top directory and marking it as unfinished.
+fn is_just_made(top: &Path) -> bool {
+    let has_mode = |found: std::fs::Metadata| found.mode() & 0o5777 == directory::JUST_MADE_MODE;
+    top.metadata().is_ok_and(has_mode) && top.read_dir().is_ok_and(|mut it| it.next().is_none())
 }
 
 fn split_file_path<'a>(path: &'a Path, options: &RestoreOptions) -> Result<(&'a Path, &'a [u8])> {

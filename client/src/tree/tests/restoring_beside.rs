@@ -18,6 +18,15 @@ fn open_tree() -> (Bench, Node) {
 }
 
 #[test]
+fn a_destination_that_a_killed_restore_had_only_just_made_gets_its_metadata() {
+    let (bench, node) = open_tree();
+    fs::create_dir(&bench.out).unwrap();
+    set_mode(&bench.out, 0o1700);
+    assert!(bench.restore(&node, false).unwrap().problems.is_empty());
+    assert_eq!(snapshot(&bench.out), snapshot(&bench.source));
+}
+
+#[test]
 fn a_users_sticky_private_directory_is_not_taken_for_an_unfinished_one() {
     let (bench, node) = open_tree();
     let sub = bench.out.join("sub");

@@ -127,6 +127,7 @@ fn a_stage_replaces_no_directory_that_was_made_meanwhile() {
     let make = || fs::create_dir(&sub).is_err();
     let restored = restore_with(&bench, &bench.node(&stored, ""), make).unwrap();
     assert_eq!((restored.files, restored.problems.count), (0, 1));
+    assert!(messages(&restored.problems).contains("nothing in this directory"));
     assert_eq!(names_in(&bench.out), ["sub"]);
     assert!(names_in(&sub).is_empty());
 }
