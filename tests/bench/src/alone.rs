@@ -2,12 +2,12 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::contest::{Trip, nodes_work, trip};
+use crate::contest::{Trip, nodes_work, trip, trip_with};
 use crate::inputs::{LARGE_BYTES, check};
 use crate::peers::{Tool, name};
 use crate::process::{Cost, measure, peak_of, run};
@@ -83,12 +83,27 @@ pub fn delay(bench: &Bench) -> Result<()> {
     Ok(())
 }
 
+/// The smaller input would otherwise be in memory, and the larger only in part.
 pub fn ten_times_the_files(bench: &Bench) -> Result<()> {
-    let base = trips(bench, &bench.inputs.small_files(100_000)?, None)?;
+    let cold_trip = |input: &Path| {
+        on_a_ring(bench, None, |ring| {
+            trip_with(bench, ring, input, &drop_caches)
+        })
+    };
+    let small: PathBuf = bench.inputs.small_files(100_000)?;
+    let base: Vec<Trip> = (0..bench.rounds)
+        .map(|_| cold_trip(&small))
+        .collect::<Result<_>>()?;
     let input = bench.inputs.small_files(1_000_000)?;
-    let tenfold = on_a_ring(bench, None, |ring| trip(bench, ring, &input))?;
-    compare("100,000 small files, then 1,000,000", &base, &[tenfold]);
+    let title: &str = "100,000 small files, then 1,000,000, with empty caches";
+    compare(title, &base, &[cold_trip(&input)?]);
     scratch::remove(&input)
+}
+
+fn drop_caches() -> Result<()> {
+    rustix::fs::sync();
+    fs::write("/proc/sys/vm/drop_caches", "3")
+        .map_err(|cause| format!("emptying the kernel's caches needs root: {cause}").into())
 }
 
 pub fn ten_times_the_bytes(bench: &Bench) -> Result<()> {

@@ -111,16 +111,25 @@ pub fn small_packets(bench: &Bench) -> Result<()> {
 
 /// Uploads `input`, a tree twice, then downloads it and checks every byte.
 pub fn trip(bench: &Bench, tool: &dyn Tool, input: &Path) -> Result<Trip> {
+    trip_with(bench, tool, input, &|| Ok(()))
+}
+
+/// A [`trip`] that calls `prepare` before each timed command.
+pub fn trip_with(
+    bench: &Bench,
+    tool: &dyn Tool,
+    input: &Path,
+    prepare: &dyn Fn() -> Result<()>,
+) -> Result<Trip> {
     let servers = tool.servers();
+    let timed = |mut command: Command| prepare().and_then(|()| measure(&mut command, servers));
     let into = bench.directory()?;
-    let upload = measure(&mut tool.upload(input, 0), servers)?;
+    let upload = timed(tool.upload(input, 0))?;
     if input.is_dir() && !servers.is_empty() {
         std::thread::sleep(CHECKPOINT_DELAY);
     }
-    let unchanged = input
-        .is_dir()
-        .then(|| measure(&mut tool.upload(input, 1), servers));
-    let download = measure(&mut tool.download(input, into.path()), servers)?;
+    let unchanged = input.is_dir().then(|| timed(tool.upload(input, 1)));
+    let download = timed(tool.download(input, into.path()))?;
     check(input, &into.path().join(name(input)))?;
     Ok(Trip {
         upload,

@@ -90,7 +90,7 @@ enum Part {
     Mount,
     /// Ten times the bytes, and reads of 4 KiB in them
     Bytes,
-    /// Ten times the files
+    /// Ten times the files, with the kernel's caches emptied; needs root
     Files,
     /// A node with a million blocks, and their backup unchanged
     Million,
