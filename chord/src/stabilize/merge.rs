@@ -82,28 +82,34 @@ impl Chord {
     /// Where the ring as `member` sees it lacks one of `positions`, greets the nodes on either
     /// side. Each side then knows of a closer node than it has, and stabilizing does the rest.
     pub(crate) async fn merge_through(&self, member: Arc<Member>, positions: Vec<Id>) {
+        let contacts: &Contacts = &self.contacts;
+        let mut has_all: bool = true;
         for id in positions {
-            let mut lookup = Lookup::through(&self.contacts, id, member.clone());
+            let mut lookup = Lookup::through(contacts, id, member.clone());
             let Ok(found) = lookup.run().await else {
+                has_all = false;
                 break;
             };
             if found.route.through != id {
+                has_all = false;
                 let peers = found.nodes.iter().chain([&found.predecessor]);
                 let before = peers.min_by_key(|peer| peer.shortfall(id));
                 let after = found.route.nodes.first().map(|(_, member)| member.id);
                 let sides = before.map(|peer| peer.id()).into_iter().chain(after);
                 self.state.lock().exchanges.to_greet.extend(sides);
-                self.contacts.wakeup.notify();
+                contacts.wakeup.notify();
             }
         }
-        let contacts: &Contacts = &self.contacts;
         let was_silent: bool = contacts.known().health.is_suspect(member.id);
-        let merge: &mut Merge = &mut self.state.lock().merge;
-        merge.is_running = false;
-        // Otherwise each dead member that this node remembers would put off the search for a period.
+        let state: &mut State = &mut self.state.lock();
+        state.merge.is_running = false;
         if was_silent {
+            // Otherwise each dead member that this node remembers would put off the search for a period.
             let soon: Duration = contacts.host.now() + *contacts.settings.round.end();
-            merge.next_at = merge.next_at.min(soon);
+            state.merge.next_at = state.merge.next_at.min(soon);
+        } else if !has_all {
+            // It may be the only node of its part whose address this node has right.
+            state.exchanges.to_greet.insert(member.id);
         }
     }
 }

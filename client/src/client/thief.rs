@@ -47,6 +47,11 @@ impl<'a> Thief<'a> {
         })
     }
 
+    /// Whether the home was locked when its keys were taken. If not, the thief is the owner.
+    pub fn has_locked_keys(&self) -> bool {
+        self.catalog.owner.is_locked()
+    }
+
     /// The device.
     pub fn device(&self) -> DeviceId {
         DeviceId::of(&self.key)

@@ -38,13 +38,16 @@ fn a_node_outbids_a_rival_record_or_a_retirement_that_only_distant_nodes_hold() 
 #[test]
 fn dead_members_do_not_hold_up_the_search_for_the_other_part_of_a_ring() {
     for seed in [26_160, 50_160] {
-        run(seed).unwrap();
+        let mut trial = Trial::battered(seed);
+        let began = trial.ring.now();
+        trial.calm().unwrap();
+        assert!(trial.ring.now() - began < TIME_TO_HEAL, "{seed}");
     }
 }
 
 #[test]
 fn a_node_that_has_used_a_version_twice_corrects_those_who_have_its_old_slots_or_address() {
-    for seed in [27_186, 8699, 594] {
+    for seed in [27_186, 8699, 594, 64_227] {
         run(seed).unwrap();
     }
 }
@@ -57,19 +60,25 @@ fn a_seed_decides_the_whole_run() {
 
 /// Returns the number of calls made.
 fn run(seed: u64) -> Result<u64, String> {
-    let mut trial = Trial::new(seed);
-    for _ in 0..trial.ring.rng.usize(5..30) {
-        let longest = [ms(20), secs(2), secs(8)][trial.ring.rng.usize(..3)];
-        let pause = longest.mul_f64(trial.ring.rng.f64());
-        trial.pass(pause);
-        trial.fault();
-    }
+    let mut trial = Trial::battered(seed);
     trial.calm()?;
     trial.check_lookups()?;
     Ok(trial.ring.calls())
 }
 
 impl Trial {
+    /// A ring at the end of its faults.
+    fn battered(seed: u64) -> Trial {
+        let mut trial = Trial::new(seed);
+        for _ in 0..trial.ring.rng.usize(5..30) {
+            let longest = [ms(20), secs(2), secs(8)][trial.ring.rng.usize(..3)];
+            let pause = longest.mul_f64(trial.ring.rng.f64());
+            trial.pass(pause);
+            trial.fault();
+        }
+        trial
+    }
+
     fn new(seed: u64) -> Trial {
         let mut ring = local_network(seed, defaults());
         // Short lists with no gossip make a few nodes behave like a large ring.
@@ -202,12 +211,18 @@ impl Trial {
         self.pass(TIMEOUT);
         self.introduce_strays();
         let mut settled_for = Duration::ZERO;
-        let deadline = self.ring.now() + TIME_TO_HEAL;
+        let mut deadline = self.ring.now() + TIME_TO_HEAL;
+        if !self.ring.settings.gossip {
+            // The one node that knows of another group may first search through all other members.
+            deadline += self.ring.settings.merge_every * self.ring.running().count() as u32;
+        }
         while settled_for < TIMEOUT * 2 {
             self.pass(secs(1));
             settled_for += secs(1);
             if let Err(fault) = self.check_ring() {
                 settled_for = Duration::ZERO;
+                // The last working address of a group can still be retired or superseded.
+                self.introduce_strays();
                 if self.ring.now() > deadline {
                     return Err(fault);
                 }
@@ -270,11 +285,17 @@ impl Trial {
         let truth = self.ring.truth();
         let count = self.ring.settings.successors - 1;
         let chords: Vec<_> = self.ring.running().map(|(_, it)| it.clone()).collect();
+        let running: BTreeSet<_> = chords.iter().map(|it| it.me().id).collect();
         for chord in chords {
             let key = self.ring.random_key();
             let client = self.ring.client(&[Member::clone(&chord.me())]);
-            let both = async move { [chord.lookup(key).await, client.lookup(key).await] };
-            for route in self.ring.finish(both).0 {
+            let node = chord.clone();
+            let both = async move { [node.lookup(key).await, client.lookup(key).await] };
+            let routes = self.ring.finish(both).0;
+            // Only gossip takes a retirement across the ring; see "Limits" in `docs/ring.md`.
+            let is_excused = !self.ring.settings.gossip
+                && (chord.retired().iter()).any(|it| running.contains(&it.node()));
+            for route in routes.into_iter().skip(is_excused.into()) {
                 let route = route.map_err(|error| error.to_string())?;
                 // A guess is right about the successor, but not always about what follows.
                 let count = if self.ring.settings.gossip { count } else { 1 };

@@ -209,7 +209,11 @@ impl User {
         let began = self.world.lock().ledger.now();
         let write_off = move |session: &Session| {
             let status = session.ring.status()?;
-            if let Some(node) = status.node(id).filter(|node| node.report.is_err())
+            // As the command does: the node might die before the request to retire it arrives.
+            if status.node(id).is_some_and(|node| node.report.is_ok()) {
+                return Ok(false);
+            }
+            if let Some(node) = status.node(id)
                 && (status.last_copies_on(id) > 0 || status.may_depend_on(id))
             {
                 let mut others = session.ring.members();
@@ -221,15 +225,11 @@ impl User {
                     format!("{machine} may have a last copy"),
                 );
             }
-            Ok(())
+            Ok(true)
         };
         let role = Role::Node;
         let title = format!("retire {machine}");
-        if self
-            .run(Launch { role, ..launch }, &title, write_off)
-            .await
-            .is_none()
-        {
+        if self.run(Launch { role, ..launch }, &title, write_off).await != Some(true) {
             return;
         }
         self.world.lock().ledger.retired_at.insert(machine, began);

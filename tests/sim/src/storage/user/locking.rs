@@ -57,6 +57,9 @@ impl User {
         let is_noticed = rng.u8(..3) == 0;
         let steal = move |session: &Session| {
             let thief = Thief::new(&session.client)?;
+            if !thief.has_locked_keys() {
+                return Ok(());
+            }
             for _ in 0..rng.u8(1..4) {
                 let what = session.forge(&thief, &mut rng)?;
                 session.note(Event::RecordForged, format!("a thief {what}"));
