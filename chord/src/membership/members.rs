@@ -33,6 +33,9 @@ pub(crate) struct Entry {
     pub peer: Option<Peer>,
     pub round_trip: Option<Duration>,
     pub last_answer: Option<Duration>,
+    /// When an exchange with it or a search through it last ended. A node in another part of a split
+    /// ring may answer other calls, as a finger does.
+    pub last_checked: Option<Duration>,
     /// The version of this node's record that the member is known to have.
     pub has_seen_us: Option<u64>,
     last_referenced: u64,
@@ -172,6 +175,7 @@ impl Members {
             peer,
             round_trip: None,
             last_answer: None,
+            last_checked: None,
             has_seen_us: None,
             last_referenced: self.references,
         };

@@ -216,6 +216,7 @@ impl Chord {
         }
         if let Some(entry) = known.members.get_mut(node) {
             entry.has_seen_us = has_seen_us;
+            entry.last_checked = Some(contacts.host.now());
         }
     }
 

@@ -35,11 +35,11 @@ impl State {
         self.merge.next_at = now + contacts.settings.merge_every;
         let mut positions: Vec<Id> = self.table.positions.iter().map(|at| at.id).collect();
         let members = known.unsuspected().map(|peer| peer.member());
-        // Pick the member that answered longest ago: if the ring has split, the nodes of the other
+        // Pick the member that was checked longest ago: if the ring has split, the nodes of the other
         // part are the ones that stabilization never calls.
-        let last_answer = |member: &Member| known.members.get(member.id)?.last_answer;
+        let last_checked = |member: &Member| known.members.get(member.id)?.last_checked;
         let quietest = (members.filter(|member| member.id != self.table.me.id))
-            .map(|member| ((last_answer(member), self.rng.u32(..)), member))
+            .map(|member| ((last_checked(member), self.rng.u32(..)), member))
             .min_by_key(|(rank, _)| *rank);
         let through = if let Some(revived) = self.merge.revived.take() {
             revived
@@ -99,6 +99,9 @@ impl Chord {
                 self.state.lock().exchanges.to_greet.extend(sides);
                 contacts.wakeup.notify();
             }
+        }
+        if let Some(entry) = contacts.known().members.get_mut(member.id) {
+            entry.last_checked = Some(contacts.host.now());
         }
         let was_silent: bool = contacts.known().health.is_suspect(member.id);
         let state: &mut State = &mut self.state.lock();

@@ -46,6 +46,11 @@ fn dead_members_do_not_hold_up_the_search_for_the_other_part_of_a_ring() {
 }
 
 #[test]
+fn a_member_of_another_part_is_searched_through_though_it_answers_other_calls() {
+    run(87_549).unwrap();
+}
+
+#[test]
 fn a_node_that_has_used_a_version_twice_corrects_those_who_have_its_old_slots_or_address() {
     for seed in [27_186, 8699, 594, 64_227] {
         run(seed).unwrap();
