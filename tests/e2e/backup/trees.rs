@@ -125,7 +125,7 @@ fn a_killed_download_shows_only_whole_files_and_the_same_command_finishes_it() {
     download.signal(Signal::KILL);
     assert_eq!(download.finish().code, None);
     let mut named = files_under(&back);
-    named.retain(|path| path.extension().is_none());
+    named.retain(|path| !path.to_str().unwrap().contains(".partial"));
     for path in &named {
         let source = home.scratch("tree").join(path.strip_prefix(&back).unwrap());
         assert!(fs::read(path).unwrap() == fs::read(source).unwrap());

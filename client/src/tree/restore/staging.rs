@@ -1,7 +1,7 @@
 //! Staged directories: small new ones that are filled under a temporary name.
 //!
 //! Their files are made under their own names, so one rename of the directory does for all. Renaming
-//! each would be a sixth of the work of restoring small files.
+//! each would be over a tenth of the work of restoring small files.
 
 use std::io;
 use std::os::fd::OwnedFd;
