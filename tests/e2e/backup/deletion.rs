@@ -82,12 +82,12 @@ fn space_returns_on_every_node_also_on_one_that_was_away() {
     wait_until("every store has shrunk", || {
         cluster.nodes.iter().all(|node| store_bytes(node) <= bound)
     });
+    // The node that was away gets the releases arc by arc, and may have shrunk before the last.
+    wait_until("only the kept file is live", || {
+        let is_kept_file = |bytes: &u64| (2 << 20..3 << 20).contains(bytes);
+        live_bytes(&cluster).iter().all(is_kept_file)
+    });
     cluster.wait_replicated();
-    assert!(
-        live_bytes(&cluster)
-            .iter()
-            .all(|bytes| (2 << 20..3 << 20).contains(bytes))
-    );
     fs::remove_dir_all(home.path().join("cache")).unwrap();
     assert_eq!(titles(&home), ["kept@1"]);
     home.ok(&["check", "--read-data"]);
