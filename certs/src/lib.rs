@@ -14,6 +14,8 @@ mod key;
 mod keyring;
 mod loan;
 mod markup;
+#[cfg(target_arch = "x86_64")]
+mod packet_key;
 pub mod pasted;
 mod revocation;
 mod ticket;

@@ -59,6 +59,10 @@ fn provider() -> Arc<CryptoProvider> {
     // AES-256's fourteen. The blocks themselves are sealed with AES-256.
     (provider.cipher_suites)
         .sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+    #[cfg(target_arch = "x86_64")]
+    if let Some(faster) = crate::packet_key::faster_suite() {
+        provider.cipher_suites[0] = faster;
+    }
     Arc::new(provider)
 }
 
