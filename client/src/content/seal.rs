@@ -214,9 +214,10 @@ pub(crate) fn encrypt(key: &[u8; 32], plain: Vec<u8>, compress: bool) -> Result<
     encrypt_padded(key, plain, compress.then_some(ZSTD_LEVEL), padme)
 }
 
-/// For a member of a pack, which is padded as a whole.
+/// For a member of a pack, which is padded as a whole. In files this short, the quick level takes
+/// a quarter less time and 4% more space.
 pub(crate) fn encrypt_unpadded(key: &[u8; 32], plain: Vec<u8>) -> Result<Vec<u8>> {
-    let level: Option<i32> = (!looks_random(&plain)).then_some(ZSTD_LEVEL);
+    let level: Option<i32> = (!looks_random(&plain)).then_some(QUICK_ZSTD_LEVEL);
     encrypt_padded(key, plain, level, std::convert::identity)
 }
 
