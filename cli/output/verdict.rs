@@ -31,6 +31,15 @@ fn reason(status: &Status) -> String {
     } else {
         "are down or cannot be read"
     };
+    let doubt: String = format!("an upload may have reached only nodes that {unreadable}");
+    // A count of what is short of copies must not read as if all data had been counted.
+    let with_doubt = |shortfall: String| -> String {
+        if status.may_hide_upload() {
+            format!("{shortfall}, and {doubt}")
+        } else {
+            shortfall
+        }
+    };
     match (status.fewest_copies(), status.under_replicated()) {
         (Some(0), _) => {
             let lost = status.blocks.fewer_than(1) + status.records.fewer_than(1);
@@ -47,16 +56,16 @@ fn reason(status: &Status) -> String {
             format!("some data may be only on nodes that {unreadable}")
         }
         _ if status.is_out_of_reach() => "data may have been lost".to_owned(),
-        (Some(fewest), 0) if fewest < copies => {
-            format!("some catalog records have {fewest} of {copies} copies")
-        }
-        (_, 0) if status.may_hide_upload() => {
-            format!("an upload may have reached only nodes that {unreadable}")
-        }
+        (Some(fewest), 0) if fewest < copies => with_doubt(format!(
+            "some catalog records have {fewest} of {copies} copies"
+        )),
+        (_, 0) if status.may_hide_upload() => doubt,
         (None, _) => "nothing is stored yet".to_owned(),
         (_, 0) if copies == 1 => "the ring keeps one copy of each block".to_owned(),
         (_, 0) => format!("every block has {copies} copies"),
-        (_, short) => format!("{short} of {all} blocks have fewer than {copies} copies"),
+        (_, short) => with_doubt(format!(
+            "{short} of {all} blocks have fewer than {copies} copies"
+        )),
     }
 }
 

@@ -1,6 +1,7 @@
 //! The verdict is not Safe while data may lie where nobody can count it.
 
 use std::fs;
+use std::process::Command;
 
 use super::*;
 use crate::ring::healing::holders;
@@ -102,6 +103,37 @@ fn a_node_that_ran_alone_is_not_made_up_for() {
     cluster.nodes[0].restart();
     wait_status(&client, 0, "Safe: ");
     client.ok(&["check"]);
+}
+
+#[test]
+fn a_node_that_is_restored_from_a_backup_does_not_vouch_for_a_later_upload() {
+    let mut cluster = ring(3, 3, &[]);
+    let client = cluster.client();
+    upload_files(&client, "earlier", 5);
+    cluster.wait_replicated();
+    let (store, backup) = (
+        cluster.nodes[1].home.path().join("store"),
+        client.scratch("backup"),
+    );
+    cluster.nodes[1].stop();
+    let copied = Command::new("cp")
+        .arg("-a")
+        .args([&store, &backup])
+        .status();
+    assert!(copied.unwrap().success());
+    cluster.nodes[1].restart();
+    cluster.nodes[2].kill();
+    upload_files(&client, "later", 5);
+    cluster.nodes[..2].iter_mut().for_each(Node::kill);
+    fs::remove_dir_all(&store).unwrap();
+    fs::rename(backup, store).unwrap();
+    cluster.nodes[1..].iter_mut().for_each(Node::restart);
+
+    let doubt = "fewer than 3 copies, and an upload may have reached only nodes that are down";
+    wait_status(&client, 6, doubt);
+    cluster.nodes[0].restart();
+    wait_status(&client, 0, "Safe: ");
+    client.ok(&["download", "later", "copy"]);
 }
 
 #[test]
