@@ -328,6 +328,13 @@ pub fn files_under(directory: &Path) -> Vec<PathBuf> {
     files
 }
 
+/// Copies what is in the directory `from` into `to`.
+pub fn cp(flags: &str, from: &Path, to: &Path) {
+    let mut command = Command::new("cp");
+    command.arg(flags).arg(from.join(".")).arg(to);
+    Running::start(command, None).finish().success();
+}
+
 /// Waits until `condition` holds. `what` completes "gave up waiting until …".
 #[track_caller]
 pub fn wait_until(what: &str, condition: impl FnMut() -> bool) {

@@ -154,9 +154,7 @@ fn a_locked_home_that_is_copied_needs_the_kit_once() {
     let kit = lock(&home);
     home.ok(&["upload", &file]);
     let copy = Home::new();
-    let mut command = Command::new("cp");
-    command.arg("-a").arg(home.path()).arg(copy.path());
-    Running::start(command, None).finish().success();
+    cp("-a", &home.path(), &copy.path());
 
     copy.run(&["upload", &file])
         .refuses(7, "needs the recovery kit once");

@@ -1,7 +1,5 @@
 //! A node that answers but cannot do its job is named, with its fault and a way out.
 
-use std::process::Command;
-
 use super::*;
 use crate::support::volumes::Volume;
 
@@ -153,10 +151,7 @@ fn a_home_and_its_copy_are_named_by_both_addresses() {
     upload_files(&client, "files", 5);
     cluster.nodes[2].stop();
     let copy = Home::new();
-    let mut cp = Command::new("cp");
-    cp.arg("-a")
-        .args([cluster.nodes[2].home.path(), copy.path()]);
-    assert!(cp.status().unwrap().success());
+    cp("-a", &cluster.nodes[2].home.path(), &copy.path());
     cluster.nodes[2].restart();
     let mut twin = Node::start(copy, &[]);
 

@@ -1,7 +1,6 @@
 //! The verdict is not Safe while data may lie where nobody can count it.
 
 use std::fs;
-use std::process::Command;
 
 use super::*;
 use crate::ring::healing::holders;
@@ -116,11 +115,7 @@ fn a_node_that_is_restored_from_a_backup_does_not_vouch_for_a_later_upload() {
         client.scratch("backup"),
     );
     cluster.nodes[1].stop();
-    let copied = Command::new("cp")
-        .arg("-a")
-        .args([&store, &backup])
-        .status();
-    assert!(copied.unwrap().success());
+    cp("-a", &store, &backup);
     cluster.nodes[1].restart();
     cluster.nodes[2].kill();
     upload_files(&client, "later", 5);
