@@ -146,16 +146,7 @@ fn versions_come_and_go_while_it_is_mounted() {
     upload(&home, "second");
     assert_eq!(latest(), "second");
 
-    tool(
-        &other,
-        "cp",
-        &[
-            "-r",
-            home.path().to_str().unwrap(),
-            other.path().to_str().unwrap(),
-        ],
-    )
-    .success();
+    cp("-r", &home.path(), &other.path());
     upload(&other, "from another device");
     wait_until("the new version is the latest", || latest() != "second");
     assert_eq!(latest(), "from another device");

@@ -15,9 +15,7 @@ const MIB: usize = 1 << 20;
 /// Another device of the same owner, made as `cp -r` would.
 fn copy_of(home: &Home) -> Home {
     let copy = Home::new();
-    let mut command = Command::new("cp");
-    command.arg("-r").arg(home.path()).arg(copy.path());
-    Running::start(command, None).finish().success();
+    cp("-r", &home.path(), &copy.path());
     copy
 }
 
