@@ -4,8 +4,14 @@
 //! find, clear and free a page for each 4 KiB. A direct write must start and end on the disk's
 //! blocks, so the bytes before the first boundary and after the last go the usual way.
 
-use std::{fs::File, io, os::unix::fs::FileExt};
+use std::{
+    fs::File,
+    io::{self, Read},
+    os::unix::fs::FileExt,
+};
 
+use memmap2::{Advice, MmapMut};
+use parking_lot::Mutex;
 use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 
 /// A multiple of every usual size of page and of block, so that no page is written both ways.
@@ -14,35 +20,66 @@ const ALIGNMENT: usize = 64 << 10;
 pub(super) const MIN_DIRECT_BYTES: usize = 1 << 20;
 /// The most that one call writes.
 const BUFFER_BYTES: usize = 4 << 20;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+/// The last write's buffer, since the kernel would have to find and clear the pages of a new one.
+static SPARE: Mutex<Option<Buffer>> = Mutex::new(None);
+
+/// Aligned memory, in huge pages where the kernel has them. The disk gets a direct write as a list
+/// of physical ranges, and a virtual disk takes a few long ones twice as fast as a thousand pages.
+struct Buffer(MmapMut);
+
+impl Buffer {
+    fn new() -> io::Result<Self> {
+        // The part before the first huge page is never touched, and so takes no memory.
+        let map: MmapMut = MmapMut::map_anon(BUFFER_BYTES + HUGE_PAGE_BYTES)?;
+        // Small pages will do, if the kernel has no others.
+        let _ = map.advise(Advice::HugePage);
+        Ok(Self(map))
+    }
+
+    fn bytes(&mut self) -> &mut [u8] {
+        let address: usize = self.0.as_ptr().addr();
+        let start: usize = address.next_multiple_of(HUGE_PAGE_BYTES) - address;
+        &mut self.0[start..][..BUFFER_BYTES]
+    }
+}
 
 /// Writes `parts`, one after another, from `offset` on. Nothing is synced.
-pub(super) fn write_at(file: &File, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+pub(super) fn write_at(file: &File, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+    let spare: Option<Buffer> = SPARE.lock().take();
+    let mut buffer: Buffer = spare.map_or_else(Buffer::new, Ok)?;
+    let written: io::Result<()> = write_through(buffer.bytes(), file, offset, parts);
+    *SPARE.lock() = Some(buffer);
+    written
+}
+
+fn write_through(
+    buffer: &mut [u8],
+    file: &File,
+    mut offset: u64,
+    parts: &[&[u8]],
+) -> io::Result<()> {
     let mut left: usize = parts.iter().map(|part| part.len()).sum();
-    let mut buffer: Vec<u8> = Vec::with_capacity(left.min(BUFFER_BYTES) + ALIGNMENT);
-    // The buffer never outgrows its capacity, so this stays its first aligned byte.
-    let start: usize = buffer.as_ptr().addr().next_multiple_of(ALIGNMENT) - buffer.as_ptr().addr();
     let mut parts = parts.iter();
     let mut part: &[u8] = &[];
     while left > 0 {
         let to_boundary: usize = (offset.next_multiple_of(ALIGNMENT as u64) - offset) as usize;
-        let whole: usize = (left - left % ALIGNMENT).min(BUFFER_BYTES);
+        let whole: usize = (left - left % ALIGNMENT).min(buffer.len());
         let is_direct: bool = to_boundary == 0 && whole > 0;
         let length: usize = match to_boundary {
             0 if is_direct => whole,
             0 => left,
             _ => to_boundary.min(left),
         };
-        buffer.resize(start, 0);
-        while buffer.len() < start + length {
+        let bytes: &mut [u8] = &mut buffer[..length];
+        let mut filled: usize = 0;
+        while filled < length {
             if part.is_empty() {
                 part = parts.next().ok_or(io::ErrorKind::UnexpectedEof)?;
             }
-            let (taken, rest): (&[u8], &[u8]) =
-                part.split_at(part.len().min(start + length - buffer.len()));
-            buffer.extend_from_slice(taken);
-            part = rest;
+            filled += part.read(&mut bytes[filled..])?;
         }
-        let bytes: &[u8] = &buffer[start..];
         if !is_direct || !write_directly(file, offset, bytes)? {
             file.write_all_at(bytes, offset)?;
         }
