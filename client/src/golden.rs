@@ -38,7 +38,9 @@ fn a_pack_and_its_extents_are_written_as_their_golden_bytes() {
     let convergence = owner().convergence();
     let mut builder = PackBuilder::default();
     let members = [129, 200].map(|length| {
-        let member = Member::new(&convergence, vector_stream(length));
+        let member = Member::of_each(&convergence, vec![vector_stream(length)])
+            .next()
+            .unwrap();
         (member.identity, builder.push(member).unwrap())
     });
     let pack = builder.finish(&convergence).unwrap();

@@ -52,26 +52,30 @@ impl BlockId {
 
     /// The id that a block of these bytes has.
     pub fn of(bytes: &[u8]) -> Self {
-        let whole = bytes.len() / PIECE_BYTES;
-        let stragglers = whole % tape_sha256::lane_width();
-        let in_lanes = if stragglers < FEWEST_LANES {
-            whole - stragglers
-        } else {
-            whole
+        let pieces: Vec<&[u8]> = bytes.chunks(PIECE_BYTES).collect();
+        Self::of_pieces(bytes.len(), &hash_pieces(&pieces))
+    }
+
+    /// [`of`](Self::of) each of `blocks`. Short ones fill the SIMD lanes only together.
+    pub fn of_each(blocks: &[&[u8]]) -> Vec<Self> {
+        let pieces: Vec<&[u8]> = (blocks.iter())
+            .flat_map(|block| block.chunks(PIECE_BYTES))
+            .collect();
+        let digests: Vec<[u8; 32]> = hash_pieces(&pieces);
+        let mut rest: &[[u8; 32]] = &digests;
+        let id = |block: &&[u8]| {
+            let own: &[[u8; 32]];
+            (own, rest) = rest.split_at(block.len().div_ceil(PIECE_BYTES));
+            Self::of_pieces(block.len(), own)
         };
-        let (head, tail) = bytes.split_at(in_lanes * PIECE_BYTES);
+        blocks.iter().map(id).collect()
+    }
 
-        let pieces: Vec<&[u8]> = head.chunks(PIECE_BYTES).collect();
-        let mut digests = vec![[0; 32]; pieces.len()];
-        tape_sha256::hash_many(&pieces, &mut digests);
-
+    fn of_pieces(length: usize, digests: &[[u8; 32]]) -> Self {
         let mut root = Sha256::new();
         root.update(DOMAIN);
-        root.update((bytes.len() as u64).to_le_bytes());
+        root.update((length as u64).to_le_bytes());
         root.update(digests.as_flattened());
-        for piece in tail.chunks(PIECE_BYTES) {
-            root.update(Sha256::digest(piece));
-        }
         Self(root.finalize().into())
     }
 
@@ -87,6 +91,33 @@ impl BlockId {
     pub fn address(&self) -> [u8; 16] {
         std::array::from_fn(|i| self.0[i])
     }
+}
+
+/// The SHA-256 of each piece. Pieces of one length are hashed side by side.
+fn hash_pieces(pieces: &[&[u8]]) -> Vec<[u8; 32]> {
+    let mut digests: Vec<[u8; 32]> = vec![[0; 32]; pieces.len()];
+    let mut order: Vec<usize> = (0..pieces.len()).collect();
+    order.sort_by_key(|&at| pieces[at].len());
+    let runs = order.chunk_by(|&a, &b| pieces[a].len() == pieces[b].len());
+    for run in runs {
+        let stragglers: usize = run.len() % tape_sha256::lane_width();
+        let alone: usize = if stragglers < FEWEST_LANES {
+            stragglers
+        } else {
+            0
+        };
+        let (singles, together): (&[usize], &[usize]) = run.split_at(alone);
+        for &at in singles {
+            digests[at] = Sha256::digest(pieces[at]).into();
+        }
+        let lanes: Vec<&[u8]> = together.iter().map(|&at| pieces[at]).collect();
+        let mut hashed: Vec<[u8; 32]> = vec![[0; 32]; lanes.len()];
+        tape_sha256::hash_many(&lanes, &mut hashed);
+        for (&at, digest) in together.iter().zip(hashed) {
+            digests[at] = digest;
+        }
+    }
+    digests
 }
 
 impl fmt::Display for BlockId {

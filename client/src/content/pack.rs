@@ -61,18 +61,18 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    pub fn new(convergence: &Convergence, plain: Vec<u8>) -> Self {
-        let id: BlockId = BlockId::of(&plain);
-        let identity: Identity = Identity {
-            key: convergence.derive(id.as_bytes()),
-            digest: half(id),
-            length: plain.len() as u32,
-        };
-        Self {
-            identity,
+    /// A member for each of `files`, which are hashed together.
+    pub fn of_each(convergence: &Convergence, files: Vec<Vec<u8>>) -> impl Iterator<Item = Self> {
+        let ids: Vec<BlockId> = BlockId::of_each(&Vec::from_iter(files.iter().map(Vec::as_slice)));
+        files.into_iter().zip(ids).map(|(plain, id)| Self {
+            identity: Identity {
+                key: convergence.derive(id.as_bytes()),
+                digest: half(id),
+                length: plain.len() as u32,
+            },
             bytes: plain,
             is_sealed: false,
-        }
+        })
     }
 
     /// Its sealed bytes. The first call compresses and encrypts them.

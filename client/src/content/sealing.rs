@@ -220,8 +220,7 @@ impl Seen {
     }
 
     /// A copy is left unsealed, since the packer will find it in a pack.
-    fn member(&self, plain: Vec<u8>, convergence: &Convergence) -> Result<Member> {
-        let mut member: Member = Member::new(convergence, plain);
+    fn member(&self, mut member: Member) -> Result<Member> {
         let mut members = self.members.lock();
         if members.len() >= MAX_SEEN_MEMBERS {
             members.clear();
@@ -241,9 +240,7 @@ impl Job {
         match self {
             Self::Chunk(plain, reply) => reply.send(seen.chunk(plain, convergence, sink)).is_ok(),
             Self::Members(files, reply) => {
-                let members = files
-                    .into_iter()
-                    .map(|plain| seen.member(plain, convergence));
+                let members = Member::of_each(convergence, files).map(|member| seen.member(member));
                 reply.send(members.collect()).is_ok()
             }
         }

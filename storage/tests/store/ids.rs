@@ -97,6 +97,16 @@ proptest! {
     }
 
     #[test]
+    fn blocks_hashed_together_get_the_reference_ids(seed: u64, runs in prop::collection::vec((prop_oneof![0..200usize, 0..3 * PIECE], 1..20usize), 0..5)) {
+        let lengths = runs.iter().flat_map(|&(length, count)| std::iter::repeat_n(length, count));
+        let mut blocks: Vec<_> = lengths.zip(0..).map(|(length, n)| noise(seed ^ n, length)).collect();
+        fastrand::Rng::with_seed(seed).shuffle(&mut blocks);
+        let blocks: Vec<&[u8]> = blocks.iter().map(|block| &block[..]).collect();
+        let expected: Vec<_> = blocks.iter().map(|block| reference(block)).collect();
+        prop_assert_eq!(BlockId::of_each(&blocks), expected);
+    }
+
+    #[test]
     fn ids_survive_printing_and_other_text_is_refused(id in ids(), text in ".{0,63}") {
         prop_assert_eq!(id.to_string().to_uppercase().parse(), Ok(id));
         prop_assert!(text.parse::<BlockId>().is_err());
