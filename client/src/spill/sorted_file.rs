@@ -14,7 +14,7 @@ use sha2::{Digest, Sha256};
 
 use super::{Key, Pair};
 
-/// A lookup reads this many records, and memory holds one key for so many.
+/// A lookup reads this many records, and memory holds one key and one filter for so many.
 const PAGE_RECORDS: usize = 64;
 /// What is read or written at once in a pass over the file.
 const PASS_RECORDS: usize = 16 * PAGE_RECORDS;
@@ -26,7 +26,28 @@ pub(crate) struct SortedFile<const K: usize, const V: usize> {
     records: u64,
     /// The first key of each page.
     fences: Vec<[u8; K]>,
+    filters: Vec<BloomFilter>,
     last: [u8; K],
+}
+
+/// Rules out about six in seven of the keys that a page lacks, which then cost no read. Keys are
+/// hashes, so their last two bytes serve as the filter's two hashes.
+#[derive(Clone, Copy, Debug, Default)]
+struct BloomFilter([u64; 4]);
+
+impl BloomFilter {
+    fn bits(key: &[u8]) -> impl Iterator<Item = (usize, u64)> {
+        let bit = |byte: &u8| (usize::from(byte / 64), 1 << (byte % 64));
+        key.iter().rev().take(2).map(bit)
+    }
+
+    fn insert(&mut self, key: &[u8]) {
+        Self::bits(key).for_each(|(word, mask)| self.0[word] |= mask);
+    }
+
+    fn may_contain(&self, key: &[u8]) -> bool {
+        Self::bits(key).all(|(word, mask)| self.0[word] & mask != 0)
+    }
 }
 
 impl<const K: usize, const V: usize> SortedFile<K, V> {
@@ -117,7 +138,7 @@ impl<const K: usize, const V: usize> SortedFile<K, V> {
         let pages: usize = self
             .fences
             .partition_point(|first| Key(*first) <= Key(*key));
-        if pages == 0 || *key > self.last {
+        if pages == 0 || *key > self.last || !self.filters[pages - 1].may_contain(key) {
             return Ok(None);
         }
         let page: Vec<u8> = self.read(((pages - 1) * PAGE_RECORDS) as u64, PAGE_RECORDS)?;
@@ -162,6 +183,7 @@ impl<const K: usize, const V: usize> SortedFile<K, V> {
             file,
             records: 0,
             fences: Vec::new(),
+            filters: Vec::new(),
             last: [0; K],
         }
     }
@@ -169,6 +191,10 @@ impl<const K: usize, const V: usize> SortedFile<K, V> {
     fn note(&mut self, key: [u8; K]) {
         if self.records.is_multiple_of(PAGE_RECORDS as u64) {
             self.fences.push(key);
+            self.filters.push(BloomFilter::default());
+        }
+        if let Some(filter) = self.filters.last_mut() {
+            filter.insert(&key);
         }
         self.records += 1;
         self.last = key;
