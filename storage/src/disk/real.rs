@@ -13,14 +13,12 @@ use parking_lot::Mutex;
 use rustix::fs::{Advice, fadvise};
 
 use super::{
-    DirectoryWatch, Disk, File, Mode, ROOT, SEGMENTS, Stat, Table, Volume, direct,
-    ignore_read_only, reserve::Reserve, sled::SledTable,
+    DirectoryWatch, Disk, File, LARGEST_PAGE_BYTES, Mode, ROOT, SEGMENTS, Stat, Table, Volume,
+    direct, ignore_read_only, reserve::Reserve, sled::SledTable,
 };
 use crate::{Error, Result, limits::LOCK_TIMEOUT};
 
 const INDEX: &str = "index";
-
-const LARGEST_PAGE_BYTES: u64 = 64 << 10;
 
 /// Below this capacity, sled's usual unit of allocation would be a large share of the store.
 const SMALL_STORE_BYTES: u64 = 64 << 20;

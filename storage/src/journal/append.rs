@@ -7,10 +7,10 @@ use bytes::Bytes;
 use super::{Entry, HEADER, Position, Segment, SegmentName, Segments};
 use crate::{
     Result,
-    disk::{Disk, Mode, SEGMENTS, Stat},
+    disk::{Disk, LARGEST_PAGE_BYTES, Mode, SEGMENTS, Stat},
 };
 
-/// An append of this much leaves nothing in the page cache. Backups are seldom read soon, and
+/// An append of this much leaves only its end in the page cache. Backups are seldom read soon, and
 /// filling the same few pages again costs the kernel far less than finding new ones.
 const BULK_BYTES: u64 = 256 << 10;
 
@@ -174,7 +174,9 @@ fn write_durably(disk: &dyn Disk, path: &str, offset: u32, parts: &[&[u8]]) -> i
     file.sync()?;
     let bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
     if bytes >= BULK_BYTES {
-        file.uncache(u64::from(offset) + bytes);
+        // The next append goes on in the last page, and would first have to read it again.
+        let end: u64 = u64::from(offset) + bytes;
+        file.uncache(end - end % LARGEST_PAGE_BYTES);
     }
     if offset == 0 {
         disk.sync_directory(SEGMENTS)?;
