@@ -74,6 +74,8 @@ fn write_alone(bench: &Bench, input: &Path, copies: usize) -> Result<f64> {
     let mut command: Command = Command::new("sh");
     let script: &str = r#"for n in $(seq "$2"); do dd status=none bs=4M oflag=direct if="$0" of="$1/$n" || exit; done"#;
     command
+        // From huge pages, as a node writes.
+        .env("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
         .args(["-c", script])
         .arg(input)
         .arg(directory.path())
@@ -143,8 +145,6 @@ pub fn trip_with(
 }
 
 fn hold(bench: &Bench, title: &str, input: &Path, peers: &[Entrant]) -> Result<Vec<Race>> {
-    // Reading it once puts it in the page cache for whoever goes first.
-    check(input, input)?;
     let (files, bytes) = size(input)?;
     println!(
         "\n{title}: {files} files, {:.1} MB; medians of {}",
@@ -166,6 +166,8 @@ fn hold(bench: &Bench, title: &str, input: &Path, peers: &[Entrant]) -> Result<V
         for (entrant, trips) in &mut results {
             let directory = bench.directory()?;
             let tool = entrant.start(bench, directory.path())?;
+            // Reading it puts it in the page cache, which the last entrant may have emptied.
+            check(input, input)?;
             let mut trip: Trip = trip(bench, &*tool, input)?;
             if input.is_dir() {
                 let timed = |mut command: Command| measure(&mut command, tool.servers());
