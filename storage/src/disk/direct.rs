@@ -26,7 +26,7 @@ const HUGE_PAGE_BYTES: usize = 2 << 20;
 static SPARE: Mutex<Option<Buffer>> = Mutex::new(None);
 
 /// Aligned memory, in huge pages where the kernel has them. The disk gets a direct write as a list
-/// of physical ranges, and a virtual disk takes a few long ones twice as fast as a thousand pages.
+/// of physical ranges, and a virtual disk takes a few long ones up to twice as fast.
 struct Buffer(MmapMut);
 
 impl Buffer {

@@ -24,6 +24,7 @@ pub(crate) const SEGMENTS: &str = "segments";
 /// The name of the store's own directory.
 pub(crate) const ROOT: &str = "";
 
+/// A multiple of the size of a memory page, on every usual CPU.
 pub(crate) const LARGEST_PAGE_BYTES: u64 = 64 << 10;
 
 /// A store's directory. Nothing is durable before its file and its directory are synced.
